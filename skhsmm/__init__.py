@@ -1,0 +1,1 @@
+"""Hidden semi-Markov models as scikit-learn estimators."""
