@@ -1,0 +1,15 @@
+"""The likelihood of the approximate HSMM, as plain JAX functions.
+
+They work under ``jit``, ``grad`` and ``vmap``, so they can go into your own numpyro model. They
+compute in float64 whatever JAX's setting is, and answer in the precision of their arguments.
+"""
+
+from ._functions import (
+    filter_proba,
+    initial_distribution,
+    log_likelihood,
+    smooth_proba,
+    viterbi,
+)
+
+__all__ = ["filter_proba", "initial_distribution", "log_likelihood", "smooth_proba", "viterbi"]

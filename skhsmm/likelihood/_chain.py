@@ -1,0 +1,60 @@
+"""The arrays that go into and come out of one forward-backward sweep.
+
+Time is the last axis, and sub-states sit in a (K, W) table whose row ``j`` is used up to
+``thresholds[j]``. Thresholds and the number of rows are values and not shapes, so one compiled
+program serves many fits.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+
+Array = Any
+"""A JAX or NumPy array, or a tracer of one."""
+
+Extra = Literal["none", "exposure", "filter"]
+"""Which optional fields of a `Sweep` to fill; the others have no columns."""
+
+
+class Chain(NamedTuple):
+    """The hidden process. Row ``t`` of a time-varying array rules the move from t to t + 1."""
+
+    logits: Array  # (K, W) logit of the hazard
+    shifts: Array  # (K, T) added to a state's logits at each row, or (K, 0)
+    log_transitions: Array  # (1, K, K) or (T, K, K)
+    log_initial: Array  # (K, W)
+
+
+class Layout(NamedTuple):
+    """Which part of the padded arrays is in use."""
+
+    thresholds: Array  # (K,) int32
+    starts: Array  # (T,) bool, true where a new sequence begins
+    n_rows: Array  # () int32
+
+
+class Sweep(NamedTuple):
+    """The log-likelihood and its gradient, whose entries are the E-step's expected counts."""
+
+    value: Array  # ()
+    smoothed: Array  # (K, T) P(state | all rows): the gradient by the log emissions
+    d_logits: Array
+    d_shifts: Array
+    d_transitions: Array
+    d_initial: Array
+    exposure: Array  # (K, W) expected rows in a sub-state that have a next row
+    log_predicted: Array  # (K, T) log P(state | earlier rows)
+    held_out: Array  # (K, T) P(state | all other rows)
+    log_last: Array  # (K, W) log P(sub-state at the last row | all rows)
+
+    @property
+    def d_chain(self) -> Chain:
+        return Chain(self.d_logits, self.d_shifts, self.d_transitions, self.d_initial)
+
+
+def sweep_shapes(log_emissions: Array, chain: Chain, extra: Extra) -> Sweep:
+    """Shape and type of each field of the sweep of these arrays."""
+    by_row, table, absent = log_emissions.shape, chain.logits.shape, (len(log_emissions), 0)
+    shapes = [(), by_row, *(part.shape for part in chain), table if extra == "exposure" else absent]
+    shapes += [by_row, by_row, table] if extra == "filter" else [absent] * 3
+    return Sweep(*(jax.ShapeDtypeStruct(shape, "float64") for shape in shapes))

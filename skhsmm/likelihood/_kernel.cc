@@ -1,0 +1,156 @@
+// The XLA entry point: checks the shapes, then picks the recursion for this CPU and this model.
+#include <initializer_list>
+
+#include "_recursion.h"
+#include "xla/ffi/api/ffi.h"
+
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+
+namespace skhsmm {
+namespace {
+
+namespace ffi = xla::ffi;
+
+template <class Lanes, int kPlain = 0>
+bool solve(const Problem& p) {
+  if constexpr (!kPlain)
+    if (p.shifts) return Recursion<Lanes, true>(p).run();
+  return Recursion<Lanes, false, kPlain>(p).run();
+}
+
+template <class Lanes>
+bool solve_scaled(const Problem& p) {
+  if (p.shifts || *std::max_element(p.thresholds, p.thresholds + p.states) > 1)
+    return solve<Lanes>(p);
+  if (p.states == 2) return solve<OneLane<double>, 2>(p);
+  if (p.states == 3) return solve<OneLane<double>, 3>(p);
+  if (p.states == 4) return solve<OneLane<double>, 4>(p);
+  return solve<OneLane<double>>(p);
+}
+
+#if defined(__x86_64__)
+__attribute__((target("avx512f,avx512vl,avx512dq,fma"), flatten)) bool solve_avx512(
+    const Problem& p) {
+  return solve_scaled<EightLanes>(p);
+}
+__attribute__((target("avx2,fma"), flatten)) bool solve_avx2(const Problem& p) {
+  return solve_scaled<FourLanes>(p);
+}
+
+// Masses decay through the denormal range all the time, which is very slow on many CPUs.
+struct FlushDenormals {
+  const unsigned saved = _mm_getcsr();
+  FlushDenormals() { _mm_setcsr(saved | 0x8040); }
+  ~FlushDenormals() { _mm_setcsr(saved); }
+};
+#endif
+
+bool solve_on_this_cpu(const Problem& p, [[maybe_unused]] int64_t max_lanes) {
+#if defined(__x86_64__)
+  const FlushDenormals guard;
+  if (max_lanes >= 8 && __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq"))
+    return solve_avx512(p);
+  if (max_lanes >= 4 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    return solve_avx2(p);
+#endif
+  return solve_scaled<TwoLanes>(p);
+}
+
+using Matrix = ffi::BufferR2<ffi::F64>;
+using Stack = ffi::BufferR3<ffi::F64>;
+
+template <class Buffer>
+bool has_shape(const Buffer& buffer, std::initializer_list<int64_t> shape) {
+  return std::equal(shape.begin(), shape.end(), buffer.dimensions().begin());
+}
+
+// An optional array is left out by giving it no elements.
+double* optional(const Matrix& buffer) {
+  return buffer.element_count() ? buffer.typed_data() : nullptr;
+}
+
+ffi::Error sweep(Matrix log_emissions, Matrix logits, Matrix shifts, Stack log_transitions,
+                 Matrix log_initial, ffi::BufferR1<ffi::S32> thresholds,
+                 ffi::BufferR1<ffi::PRED> starts, ffi::BufferR0<ffi::S32> n_rows, bool linear,
+                 int64_t max_lanes, ffi::ResultBufferR0<ffi::F64> value,
+                 ffi::Result<Matrix> smoothed, ffi::Result<Matrix> d_logits,
+                 ffi::Result<Matrix> d_shifts, ffi::Result<Stack> d_transitions,
+                 ffi::Result<Matrix> d_initial, ffi::Result<Matrix> exposure,
+                 ffi::Result<Matrix> log_predicted, ffi::Result<Matrix> held_out,
+                 ffi::Result<Matrix> log_last) {
+  const int64_t K = log_emissions.dimensions()[0], T = log_emissions.dimensions()[1];
+  const int64_t W = logits.dimensions()[1], R = log_transitions.dimensions()[0];
+  const int64_t rows = *n_rows.typed_data();
+  const auto fits = [K](const Matrix& buffer, int64_t columns, bool wanted = true) {
+    return has_shape(buffer, {K, wanted ? columns : 0});
+  };
+  const bool shifted = optional(shifts), filtered = optional(*log_last);
+  if (!(K > 0 && K < 32768 && (R == 1 || R == T) && has_shape(thresholds, {K}) &&
+        has_shape(starts, {T}) && has_shape(log_transitions, {R, K, K}) &&
+        has_shape(*d_transitions, {R, K, K}) && fits(*smoothed, T) && fits(logits, W) &&
+        fits(*d_logits, W) && fits(log_initial, W) && fits(*d_initial, W) &&
+        fits(shifts, T, shifted) && fits(*d_shifts, T, shifted) &&
+        fits(*exposure, W, optional(*exposure)) && fits(*log_predicted, T, filtered) &&
+        fits(*held_out, T, filtered) && fits(*log_last, W, filtered)))
+    return ffi::Error::InvalidArgument("skhsmm: the shapes of the arrays do not match");
+  const int32_t* a = thresholds.typed_data();
+  if (rows < 0 || rows > T || std::any_of(a, a + K, [W](int32_t x) { return x < 1 || x > W; }))
+    return ffi::Error::InvalidArgument("skhsmm: a threshold or the row count is out of range");
+
+  const Problem problem{K, W, T, rows, log_emissions.typed_data(), logits.typed_data(),
+                        optional(shifts), log_transitions.typed_data(), log_initial.typed_data(),
+                        a, starts.typed_data(), R != 1, linear, value->typed_data(),
+                        smoothed->typed_data(), d_logits->typed_data(),
+                        d_transitions->typed_data(), d_initial->typed_data(),
+                        optional(*d_shifts), optional(*exposure), optional(*log_predicted),
+                        optional(*held_out), optional(*log_last)};
+  const auto clear = [](auto&... results) {
+    (std::fill_n(results->typed_data(), results->element_count(), 0.), ...);
+  };
+  try {
+    for (const bool wide : {false, true}) {
+      clear(value, smoothed, d_logits, d_shifts, d_transitions, d_initial, exposure, log_predicted,
+            held_out, log_last);
+      if (wide)
+        solve<OneLane<Wide>>(problem);
+      else if (max_lanes > 0 && solve_on_this_cpu(problem, max_lanes))
+        break;
+    }
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "skhsmm: out of memory");
+  }
+  return ffi::Error::Success();
+}
+
+XLA_FFI_DEFINE_HANDLER(kSweep, sweep,
+                       ffi::Ffi::Bind()
+                           .Arg<Matrix>()
+                           .Arg<Matrix>()
+                           .Arg<Matrix>()
+                           .Arg<Stack>()
+                           .Arg<Matrix>()
+                           .Arg<ffi::BufferR1<ffi::S32>>()
+                           .Arg<ffi::BufferR1<ffi::PRED>>()
+                           .Arg<ffi::BufferR0<ffi::S32>>()
+                           .Attr<bool>("linear")
+                           .Attr<int64_t>("max_lanes")
+                           .Ret<ffi::BufferR0<ffi::F64>>()
+                           .Ret<Matrix>()
+                           .Ret<Matrix>()
+                           .Ret<Matrix>()
+                           .Ret<Stack>()
+                           .Ret<Matrix>()
+                           .Ret<Matrix>()
+                           .Ret<Matrix>()
+                           .Ret<Matrix>()
+                           .Ret<Matrix>());
+
+}  // namespace
+}  // namespace skhsmm
+
+extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* skhsmm_sweep(
+    XLA_FFI_CallFrame* frame) {
+  return skhsmm::kSweep(frame);
+}

@@ -1,0 +1,50 @@
+"""One differentiable likelihood over the two back ends."""
+
+from functools import partial
+
+import jax
+
+from . import _native, _reference
+from ._chain import Array, Chain, Extra, Layout, Sweep
+
+
+def sweep(
+    log_emissions: Array,
+    chain: Chain,
+    layout: Layout,
+    backend: str,
+    extra: Extra = "none",
+    *,
+    linear: bool = False,
+    full_range: bool = False,
+) -> Sweep:
+    """Run the forward and backward passes.
+
+    With `linear`, the gradient is by the probabilities and not by their logarithms and logits,
+    which stays informative where a probability is 0. `full_range` keeps even the masses that are
+    negligible for these rows, for a caller who will carry on from `log_last`.
+    """
+    if backend == "native":
+        return _native.sweep(log_emissions, chain, layout, extra, linear, 0 if full_range else 8)
+    return _reference.sweep(log_emissions, chain, layout, extra, linear)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(3,))
+def chain_log_likelihood(log_emissions: Array, chain: Chain, layout: Layout, backend: str) -> Array:
+    """The log-likelihood, with the backward pass as its gradient."""
+    return sweep(log_emissions, chain, layout, backend).value
+
+
+def _with_gradient(log_emissions: Array, chain: Chain, layout: Layout, backend: str) -> tuple:
+    result = sweep(log_emissions, chain, layout, backend)
+    return result.value, (result.smoothed, result.d_chain)
+
+
+def scale_gradient(gradient: tuple, cotangent: Array) -> tuple:
+    """The backward rule of a scalar function that has computed its gradient already."""
+    return jax.tree.map(lambda part: cotangent.astype(part.dtype) * part, gradient)
+
+
+chain_log_likelihood.defvjp(
+    _with_gradient, lambda _, gradient, cotangent: (*scale_gradient(gradient, cotangent), None)
+)
