@@ -1,0 +1,95 @@
+"""From a path to lines of text, within the size limits."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+MAX_BYTES = 128 * 2**20
+# Memory goes by the line and by the cell, so a file of tiny ones needs limits of its own.
+MAX_LINES = 3_000_000
+MAX_CELLS = 30_000_000
+
+_GZIP = b"\x1f\x8b"
+_OTHER_FILES = {
+    b"PK\x03\x04": "a zip archive, such as an Excel workbook or a raw .gt3x recording",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"BZh9": "a bzip2 archive",
+    b"\xfd7zXZ": "an xz archive",
+    b"%PDF": "a PDF document",
+}
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def _check_limit(size: int, limit: int, stated: str) -> None:
+    if size > limit:
+        raise ValueError(
+            f"the file is over the limit of {stated}; export a longer epoch or a shorter "
+            "period (raw acceleration must be turned into epochs first)"
+        )
+
+
+def check_size(lines: int, cells: int = 0) -> None:
+    _check_limit(lines, MAX_LINES, f"{MAX_LINES:,} lines")
+    _check_limit(cells, MAX_CELLS, f"{MAX_CELLS:,} cells")
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, decompressed; reading stops one byte past the limit."""
+    with path.open("rb") as file:
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
+        try:
+            content = stream.read(MAX_BYTES + 1)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(f"the gzip archive is damaged or cut short ({error})") from None
+    _check_limit(len(content), MAX_BYTES, f"{MAX_BYTES / 2**20:g} MiB after decompression")
+    return content
+
+
+def decode_lines(content: bytes, encoding: str | None) -> list[str]:
+    """The lines of a text file, numbered as an editor would, without their ends."""
+    for signature, kind in _OTHER_FILES.items():
+        if content.startswith(signature):
+            raise ValueError(f"the file is {kind}; unpack it, or export its epochs as CSV")
+    # DOS programs end a file with Ctrl-Z, and a careless copy doubles the carriage return.
+    text = _decode(content, encoding).lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text.strip():
+        raise ValueError("the file is empty")
+    if (position := text.find("\0")) >= 0:
+        line = text.count("\n", 0, position) + 1
+        raise ValueError(
+            f"line {line} holds a zero byte, so the file is binary or damaged; "
+            "if it is text, pass its encoding"
+        )
+    check_size(text.count("\n"), max(map(text.count, ",;\t|")))
+    return text.split("\n")
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(content)
+    try:
+        return content.decode(known or "utf-8")
+    except UnicodeDecodeError as error:
+        if known is None:
+            # Code pages agree on digits, so a wrong one can garble a name but never a number.
+            return content.decode("cp1252", errors="replace")
+        line = content[: error.start].decode(known, errors="replace").count("\n") + 1
+        cause = "the file is damaged" if marked else "pass the right encoding"
+        raise ValueError(f"line {line} is not valid {known} text; {cause}") from None
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    """Tell UTF-16 by the zero byte beside each ASCII character."""
+    even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
+    if abs(even - odd) * 4 <= len(content[:400]):
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"

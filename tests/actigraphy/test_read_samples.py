@@ -1,0 +1,41 @@
+"""Real exports, against the figures that were worked out for them independently."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from skhsmm.actigraphy import read_recording
+
+
+def test_every_device_file_reads_as_expected(data_dir):
+    folder = data_dir / "devices"
+    for name, facts in json.loads((folder / "expected.json").read_text()).items():
+        recording = read_recording(folder / name)
+        activity = recording["activity"]
+        format = "table" if name == "control_1.csv" else facts["format"]
+        attrs = json.loads(json.dumps(recording.attrs))
+        assert attrs == {"format": format, "epoch_seconds": facts["epoch_s"]}, name
+        assert str(recording.index[0]) == facts["start"], name
+        assert (len(activity), activity.isna().sum()) == (facts["rows"], facts["missing"]), name
+        # The expected sums are rounded to three decimals.
+        assert activity.sum() == pytest.approx(facts["sum"], rel=0, abs=1e-3), name
+        assert (recording.columns[0], activity.dtype) == ("activity", float), name
+        assert recording.index.name == "time", name
+        assert (recording.index[1:] > recording.index[:-1]).all(), name
+
+
+def test_the_year_0013_is_2013(data_dir):
+    recording = read_recording(data_dir / "S16.csv")
+    assert recording.index[0] == pd.Timestamp("2013-10-14 19:54")
+    assert (len(recording), recording["activity"].isna().sum()) == (1150, 3)
+    assert recording.attrs == {"format": "table", "epoch_seconds": 300}
+
+
+def test_sleep_recordings_agree_with_pandas(data_dir):
+    paths = sorted((data_dir / "sleep").glob("*.csv.gz"))
+    assert paths
+    for path in paths:
+        expected = pd.read_csv(path, index_col="time", parse_dates=True).astype(float)
+        expected.index = expected.index.as_unit("us")
+        pd.testing.assert_frame_equal(read_recording(path), expected)
