@@ -6,13 +6,14 @@ import pandas as pd
 
 from . import names
 from .dates import is_date, shown_dayfirst
+from .numbers import is_number
 from .options import Options
 from .recordings import from_table, take_stamps
 from .tables import read_table, separator_of, split_line
 
 _BANNER = re.compile(r"\W*(actiware\W*export|.{0,30}\bactiware\W+versi)", re.IGNORECASE)
 _OWN_COLUMNS = re.compile("line|ligne|zeile|lijn|linea|linha|intervall?status|offwriststatus")
-_STARTS_WITH_WORD = re.compile(r'[\s"]*[^\W\d]')
+_STARTS_WITH_WORD = re.compile(r'[\s",;]*[^\W\d]')
 _DATE = re.compile(r"\b\d\d?[-/.]\d\d?[-/.]\d{4}\b")
 # A long recording has thousands of lines of statistics and markers above its epochs.
 _LINES_SEARCHED = 20_000
@@ -45,7 +46,7 @@ def _find_epochs(lines: list[str], options: Options, *, titled: bool) -> int | N
             continue
         cells = split_line(line)
         # Rows of statistics can begin with the word for activity too, but they hold numbers.
-        if len(cells) < 3 or any(cell[:1].isdigit() for cell in cells):
+        if len(cells) < 3 or any(is_number(cell) for cell in cells):
             continue
         wanted = options.activity_column and names.called(options.activity_column, cells)
         has_activity = wanted or names.matching(names.ACTIVITY[0], cells)

@@ -57,7 +57,8 @@ def time_columns(table: Table, options: Options) -> list[str]:
 
 def read_stamps(table: Table, columns: list[str], options: Options, usual: bool | None) -> Stamps:
     """Parse the `time_columns`. `usual` is the format's habit as to `dayfirst`."""
-    cells = [" ".join(row) for row in zip(*(table.columns[name] for name in columns), strict=True)]
+    rows = zip(*(table.columns[name] for name in columns), strict=True)
+    cells = [" ".join(row) for row in rows]
     if _UNIX_TIME.fullmatch(cells[0]):
         return _unix_stamps(cells, table, options)
     if kind_of(cells[0]) == "clock" or is_number(cells[0]):

@@ -76,15 +76,26 @@ def decode_lines(content: bytes, encoding: str | None) -> list[str]:
 def _decode(content: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(content)
+    if known is None or marked == "utf-8":
+        return _decode_leniently(content)
     try:
-        return content.decode(known or "utf-8")
+        return content.decode(known)
     except UnicodeDecodeError as error:
-        if known is None:
-            # Code pages agree on digits, so a wrong one can garble a name but never a number.
-            return content.decode("cp1252", errors="replace")
         line = content[: error.start].decode(known, errors="replace").count("\n") + 1
         cause = "the file is damaged" if marked else "pass the right encoding"
         raise ValueError(f"line {line} is not valid {known} text; {cause}") from None
+
+
+def _decode_leniently(content: bytes) -> str:
+    """UTF-8, stray bytes and all, unless most of what is not ASCII belongs to a code page.
+
+    These all agree on digits, so a wrong choice can garble a name but never a number.
+    """
+    text = content.decode("utf-8", errors="replace")
+    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
+    if 2 * text.count("\ufffd") <= beyond_ascii or content.startswith(codecs.BOM_UTF8):
+        return text
+    return content.decode("cp1252", errors="replace")
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

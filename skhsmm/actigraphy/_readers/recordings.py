@@ -5,6 +5,7 @@ import pandas as pd
 
 from . import names
 from .columns import activity_column, read_stamps, time_columns
+from .numbers import is_number
 from .options import Options
 from .stamps import Stamps
 from .tables import Table
@@ -42,9 +43,18 @@ def take_stamps(
             f"none of {names.listing(table.columns)} holds time stamps; pass time_column or, "
             "for a table that has none, start and epoch"
         )
+    if _starts_with_units(table, timed):
+        table = table.without_first_row()
     rest = {name: cells for name, cells in table.columns.items() if name not in timed}
     stamps = read_stamps(table, timed, options, usually_dayfirst)
     return Table(rest, table.lines, table.separator), stamps
+
+
+def _starts_with_units(table: Table, timed: list[str]) -> bool:
+    """Whether the first row has neither a time nor a number, and so cannot be an epoch."""
+    first = {name: cells[0] for name, cells in table.columns.items()}
+    has_time = any(character.isdigit() for name in timed for character in first[name])
+    return len(table.lines) > 1 and not has_time and not any(map(is_number, first.values()))
 
 
 def from_table(

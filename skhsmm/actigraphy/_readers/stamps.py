@@ -115,13 +115,12 @@ def _choose_days(
     readings = _valid_readings(reader, dates, dayfirst)
     scores = {order: _smooth_midnights(days, times) for order, days in readings.items()}
     best = [order for order in readings if scores[order] == max(scores.values())]
-    # Only with hyphens is a leading two-digit year common enough to count as a rival.
-    if len(best) > 1 and ("-" not in dates[0] or usual is not None):
+    if usual is None and "." in dates[0]:
+        usual = True  # Dotted dates are day.month.year wherever they are in use.
+    if usual is not None and len(best) > 1:
         best = [order for order in best if order != "year"]
     if all(np.array_equal(readings[order], readings[best[0]]) for order in best):
         return readings[best[0]]
-    if usual is None and "." in dates[0]:
-        usual = True  # No country writes month.day.year.
     if usual is not None:
         return readings["day" if usual else "month"]
     raise reader.fault(
