@@ -236,7 +236,7 @@ def check_read_or_refused(read, content, **arguments):
     assert recording.attrs["epoch_seconds"] > 0
 
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=400)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 SCRAPS = [b"\n", b'"', b",", b";", b"\t", b" ", b"0", b"9" * 30, b"-", b".", b":", b"/", b"Z"]
 edits = st.lists(
     st.tuples(

@@ -66,7 +66,7 @@ def parse_numbers(
             place = f"line {lines[cells.index(cell)]}: {quote(cell)} in column {quote(name)}"
             raise ValueError(f"{place} {_diagnose(cell, decimal)}")
         values[cell] = value
-    return np.array([values[cell] for cell in cells], dtype=float)
+    return np.fromiter(map(values.get, cells), dtype=float, count=len(cells))
 
 
 def _is_ambiguous(cell: str) -> bool:

@@ -41,9 +41,9 @@ class Table:
 
     def _decimal(self, name: str) -> str | None:
         """The decimal sign that the column shows or, where 1.234 leaves it open, the table."""
-        cells = [cell for cell in dict.fromkeys(self.columns[name]) if not is_missing(cell)]
-        if sign := shown_decimal(cells):
+        if sign := shown_decimal(self.columns[name]):
             return sign
+        cells = [cell for cell in set(self.columns[name]) if not is_missing(cell)]
         if not any("," in cell for cell in cells):
             dotted = sum("." in cell for cell in cells)
             # Points that group thousands would be absent from the smaller numbers.
@@ -58,9 +58,8 @@ def is_blank(line: str) -> bool:
 
 
 def separator_of(line: str) -> str:
-    """The separator of a line that is known to belong to a table."""
-    bare = re.sub(r'"[^"]*"', "", line)
-    return next((separator for separator in SEPARATORS if separator in bare), ";")
+    """The separator of a device's header line: the commonest outside quotes."""
+    return max(SEPARATORS, key=re.sub(r'"[^"]*"', "", line).count)
 
 
 def split_line(line: str, separator: str | None = None) -> list[str]:
@@ -106,7 +105,7 @@ def _rows(lines: list[str], top: int, separator: str) -> Iterator[tuple[int, lis
             # A note may span lines, but one that holds a row's worth of cells has swallowed it.
             if last > line and any("\n" in c and c.count(separator) >= len(row) - 1 for c in row):
                 raise ValueError(f"line {line} opens a quotation mark that it does not close")
-            if any(cells := [cell.strip() for cell in row]):
+            if any(cells := list(map(str.strip, row))):
                 yield line, cells
             line = last + 1
     except csv.Error as error:
