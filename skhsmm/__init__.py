@@ -1,1 +1,36 @@
 """Hidden semi-Markov models as scikit-learn estimators."""
+
+from . import datasets, families, likelihood, metrics, model_selection
+from ._periodicity import estimate_frequency
+from ._storage import load
+from .estimators._bayes import ApproxHSMM
+from .estimators._em import EMApproxHSMM
+from .estimators._harmonic import HarmonicApproxHSMM
+from .estimators._online import OnlineFilter
+from .inference._evidence import Evidence
+from .inference._frequency import FrequencyPosterior
+from .model_selection import DwellSelector
+from .preprocessing import CircadianFeatures, SqrtScaler
+from .priors import Prior
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ApproxHSMM",
+    "CircadianFeatures",
+    "DwellSelector",
+    "EMApproxHSMM",
+    "Evidence",
+    "FrequencyPosterior",
+    "HarmonicApproxHSMM",
+    "OnlineFilter",
+    "Prior",
+    "SqrtScaler",
+    "datasets",
+    "estimate_frequency",
+    "families",
+    "likelihood",
+    "load",
+    "metrics",
+    "model_selection",
+]

@@ -8,6 +8,7 @@ program serves many fits.
 from typing import Any, Literal, NamedTuple
 
 import jax
+import numpy as np
 
 Array = Any
 """A JAX or NumPy array, or a tracer of one."""
@@ -57,4 +58,4 @@ def sweep_shapes(log_emissions: Array, chain: Chain, extra: Extra) -> Sweep:
     by_row, table, absent = log_emissions.shape, chain.logits.shape, (len(log_emissions), 0)
     shapes = [(), by_row, *(part.shape for part in chain), table if extra == "exposure" else absent]
     shapes += [by_row, by_row, table] if extra == "filter" else [absent] * 3
-    return Sweep(*(jax.ShapeDtypeStruct(shape, "float64") for shape in shapes))
+    return Sweep(*(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes))

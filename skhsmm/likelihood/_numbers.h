@@ -94,7 +94,7 @@ struct OneLane {
 
 struct TwoLanes {
   using Scalar = double;
-  typedef double Pack __attribute__((vector_size(16), may_alias));
+  typedef double Pack __attribute__((vector_size(16)));
   static constexpr int kCount = 2;
   static double sum(const Pack& a) { return a[0] + a[1]; }
   static Pack older(const Pack& a, const Pack& b) { return SKHSMM_SHUFFLE(a, b, 1, 2); }
@@ -103,7 +103,7 @@ struct TwoLanes {
 
 struct FourLanes {
   using Scalar = double;
-  typedef double Pack __attribute__((vector_size(32), may_alias));
+  typedef double Pack __attribute__((vector_size(32)));
   static constexpr int kCount = 4;
   static double sum(const Pack& a) {
     const Pack half = a + SKHSMM_SHUFFLE(a, a, 2, 3, 0, 1);
@@ -115,7 +115,7 @@ struct FourLanes {
 
 struct EightLanes {
   using Scalar = double;
-  typedef double Pack __attribute__((vector_size(64), may_alias));
+  typedef double Pack __attribute__((vector_size(64)));
   static constexpr int kCount = 8;
   static double sum(const Pack& a) {
     const Pack half = a + SKHSMM_SHUFFLE(a, a, 4, 5, 6, 7, 0, 1, 2, 3);

@@ -1,134 +1,112 @@
-"""The forward-backward sweep in pure JAX.
+"""The forward-backward sweep in pure JAX. Unlike the kernel, it keeps all T x K x W masses."""
 
-It works on logarithms throughout, so it cannot lose range. It keeps all T x K x W forward masses.
-"""
-
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.nn import log_sigmoid, logsumexp
 
 from ._chain import Array, Chain, Extra, Layout, Sweep, sweep_shapes
+from ._moves import LOG, SCALED, Moves
 
 
-class Moves:
-    """One step of the expanded chain, without its A x A matrix."""
+def sweep(
+    log_emissions: Array, chain: Chain, layout: Layout, extra: Extra, linear: bool, full_range: bool
+) -> Sweep:
+    """Sweep on scaled probabilities, and again on logarithms if those had too little range.
 
-    def __init__(self, chain: Chain, thresholds: Array) -> None:
-        self.chain = chain
-        ages = jnp.arange(1, chain.logits.shape[1] + 1)
-        self.tail, self.used = ages == thresholds[:, None], ages <= thresholds[:, None]
-        self.logits = jnp.where(self.used, chain.logits, 0.0)
-        self.leave, self.stay = log_sigmoid(self.logits), log_sigmoid(-self.logits)
-        self.initial = jnp.where(self.used, chain.log_initial, -jnp.inf)
-
-    def at(self, t: Array) -> tuple[Array, Array, Array]:
-        """Log probabilities of leaving, of staying, and of each destination, after row `t`."""
-        transitions = self.chain.log_transitions[jnp.minimum(t, len(self.chain[2]) - 1)]
-        if not self.chain.shifts.size:
-            return self.leave, self.stay, transitions
-        logits = self.logits + self.chain.shifts[:, t, None]
-        return log_sigmoid(logits), log_sigmoid(-logits), transitions
-
-    def older(self, entering: Array, staying: Array) -> Array:
-        """Move each sub-state's value to the next one, and put `entering` in the first."""
-        return jnp.concatenate([entering[:, None], staying[:, :-1]], axis=1)
-
-    def younger(self, later: Array) -> Array:
-        """For each sub-state, the value of the one that a stay leads to."""
-        return jnp.where(self.tail, later, jnp.roll(later, -1, axis=1))
-
-
-def _minus(x: Array, total: Array) -> Array:
-    """Normalise, and leave impossible data impossible, not NaN."""
-    return x - jnp.where(jnp.isneginf(total), 0.0, total)
-
-
-def _forward(log_emissions: Array, moves: Moves, layout: Layout) -> tuple[Array, Array]:
-    """log P(sub-state at t | earlier rows), and log p(row t | earlier rows)."""
-
-    def step(mass: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
-        mass = jnp.where(layout.starts[t], moves.initial, mass)
-        leave, stay, transitions = moves.at(t)
-        joint = mass + log_emissions[:, t, None]
-        scale = logsumexp(joint)
-        joint = _minus(joint, scale)
-        exits, staying = logsumexp(joint + leave, axis=1), joint + stay
-        aged = moves.older(logsumexp(exits[:, None] + transitions, axis=0), staying)
-        held = jnp.logaddexp(aged, jnp.where(moves.tail, staying, -jnp.inf))
-        return jnp.where(moves.used, held, -jnp.inf), (mass, scale)
-
-    return lax.scan(step, moves.initial, jnp.arange(len(layout.starts)))[1]
-
-
-def _backward(densities: Array, moves: Moves, ends: Array) -> Array:
-    """log p(later rows | sub-state at t), relative to their predictive density."""
-
-    def step(later: Array, t: Array) -> tuple[Array, Array]:
-        leave, stay, transitions = moves.at(t)
-        after_exit = logsumexp(transitions + later[:, 0], axis=1, keepdims=True)
-        future = jnp.logaddexp(leave + after_exit, stay + moves.younger(later))
-        future = jnp.where(ends[t], 0.0, future)
-        return future + densities[:, t, None], future
-
-    return lax.scan(step, jnp.zeros_like(moves.logits), jnp.arange(len(ends)), reverse=True)[1]
-
-
-def sweep(log_emissions: Array, chain: Chain, layout: Layout, extra: Extra, linear: bool) -> Sweep:
-    """Everything that the kernel computes, from the forward and backward variables."""
-    shapes = sweep_shapes(log_emissions, chain, extra)
-    zeros = Sweep(*(jnp.zeros(field.shape) for field in shapes))
+    Underflow changes a forward mass by at most 1e-300, and so the likelihood by at most that times
+    the backward variable of the same sub-state. A small probe, added at each step, makes that
+    variable an upper bound which cannot underflow itself. If it stays below 1e240, nothing that
+    was lost could have mattered.
+    """
+    zeros = jax.tree.map(jnp.zeros_like, sweep_shapes(log_emissions, chain, extra))
     if not log_emissions.size:
         return zeros
-    moves, rows = Moves(chain, layout.thresholds), jnp.arange(len(layout.starts))
+
+    def in_log_space() -> Sweep:
+        return _sweep(log_emissions, Moves(chain, layout.thresholds, LOG), layout, zeros, linear)[0]
+
+    if full_range:
+        return in_log_space()
+    moves = Moves(chain, layout.thresholds, SCALED)
+    result, reach = _sweep(log_emissions, moves, layout, zeros, linear)
+    return lax.cond(reach < 1e240, lambda: result, in_log_space)
+
+
+def _forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Array]:
+    """P(sub-state at t | earlier rows), and the density of row t given those rows."""
+    s = moves.space
+
+    def step(t: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        mass, masses, scales = carry
+        mass = jnp.where(layout.starts[t], moves.initial, mass)
+        leave, stay, _ = moves.hazards(t)
+        scale = s.total(s.times(s.total(mass, axis=1), densities[t]))
+        joint = s.times(mass, s.over(densities[t], scale)[:, None])
+        exits, staying = s.total(s.times(joint, leave), axis=1), s.times(joint, stay)
+        entering = s.total(s.times(exits[:, None], moves.destinations(t)), axis=0)
+        onward = s.plus(moves.older(entering, staying), moves.only(moves.tail, staying))
+        return moves.only(moves.used, onward), masses.at[t].set(mass), scales.at[t].set(scale)
+
+    masses = jnp.full((len(densities), *moves.initial.shape), s.one)
+    return lax.fori_loop(0, layout.n_rows, step, (moves.initial, masses, masses[:, 0, 0]))[1:]
+
+
+def _sweep(
+    log_emissions: Array, moves: Moves, layout: Layout, zeros: Sweep, linear: bool
+) -> tuple[Sweep, Array]:
+    """The sweep in one space, and how large its backward variables and inverse scales grew."""
+    s, rows = moves.space, jnp.arange(len(layout.starts))
     live, starts = rows < layout.n_rows, layout.starts | (rows == 0)
     ends = jnp.roll(starts, -1) | (rows + 1 >= layout.n_rows)
-    log_emissions = jnp.where(live, log_emissions, 0.0)
+    peaks = jnp.maximum(log_emissions.max(axis=0), jnp.finfo(log_emissions.dtype).min)
+    densities = s.from_log(log_emissions - peaks).T
+    masses, scales = _forward(densities, moves, layout)
+    value = jnp.sum(jnp.where(live, s.to_log(scales) + peaks, 0.0))
+    densities = moves.only(~jnp.isneginf(value), s.over(densities, scales[:, None]))
 
-    mass, scales = _forward(log_emissions, moves, layout)
-    value = jnp.sum(jnp.where(live, scales, 0.0))
-    densities = _minus(log_emissions, scales)
-    future = _backward(densities, moves, ends)
-    densities = densities.T[:, :, None]
-    counted = (live & ~jnp.isneginf(value))[:, None, None]
-    joint = jnp.where(counted, mass + densities, -jnp.inf)
-    moving = jnp.where(ends[:, None, None], -jnp.inf, joint)
-    beta = future + densities
+    def derivative(by_probability: Array, slope: Array) -> Array:
+        return s.to_float(by_probability if linear else s.times(by_probability, slope))
 
-    def expected_moves(t: Array) -> tuple[Array, Array, Array]:
-        leave, stay, transitions = moves.at(t)
-        later = beta[(t + 1) % len(rows)]
-        after_exit = logsumexp(transitions + later[:, 0], axis=1, keepdims=True)
+    def step(i: Array, carry: tuple[Array, Array, Array, Sweep]) -> tuple:
+        """`later` is the derivative of the log-likelihood by the masses of row t + 1."""
+        (later, weights, reach, out), t = carry, layout.n_rows - 1 - i
+        (leave, stay, slope), destinations = moves.hazards(t), moves.destinations(t)
+        after_exit = s.total(s.times(destinations, later[:, 0]), axis=1)[:, None]
+        after_stay, density = moves.younger(later), densities[t][:, None]
+        future = s.plus(s.times(leave, after_exit), s.times(stay, after_stay))
+        future = moves.only(moves.used, jnp.where(ends[t], s.one, future))
+        beta = s.times(future, density)
+        joint = s.times(masses[t], moves.only(~ends[t], density))
 
-        def contrast(slope: Array) -> Array:
-            base = moving[t] + slope
-            return jnp.exp(base + after_exit) - jnp.exp(base + moves.younger(later))
+        def contrast(factor: Array) -> Array:
+            base = s.times(joint, factor)
+            return s.to_float(s.times(base, after_exit)) - s.to_float(s.times(base, after_stay))
 
-        d_logits = contrast(leave + stay)
-        switches = logsumexp(moving[t] + leave, axis=1, keepdims=True) + later[:, 0]
-        if not linear:
-            return d_logits, d_logits.sum(axis=1), jnp.exp(switches + transitions)
-        shift = chain.shifts[:, t, None] if chain.shifts.size else 0.0
-        slope = shift - 2 * jnp.logaddexp(moves.leave + shift, moves.stay)
-        return contrast(slope), d_logits.sum(axis=1), jnp.exp(switches)
-
-    d_logits, d_shifts, d_transitions = lax.map(expected_moves, rows, batch_size=len(rows))
-    begun = jnp.where(counted & starts[:, None, None] & moves.used, beta, -jnp.inf)
-    constant = len(chain.log_transitions) == 1
-    result = zeros._replace(
-        value=value,
-        smoothed=jnp.exp(joint + future).sum(axis=2).T,
-        d_logits=d_logits.sum(axis=0),
-        d_shifts=d_shifts.T if chain.shifts.size else zeros.d_shifts,
-        d_transitions=d_transitions.sum(axis=0, keepdims=True) if constant else d_transitions,
-        d_initial=jnp.exp(begun if linear else begun + moves.initial).sum(axis=0),
-    )
-    if extra == "exposure":
-        return result._replace(exposure=jnp.exp(moving + future).sum(axis=0))
-    if extra == "filter":
-        predicted, others = logsumexp(mass, axis=2).T, logsumexp(mass + future, axis=2).T
-        return result._replace(
-            log_predicted=_minus(predicted, logsumexp(predicted, axis=0)),
-            held_out=jnp.exp(_minus(others, logsumexp(others, axis=0))),
-            log_last=joint[layout.n_rows - 1],
+        by_logit = contrast(s.times(leave, stay))
+        switches = s.times(s.total(s.times(joint, leave), axis=1)[:, None], later[:, 0])
+        row = t if len(moves.transitions) > 1 else 0
+        out = out._replace(
+            d_logits=out.d_logits + (contrast(slope) if linear else by_logit),
+            d_transitions=out.d_transitions.at[row].add(derivative(switches, destinations)),
+            d_initial=out.d_initial + derivative(moves.only(starts[t], beta), moves.initial),
         )
-    return result
+        if out.d_shifts.size:
+            out = out._replace(d_shifts=out.d_shifts.at[:, t].set(by_logit.sum(axis=1)))
+        if out.exposure.size:
+            out = out._replace(exposure=out.exposure + s.to_float(s.times(joint, future)))
+        weights = weights.at[t].set(s.total(s.times(masses[t], future), axis=1))
+        return s.plus(beta, s.probe), weights, jnp.maximum(reach, s.plus(beta, future)), out
+
+    empty = jnp.full_like(moves.initial, s.zero)
+    start = (empty, jnp.full_like(densities, s.zero), empty, zeros)
+    _, weights, reach, out = lax.fori_loop(0, layout.n_rows, step, start)
+    smoothed = jnp.where(live, s.to_float(s.times(weights, densities)).T, 0.0)
+    out = out._replace(value=value, smoothed=smoothed)
+    if out.log_last.size:
+        predicted, last = s.total(masses, axis=2).T, layout.n_rows - 1
+        out = out._replace(
+            log_predicted=s.to_log(s.over(predicted, s.total(predicted, axis=0))),
+            held_out=s.to_float(s.over(weights.T, s.total(weights, axis=1))),
+            log_last=s.to_log(s.times(masses[last], densities[last][:, None])),
+        )
+    return out, reach.sum() + (1 / scales).sum()

@@ -26,7 +26,7 @@ def sweep(
     """
     if backend == "native":
         return _native.sweep(log_emissions, chain, layout, extra, linear, 0 if full_range else 8)
-    return _reference.sweep(log_emissions, chain, layout, extra, linear)
+    return _reference.sweep(log_emissions, chain, layout, extra, linear, full_range)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(3,))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ._chain import Array, Chain, Layout
-from ._reference import Moves
+from ._moves import LOG, Moves
 
 
 def best_path(log_emissions: Array, chain: Chain, layout: Layout) -> Array:
@@ -13,14 +13,15 @@ def best_path(log_emissions: Array, chain: Chain, layout: Layout) -> Array:
     Each sub-state carries the row at which its visit began, so the way back needs T x K numbers
     and not T x A.
     """
-    moves, rows = Moves(chain, layout.thresholds), jnp.arange(len(layout.starts), dtype="int32")
+    moves = Moves(chain, layout.thresholds, LOG)
+    rows = jnp.arange(len(layout.starts), dtype="int32")
     ends = jnp.roll(layout.starts, -1) | (rows + 1 >= layout.n_rows)
     states = jnp.arange(len(log_emissions))
 
     def forward(carry: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], Array]:
         score = jnp.where(layout.starts[t], moves.initial, carry[0]) + log_emissions[:, t, None]
         began = jnp.where(layout.starts[t], t, carry[1])
-        leave, stay, transitions = moves.at(t)
+        (leave, stay, _), transitions = moves.hazards(t), moves.destinations(t)
         # The last visit of a sequence is censored: it need not end, and goes nowhere.
         leaving = score + jnp.where(ends[t], 0.0, leave)
         age = jnp.argmax(leaving, axis=1)

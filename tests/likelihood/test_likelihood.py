@@ -96,7 +96,7 @@ def test_impossible_data_has_no_likelihood_and_no_nan(backend):
     function = partial(lk.log_likelihood, thresholds=(2, 2, 2), backend=backend)
     with jax.enable_x64(True):
         value, gradient = jax.value_and_grad(function, (0, 1, 2, 3))(*model)
-    assert value == -np.inf
+    assert float(value) == -np.inf
     assert all(np.isfinite(part).all() for part in gradient)
 
 

@@ -1,0 +1,110 @@
+"""Time: from an index to whole ticks, steps and durations, and back."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How ticks relate to an index. A tick is a microsecond, or 1 of an integer index."""
+
+    kind: str  # "integer", "naive" or "zoned" dates, or "elapsed" time
+    step: int  # ticks from one row to the next
+    origin: int  # the tick of step 1
+    zone: str | None = None
+    unit: str = "us"
+
+    def steps(self, ticks: np.ndarray) -> np.ndarray:
+        """The paper's t, which is 1 at the first training row."""
+        return (ticks - self.origin) / self.step + 1
+
+    def index(self, ticks: np.ndarray) -> pd.Index:
+        if self.kind == "integer":
+            return pd.Index(ticks)
+        if self.kind == "elapsed":
+            return pd.TimedeltaIndex(ticks.astype("m8[us]")).as_unit(self.unit)
+        dates = pd.DatetimeIndex(ticks.astype("M8[us]")).as_unit(self.unit)
+        return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
+
+    def to_steps(self, name: str, value: Any) -> float:
+        """A number of steps, from that or from a duration such as ``"7.5h"``."""
+        if isinstance(value, Real) and not isinstance(value, bool | np.timedelta64):
+            return float(value)
+        problem = f"{name} must be a number of steps or a duration such as '7.5h', got {value!r}"
+        worded = isinstance(value, str) and any(map(str.isalpha, value))
+        if not (worded or isinstance(value, timedelta | np.timedelta64)):
+            raise ValueError(f"{problem}.")
+        try:
+            duration = pd.Timedelta(value)
+        except ValueError as error:
+            raise ValueError(f"{problem}: {error}.") from None
+        if self.kind == "integer":
+            raise ValueError(
+                f"{name}={value!r} is a duration, but X has no DatetimeIndex to say how long a "
+                "step is. Give X one, or give a number of steps."
+            )
+        return duration / pd.Timedelta(microseconds=self.step)
+
+
+def read_ticks(index: pd.Index) -> tuple[np.ndarray, Clock] | None:
+    """The ticks of an index and a clock of its kind, or None if it holds labels and not times."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.inferred_type in ("datetime", "date"):
+        index = pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
+    dated = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
+    if not dated and index.inferred_type not in ("integer", "floating", "mixed-integer-float"):
+        return None
+    if index.hasnans:
+        raise ValueError(f"The time index has no value at {name_rows(index.isna())}.")
+    if dated:
+        zone = _zone_name(getattr(index, "tz", None))
+        kind = "elapsed" if isinstance(index, pd.TimedeltaIndex) else "zoned" if zone else "naive"
+        return index.as_unit("us").asi8, Clock(kind, 0, 0, zone, index.unit)
+    numbers = np.asarray(index, float)
+    if (fractional := numbers != np.round(numbers)).any():
+        raise ValueError(
+            f"The index must hold dates or whole step numbers, but {name_rows(fractional)} "
+            f"of X has {numbers[fractional][0]}. Use X.reset_index(drop=True) for consecutive steps."
+        )
+    return np.asarray(index, np.int64), Clock("integer", 1, 0)
+
+
+def _zone_name(zone: Any) -> str | None:
+    if zone is None:
+        return None
+    try:
+        pd.Timestamp(0, tz=str(zone))
+    except (KeyError, ValueError, OSError):
+        return "UTC"  # a zone without a name: the instants stay right
+    return str(zone)
+
+
+def usual_step(gaps: np.ndarray) -> int:
+    """The step behind these positive gaps, of which some may span absent rows or jitter."""
+    if not len(gaps):
+        raise ValueError("The length of a step is unknown, since no sequence in X has two rows.")
+    short = np.quantile(gaps, 0.1, method="higher")
+    return int(np.quantile(gaps[gaps < 1.5 * short], 0.5, method="lower"))
+
+
+def name_rows(which: np.ndarray) -> str:
+    """The first few positions of a mask, or of an array of positions, for a message."""
+    rows = np.flatnonzero(which) if which.dtype == bool else np.sort(which)
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+
+
+def harmonics(steps: np.ndarray, frequency: float, count: int) -> np.ndarray:
+    """Columns cos 1, sin 1, cos 2, sin 2, ..."""
+    angles = 2 * np.pi * frequency * np.outer(steps, np.arange(1, count + 1))
+    return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(steps), 2 * count)
+
+
+def harmonic_names(count: int) -> list[str]:
+    return [f"{wave}_{n}" for n in range(1, count + 1) for wave in ("cos", "sin")]

@@ -1,0 +1,47 @@
+"""Reaching the HSMM inside a Pipeline or a selector."""
+
+from inspect import signature
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+
+
+def unwrap(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
+    """The HSMM at the end of a fitted estimator, and `X` as it reaches that HSMM."""
+    while True:
+        if isinstance(estimator, Pipeline):
+            for step in _transformers(estimator) if X is not None else ():
+                X = step.transform(X, **accepted(step.transform, groups=groups))
+            estimator = estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            return estimator, X
+
+
+def last_step(estimator: Any) -> tuple[str, Any]:
+    """The final step of nested Pipelines, and the prefix of its parameters."""
+    prefix = ""
+    while isinstance(estimator, Pipeline):
+        prefix, estimator = f"{prefix}{estimator.steps[-1][0]}__", estimator[-1]
+    return prefix, estimator
+
+
+def fit_with(estimator: Any, X: Any, **metadata: Any) -> Any:
+    """Fit, giving each step the metadata that it takes, whether or not routing is on."""
+    if not isinstance(estimator, Pipeline) or all(value is None for value in metadata.values()):
+        return estimator.fit(X, **accepted(estimator.fit, **metadata))
+    for step in _transformers(estimator):
+        X = fit_with(step, X, **metadata).transform(X, **accepted(step.transform, **metadata))
+    fit_with(estimator[-1], X, **metadata)
+    return estimator
+
+
+def accepted(method: Any, **metadata: Any) -> dict[str, Any]:
+    """The metadata that is given and that `method` names."""
+    names = signature(method).parameters
+    return {name: value for name, value in metadata.items() if value is not None and name in names}
+
+
+def _transformers(pipeline: Pipeline) -> list:
+    return [step for _, step in pipeline.steps[:-1] if step not in (None, "passthrough")]

@@ -1,0 +1,185 @@
+"""From scikit-learn's ``X`` to sequences in time. This happens once, at the door."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_array, validate_data
+
+from ._clock import Clock, name_rows, read_ticks, usual_step
+from ._limits import MAX_ROWS
+
+LONGEST_GAP = 10_000
+"""After more absent steps than this the chain has forgotten its state, and starts afresh."""
+
+
+class Grid(NamedTuple):
+    """Every step of every sequence, whether or not the input has a row for it."""
+
+    places: np.ndarray  # (input rows,) where each lies on the grid
+    ticks: np.ndarray  # (T,)
+    subjects: np.ndarray  # (T,)
+    starts: np.ndarray  # (T,) bool
+
+    def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
+        """Input rows on the grid, with `fill` at the absent steps."""
+        if len(values) == len(self.starts) and (np.diff(self.places) == 1).all():
+            return values
+        result = np.full((len(self.starts), *values.shape[1:]), fill, values.dtype)
+        result[self.places] = values
+        return result
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Validated input rows, each with its time and its subject."""
+
+    values: np.ndarray  # (n, features)
+    ticks: np.ndarray  # (n,)
+    subjects: np.ndarray  # (n,) positions in `labels`
+    labels: list  # [None] for a single series without a name
+    clock: Clock
+    timed: bool  # False when the ticks only count rows
+    index_names: list  # the subject levels, then time
+
+    def take(self, which: np.ndarray) -> "Frame":
+        parts = {name: getattr(self, name)[which] for name in ("values", "ticks", "subjects")}
+        return replace(self, **parts)
+
+    def each_subject(self) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each label with the positions of its rows."""
+        order = np.argsort(self.subjects, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(self.subjects[order])) + 1):
+            yield self.labels[self.subjects[rows[0]]], rows
+
+    def steps_between(self, earlier: np.ndarray, later: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Whole steps from each `earlier` tick to the `later` one, which belongs to `rows`."""
+        ratios = (later - earlier) / self.clock.step
+        steps = np.rint(ratios).astype(np.int64)
+        # Stamps may jitter, and a device that was off for a while may resume on another beat.
+        if (off := (steps < 1) | ((np.abs(ratios - steps) > 0.25) & (steps < 8))).any():
+            raise ValueError(
+                f"X is not evenly spaced: {name_rows(rows[off])} come {ratios[off][0]:.3g} steps "
+                f"after the row before, where a step is {pd.Timedelta(self.clock.step, 'us')}. "
+                "Resample it, as in X.resample('5min').mean()."
+            )
+        return steps
+
+    def grid(self) -> Grid:
+        order = np.argsort(self.subjects, kind="stable")
+        ticks, subjects = self.ticks[order], self.subjects[order]
+        steps, same = np.ones(len(order), np.int64), np.append(False, np.diff(subjects) == 0)
+        steps[same] = self.steps_between(ticks[:-1][same[1:]], ticks[same], order[same])
+        first = ~same | (steps > LONGEST_GAP + 1)
+        sorted_places = np.cumsum(np.where(first, 1, steps)) - 1
+        if (length := sorted_places[-1] + 1) > MAX_ROWS:
+            raise ValueError(f"X spans {length:,} steps, gaps included; the limit is {MAX_ROWS:,}.")
+        places, starts = np.empty_like(sorted_places), np.zeros(length, bool)
+        places[order], starts[sorted_places[first]] = sorted_places, True
+        latest = np.repeat(np.arange(len(order)), np.diff(sorted_places, append=length))
+        since = np.arange(length) - sorted_places[latest]
+        return Grid(places, ticks[latest] + since * self.clock.step, subjects[latest], starts)
+
+    def index(self) -> pd.Index:
+        """Time, under the subject if there are subjects."""
+        times = self.clock.index(self.ticks).rename(self.index_names[-1])
+        if self.labels == [None]:
+            return times
+        labels = pd.Index(self.labels)[self.subjects]
+        levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
+        names = self.index_names if len(self.index_names) == len(levels) + 1 else None
+        return pd.MultiIndex.from_arrays([*levels, times], names=names)
+
+
+def read_values(estimator: Any, X: Any, *, reset: bool, least: int = 1) -> np.ndarray:
+    """A float matrix with NaN for missing values, checked against `estimator` if there is one."""
+    X = X.to_frame() if isinstance(X, pd.Series) else X
+    if (n_rows := getattr(X, "shape", None) and X.shape[0]) and n_rows > MAX_ROWS:
+        raise ValueError(f"X has {n_rows:,} rows; the limit is {MAX_ROWS:,}.")
+    if isinstance(X, pd.DataFrame):
+        X = _numeric(X)
+    options = {"dtype": np.float64, "ensure_all_finite": "allow-nan", "ensure_min_samples": least}
+    if estimator is None:
+        return check_array(X, **options)
+    return validate_data(estimator, X, reset=reset, **options)
+
+
+def check_y(y: Any, n_rows: int) -> None:
+    """Other HMM libraries take sequence lengths where scikit-learn has y; do not ignore those."""
+    if y is not None and (shape := np.asarray(y).shape)[:1] != (n_rows,):
+        raise ValueError(
+            f"y is ignored, but has shape {shape} for {n_rows} rows. To fit several sequences, pass "
+            "groups, with one label a row, and not their lengths."
+        )
+
+
+def _numeric(table: pd.DataFrame) -> pd.DataFrame:
+    columns = []
+    for name, column in table.items():
+        try:
+            if column.dtype.kind in "mM":
+                raise ValueError("dates belong in the index")
+            plain = column.dtype.kind in "fiub"
+            columns.append(column if plain else pd.to_numeric(column.astype(object)))
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"Column {name!r} of X is not numeric: {error}.") from None
+    changed = any(dtype.kind not in "fiub" for dtype in table.dtypes)
+    return pd.concat(columns, axis=1).set_axis(table.columns, axis=1) if changed else table
+
+
+def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: Clock | None = None) -> Frame:
+    """Give each row of `values` the time and subject that `X` and `groups` say it has."""
+    index = X.index if isinstance(X, pd.DataFrame | pd.Series) else pd.Index([], object)
+    subjects, labels, names = _read_subjects(index, groups, len(values))
+    time = index.get_level_values(-1)
+    order = np.argsort(subjects, kind="stable")
+    same = np.diff(subjects[order]) == 0
+    ticks, clock = (len(time) and read_ticks(time)) or (None, Clock("integer", 1, 0))
+    # In a long table that takes its subjects in turn, unique integers number rows and not steps.
+    interleaved = np.count_nonzero(np.diff(subjects)) >= len(labels)
+    if clock.kind == "integer" and interleaved and index.nlevels == 1 and index.is_unique:
+        ticks = None
+    timed = ticks is not None
+    if ticks is None:
+        ticks = np.empty(len(values), np.int64)
+        ticks[order] = np.arange(len(order)) - np.searchsorted(subjects[order], subjects[order])
+
+    gaps = np.diff(ticks[order])[same]
+    if (gaps <= 0).any():
+        rows = order[1:][same][gaps <= 0]
+        raise ValueError(
+            f"Time must rise within a sequence, but it repeats or goes back at {name_rows(rows)} of "
+            f"X (first at {time[rows.min()]}). Sort X and drop repeats; give local times their zone; "
+            "mark several sequences with groups or a (subject, time) index; do not shuffle folds."
+        )
+    if fitted is not None and fitted.kind == clock.kind:
+        clock = replace(clock, step=fitted.step, origin=fitted.origin)
+    else:
+        clock = replace(clock, step=clock.step or usual_step(gaps), origin=int(ticks.min()))
+    return Frame(values, ticks, subjects, labels, clock, timed, [*names, time.name])
+
+
+def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarray, list, list]:
+    keys = [index.get_level_values(level) for level in range(index.nlevels - 1)]
+    if groups is not None:
+        if np.shape(groups) != (n_rows,):
+            raise ValueError(
+                f"groups must hold one label for each of the {n_rows} rows of X, got shape "
+                f"{np.shape(groups)}. For sequence lengths, use np.repeat(range(len(n)), n)."
+            )
+        both = [*keys, pd.Index(groups, name=getattr(groups, "name", None) or "group")]
+        # Beside a MultiIndex, groups count only if they split a subject further.
+        if not keys or _combined(both).nunique() > _combined(keys).nunique():
+            keys = both
+    if not keys:
+        return np.zeros(n_rows, np.int64), [None], []
+    if (missing := np.any([key.isna() for key in keys], axis=0)).any():
+        raise ValueError(f"The subject or group is missing at {name_rows(missing)}.")
+    subjects, labels = _combined(keys).factorize()
+    return subjects.astype(np.int64), labels.tolist(), [key.name for key in keys]
+
+
+def _combined(keys: list[pd.Index]) -> pd.Index:
+    return keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)

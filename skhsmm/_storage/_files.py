@@ -1,0 +1,111 @@
+"""A saved model is a zip archive of ``model.json`` and numbered ``.npy`` arrays."""
+
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ._plain import VERSION, Decoder, Encoder, upgrade
+
+MAX_BYTES = 8 * 2**30
+
+
+class Storable:
+    """Gives an estimator `save`, and pickles that later releases can read."""
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fitted model, with its training data, to a file that `skhsmm.load` reads.
+
+        A file already at `path` is replaced, and only once the new one is complete.
+        """
+        check_is_fitted(self)
+        encoder, target = Encoder(foreign=False), Path(path)
+        header = {"format": "skhsmm", "version": VERSION, "model": encoder(self)}
+        if not target.parent.is_dir():
+            raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist.")
+        draft = target.with_name(f".{uuid.uuid4().hex}.part")
+        try:
+            with draft.open("xb") as file:
+                with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                    archive.writestr("model.json", json.dumps(header))
+                    for i, array in enumerate(encoder.parts):
+                        with archive.open(f"{i}.npy", "w", force_zip64=True) as member:
+                            np.save(member, array, allow_pickle=False)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        encoder = Encoder(foreign=True)
+        return {"version": VERSION, "state": encoder(vars(self)), "parts": encoder.parts}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        try:
+            vars(self).update(Decoder(stored["parts"])(upgrade(stored["version"], stored["state"])))
+        except ValueError as error:
+            raise ValueError(f"Cannot unpickle this {type(self).__name__}: {error}.") from error
+
+
+def load(path: str | os.PathLike, *, families: Iterable[type] = ()) -> Any:
+    """Read a model that ``save`` wrote, in this or any earlier release. No code in it is run.
+
+    Parameters
+    ----------
+    path : str or path
+    families : list of classes, optional
+        Your own dwell or emission families, if the model uses any.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no skhsmm model, or comes from a newer release.
+    """
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(archive, families)
+        except _DAMAGE as error:
+            problem = f"it is damaged, or not a saved skhsmm model ({error})"
+            raise ValueError(f"Cannot load {path}: {problem}.") from error
+        except ValueError as error:
+            raise ValueError(f"Cannot load {path}: {error}.") from error
+
+
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, json.JSONDecodeError, UnicodeError, EOFError, OSError),
+    *(LookupError, TypeError, AttributeError, RuntimeError),
+)
+
+
+def _read(archive: zipfile.ZipFile, families: Iterable[type]) -> Any:
+    if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+        raise ValueError(f"it unpacks to more than the limit of {MAX_BYTES >> 30} GiB")
+    header = json.loads(archive.read("model.json"))
+    if header["format"] != "skhsmm":
+        raise KeyError("format")
+    state = upgrade(header["version"], header["model"])
+    parts = [_array(archive.read(f"{i}.npy")) for i in range(len(archive.infolist()) - 1)]
+    model = Decoder(parts, families)(state)
+    if not isinstance(model, Storable):
+        raise TypeError("it holds no estimator")
+    return model
+
+
+def _array(content: bytes) -> np.ndarray:
+    stream = io.BytesIO(content)
+    np.lib.format.read_magic(stream)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    if math.prod(shape) * dtype.itemsize > len(content):
+        raise EOFError("an array is shorter than its header says")
+    return np.load(io.BytesIO(content), allow_pickle=False)

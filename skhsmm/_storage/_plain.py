@@ -1,0 +1,191 @@
+"""Objects as JSON values and plain arrays, and back.
+
+A stored object is the name of its class and its attributes. Those names are the format: to rename
+or reshape one, raise `VERSION` and teach `upgrade` the step.
+"""
+
+from collections.abc import Iterable
+from datetime import date, timedelta
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Bunch
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from .. import families
+
+VERSION = 1
+
+_HOMES = {
+    "skhsmm": "ApproxHSMM HarmonicApproxHSMM EMApproxHSMM DwellSelector Prior Evidence "
+    "SqrtScaler CircadianFeatures",
+    "skhsmm.actigraphy": "RestActivityModel",
+    "skhsmm.families": " ".join(
+        family.__name__ for family in (*families.DWELLS.values(), *families.EMISSIONS.values())
+    ),
+    "skhsmm.families._dwells": "EndlessDwell",
+    "skhsmm.estimators._core": "Fit Roles",
+    "skhsmm.metrics": "ForecastScorer",
+    "skhsmm._sequences": "Frame",
+    "skhsmm._clock": "Clock",
+    "sklearn.pipeline": "Pipeline",
+    "sklearn.preprocessing": "StandardScaler MinMaxScaler MaxAbsScaler RobustScaler "
+    "PowerTransformer QuantileTransformer FunctionTransformer",
+    "sklearn.impute": "SimpleImputer",
+    "sklearn.model_selection": "TimeSeriesSplit GroupKFold LeaveOneGroupOut KFold",
+}
+_HOME = {name: module for module, names in _HOMES.items() for name in names.split()}
+_UFUNCS = {
+    function.__name__: function
+    for function in (np.log, np.log1p, np.exp, np.expm1, np.sqrt, np.square)
+}
+_REQUESTED = ("fit", "transform", "predict", "predict_proba", "score", "split")
+
+
+def upgrade(version: Any, state: Any) -> Any:
+    """Bring a stored state up to this release's format."""
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"its format version is {version!r}")
+    if version > VERSION:
+        raise ValueError(
+            f"it was saved by a newer skhsmm, in format version {version}, and this one reads up to "
+            f"version {VERSION}. Upgrade skhsmm"
+        )
+    return state
+
+
+def _known_class(name: str) -> type | None:
+    return getattr(import_module(_HOME[name]), name) if name in _HOME else None
+
+
+class Encoder:
+    """Collects arrays in `parts`. With `foreign`, objects it does not know go there as well."""
+
+    def __init__(self, *, foreign: bool) -> None:
+        self.foreign = foreign
+        self.parts: list[Any] = []
+
+    def _part(self, value: Any) -> int:
+        self.parts.append(value)
+        return len(self.parts) - 1
+
+    def __call__(self, value: Any) -> Any:
+        kind = type(value)
+        if value is None or kind in (bool, int, float, str):
+            return value
+        if kind in (list, tuple):
+            return [kind.__name__, *map(self, value)]
+        if kind in (dict, Bunch):
+            return [kind.__name__, *([self(key), self(item)] for key, item in value.items())]
+        if kind is range:
+            return ["range", value.start, value.stop, value.step]
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return ["objects", self(value.shape), self(value.ravel().tolist())]
+        if isinstance(value, np.ndarray | np.generic):
+            return [
+                "array" if isinstance(value, np.ndarray) else "scalar",
+                self._part(np.asarray(value)),
+            ]
+        if kind is pd.DataFrame:
+            columns = {name: column.to_numpy() for name, column in value.items()}
+            return ["table", self(columns), self(value.index.tolist()), value.index.name]
+        if kind in (pd.Series, pd.Index):
+            return self(value.to_numpy())
+        if isinstance(value, timedelta):
+            return ["duration", self(pd.Timedelta(value).to_numpy())]
+        if kind in (pd.Timestamp, date):
+            return [kind.__name__, value.isoformat()]
+        return self._object(value)
+
+    def _object(self, value: Any) -> Any:
+        kind = type(value)
+        ours = kind.__module__.startswith("skhsmm.")
+        if _known_class(kind.__name__) is kind and (ours or not self.foreign):
+            return ["object", kind.__name__, self(vars(value))]
+        if self.foreign:
+            return ["foreign", self._part(value)]
+        if isinstance(value, families.Dwell | families.Emission):
+            return ["object", kind.__name__, self(vars(value))]
+        if kind is np.random.RandomState:
+            return ["RandomState", self(value.get_state())]
+        if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
+            return ["Generator", self(value.bit_generator.state)]
+        if kind is MetadataRequest:
+            return ["requests", self({name: getattr(value, name).requests for name in _REQUESTED})]
+        if kind is np.ufunc and value in _UFUNCS.values():
+            return ["ufunc", value.__name__]
+        if isinstance(value, np.dtype) and not value.names:
+            return ["dtype", value.str]
+        raise TypeError(
+            f"save cannot hold a {kind.__module__}.{kind.__name__}, because loading runs no code. "
+            "Use pickle or joblib.dump for a model that contains one."
+        )
+
+
+class Decoder:
+    """Builds only the classes listed above, and the user's own `families`."""
+
+    def __init__(self, parts: Any, families: Iterable[type] = ()) -> None:
+        self.parts = parts
+        self.families = {family.__name__: family for family in families}
+
+    def __call__(self, node: Any) -> Any:
+        if not isinstance(node, list):
+            return node
+        match node:
+            case ["list" | "tuple" as kind, *items]:
+                return (list if kind == "list" else tuple)(map(self, items))
+            case ["dict" | "Bunch" as kind, *pairs]:
+                mapping = {self(key): self(item) for key, item in pairs}
+                return mapping if kind == "dict" else Bunch(**mapping)
+            case ["range", start, stop, step]:
+                return range(start, stop, step)
+            case ["objects", shape, items]:
+                return np.fromiter(self(items), object).reshape(self(shape))
+            case ["array" | "foreign", place]:
+                return self.parts[place]
+            case ["scalar", place]:
+                return self.parts[place][()]
+            case ["table", columns, index, name]:
+                return pd.DataFrame(self(columns), index=pd.Index(self(index), name=name))
+            case ["duration", length]:
+                return pd.Timedelta(self(length))
+            case ["Timestamp", text]:
+                return pd.Timestamp(text)
+            case ["date", text]:
+                return date.fromisoformat(text)
+            case ["object", name, state]:
+                return self._object(name, self(state))
+            case ["RandomState", state]:
+                (legacy := np.random.RandomState()).set_state(self(state))
+                return legacy
+            case ["Generator", state]:
+                (generator := np.random.default_rng()).bit_generator.state = self(state)
+                return generator
+            case ["requests", methods]:
+                return _requests(self(methods))
+            case ["ufunc", name]:
+                return _UFUNCS[name]
+            case ["dtype", text]:
+                return np.dtype(text)
+        raise ValueError(f"it holds an entry of unknown kind {str(node)[:40]}")
+
+    def _object(self, name: str, state: dict) -> Any:
+        kind = self.families.get(name) or _known_class(name)
+        if kind is None:
+            raise ValueError(
+                f"it holds a {name}, which skhsmm does not know. If that is a family of your own, "
+                f"pass families=[{name}]"
+            )
+        result: Any = object.__new__(kind)
+        vars(result).update(state)
+        return result
+
+
+def _requests(methods: dict[str, dict]) -> MetadataRequest:
+    request = MetadataRequest(owner="a loaded model")
+    for method in _REQUESTED:
+        getattr(request, method).requests.update(methods[method])
+    return request

@@ -1,0 +1,1 @@
+"""The scikit-learn estimators. They differ only in how they get parameter draws."""

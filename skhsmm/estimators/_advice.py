@@ -1,0 +1,60 @@
+"""Warnings about a fit that ran, but may not be what the user wants."""
+
+import warnings
+
+import numpy as np
+
+from .._model import Params
+from .._rows import Rows
+from ..families import Emission
+from ..inference._decode import Draws
+from ..inference._dwell_laws import sufficient_thresholds
+
+_LEVEL = 5  # the caller of fit
+
+
+def warn_of_ties(y: np.ndarray, emissions: tuple[Emission, ...], names: list[str]) -> None:
+    """A density has no answer to a value that comes up again and again."""
+    for column, family, name in zip(y.T, emissions, names, strict=True):
+        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        value, share = values[counts.argmax()], counts.max() / counts.sum()
+        expected = family.support == "counts" or (family.support == "non_negative" and value == 0)
+        if share >= 0.25 and counts.max() >= 20 and not expected:
+            warnings.warn(
+                f"{share:.0%} of column {name!r} is exactly {value:g}, so a state may close in on "
+                "that value. A better emission is 'zero_inflated_gamma' for zeros among positive "
+                "values, and 'zero_inflated_negative_binomial' or 'categorical' for whole numbers.",
+                stacklevel=_LEVEL,
+            )
+
+
+def warn_of_thresholds(point: Draws, params: Params, errors: np.ndarray) -> None:
+    if (poor := np.flatnonzero(errors > 0.05)).size:
+        enough = np.maximum(sufficient_thresholds(point.model, params), point.thresholds)
+        warnings.warn(
+            f"The thresholds {point.thresholds.tolist()} distort the dwell law of state "
+            f"{', '.join(map(str, poor))}, by up to {errors.max():.2f} in total variation. "
+            f"thresholds={enough.tolist()} would do for the fitted laws; a low threshold biases "
+            "them, so check again after refitting.",
+            stacklevel=_LEVEL,
+        )
+
+
+def warn_of_unused_states(point: Draws, rows: Rows, n_parameters: int) -> None:
+    """Name the states that hold next to no rows, or whose rows a busier state fits as well."""
+    one, n_states = next(point.passes(rows)), point.model.n_states
+    shares, densities = (
+        one.smoothed[rows.observed],
+        np.maximum(one.log_emissions[rows.observed], -1e30),
+    )
+    occupancy, fits = shares.sum(axis=0), shares.T @ densities
+    price = n_parameters / n_states * np.log(len(shares)) / 2  # of one state, by BIC
+    busier = occupancy > occupancy[:, None]
+    duplicate = (busier & (np.diag(fits)[:, None] - fits < price)).any(axis=1)
+    if (unused := np.flatnonzero((occupancy < 2) | duplicate)).size:
+        warnings.warn(
+            f"State {', '.join(map(str, unused))} of {n_states} is as good as unused: it holds "
+            "under two rows, or another state explains its rows as well. Try a smaller n_states, "
+            "and look for outliers.",
+            stacklevel=_LEVEL,
+        )

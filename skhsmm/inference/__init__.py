@@ -1,0 +1,1 @@
+"""Modes, draws, evidence and predictions, from a model and plain arrays."""

@@ -1,0 +1,98 @@
+"""The paper's Metropolis-within-Gibbs sampler for the frequency of a single sinusoid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_COEF_VARIANCE, _NOISE_SHAPE, _NOISE_SCALE, _JUMP_SHARE = 5.0, 2.0, 0.5, 0.1
+
+
+@dataclass(frozen=True)
+class FrequencyPosterior:
+    """Draws from the periodic model of the standardised series, after warm-up."""
+
+    draws: np.ndarray
+    """Frequencies in cycles a step, of shape (n_draws,)."""
+    coefficients: np.ndarray
+    """Of the cosine and the sine, of shape (n_draws, 2)."""
+    variances: np.ndarray
+    """Of the noise, of shape (n_draws,)."""
+    acceptance_rate: float
+    clear: bool
+    """Whether one period stands out from the rest of the spectrum."""
+
+    @property
+    def frequency(self) -> float:
+        """The posterior mean, in cycles a step."""
+        return float(self.draws.mean())
+
+    @property
+    def period(self) -> float:
+        """1 / `frequency`, in steps."""
+        return 1 / self.frequency
+
+
+def sample_frequency(
+    times: np.ndarray,
+    values: np.ndarray,
+    stretch: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    n_draws: int,
+    n_warmup: int,
+    max_frequency: float,
+) -> FrequencyPosterior:
+    """Sample, given the observed values at their times.
+
+    `stretch` is the longest sequence, a value a step with NaN in its gaps. Its periodogram guides
+    the jumps, so a long gap between sequences costs no memory.
+    """
+    y = (values - values.mean()) / values.std(ddof=1)
+    centred, length = np.nan_to_num(stretch - np.nanmean(stretch)), len(stretch)
+    power = np.abs(np.fft.rfft(centred))[: int(max_frequency * length) + 1] ** 2 + 1e-300
+    power += 1e-6 * power.mean()  # so that every frequency can be left again
+    fine = np.abs(np.fft.rfft(centred, 8 * length))[1 : max(2, int(8 * length * max_frequency))]
+    frequency = min((1 + fine.argmax()) / (8 * length), 0.999 * max_frequency)
+
+    def regression(frequency: float) -> tuple[np.ndarray, np.ndarray]:
+        angles = 2 * np.pi * frequency * times
+        basis = np.array([np.cos(angles), np.sin(angles)])
+        return basis @ basis.T, basis @ y
+
+    def squares(fit: tuple[np.ndarray, np.ndarray], beta: np.ndarray) -> float:
+        return len(y) - 1 - 2 * beta @ fit[1] + beta @ fit[0] @ beta
+
+    total = n_warmup + n_draws
+    jumps = (rng.choice(len(power), total, p=power / power.sum()) + rng.random(total)) / length
+    walks = rng.normal(0, 1 / (25 * (np.ptp(times) + 1)), total)
+    fit, variance, accepted, trace = regression(frequency), 1.0, 0, np.empty((total, 4))
+    for i in range(total):
+        covariance = np.linalg.inv(np.eye(2) / _COEF_VARIANCE + fit[0] / variance)
+        beta = covariance @ fit[1] / variance + np.linalg.cholesky(covariance) @ rng.normal(size=2)
+        variance = (_NOISE_SCALE + squares(fit, beta) / 2) / rng.gamma(_NOISE_SHAPE + len(y) / 2)
+        jump = rng.random() < _JUMP_SHARE
+        proposed = jumps[i] if jump else frequency + walks[i]
+        if 0 < proposed < max_frequency:
+            other = regression(proposed)
+            log_ratio = (squares(fit, beta) - squares(other, beta)) / (2 * variance)
+            if jump:
+                log_ratio += np.log(power[int(frequency * length)] / power[int(proposed * length)])
+            if -rng.exponential() < log_ratio:
+                frequency, fit, accepted = proposed, other, accepted + 1
+        trace[i] = frequency, *beta, variance
+    kept = trace[n_warmup:]
+    clear = _stands_out(power, kept[:, 0] * length)
+    return FrequencyPosterior(kept[:, 0], kept[:, 1:3], kept[:, 3], accepted / total, clear)
+
+
+def _stands_out(power: np.ndarray, cycles: np.ndarray) -> bool:
+    """Whether the draws agree, cover two cycles, and sit on a peak that chance would not give.
+
+    The peak is set against its neighbours, because regimes alone put much power at low frequencies.
+    """
+    peak = min(round(cycles.mean()), len(power) - 1)
+    if cycles.mean() < 1.9 or cycles.std() > 0.5 or len(power) < 5:
+        return False
+    reach = min(peak + 3, 20)
+    level = np.median(power[max(1, peak - reach) : peak + reach + 1]) / np.log(2)
+    return bool(power[max(1, peak - 1) : peak + 2].max() > level * np.log(len(power) / 0.01))

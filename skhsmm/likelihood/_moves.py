@@ -1,0 +1,90 @@
+"""One step of the expanded chain in JAX, on probabilities or on their logarithms."""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.nn import log_sigmoid, logsumexp
+
+from ._chain import Array, Chain
+
+
+class Space(NamedTuple):
+    """The arithmetic of one way to hold probabilities."""
+
+    zero: float
+    one: float
+    probe: float  # added to the backward variable; see the range check in _reference.py
+    plus: Callable
+    times: Callable
+    over: Callable
+    total: Callable
+    from_log: Callable
+    to_log: Callable
+    to_float: Callable
+
+
+def _same(x: Array) -> Array:
+    return x
+
+
+def _exp_above_underflow(x: Array) -> Array:
+    """Keeps a path that underflow would lose visible to the range check."""
+    return jnp.where(jnp.isneginf(x), 0.0, jnp.exp(jnp.maximum(x, -690.0)))
+
+
+def _log_ratio(x: Array, total: Array) -> Array:
+    """Leaves impossible data impossible, and not NaN."""
+    return x - jnp.where(jnp.isneginf(total), 0.0, total)
+
+
+SCALED = Space(
+    *(0.0, 1.0, 1e-30, operator.add, operator.mul, operator.truediv, jnp.sum),
+    *(_exp_above_underflow, jnp.log, _same),
+)
+LOG = Space(
+    *(-jnp.inf, 0.0, -jnp.inf, jnp.logaddexp, operator.add, _log_ratio, logsumexp),
+    *(_same, _same, jnp.exp),
+)
+
+
+class Moves:
+    """The moves of a chain, without its A x A matrix."""
+
+    def __init__(self, chain: Chain, thresholds: Array, space: Space) -> None:
+        self.space = space
+        ages = jnp.arange(1, chain.logits.shape[1] + 1)
+        self.tail, self.used = ages == thresholds[:, None], ages <= thresholds[:, None]
+        self.leave, self.stay = self._odds(jnp.where(self.used, chain.logits, 0.0))
+        self.shifts = self._odds(chain.shifts) if chain.shifts.size else None
+        self.transitions = space.from_log(chain.log_transitions)
+        self.initial = self.only(self.used, space.from_log(chain.log_initial))
+
+    def _odds(self, logits: Array) -> tuple[Array, Array]:
+        return self.space.from_log(log_sigmoid(logits)), self.space.from_log(log_sigmoid(-logits))
+
+    def only(self, where: Array, values: Array) -> Array:
+        return jnp.where(where, values, self.space.zero)
+
+    def hazards(self, t: Array) -> tuple[Array, Array, Array]:
+        """The chances to leave and to stay after row `t`, and their slope by the unshifted ones."""
+        if self.shifts is None:
+            return self.leave, self.stay, self.space.one
+        times, over = self.space.times, self.space.over
+        yes, no = (side[:, t, None] for side in self.shifts)
+        total = self.space.plus(times(self.leave, yes), times(self.stay, no))
+        yes, no = over(yes, total), over(no, total)
+        return times(self.leave, yes), times(self.stay, no), times(yes, no)
+
+    def destinations(self, t: Array) -> Array:
+        return self.transitions[t if len(self.transitions) > 1 else 0]
+
+    @staticmethod
+    def older(entering: Array, staying: Array) -> Array:
+        """Move each sub-state's value to the next one, and put `entering` in the first."""
+        return jnp.concatenate([entering[:, None], staying[:, :-1]], axis=1)
+
+    def younger(self, later: Array) -> Array:
+        """For each sub-state, the value of the one that a stay leads to."""
+        return jnp.where(self.tail, later, jnp.roll(later, -1, axis=1))

@@ -1,0 +1,70 @@
+"""Scorers of forecasts, for ``cross_validate`` and ``GridSearchCV``.
+
+They score a test fold as the continuation of the training fold, on the scale that the HSMM sees,
+and reach it through any Pipeline or selector. Give ``X`` a time index, so that they know of a gap
+between the folds.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from ._limits import check_choice, check_fraction
+from ._pipelines import unwrap
+
+__all__ = ["ForecastScorer", "forecast_log_score", "interval_coverage", "neg_crps"]
+
+_COLUMNS = {"log_score": ("log_score", 1), "neg_crps": ("crps", -1), "coverage": ("coverage", 1)}
+
+
+@dataclass(frozen=True)
+class ForecastScorer:
+    """A scorer: the mean of a forecast metric over the observed rows of the test fold.
+
+    Parameters
+    ----------
+    metric : {"log_score", "neg_crps", "coverage"}, default="log_score"
+        The log forecast density; the continuous ranked probability score, negated so that higher
+        is better; or the share of values inside the interval, which should be near `level`.
+    horizon : int or duration, optional
+        Forecast this far, see those rows, and repeat. By default the whole fold is forecast from
+        the end of the training data.
+    level : float, default=0.9
+        Probability of the central interval.
+
+    Examples
+    --------
+    >>> scoring = {"next hour": ForecastScorer("neg_crps", horizon="1h")}
+    """
+
+    metric: str = "log_score"
+    horizon: Any = None
+    level: float = 0.9
+
+    def __post_init__(self) -> None:
+        check_choice("metric", self.metric, _COLUMNS)
+        check_fraction("level", self.level)
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None, *, groups: Any = None) -> float:
+        (model, seen), (column, sign) = unwrap(estimator, X, groups), _COLUMNS[self.metric]
+        scores = model.evaluate_forecasts(
+            seen, groups=groups, horizon=self.horizon, level=self.level, metrics=[column]
+        )
+        return sign * float(scores[column].mean())
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """With routing on, ask for ``groups``."""
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="groups", alias=True)
+        return request
+
+
+forecast_log_score = ForecastScorer("log_score")
+"""The mean log forecast density of the whole fold."""
+
+neg_crps = ForecastScorer("neg_crps")
+"""Minus the mean continuous ranked probability score of the whole fold."""
+
+interval_coverage = ForecastScorer("coverage")
+"""The share of the fold inside its 90% forecast intervals."""

@@ -1,0 +1,88 @@
+"""Fitting one candidate and measuring it. These run in joblib's workers."""
+
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.model_selection import GroupKFold, TimeSeriesSplit, check_cv
+
+from .._pipelines import fit_with, unwrap
+
+SIGNS = {"evidence": 1, "cv": 1, "bic": -1, "aic": -1}
+"""Whether a criterion is better when it is higher."""
+
+COLUMNS = {"evidence": "log_evidence", "cv": "cv_score", "bic": "bic", "aic": "aic"}
+
+
+def measure(
+    candidate: Any, X: Any, metadata: dict[str, Any], criterion: str, method: str
+) -> tuple[Any, dict[str, Any]]:
+    """The candidate fitted to all of `X`, and its row of the results."""
+    began, groups = time.perf_counter(), metadata["groups"]
+    fitted = fit_with(clone(candidate), X, **metadata)
+    model, seen = unwrap(fitted, X, groups)
+    if criterion == "evidence":
+        evidence = model.log_evidence(method)
+        row = {"log_evidence": evidence.value, "standard_error": evidence.standard_error}
+        row["converged"] = evidence.converged and model.converged_
+    else:
+        row = {"log_likelihood": model.log_likelihood_, "n_parameters": model.n_parameters_}
+        row |= {"aic": model.aic(seen, groups=groups), "bic": model.bic(seen, groups=groups)}
+        row["converged"] = model.converged_
+    return fitted, row | {"seconds": time.perf_counter() - began, "digest": model.data_digest_}
+
+
+def measure_fold(
+    candidate: Any,
+    X: Any,
+    metadata: dict[str, Any],
+    fold: tuple[np.ndarray, np.ndarray],
+    scorer: Any,
+) -> dict[str, Any]:
+    """The candidate's score on one test fold."""
+    began, (train, test) = time.perf_counter(), fold
+    own = {name: _rows(value, train) for name, value in metadata.items()}
+    fitted = fit_with(clone(candidate), _rows(X, train), **own)
+    groups = {} if metadata["groups"] is None else {"groups": _rows(metadata["groups"], test)}
+    score, model = scorer(fitted, _rows(X, test), **groups), unwrap(fitted)[0]
+    row = {"score": score, "converged": model.converged_, "digest": model.data_digest_}
+    return row | {"seconds": time.perf_counter() - began}
+
+
+def pool_folds(folds: list[dict[str, Any]]) -> dict[str, Any]:
+    """One candidate's row of the results."""
+    table = pd.DataFrame(folds)
+    return {
+        "cv_score": table["score"].mean(skipna=False),
+        "standard_error": table["score"].sem(),
+        "fold_scores": table["score"].to_numpy(),
+        "converged": bool(table["converged"].all()),
+        "seconds": table["seconds"].sum(),
+        "digest": "".join(table["digest"]),
+    }
+
+
+def make_folds(cv: Any, X: Any, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """By default and for an int: later stretches of one series, or held-out subjects."""
+    index = getattr(X, "index", None)
+    if groups is None and isinstance(index, pd.MultiIndex):
+        groups = index.droplevel(-1).factorize()[0]
+    n_subjects = 1 if groups is None else pd.Series(np.asarray(groups)).nunique()
+    if cv is None or isinstance(cv, int):
+        cv = GroupKFold(cv or min(5, n_subjects)) if n_subjects > 1 else TimeSeriesSplit(cv or 5)
+    splitter = check_cv(cv)
+    wanted = groups is not None and "Group" in type(splitter).__name__
+    return list(splitter.split(X, groups=groups if wanted else None))
+
+
+def with_time(X: Any, groups: Any) -> Any:
+    """A single series without an index gets one, so that its folds keep their place in time."""
+    return X if hasattr(X, "iloc") or groups is not None else pd.DataFrame(np.asarray(X))
+
+
+def _rows(values: Any, which: np.ndarray) -> Any:
+    if values is None:
+        return None
+    return values.iloc[which] if hasattr(values, "iloc") else np.asarray(values)[which]

@@ -1,0 +1,76 @@
+"""From measured candidates to a ranked table, and what must be said about its winner."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+from sklearn.exceptions import ConvergenceWarning
+
+from ._criteria import COLUMNS, SIGNS
+
+
+def label(params: dict[str, Any]) -> str:
+    """A short name for a candidate, such as ``dwell=poisson``."""
+    parts = (
+        f"{name.split('__')[-1]}={' '.join(str(value).split())}" for name, value in params.items()
+    )
+    return ", ".join(parts) or "as given"
+
+
+def rank(
+    rows: list[dict[str, Any]], settings: list[dict[str, Any]], criterion: str
+) -> pd.DataFrame:
+    """The table of results, in the order of the candidates."""
+    table = pd.DataFrame(rows)
+    if table.pop("digest").nunique() > 1:
+        raise ValueError(
+            f"The candidates model different transforms of the data, so their {criterion} cannot be "
+            "compared: a density changes with the scale. Keep the preprocessing the same for all."
+        )
+    table.insert(0, "params", settings)
+    merit = (SIGNS[criterion] * table[COLUMNS[criterion]]).fillna(-np.inf)
+    if np.isneginf(merit).all():
+        raise ValueError(f"No candidate has a finite {criterion}.")
+    if criterion != "cv":
+        name = "posterior_probability" if criterion == "evidence" else "weight"
+        table.insert(len(table.columns) - 2, name, softmax(log_factors(table, criterion)))
+    table["rank"] = merit.rank(ascending=False, method="first").astype(int)
+    return table
+
+
+def log_factors(table: pd.DataFrame, criterion: str) -> np.ndarray:
+    """Each candidate's log Bayes factor against the best, or its like from BIC or AIC."""
+    scale = 1.0 if criterion == "evidence" else -0.5
+    merit = scale * table[COLUMNS[criterion]].to_numpy()
+    return np.nan_to_num(merit - np.nanmax(merit), nan=-np.inf)
+
+
+def verdict(table: pd.DataFrame, criterion: str) -> str:
+    """The outcome in a sentence. Warns of unconverged candidates and of a close call."""
+    names = [label(params) for params in table["params"]]
+    if failed := [name for name, done in zip(names, table["converged"], strict=True) if not done]:
+        message = (
+            f"These candidates have not converged, so their rank is unsure: {'; '.join(failed)}."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if len(table) == 1:
+        return f"{names[0]} is the only candidate."
+    first, second = np.argsort(table["rank"].to_numpy())[:2]
+    if criterion == "cv":
+        gains = table["fold_scores"][first] - table["fold_scores"][second]
+        lead, error = gains.mean(), pd.Series(gains).sem()
+        strength = "within the variation between folds" if not lead > 2 * error else ""
+    else:
+        lead = -log_factors(table, criterion)[second]
+        error = (
+            np.hypot(*table["standard_error"][[first, second]]) if criterion == "evidence" else 0
+        )
+        strength = "weak evidence" if lead < np.log(3) else ""
+        strength = "within Monte Carlo error" if lead < 2 * error else strength
+    gap = abs(table[COLUMNS[criterion]][first] - table[COLUMNS[criterion]][second])
+    sentence = f"{names[first]} leads {names[second]} by {gap:.3g} in {COLUMNS[criterion]}"
+    if strength:
+        warnings.warn(f"The selection is close: {sentence}, which is {strength}.", stacklevel=3)
+    return f"{sentence}, which is {strength}." if strength else f"{sentence}."

@@ -1,0 +1,234 @@
+"""Model selection by evidence, information criteria or cross-validated forecasts."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import ParameterGrid
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+
+from .._limits import check_choice
+from .._pipelines import fit_with, last_step, unwrap
+from .._sequences import check_y, read_values
+from .._storage import Storable
+from ..metrics import forecast_log_score
+from . import _criteria, _ranking
+
+PAPER_DWELLS = ["geometric", "poisson", "negative_binomial"]
+
+
+def _delegated(name: str, position: int | None = 0) -> Callable:
+    """The winner's method of this name, whose argument `X` is at `position`."""
+
+    def method(self: "DwellSelector", *args: Any, **kwargs: Any) -> Any:
+        values, groups = list(args), kwargs.get("groups")
+        if position is not None and len(values) > position:
+            model, values[position] = self._winner(values[position], groups)
+        elif "X" in kwargs:
+            model, kwargs["X"] = self._winner(kwargs["X"], groups)
+        else:
+            model, _ = self._winner(None, None)
+        return getattr(model, name)(*values, **kwargs)
+
+    method.__name__, method.__doc__ = name, f"``{name}`` of the best estimator."
+    return method
+
+
+class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
+    """Fit several HSMMs to the same data, rank them, and then act as the best.
+
+    It warns when a candidate has not converged, and when the winner's lead is weak or within
+    error. It refuses to compare candidates that see different transforms of the data.
+
+    Parameters
+    ----------
+    estimator : an HSMM, a Pipeline that ends in one, or a list of either
+    param_grid : dict or list of dicts, optional
+        As in ``GridSearchCV``. For one estimator, the default is the geometric, Poisson and
+        negative binomial dwells.
+    criterion : {"auto", "evidence", "bic", "aic", "cv"}, default="auto"
+        ``"auto"`` is the evidence for Bayesian estimators and BIC for EM.
+    method : {"bridge", "importance", "laplace"}, default="bridge"
+        How to estimate the evidence.
+    cv : int, splitter or iterable of folds, optional
+        For ``"cv"``: by default five ``TimeSeriesSplit`` folds, or ``GroupKFold`` over subjects.
+    scoring : callable, optional
+        For ``"cv"``: by default `skhsmm.metrics.forecast_log_score`.
+    n_jobs : int, optional
+        Candidates and folds to fit at once through joblib, on threads unless
+        ``joblib.parallel_config`` says otherwise.
+    refit : bool, default=True
+        Whether to keep `best_estimator_`, fitted to all the data.
+
+    Attributes
+    ----------
+    results_ : DataFrame
+        A row a candidate, in the order of the grid: ``params``, the criterion (``log_evidence``,
+        ``aic`` and ``bic``, or ``cv_score``) and its ``standard_error``, ``posterior_probability``
+        (``weight`` for EM), ``converged``, ``seconds`` and ``rank``.
+    best_estimator_, best_params_, best_index_
+        The winner.
+    best_score_ : float
+        Its value of the criterion; for AIC and BIC, the lowest.
+    bayes_factors_ : ndarray of shape (n_candidates,)
+        Each candidate against the winner, so at most 1. Under BIC or AIC it is the approximation
+        exp(-difference / 2), and under ``"cv"`` NaN.
+    criterion_ : str
+    verdict_ : str
+        The outcome in a sentence.
+
+    Examples
+    --------
+    >>> from skhsmm import EMApproxHSMM
+    >>> from skhsmm.datasets import make_actigraphy
+    >>> X = make_actigraphy(random_state=0)[["activity"]] ** 0.5
+    >>> estimator = EMApproxHSMM(dwell="geometric", random_state=0)
+    >>> DwellSelector(estimator, {"n_states": [2, 3]}).fit(X).best_params_
+    {'n_states': 3}
+    """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True}
+    __metadata_request__predict_proba: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True, "sample_weight": None}
+
+    def __init__(
+        self,
+        estimator: Any,
+        param_grid: Any = None,
+        *,
+        criterion: str = "auto",
+        method: str = "bridge",
+        cv: Any = None,
+        scoring: Any = None,
+        n_jobs: int | None = None,
+        refit: bool = True,
+    ) -> None:
+        self.estimator = estimator
+        self.param_grid = param_grid
+        self.criterion = criterion
+        self.method = method
+        self.cv = cv
+        self.scoring = scoring
+        self.n_jobs = n_jobs
+        self.refit = refit
+
+    def fit(self, X: Any, y: Any = None, *, groups: Any = None, known_states: Any = None) -> Self:
+        """Fit and rank all candidates. Arguments are those of the estimators' ``fit``."""
+        settings, candidates = self._candidates()
+        criterion = self._criterion(candidates)
+        check_choice("method", self.method, ("bridge", "importance", "laplace"))
+        # A Pipeline may start by dropping columns that are no numbers, so its steps check X.
+        X = X if hasattr(X, "iloc") else read_values(None, X, reset=True)
+        check_y(y, len(X))
+        metadata = {"groups": groups, "known_states": known_states}
+        parallel = Parallel(n_jobs=self.n_jobs, prefer="threads")
+        if criterion == "cv":
+            folds, timed = _criteria.make_folds(self.cv, X, groups), _criteria.with_time(X, groups)
+            task, scorer = delayed(_criteria.measure_fold), self.scoring or forecast_log_score
+            flat = parallel(task(c, timed, metadata, f, scorer) for c in candidates for f in folds)
+            rows = [
+                _criteria.pool_folds(flat[i : i + len(folds)])
+                for i in range(0, len(flat), len(folds))
+            ]
+            fitted = None
+        else:
+            task = delayed(_criteria.measure)
+            pairs = parallel(task(c, X, metadata, criterion, self.method) for c in candidates)
+            fitted, rows = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+        table = _ranking.rank(rows, settings, criterion)
+        best, verdict = int(table["rank"].idxmin()), _ranking.verdict(table, criterion)
+        if self.refit:
+            winner = fitted[best] if fitted else fit_with(clone(candidates[best]), X, **metadata)
+            self.best_estimator_ = winner
+        else:
+            vars(self).pop("best_estimator_", None)
+        self.results_, self.criterion_, self.verdict_ = table, criterion, verdict
+        self.best_index_, self.best_params_ = best, settings[best]
+        self.best_score_ = float(table[_criteria.COLUMNS[criterion]][best])
+        factors = np.nan if criterion == "cv" else np.exp(_ranking.log_factors(table, criterion))
+        self.bayes_factors_ = np.full(len(table), factors)
+        self.n_features_in_ = 1 if X.ndim == 1 else X.shape[1]
+        return self
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The names of the columns that the best estimator saw."""
+        return self.best_estimator_.feature_names_in_
+
+    def _candidates(self) -> tuple[list[dict[str, Any]], list[Any]]:
+        several = isinstance(self.estimator, list | tuple)
+        estimators = list(self.estimator) if several else [self.estimator]
+        if not estimators or not all(
+            hasattr(last_step(e)[1], "evaluate_forecasts") for e in estimators
+        ):
+            raise ValueError(
+                "estimator must be a skhsmm HSMM, a Pipeline that ends in one, or a list of either; "
+                f"got {self.estimator!r}."
+            )
+        grid = self.param_grid
+        if grid is None:
+            grid = {} if several else {last_step(self.estimator)[0] + "dwell": PAPER_DWELLS}
+        settings, candidates = [], []
+        for estimator in estimators:
+            for params in ParameterGrid(grid):
+                settings.append({"estimator": clone(estimator), **params} if several else params)
+                candidates.append(clone(estimator).set_params(**clone(params, safe=False)))
+        return settings, candidates
+
+    def _criterion(self, candidates: list[Any]) -> str:
+        criterion = check_choice("criterion", self.criterion, ("auto", *_criteria.SIGNS))
+        bayesian = [hasattr(last_step(candidate)[1], "log_evidence") for candidate in candidates]
+        if criterion == "auto":
+            criterion = "evidence" if any(bayesian) else "bic"
+        if criterion != "cv" and any(own != (criterion == "evidence") for own in bayesian):
+            raise ValueError(
+                f"criterion={self.criterion!r} does not suit every candidate: 'evidence' needs "
+                "Bayesian estimators, 'bic' and 'aic' need EM, and 'cv' takes both."
+            )
+        return criterion
+
+    def _winner(self, X: Any, groups: Any) -> tuple[Any, Any]:
+        check_is_fitted(self, "results_")
+        if not hasattr(self, "best_estimator_"):
+            raise NotFittedError("This selector kept no best_estimator_; fit it with refit=True.")
+        return unwrap(self.best_estimator_, X, groups)
+
+    def predict(self, X: Any, *, groups: Any = None) -> np.ndarray:
+        """``predict`` of the best estimator."""
+        model, seen = self._winner(X, groups)
+        return model.predict(seen, groups=groups)
+
+    def predict_proba(self, X: Any, *, groups: Any = None) -> np.ndarray:
+        """``predict_proba`` of the best estimator."""
+        model, seen = self._winner(X, groups)
+        return model.predict_proba(seen, groups=groups)
+
+    def score(self, X: Any, y: Any = None, *, groups: Any = None) -> float:
+        """``score`` of the best estimator."""
+        model, seen = self._winner(X, groups)
+        return model.score(seen, groups=groups)
+
+    filter_proba = _delegated("filter_proba")
+    score_samples = _delegated("score_samples")
+    log_likelihood = _delegated("log_likelihood")
+    pseudo_residuals = _delegated("pseudo_residuals")
+    segments = _delegated("segments")
+    forecast = _delegated("forecast", position=1)
+    forecast_score = _delegated("forecast_score")
+    evaluate_forecasts = _delegated("evaluate_forecasts")
+    remaining_time = _delegated("remaining_time")
+    sample = _delegated("sample", position=None)
+    summary = _delegated("summary", position=None)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        if hasattr(self.estimator, "__sklearn_tags__"):
+            tags.input_tags.positive_only = get_tags(self.estimator).input_tags.positive_only
+        return tags

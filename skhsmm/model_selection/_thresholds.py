@@ -1,0 +1,107 @@
+"""The paper's check that thresholds are large enough."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
+
+from .._limits import MAX_THRESHOLD, check_fraction
+from .._pipelines import fit_with, unwrap
+
+
+@dataclass(frozen=True)
+class ThresholdCheck:
+    """What `check_thresholds` found."""
+
+    table: pd.DataFrame
+    """A row a state: ``threshold``, the ``fitted`` and ``refitted`` mean dwell, the latter's
+    ``std_error``, their ``relative_change``, ``approximation_error``, ``sufficient`` and
+    ``recommended``."""
+
+    @property
+    def passed(self) -> bool:
+        """Whether every state's threshold is sufficient."""
+        return bool(self.table["sufficient"].all())
+
+    @property
+    def flagged(self) -> list[int]:
+        """The states whose threshold is too low."""
+        return self.table.index[~self.table["sufficient"]].tolist()
+
+    @property
+    def recommended(self) -> tuple[int, ...]:
+        """Thresholds to use: the same where they passed, and larger where they did not."""
+        return tuple(self.table["recommended"].tolist())
+
+
+def check_thresholds(
+    estimator: Any, X: Any, *, groups: Any = None, tolerance: float = 0.1, random_state: Any = None
+) -> ThresholdCheck:
+    """Fit, simulate from the exact HSMM at the estimates, refit, and compare the mean dwells.
+
+    A threshold that is too low biases the estimate, and so biases the refit again. A state is
+    flagged when its mean dwell moves by more than `tolerance` and by more than three standard
+    errors. Its recommended threshold comes from a further fit with ``thresholds="auto"``.
+
+    Parameters
+    ----------
+    estimator : an HSMM, or a Pipeline or selector around one
+        If it is fitted already, that fit is the one checked. It is not changed.
+    X, groups
+        As in ``fit``.
+    tolerance : float, default=0.1
+        The relative change in a mean dwell that is acceptable.
+    random_state : int, RandomState or Generator, optional
+        Seeds the simulation; by default the estimator's.
+    """
+    check_fraction("tolerance", tolerance)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The thresholds")  # this function is the answer to it
+        try:
+            check_is_fitted(estimator)
+        except NotFittedError:
+            estimator = fit_with(clone(estimator), X, groups=groups)
+        model, seen = unwrap(estimator, X, groups)
+        thresholds = model.thresholds_
+        twin = clone(model).set_params(thresholds=thresholds)
+        if hasattr(model, "period_"):
+            twin.set_params(period=model.period_)
+        covariates = _covariates(model, seen)
+        simulated, _ = model.sample(
+            len(seen), covariates=covariates, exact=True, random_state=random_state
+        )
+        refit = clone(twin).fit(simulated)
+
+    errors = refit.summary().filter(like="dwell_mean[", axis=0).iloc[:, 1].to_numpy()
+    change = refit.dwell_means_ - model.dwell_means_
+    noticed = np.abs(change) > np.maximum(tolerance * model.dwell_means_, 3 * errors)
+    # Where the approximation is the law itself, any change is chance.
+    flagged, recommended = noticed & (model.approximation_error_ > 1e-4), thresholds
+    if flagged.any():
+        automatic = twin.set_params(thresholds="auto").fit(seen, groups=groups).thresholds_
+        larger = np.minimum(np.maximum(automatic, thresholds * 3 // 2 + 1), MAX_THRESHOLD)
+        recommended = np.where(flagged, larger, thresholds)
+    columns = {
+        "threshold": thresholds,
+        "fitted": model.dwell_means_,
+        "refitted": refit.dwell_means_,
+        "std_error": errors,
+        "relative_change": change / model.dwell_means_,
+        "approximation_error": model.approximation_error_,
+        "sufficient": ~flagged,
+        "recommended": recommended,
+    }
+    return ThresholdCheck(pd.DataFrame(columns).rename_axis("state"))
+
+
+def _covariates(model: Any, seen: Any) -> np.ndarray | None:
+    if model.n_states < 2:
+        raise ValueError("A model with one state has no thresholds to check.")
+    columns = np.setdiff1d(range(model.n_features_in_), model.observed_columns_)
+    values = pd.DataFrame(seen).iloc[:, columns].astype(float)
+    return values.fillna(values.mean()).to_numpy() if len(columns) else None
