@@ -32,6 +32,7 @@ kernel = Extension(
     extra_compile_args=[
         *("-std=c++17", "-O3", "-g0", "-w", "-Wno-psabi", "-fvisibility=hidden"),
         *("-ffp-contract=fast", "-fno-trapping-math", "-fno-math-errno"),
+        "-fno-tree-slp-vectorize",  # it pairs up the scalar recursion, and slows it by a third
     ],
     optional=True,
 )

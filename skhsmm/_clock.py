@@ -70,7 +70,7 @@ def read_ticks(index: pd.Index) -> tuple[np.ndarray, Clock] | None:
     if (fractional := numbers != np.round(numbers)).any():
         raise ValueError(
             f"The index must hold dates or whole step numbers, but {name_rows(fractional)} "
-            f"of X has {numbers[fractional][0]}. Use X.reset_index(drop=True) for consecutive steps."
+            f"has {numbers[fractional][0]}. Use X.reset_index(drop=True) for consecutive steps."
         )
     return np.asarray(index, np.int64), Clock("integer", 1, 0)
 
@@ -93,7 +93,7 @@ def usual_step(gaps: np.ndarray) -> int:
     return int(np.quantile(gaps[gaps < 1.5 * short], 0.5, method="lower"))
 
 
-def name_rows(which: np.ndarray) -> str:
+def name_rows(which: Any) -> str:
     """The first few positions of a mask, or of an array of positions, for a message."""
     rows = np.flatnonzero(which) if which.dtype == bool else np.sort(which)
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""

@@ -21,7 +21,7 @@ Params = dict[str, Array]
 
 ``dwell/0/mean`` belongs to the states of the first dwell family, and ``emission/0/sd`` to the
 columns of the first emission family. ``destinations`` is the transition matrix without its
-diagonal. ``emission_coef``, ``hazard_coef`` and ``transition_coef`` are there with their covariates.
+diagonal. ``emission_coef``, ``hazard_coef`` and ``transition_coef`` come with their covariates.
 """
 
 F = TypeVar("F", bound=Hashable)
@@ -58,7 +58,7 @@ def without_diagonal(matrix: np.ndarray) -> np.ndarray:
 
 def dwell_tables(dwells: tuple[Dwell, ...], length: int, params: Params) -> tuple[Array, Array]:
     """`Dwell.table` for every state, of shapes (K, length) and (K, length + 1)."""
-    tables, order = [], []
+    tables, order = [], list[int]()
     for prefix, family, states in blocks(dwells, "dwell"):
         table = jax.vmap(partial(family.table, length), axis_size=len(states))
         tables.append(table(**under(params, prefix)))
@@ -115,7 +115,7 @@ class Model:
         return Chain(logits, shifts, with_diagonal(log_transitions, -np.inf), start)
 
     def log_order(self, params: Params) -> Array:
-        """0, or -inf if the states are out of order, for families whose means are not parameters."""
+        """0, or -inf if the states are out of order, where the means are not parameters."""
         if "emission/0/mean" in params:
             return 0.0
         means = self.emissions[0].expectation(under(params, "emission/0/"))[:, 0]

@@ -109,8 +109,8 @@ def check_phase(frame: Frame, clock: Clock, openings: list[np.ndarray]) -> None:
     """
     if frame.clock.kind != clock.kind:
         raise ValueError(
-            f"The phase of X is unknown: its index is of kind {frame.clock.kind!r}, and that of the "
-            f"training data was {clock.kind!r}. Give both the same kind of time index."
+            f"The phase of X is unknown: its index is of kind {frame.clock.kind!r}, and that of "
+            f"the training data was {clock.kind!r}. Give both the same kind of time index."
         )
     if frame.timed:
         return

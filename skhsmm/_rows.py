@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,9 +75,9 @@ def pad(rows: Rows, thresholds: np.ndarray, backend: str) -> Padded:
         )
     check_cells("This series", length * len(thresholds), "Use fewer states or coarser steps.")
 
-    def spread(field: np.ndarray, mode: str = "edge") -> np.ndarray:
+    def spread(field: np.ndarray, mode: Any = "edge") -> np.ndarray:
         columns = np.ascontiguousarray(field.T)
-        return np.pad(columns, ((0, 0), (0, length - n_rows)), mode)  # type: ignore[call-overload]
+        return np.pad(columns, ((0, 0), (0, length - n_rows)), mode)
 
     observed = ~np.isnan(rows.y)
     stand_in = np.nan_to_num(rows.y[observed.argmax(axis=0), np.arange(rows.y.shape[1])], nan=1.0)
@@ -85,7 +85,10 @@ def pad(rows: Rows, thresholds: np.ndarray, backend: str) -> Padded:
     return Padded(
         spread(np.where(observed, rows.y, stand_in)),
         spread(observed, "constant"),
-        *map(spread, rows[1:5]),
+        spread(rows.emission_x),
+        spread(rows.hazard_x),
+        spread(rows.transition_x),
+        spread(rows.ruled_out),
         np.arange(1, width + 1),
         Layout(thresholds.astype(np.int32), starts, np.int32(n_rows)),
     )

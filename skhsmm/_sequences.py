@@ -14,6 +14,8 @@ from ._limits import MAX_ROWS
 LONGEST_GAP = 10_000
 """After more absent steps than this the chain has forgotten its state, and starts afresh."""
 
+_BY_ROW = ("values", "ticks", "subjects")
+
 
 class Grid(NamedTuple):
     """Every step of every sequence, whether or not the input has a row for it."""
@@ -45,8 +47,13 @@ class Frame:
     index_names: list  # the subject levels, then time
 
     def take(self, which: np.ndarray) -> "Frame":
-        parts = {name: getattr(self, name)[which] for name in ("values", "ticks", "subjects")}
-        return replace(self, **parts)
+        return replace(self, **{name: getattr(self, name)[which] for name in _BY_ROW})
+
+    def followed_by(self, later: "Frame") -> "Frame":
+        both: dict = {
+            name: np.concatenate([getattr(f, name) for f in (self, later)]) for name in _BY_ROW
+        }
+        return replace(later, **both)
 
     def each_subject(self) -> Iterator[tuple[Any, np.ndarray]]:
         """Each label with the positions of its rows."""
@@ -110,8 +117,8 @@ def check_y(y: Any, n_rows: int) -> None:
     """Other HMM libraries take sequence lengths where scikit-learn has y; do not ignore those."""
     if y is not None and (shape := np.asarray(y).shape)[:1] != (n_rows,):
         raise ValueError(
-            f"y is ignored, but has shape {shape} for {n_rows} rows. To fit several sequences, pass "
-            "groups, with one label a row, and not their lengths."
+            f"y is ignored, but has shape {shape} for {n_rows} rows. To fit several sequences, "
+            "pass groups, with one label a row, and not their lengths."
         )
 
 
@@ -150,9 +157,9 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: Clock | None = N
     if (gaps <= 0).any():
         rows = order[1:][same][gaps <= 0]
         raise ValueError(
-            f"Time must rise within a sequence, but it repeats or goes back at {name_rows(rows)} of "
-            f"X (first at {time[rows.min()]}). Sort X and drop repeats; give local times their zone; "
-            "mark several sequences with groups or a (subject, time) index; do not shuffle folds."
+            f"Time must rise within a sequence, but it repeats or goes back at {name_rows(rows)} "
+            f"of X (first at {time[rows.min()]}). Sort X and drop repeats; give local times their "
+            "zone; mark several sequences with groups or a (subject, time) index; do not shuffle folds."
         )
     if fitted is not None and fitted.kind == clock.kind:
         clock = replace(clock, step=fitted.step, origin=fitted.origin)

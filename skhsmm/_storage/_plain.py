@@ -50,8 +50,8 @@ def upgrade(version: Any, state: Any) -> Any:
         raise ValueError(f"its format version is {version!r}")
     if version > VERSION:
         raise ValueError(
-            f"it was saved by a newer skhsmm, in format version {version}, and this one reads up to "
-            f"version {VERSION}. Upgrade skhsmm"
+            f"it was saved by a newer skhsmm, in format version {version}, and this one reads up "
+            f"to version {VERSION}. Upgrade skhsmm"
         )
     return state
 

@@ -59,16 +59,16 @@ def read_thresholds(thresholds: Any, model: Model, clock: Clock, rules: tuple) -
 
 
 def read_roles(values: np.ndarray, names: Any, **covariates: Any) -> Roles:
-    """Which columns are covariates of which kind, in the order of `Roles`; the rest are observed."""
+    """Which columns are covariates of which kind, in the order of `Roles`; others are observed."""
     n_columns = values.shape[1]
     names = [f"x{i}" for i in range(n_columns)] if names is None else list(names)
 
     def position(argument: str, column: Any) -> int:
         if isinstance(column, str) and column in names:
             return names.index(column)
-        if isinstance(column, Integral) and not isinstance(column, bool):
-            if -n_columns <= int(column) < n_columns:
-                return int(column) % n_columns
+        whole = isinstance(column, Integral) and not isinstance(column, bool)
+        if whole and -n_columns <= column < n_columns:
+            return int(column) % n_columns
         raise ValueError(
             f"{argument} holds {column!r}, which is no name or position among {names}."
         )
@@ -123,7 +123,7 @@ def read_known_states(known: Any, n_rows: int, n_states: int) -> np.ndarray | No
         )
     if (impossible := ruled_out.all(axis=1)).any():
         raise ValueError(
-            f"known_states allows no state at {name_rows(impossible)}. Use 0 to {n_states - 1}, and "
-            "-1 or NaN where the state is unknown."
+            f"known_states allows no state at {name_rows(impossible)}. Use 0 to {n_states - 1}, "
+            "and -1 or NaN where the state is unknown."
         )
     return ruled_out

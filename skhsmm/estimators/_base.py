@@ -67,8 +67,7 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         try:
             self._fit_or_fail(X, y, groups, known_states)
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
         return self
 
@@ -195,8 +194,8 @@ def threshold_rule(name: str, model: Model, longest: int) -> Callable[[Params], 
     if name == "exact":
         if longest > MAX_THRESHOLD:
             raise ValueError(
-                f"thresholds='exact' takes sequences up to the limit of {MAX_THRESHOLD:,} steps, got "
-                f"{longest:,}. Use 'auto'."
+                f"thresholds='exact' takes sequences up to the limit of {MAX_THRESHOLD:,} steps, "
+                f"got {longest:,}. Use 'auto'."
             )
         return lambda params: laws.exact_thresholds(model, params, longest)
     # A state that never ends in the data can ask for any threshold, to no purpose.
@@ -207,5 +206,5 @@ def threshold_rule(name: str, model: Model, longest: int) -> Callable[[Params], 
 def _digest(rows: Rows) -> str:
     """The same for two fits whose likelihoods are densities of the same numbers."""
     digest = hashlib.sha256(np.nan_to_num(rows.y[rows.observed], nan=np.inf).tobytes())
-    digest.update(rows.ruled_out.any(axis=1).nonzero()[0].tobytes())
+    digest.update(np.flatnonzero(rows.ruled_out.any(axis=1)).tobytes())
     return digest.hexdigest()

@@ -97,7 +97,7 @@ class Core(Storable, DensityMixin, BaseEstimator):
         return self._fit.training
 
     def _frame(self, X: Any, groups: Any, *, continues: bool = False) -> Frame:
-        """Validate new data. If it `continues` other rows, the caller gives it its place in time."""
+        """Validate new data. If it `continues` other rows, the caller places it in time."""
         check_is_fitted(self)
         training, n_columns = self._fit.training, len(self._fit.roles.names)
         values = read_values(self if training else None, X, reset=False)
@@ -107,8 +107,8 @@ class Core(Storable, DensityMixin, BaseEstimator):
         if training and len(training.labels) > 1 and frame.labels == [None] and not continues:
             warnings.warn(
                 f"The model was fitted to {len(training.labels)} sequences, but X has no groups or "
-                "(subject, time) index, so it is taken as one. Under cross-validation, groups reach "
-                "score only with metadata routing on; a MultiIndex always does.",
+                "(subject, time) index, so it is taken as one. Under cross-validation, groups "
+                "reach score only with metadata routing on; a MultiIndex always does.",
                 stacklevel=4,
             )
         if not continues or frame.timed:

@@ -161,8 +161,8 @@ class Forecasting(Core):
         known = {} if training is None else dict(training.each_subject())
         if label is None and len(known) > 1:
             raise ValueError(
-                f"The model was fitted to {len(known)} sequences, so X must say whose rows it holds: "
-                "give it a (subject, time) index, or pass groups."
+                f"The model was fitted to {len(known)} sequences, so X must say whose rows it "
+                "holds: give it a (subject, time) index, or pass groups."
             )
         rows = next(iter(known.values()), None) if label is None else known.get(label)
         if training is not None and rows is not None:

@@ -1,5 +1,6 @@
 """The Bayesian estimator with an oscillating emission mean."""
 
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -69,10 +70,10 @@ class HarmonicApproxHSMM(ApproxHSMM):
         verbose: Any = "auto",
     ) -> None:
         # scikit-learn reads the arguments from this signature, so they must be spelt out again.
-        vars(self).update((name, value) for name, value in locals().items() if name != "self")
-
-    period: Any
-    n_harmonics: int
+        self.period = period
+        self.n_harmonics = n_harmonics
+        given = locals()
+        super().__init__(**{name: given[name] for name in signature(ApproxHSMM).parameters})
 
     def _fit_waves(self, frame: Frame, roles: Roles, seed: int) -> None:
         self._n_waves = check_count("n_harmonics", self.n_harmonics, high=MAX_HARMONICS)

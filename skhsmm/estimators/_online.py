@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class OnlineFilter:
         level, future = check_fraction("level", level), self._future(horizon, covariates)
         rows, roles = self._estimator._rows(future)[0], self._estimator._fit.roles
         weights = np.exp(self._tracker.look_ahead(rows))
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for c, name in enumerate(roles.named(roles.observed)):
             laws = mixtures(self._tracker.draws, weights, rows.emission_x, c)
             tails = (1 - level) / 2, (1 + level) / 2
@@ -105,18 +106,14 @@ class OnlineFilter:
             frame = _after(last, frame)
             gap = (frame.ticks[0] - last.ticks[0]) / last.clock.step
             if seen := int(gap <= LONGEST_GAP + 1):
-                both = {k: np.concatenate([getattr(last, k), getattr(frame, k)]) for k in _BY_ROW}
-                frame = replace(frame, **both)
+                frame = last.followed_by(frame)
         rows, grid = self._estimator._rows(frame)
         bounds = np.append(np.flatnonzero(rows.starts), len(rows.y))
         bounds[0] = seen
-        for first, end in zip(bounds[:-1], bounds[1:], strict=True):
+        for first, end in pairwise(bounds):
             places = grid.places[(grid.places >= first) & (grid.places < end)]
             yield rows.take(slice(first, end)), places - first
         self._last = frame.take(np.array([-1]))
-
-
-_BY_ROW = ("values", "ticks", "subjects")
 
 
 def _after(last: Frame, frame: Frame) -> Frame:

@@ -124,7 +124,7 @@ class Sampling(Core):
         Returns
         -------
         DataFrame
-            Indexed by ``dwell`` = 1, 2, ... in steps, with the columns ``state_0``, ``state_1``, ...
+            Indexed by ``dwell`` = 1, 2, ... in steps, with columns ``state_0``, ``state_1``, ...
         """
         check_is_fitted(self)
         if max_dwell is None:

@@ -2,7 +2,7 @@
 
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -98,7 +98,7 @@ class ColumnBelief:
         return InverseGamma(self.variance_shape, self.variance_scale, floor=self.sd_floor, power=2)
 
 
-SUPPORTS = {
+SUPPORTS: dict[str, tuple[str, Callable]] = {
     "real": ("any number", np.isfinite),
     "positive": ("values above 0", lambda y: y > 0),
     "non_negative": ("values of 0 or more", lambda y: y >= 0),

@@ -44,7 +44,7 @@ class MultivariateGaussianEmission(GaussianEmission):
     def joint_log_density(self, y: Array, observed: Array, params: dict[str, Array]) -> Array:
         # Conditioning on one column at a time lets every row skip its own missing ones.
         sd = params["sd"][:, None]
-        scores, total = (y - params["mean"].reshape(len(y), -1)) / sd, 0.0
+        scores, total = (y - params["mean"].reshape(len(y), -1)) / sd, jnp.zeros(())
         covariance = params["correlation"][:, :, None]
         for c, seen in enumerate(observed):
             variance = covariance[c, c]

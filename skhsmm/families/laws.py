@@ -135,7 +135,7 @@ class Gamma(Law):
 
 
 class InverseGamma(Gamma):
-    """As `Gamma`, for an inverse gamma law. With ``power=2`` it puts a variance's prior on an sd."""
+    """As `Gamma`, for an inverse gamma law. ``power=2`` puts a variance's prior on an sd."""
 
     def __init__(self, shape: Array, scale: Array, *, floor: Array = 0.0, power: Array = 1.0):
         super().__init__(shape, scale, floor=floor, power=-np.asarray(power))

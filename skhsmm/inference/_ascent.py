@@ -44,7 +44,7 @@ def ascend(
         else:
             step = covariance @ gradient
         step = step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
-        found = _line_search(function, theta, value, step, step @ gradient)
+        found = _line_search(function, theta, value, step, float(step @ gradient))
         if found is None:
             # Nothing higher in this direction: that is the top, or else stale curvature.
             if covariance is None or step @ gradient < 2 * tol:
@@ -55,7 +55,9 @@ def ascend(
         covariance = _bfgs_update(covariance, step, gradient - new_gradient)
         theta, gain, value, gradient = theta + step, higher - value, higher, new_gradient
         promise = 0.0 if covariance is None else gradient @ covariance @ gradient / 2
-        quiet = quiet + 1 if max(gain, promise) < tol else 0
+        # On a flat ridge BFGS underrates what is left, but the slope still shows it.
+        steep = np.abs(gradient).max() > 100 * tol * np.sqrt(1 + abs(value))
+        quiet = quiet + 1 if max(gain, promise) < tol and not steep else 0
         history.append(value)
     return Peak(theta, history, quiet >= 2, covariance)
 

@@ -9,7 +9,7 @@ import jax
 
 # The programs are hundreds of tiny operations around the kernel. These options halve the time to
 # compile them and do not slow them down. They apply to our programs alone.
-_QUICK = {
+_QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,

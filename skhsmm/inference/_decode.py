@@ -1,6 +1,6 @@
 """State probabilities and predictive densities, averaged over parameter draws."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +24,9 @@ class Pass(NamedTuple):
     smoothed: Array
     held_out: Array
     log_last: Array  # (K, W)
+
+    def with_rows(self, change: Callable[[Array], Array]) -> "Pass":
+        return self._replace(**{name: change(getattr(self, name)) for name in self._fields[1:-1]})
 
     def log_densities(self) -> np.ndarray:
         """Of each row, given those before it."""
@@ -76,8 +79,8 @@ class Draws:
         program = compiled(_one_pass, (self.model, full_range), self[0], data, blank, resumed)
         for i in range(len(self)):
             start = blank if starts is None else starts[i]
-            value, *by_row, log_last = map(np.asarray, program(self[i], data, start, resumed))
-            yield Pass(value, *(field[:, :n_rows].T for field in by_row), log_last)
+            one = Pass(*map(np.asarray, program(self[i], data, start, resumed)))
+            yield one.with_rows(lambda field: field[:, :n_rows].T)
 
     def possible_passes(self, rows: Rows, *options: Array) -> Iterator[Pass]:
         """As `passes`, for uses that condition on the rows."""

@@ -46,11 +46,12 @@ class DwellLaw(NamedTuple):
 
         The second condition keeps nearby laws accurate too: without it, a negative binomial that
         happens to be geometric would get threshold 1, and its dispersion could not be learnt.
+        Fewer than 16 sub-states would save no time.
         """
         threshold = self.quantile(0.9)
         while self.error(threshold) > TOLERANCE / 2:
             threshold += 1 + threshold // 10
-        return min(max(threshold + 1, 5), MAX_THRESHOLD)
+        return min(max(threshold + 1, 16), MAX_THRESHOLD)
 
 
 def dwell_laws(

@@ -27,7 +27,7 @@ class Counts(NamedTuple):
 
 
 def _steady(params: Params) -> Params:
-    """Covariates on switching stay at 0 during EM, whose M-step for them would need T x A counts."""
+    """Covariates on switching stay at 0 during EM, whose M-step for them needs T x A counts."""
     return {k: v for k, v in params.items() if k not in ("hazard_coef", "transition_coef")}
 
 

@@ -30,7 +30,7 @@ class Tracker:
         ends, skip = [], len(joined.y) - len(rows.y)
         for one in self.draws.possible_passes(joined, starts, keep and len(rows.y) < _FEW):
             ends.append(one.log_last)
-            yield Pass(one.value, *(field[skip:] for field in one[1:-1]), one.log_last)
+            yield one.with_rows(lambda field: field[skip:])
         if keep:
             self._log_last, self._last_row = np.stack(ends), rows.take(np.array([-1]))
 

@@ -96,7 +96,7 @@ def sample(
     heads = [_first_draw(target, mode, factor, stream) for stream in streams]
 
     def stage(gains: np.ndarray) -> Trace:
-        traces = [[] for _ in heads]  # type: list[list[Trace]]
+        traces: list[list[Trace]] = [[] for _ in heads]
 
         def run_chain(c: int) -> None:
             for first in range(0, len(gains), _CHUNK):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ class Mixture:
         knots = np.round(knots) if self.counts else knots
         # Without covariates the knots, and so the components' cdfs, are the same for every row.
         total = np.maximum(knots[0] - y, 0) + np.maximum(y - knots[-1], 0)
-        for low, high in zip(knots[:-1], knots[1:], strict=True):
+        for low, high in pairwise(knots):
             if (high > low).any():
                 cdf, cut = self.cdf((low + high) / 2), np.clip(y, low, high)
                 total += (cut - low) * cdf**2 + (high - cut) * (1 - cdf) ** 2

@@ -1,5 +1,7 @@
 """Simulation, a visit at a time."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.special import expit
 
@@ -35,7 +37,7 @@ def simulate_states(
         return int(running_total.searchsorted(rng.random() * running_total[-1], side="right"))
 
     bounds = np.append(np.flatnonzero(rows.starts), n_rows)
-    for t, end in zip(bounds[:-1], bounds[1:], strict=True):
+    for t, end in pairwise(bounds):
         state, age = divmod(choose(np.exp(log_initial).cumsum()), logits.shape[1])
         while t < end:
             steps = np.arange(min(_LOOK_AHEAD, end - t))

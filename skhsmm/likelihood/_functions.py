@@ -157,7 +157,7 @@ def _checked(name: str, value: Array, *shapes: tuple[int, ...]) -> Array:
 def _call(function: Callable, model: _Model, thresholds: Sequence[int], *options: str) -> Any:
     sizes = _sizes(thresholds)
     T, K, A = len(model.log_emissions), len(sizes), sum(sizes)
-    shapes = [[(T, K)], [(A,)], [(K, K), (T, K, K)], [(A,)], [(T, K)]]
+    shapes: list[list[tuple]] = [[(T, K)], [(A,)], [(K, K), (T, K, K)], [(A,)], [(T, K)]]
     with jax.enable_x64(True):
         arrays = (
             None if value is None else _checked(name, value, *allowed)

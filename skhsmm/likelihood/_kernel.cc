@@ -1,5 +1,6 @@
 // The XLA entry point: checks the shapes, then picks the recursion for this CPU and this model.
 #include <initializer_list>
+#include <numeric>
 
 #include "_recursion.h"
 #include "xla/ffi/api/ffi.h"
@@ -33,7 +34,7 @@ bool solve_scaled(const Problem& p) {
 #if defined(__x86_64__)
 __attribute__((target("avx512f,avx512vl,avx512dq,fma"), flatten)) bool solve_avx512(
     const Problem& p) {
-  return solve_scaled<EightLanes>(p);
+  return solve<EightLanes>(p);
 }
 __attribute__((target("avx2,fma"), flatten)) bool solve_avx2(const Problem& p) {
   return solve_scaled<FourLanes>(p);
@@ -50,7 +51,10 @@ struct FlushDenormals {
 bool solve_on_this_cpu(const Problem& p, [[maybe_unused]] int64_t max_lanes) {
 #if defined(__x86_64__)
   const FlushDenormals guard;
-  if (max_lanes >= 8 && __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq"))
+  // Eight lanes pay for their slower sums only when states have many sub-states.
+  const bool deep = std::accumulate(p.thresholds, p.thresholds + p.states, 0L) >= 32 * p.states;
+  if (max_lanes >= 8 && deep && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512dq"))
     return solve_avx512(p);
   if (max_lanes >= 4 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
     return solve_avx2(p);

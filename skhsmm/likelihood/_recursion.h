@@ -5,6 +5,8 @@
 #include <memory>
 #include <new>
 #include <type_traits>
+#include <utility>
+#include <vector>
 
 #include "_numbers.h"
 
@@ -21,22 +23,23 @@ struct Problem {
   double *exposure, *log_predicted, *held_out, *log_last;
 };
 
-// Uninitialised memory, aligned for any pack.
+// Hands out aligned pieces of one allocation, which malloc then recycles from call to call
+// without page faults. Until `reserve`, it only adds up their sizes.
 class Arena {
  public:
   template <class T>
-  T* take(int64_t count) {
-    blocks_[used_].reset(new char[count * sizeof(T) + 64]);
-    return reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(blocks_[used_++].get()) | 63) + 1);
+  void take(T*& piece, int64_t count, bool zeroed = false) {
+    if (memory_) {
+      piece = reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(memory_.get()) | 63) + 1 + used_);
+      if (zeroed) std::memset(static_cast<void*>(piece), 0, count * sizeof(T));
+    }
+    used_ += (count * sizeof(T) | 63) + 1;
   }
-  template <class T>
-  T* zeros(int64_t count) {
-    return static_cast<T*>(std::memset(static_cast<void*>(take<T>(count)), 0, count * sizeof(T)));
-  }
+  void reserve() { memory_.reset(new char[std::exchange(used_, 0) + 64]); }
 
  private:
-  std::unique_ptr<char[]> blocks_[32];
-  int used_ = 0;
+  std::unique_ptr<char[]> memory_;
+  size_t used_ = 0;
 };
 
 // kPlain > 0 compiles the plain HMM with that many states, whose loops all unroll.
@@ -47,25 +50,20 @@ class Recursion {
   static constexpr int kLanes = Lanes::kCount;
   static constexpr bool kWide = std::is_same_v<Scalar, Wide>;
   static constexpr double kRescaleBelow = 1e-10, kSmallest = 1e-240, kLargest = 1e240;
+  static constexpr int64_t kCachedBytes = 12 << 20;
   static constexpr double kProbe = kWide ? 0 : 1e-30;
 
  public:
   explicit Recursion(const Problem& problem) : p_(problem) {
-    first_ = arena_.zeros<int64_t>(states() + 1);
     for (int j = 0; j < states(); ++j)
-      first_[j + 1] = first_[j] + (p_.thresholds[j] + kLanes - 1) / kLanes;
-    block_ = std::max<int64_t>(std::sqrt(p_.rows), 1 + 2048 / (packs() * kLanes));
-    for (Pack** table : {&leave_, &stay_, &initial_, &beta_, &d_hazard_, &d_initial_, &exposure_})
-      *table = arena_.zeros<Pack>(packs());
-    for (Pack** mask : {&ages_, &holds_, &entry_}) *mask = arena_.zeros<Pack>(states());
-    checkpoints_ = arena_.take<Pack>((p_.rows / block_ + 1) * packs());
-    window_ = arena_.take<Pack>((block_ + 1) * packs());
-    scales_ = arena_.take<Scalar>(p_.rows);
-    for (Scalar** table : {&emissions_, &exits_}) *table = arena_.take<Scalar>(states() * block_);
-    peaks_ = arena_.take<double>(block_);
-    for (Scalar** table : {&transitions_, &d_transitions_})
-      *table = arena_.zeros<Scalar>(states() * states());
-    by_state_ = arena_.zeros<Scalar>(2 * states());
+      first_.push_back(first_[j] + (p_.thresholds[j] + kLanes - 1) / kLanes);
+    const int64_t row_bytes = (packs() + 2 * state_packs()) * sizeof(Pack);
+    block_ = p_.rows * row_bytes <= kCachedBytes
+                 ? p_.rows + 1
+                 : std::max<int64_t>(std::sqrt(p_.rows), kCachedBytes / 64 / row_bytes);
+    lay_out();
+    arena_.reserve();
+    lay_out();
     load_tables();
   }
 
@@ -80,9 +78,9 @@ class Recursion {
     std::copy_n(initial_, packs(), checkpoints_);
     for (int64_t b = 0; b < blocks; ++b)
       if (!forward<false>(b)) return kWide;
-    // The forward masses are rebuilt a block at a time, so memory is sqrt(T) * A.
+    // A long series is rebuilt from checkpoints a block at a time, so memory is sqrt(T) * A.
     for (int64_t b = blocks - 1; b >= 0; --b) {
-      forward<true>(b);
+      if (b < blocks - 1) forward<true>(b);
       if (!backward(b)) return false;
     }
     store_gradients();
@@ -93,8 +91,10 @@ class Recursion {
   int states() const { return kPlain ? kPlain : p_.states; }
   int64_t first(int j) const { return kPlain ? j : first_[j]; }
   int64_t packs() const { return first(states()); }
+  int state_packs() const { return (states() + kLanes - 1) / kLanes; }  // for one number a state
+  static Scalar* lanes(Pack* packs) { return reinterpret_cast<Scalar*>(packs); }
   bool ends(int64_t t) const { return t + 1 == p_.rows || p_.starts[t + 1]; }
-  Scalar* cells(Pack* table, int j) const { return reinterpret_cast<Scalar*>(table + first(j)); }
+  Scalar* cells(Pack* table, int j) const { return lanes(table + first(j)); }
 
   // A probability and its complement, each accurate when it is tiny.
   struct Odds {
@@ -119,6 +119,22 @@ class Recursion {
     return {leave * yes, stay * no, yes * no};
   }
 
+  void lay_out() {
+    for (Pack** table : {&leave_, &stay_, &initial_, &beta_, &d_hazard_, &d_initial_, &exposure_})
+      arena_.take(*table, packs(), true);
+    for (Pack** mask : {&ages_, &holds_, &entry_}) arena_.take(*mask, states(), true);
+    for (Pack** matrix : {&from_, &into_, &d_into_})
+      arena_.take(*matrix, states() * state_packs(), true);
+    arena_.take(across_, state_packs());
+    arena_.take(weights_, states());
+    arena_.take(checkpoints_, (p_.rows / block_ + 1) * packs());
+    arena_.take(scales_, p_.rows);
+    arena_.take(window_, (block_ + 1) * packs());
+    arena_.take(emissions_, block_ * states());
+    arena_.take(exits_, block_ * state_packs());
+    arena_.take(peaks_, block_);
+  }
+
   void load_tables() {
     for (int j = 0; j < states(); ++j) {
       const int64_t a = p_.thresholds[j], tail = (a - 1) % kLanes;
@@ -131,16 +147,19 @@ class Recursion {
       }
       for (int64_t r = 0; r < a; ++r) initial[r] = from_log<Scalar>(logs[r]);
       // In a state's last pack, the lanes before the tail age and the tail holds its mass.
-      std::fill_n(reinterpret_cast<Scalar*>(ages_ + j), tail, Scalar(1));
-      reinterpret_cast<Scalar*>(holds_ + j)[tail] = 1;
-      reinterpret_cast<Scalar*>(entry_ + j)[0] = 1;
+      std::fill_n(lanes(ages_ + j), tail, Scalar(1));
+      lanes(holds_ + j)[tail] = 1;
+      lanes(entry_ + j)[0] = 1;
     }
     if (p_.rows > 0) load_transitions(0);
   }
 
   void load_transitions(int64_t t) {
-    const int n = states() * states();
-    for (int i = 0; i < n; ++i) transitions_[i] = from_log<Scalar>(p_.log_transitions[t * n + i]);
+    const double* logs = p_.log_transitions + t * states() * states();
+    for (int j = 0; j < states(); ++j)
+      for (int k = 0; k < states(); ++k)
+        lanes(from_ + j * state_packs())[k] = lanes(into_ + k * state_packs())[j] =
+            from_log<Scalar>(*logs++);
   }
 
   // Densities relative to the largest of their row.
@@ -158,8 +177,8 @@ class Recursion {
     }
   }
 
-  // One block of rows. A mass is P(sub-state at t, rows before t), up to a scale. The first pass
-  // finds the scales and keeps only a checkpoint; the replay keeps every row in the window.
+  // One block of rows. A mass is P(sub-state at t, rows before t), up to a scale that the first
+  // pass chooses and a replay reuses. The block's masses, exits and densities stay in the window.
   template <bool kReplay>
   bool forward(int64_t b) {
     const int64_t begin = b * block_, count = std::min(block_, p_.rows - begin), n = packs();
@@ -168,137 +187,146 @@ class Recursion {
     Scalar scale = scale_;
     double value = 0;
     for (int64_t i = 0, t = begin; i < count; ++i, ++t) {
-      Pack* mass = window_ + (kReplay ? i * n : 0);
-      Pack* next = mass + (kReplay ? n : 0);
-      if constexpr (kReplay) scale = scales_[t];
-      if (!kReplay && p_.log_predicted) store_filter(t, mass, emissions_ + i);
-      Scalar unrolled[kPlain + 1];
-      Scalar* exits = kPlain ? unrolled : by_state_;
-      Pack all{};
-#pragma GCC unroll 4
-      for (int j = 0; j < states(); ++j) {
-        const Scalar density = emissions_[j * block_ + i] * scale;
-        if constexpr (kReplay) emissions_[j * block_ + i] = density;
-        const Odds by = shift(j, t);
-        const Pack *leave = leave_, *stay = stay_;
-        const int64_t last = first(j + 1) - 1;
-        Pack present{}, leaving{}, before{};
-        const auto survivors = [&](int64_t v) {
-          const Hazards h = shifted(leave[v], stay[v], by);
-          const Pack joint = mass[v] * density;
-          if constexpr (!kReplay) present += joint;
-          leaving += joint * h.leave;
-          return joint * h.stay;
-        };
-        for (int64_t v = first(j); v < last; ++v) {
-          const Pack staying = survivors(v);
-          next[v] = Lanes::older(before, staying);
-          before = staying;
-        }
-        const Pack staying = survivors(last);
-        next[last] =
-            kPlain ? staying : Lanes::older(before, staying * ages_[j]) + staying * holds_[j];
-        exits[j] = Lanes::sum(leaving);
-        if constexpr (kReplay) exits_[j * block_ + i] = exits[j];
-        all += present;
-      }
+      if (!kReplay && p_.log_predicted) store_filter(t, window_ + i * n, emissions_ + i);
       if (p_.varying_transitions) load_transitions(t);
-#pragma GCC unroll 4
-      for (int k = 0; k < states(); ++k) {
-        Scalar entering = exits[0] * transitions_[k];
-        for (int j = 1; j < states(); ++j) entering += exits[j] * transitions_[j * states() + k];
-        next[first(k)] += kPlain ? Pack{} + entering : entry_[k] * entering;
-      }
-      if (ends(t)) std::copy_n(initial_, n, next);
+      const Scalar total = advance(t, kReplay ? scales_[t] : scale, window_ + i * n,
+                                   window_ + (i + 1) * n, emissions_ + i, exits_ + i * state_packs());
+      if (ends(t)) std::copy_n(initial_, n, window_ + (i + 1) * n);
       if constexpr (!kReplay) {
         scales_[t] = scale, scale = 1, value += peaks_[i];
         // Rescaling only now and then keeps the division and the logarithm off the hot path.
-        const Scalar total = Lanes::sum(all);
         if (ends(t) || !(to_double(total) > kRescaleBelow)) {
           value += to_log(total);
           if (kWide ? !std::isfinite(value) : !(to_double(total) > kSmallest))
             return *p_.value = value, false;
-          if (ends(t))
-            scales_[t] = scales_[t] / total;  // so that the backward variable ends at 1
-          else
-            scale = Scalar(1) / total;
+          scale = Scalar(1) / total;
+          if (ends(t)) {  // scale this row instead, so that the backward variable ends at 1
+            for (int j = 0; j < states(); ++j)
+              emissions_[j * block_ + i] = emissions_[j * block_ + i] * scale;
+            scales_[t] = scales_[t] * scale, scale = 1;
+          }
         }
       }
     }
     if constexpr (!kReplay) {
       *p_.value += value, scale_ = scale;
-      if (begin + count < p_.rows) std::copy_n(window_, n, checkpoints_ + (b + 1) * n);
+      if (begin + count < p_.rows) std::copy_n(window_ + count * n, n, checkpoints_ + (b + 1) * n);
     }
     return true;
+  }
+
+  // Weigh the masses by row t, move them on a step, and return their total.
+  Scalar advance(int64_t t, Scalar scale, const Pack* __restrict mass, Pack* __restrict next,
+                 Scalar* __restrict densities, Pack* __restrict exits) {
+    const Pack *leave = leave_, *stay = stay_;
+    Pack total{};
+    exits[state_packs() - 1] = Pack{};
+    const int n_states = states();
+#pragma GCC unroll 4
+    for (int j = 0; j < n_states; ++j) {
+      const Scalar density = densities[j * block_] = densities[j * block_] * scale;
+      const Odds by = shift(j, t);
+      const int64_t last = first(j + 1) - 1;
+      Pack present{}, leaving{}, before{};
+      const auto survivors = [&](int64_t v) {
+        const Hazards h = shifted(leave[v], stay[v], by);
+        present += mass[v];
+        leaving += mass[v] * h.leave;
+        return mass[v] * h.stay * density;
+      };
+      for (int64_t v = first(j); v < last; ++v) {
+        const Pack staying = survivors(v);
+        next[v] = Lanes::older(before, staying);
+        before = staying;
+      }
+      const Pack staying = survivors(last);
+      next[last] = kPlain ? staying : Lanes::older(before, staying * ages_[j]) + staying * holds_[j];
+      lanes(exits)[j] = Lanes::sum(leaving) * density;
+      total += present * density;
+    }
+    const int n_packs = state_packs();
+#pragma GCC unroll 4
+    for (int c = 0; c < n_packs; ++c) {
+      Pack entering = from_[c] * lanes(exits)[0];
+      for (int j = 1; j < states(); ++j) entering += from_[j * state_packs() + c] * lanes(exits)[j];
+      for (int k = c * kLanes; k < std::min(states(), (c + 1) * kLanes); ++k)
+        next[first(k)] += kPlain ? entering : entry_[k] * lanes(&entering)[k - c * kLanes];
+    }
+    return Lanes::sum(total);
   }
 
   // One block of rows, last row first. beta is the derivative of the log-likelihood by the mass.
   bool backward(int64_t b) {
     const int64_t begin = b * block_, count = std::min(block_, p_.rows - begin);
-    Pack *__restrict beta = beta_, *__restrict d_hazard = d_hazard_;
     Pack reach{};
     for (int64_t i = count - 1, t = begin + i; i >= 0; --i, --t) {
       const Pack* mass = window_ + i * packs();
-      Scalar unrolled[2 * kPlain + 1];
-      Scalar *after_exit = kPlain ? unrolled : by_state_, *weights = after_exit + states();
-      const bool end = ends(t);
-      if (end) {
-        std::fill_n(beta, packs(), Pack{} + Scalar(1));
-        std::fill_n(after_exit, states(), Scalar(1));
+      if (ends(t)) {
+        std::fill_n(beta_, packs(), Pack{} + Scalar(1));
+        std::fill_n(across_, state_packs(), Pack{} + Scalar(1));
       } else {
-        backward_transitions(t, exits_ + i, after_exit);
+        if (p_.varying_transitions) load_transitions(t);
+        switch_back(exits_ + i * state_packs(), beta_, across_, d_into_);
+        if (p_.varying_transitions) store_transitions(t);
       }
-#pragma GCC unroll 4
-      for (int j = 0; j < states(); ++j) {
-        const Scalar density = emissions_[j * block_ + i], exit = after_exit[j];
-        const Odds by = shift(j, t);
-        const Pack *leave = leave_, *stay = stay_;
-        const int64_t last = first(j + 1) - 1;
-        Pack weight{}, futures{}, d_shift{};
-        const auto step = [&](int64_t v, const Pack& after_stay) {
-          const Hazards h = shifted(leave[v], stay[v], by);
-          const Pack future = h.leave * exit + h.stay * after_stay;
-          const Pack change = mass[v] * (exit - after_stay) * h.slope;
-          d_hazard[v] += change * density;
-          if constexpr (kShifted) d_shift += change * leave[v] * stay[v];
-          weight += mass[v] * future;
-          futures += future;
-          beta[v] = future * density + Scalar(kProbe);
-        };
-        for (int64_t v = first(j); v < last; ++v) step(v, Lanes::younger(beta[v], beta[v + 1]));
-        step(last, kPlain ? beta[last]
-                          : Lanes::younger(beta[last], Pack{}) * ages_[j] + beta[last] * holds_[j]);
-        reach += futures * (density + Scalar(1));
-        weights[j] = Lanes::sum(weight);
-        p_.smoothed[j * p_.capacity + t] = to_double(weights[j] * density);
-        if constexpr (kShifted)
-          p_.d_shifts[j * p_.capacity + t] = to_double(Lanes::sum(d_shift) * density);
-      }
-      if (p_.exposure && !end)
-        for (int64_t v = 0; v < packs(); ++v) exposure_[v] += mass[v] * beta[v];
-      if (p_.held_out) store_shares(p_.held_out + t, weights, [](Scalar x) { return to_double(x); });
+      reach += retreat(t, mass, emissions_ + i, lanes(across_), beta_, d_hazard_, weights_);
+      if (p_.exposure && !ends(t))
+        for (int64_t v = 0; v < packs(); ++v) exposure_[v] += mass[v] * beta_[v];
+      if (p_.held_out) store_shares(p_.held_out + t, [](Scalar x) { return to_double(x); });
       if (t == 0 || p_.starts[t])
-        for (int64_t v = 0; v < packs(); ++v) d_initial_[v] += beta[v];
+        for (int64_t v = 0; v < packs(); ++v) d_initial_[v] += beta_[v];
     }
     return kWide || to_double(Lanes::sum(reach)) < kLargest;
   }
 
-  void backward_transitions(int64_t t, const Scalar* exits, Scalar* after_exit) {
-    if (p_.varying_transitions) load_transitions(t);
-    Scalar* __restrict d_transitions = d_transitions_;
+  // The backward variable just after leaving each state, from those of entering each.
+  void switch_back(const Pack* __restrict exits, Pack* __restrict beta, Pack* __restrict after_exit,
+                   Pack* __restrict d_into) {
+    const int n_packs = state_packs();
 #pragma GCC unroll 4
-    for (int j = 0; j < states(); ++j) {
-      const Scalar exit = exits[j * block_];
-      Scalar total = 0;
-#pragma GCC unroll 4
+    for (int c = 0; c < n_packs; ++c) {
+      Pack total{};
       for (int k = 0; k < states(); ++k) {
-        const Scalar entered = *cells(beta_, k);
-        total += transitions_[j * states() + k] * entered;
-        d_transitions[j * states() + k] += exit * entered;
+        total += into_[k * state_packs() + c] * *cells(beta, k);
+        d_into[k * state_packs() + c] += exits[c] * *cells(beta, k);
       }
-      after_exit[j] = total;
+      after_exit[c] = total;
     }
-    if (p_.varying_transitions) store_transitions(t);
+  }
+
+  // Move beta back from row t + 1 to row t, and return a bound on it for the range check.
+  Pack retreat(int64_t t, const Pack* __restrict mass, const Scalar* __restrict densities,
+               const Scalar* __restrict after_exit, Pack* __restrict beta,
+               Pack* __restrict d_hazard, Scalar* __restrict weights) {
+    const Pack *leave = leave_, *stay = stay_;
+    Pack reach{};
+    const int n_states = states();
+#pragma GCC unroll 4
+    for (int j = 0; j < n_states; ++j) {
+      const Scalar density = densities[j * block_], exit = after_exit[j];
+      const Odds by = shift(j, t);
+      const int64_t last = first(j + 1) - 1;
+      Pack weight{}, futures{}, d_shift{};
+      const auto step = [&](int64_t v, const Pack& after_stay) {
+        const Hazards h = shifted(leave[v], stay[v], by);
+        const Pack future = h.leave * exit + h.stay * after_stay;
+        const Pack change = mass[v] * (exit - after_stay) * h.slope;
+        d_hazard[v] += change * density;
+        if constexpr (kShifted) d_shift += change * leave[v] * stay[v];
+        weight += mass[v] * future;
+        futures += future;
+        beta[v] = future * density + Scalar(kProbe);
+      };
+      for (int64_t v = first(j); v < last; ++v) step(v, Lanes::younger(beta[v], beta[v + 1]));
+      step(last, kPlain ? beta[last]
+                        : Lanes::younger(beta[last], Pack{}) * ages_[j] + beta[last] * holds_[j]);
+      reach += futures * (density + Scalar(1));
+      weights[j] = Lanes::sum(weight);
+      p_.smoothed[j * p_.capacity + t] = to_double(weights[j] * density);
+      if constexpr (kShifted)
+        p_.d_shifts[j * p_.capacity + t] = to_double(Lanes::sum(d_shift) * density);
+    }
+    return reach;
   }
 
   // The derivative by a probability becomes that by its logarithm or logit, unless `linear`.
@@ -307,11 +335,11 @@ class Recursion {
   }
 
   void store_transitions(int64_t t) {
-    const int n = states() * states();
-    for (int i = 0; i < n; ++i) {
-      p_.d_transitions[t * n + i] = derivative(d_transitions_[i], transitions_[i]);
-      d_transitions_[i] = 0;
-    }
+    double* out = p_.d_transitions + t * states() * states();
+    for (int j = 0; j < states(); ++j)
+      for (int k = 0; k < states(); ++k)
+        *out++ = derivative(lanes(d_into_ + k * state_packs())[j], lanes(from_ + j * state_packs())[k]);
+    std::fill_n(d_into_, states() * state_packs(), Pack{});
   }
 
   void store_gradients() {
@@ -327,10 +355,10 @@ class Recursion {
 
   // One row of a (K, T) result: each state's share of the weights.
   template <class Convert>
-  void store_shares(double* out, const Scalar* weights, Convert convert) const {
+  void store_shares(double* out, Convert convert) const {
     Scalar total = 0;
-    for (int j = 0; j < states(); ++j) total += weights[j];
-    for (int j = 0; j < states(); ++j) out[j * p_.capacity] = convert(weights[j] / total);
+    for (int j = 0; j < states(); ++j) total += weights_[j];
+    for (int j = 0; j < states(); ++j) out[j * p_.capacity] = convert(weights_[j] / total);
   }
 
   void store_filter(int64_t t, Pack* mass, const Scalar* densities) {
@@ -338,10 +366,10 @@ class Recursion {
     for (int j = 0; j < states(); ++j) {
       Pack present{};
       for (int64_t v = first(j); v < first(j + 1); ++v) present += mass[v];
-      by_state_[j] = Lanes::sum(present);
-      total += by_state_[j] * densities[j * block_];
+      weights_[j] = Lanes::sum(present);
+      total += weights_[j] * densities[j * block_];
     }
-    store_shares(p_.log_predicted + t, by_state_, [](Scalar x) { return to_log(x); });
+    store_shares(p_.log_predicted + t, [](Scalar x) { return to_log(x); });
     if (t + 1 < p_.rows) return;
     for (int j = 0; j < states(); ++j)
       for (int64_t r = 0; r < p_.width; ++r)
@@ -352,11 +380,13 @@ class Recursion {
 
   const Problem p_;
   Arena arena_;
-  int64_t* first_;  // each state's first pack
-  int64_t block_;   // rows between checkpoints
+  std::vector<int64_t> first_{0};  // each state's first pack
+  int64_t block_;                  // rows between checkpoints
   Pack *leave_, *stay_, *initial_, *ages_, *holds_, *entry_, *checkpoints_, *window_;
   Pack *beta_, *d_hazard_, *d_initial_, *exposure_;
-  Scalar *scales_, *emissions_, *exits_, *transitions_, *d_transitions_, *by_state_;
+  Pack *from_, *into_, *d_into_;  // the transitions by row, by column, and the latter's gradient
+  Pack *exits_, *across_;
+  Scalar *scales_, *emissions_, *weights_;
   Scalar scale_ = 1;
   double* peaks_;
 };

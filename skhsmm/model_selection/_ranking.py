@@ -26,8 +26,8 @@ def rank(
     table = pd.DataFrame(rows)
     if table.pop("digest").nunique() > 1:
         raise ValueError(
-            f"The candidates model different transforms of the data, so their {criterion} cannot be "
-            "compared: a density changes with the scale. Keep the preprocessing the same for all."
+            f"The candidates model different transforms of the data, so their {criterion} cannot "
+            "be compared: a density changes with the scale. Keep the preprocessing the same for all."
         )
     table.insert(0, "params", settings)
     merit = (SIGNS[criterion] * table[COLUMNS[criterion]]).fillna(-np.inf)

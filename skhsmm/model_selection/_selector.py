@@ -147,7 +147,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             winner = fitted[best] if fitted else fit_with(clone(candidates[best]), X, **metadata)
             self.best_estimator_ = winner
         else:
-            vars(self).pop("best_estimator_", None)
+            self.__dict__.pop("best_estimator_", None)
         self.results_, self.criterion_, self.verdict_ = table, criterion, verdict
         self.best_index_, self.best_params_ = best, settings[best]
         self.best_score_ = float(table[_criteria.COLUMNS[criterion]][best])
@@ -168,8 +168,8 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             hasattr(last_step(e)[1], "evaluate_forecasts") for e in estimators
         ):
             raise ValueError(
-                "estimator must be a skhsmm HSMM, a Pipeline that ends in one, or a list of either; "
-                f"got {self.estimator!r}."
+                "estimator must be a skhsmm HSMM, a Pipeline that ends in one, or a list of "
+                f"either; got {self.estimator!r}."
             )
         grid = self.param_grid
         if grid is None:

@@ -1,0 +1,69 @@
+"""How long visits last."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from . import _canvas
+from ._series import fitted_hsmm
+
+
+def plot_dwells(
+    estimator: Any,
+    X: Any = None,
+    *,
+    groups: Any = None,
+    state_names: Sequence[str] | None = None,
+    label: str | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Each state's posterior predictive dwell law, with any hazard covariates at 0.
+
+    Parameters
+    ----------
+    estimator, state_names
+        As in `plot_states`.
+    X, groups : optional
+        Adds a histogram of the complete visits on the Viterbi paths of all its sequences.
+    label : str, optional
+        Names this model in a legend. To compare models, pass each the axes of the first.
+    ax : one Axes a state, optional
+
+    Returns
+    -------
+    array of one Axes a state
+    """
+    model, seen = fitted_hsmm(estimator, X, groups)
+    if (n_states := len(model.dwell_means_)) < 2:
+        raise ValueError("A model with one state has no dwell law to plot.")
+    laws, names = model.dwell_pmf(), _canvas.state_labels(state_names, n_states)
+    visits = None if X is None else model.segments(seen, groups=groups).query("not censored")
+
+    axes = _canvas.panels(ax, n_states, (min(3.4 * n_states, 10), 2.9))
+    for state, (one, (_, pmf)) in enumerate(zip(axes, laws.items(), strict=True)):
+        last = max(int(np.searchsorted(pmf.cumsum(), 0.99)) + 2, 5)
+        if visits is not None and len(lengths := visits["length"][visits["state"] == state]):
+            last = max(last, lengths.max())
+            _draw_visits(one, lengths.to_numpy(), last)
+        colours = _canvas.state_colours(max(n_states, len(one.lines) + 1))
+        colour = colours[state if label is None else len(one.lines)]
+        one.plot(pmf.iloc[:last], color=colour, marker="." if last <= 15 else "", label=label)
+        one.set_title(names[state], loc="left", fontsize="medium")
+        one.set_xlabel("dwell (steps)")
+        one.locator_params(axis="x", integer=True, nbins=5, steps=[1, 2, 5, 10])
+        # Sticky edges, unlike limits, leave room for a model that is drawn later.
+        one.lines[-1].sticky_edges.y.append(0)
+        one.update_datalim([(0, 0)])
+        one.autoscale_view()
+    axes[0].set_ylabel("probability")
+    if axes[-1].get_legend_handles_labels()[0]:
+        axes[-1].legend(frameon=False)
+    return axes
+
+
+def _draw_visits(ax: Any, lengths: np.ndarray, last: int) -> None:
+    # Bins of whole steps, or some would hold more possible dwells than others.
+    width = -(-last // int(np.clip(3 * np.sqrt(len(lengths)), 15, 40)))
+    edges = np.arange(0.5, last + width, width)
+    ax.hist(lengths, edges, density=True, color=_canvas.GREY, alpha=0.5, label="decoded visits")

@@ -1,0 +1,87 @@
+"""What comes next."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from . import _canvas
+from ._series import Series, choose_column, choose_subject, fitted_hsmm, name_subject, read_series
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_OPACITIES = {0.9: 0.18, 0.5: 0.3}  # by level
+
+
+def plot_forecast(
+    estimator: Any,
+    horizon: Any,
+    X: Any = None,
+    *,
+    groups: Any = None,
+    subject: Any = None,
+    column: int | str = 0,
+    covariates: Any = None,
+    state_names: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The forecast mean with its 50% and 90% intervals, over a strip of state probabilities.
+
+    Parameters
+    ----------
+    estimator, groups, subject, column, state_names, ax
+        As in `plot_states`.
+    horizon : int or duration
+        How far to look, in steps or as in ``"12h"``.
+    X : optional
+        The history, whose end is drawn too. By default the forecast follows the training data.
+    covariates : DataFrame or array of shape (horizon, n_covariates), optional
+        Future values of the HSMM's covariates, if it has any.
+
+    Returns
+    -------
+    Axes
+    """
+    model = fitted_hsmm(estimator)[0]
+    name = choose_column(model, column)[1]
+    past = None if X is None else read_series(estimator, X, groups, subject, column)
+    history = {} if past is None else {"X": past.X, "groups": past.groups}
+    tables = {}
+    for level in _OPACITIES:
+        table = model.forecast(horizon, covariates=covariates, level=level, **history)
+        tables[level], shown = _of_subject(table, subject if past is None else None)
+    table, suffix = tables[0.9], f"_{name}" * (len(model.observed_columns_) > 1)
+    names = _canvas.state_labels(state_names, len(model.transitions_))
+
+    ax, x = _canvas.one_panel(ax), _canvas.positions(table.index)
+    if past is not None:
+        _draw_history(ax, past, max(2 * len(table), 50))
+    for level, alpha in _OPACITIES.items():
+        ends = tables[level][f"lower{suffix}"], tables[level][f"upper{suffix}"]
+        ax.fill_between(x, *ends, color=_canvas.INK, alpha=alpha, lw=0, label=f"{level:.0%}")
+    marker = "o" if len(x) == 1 else ""
+    ax.plot(x, table[f"mean{suffix}"], color=_canvas.INK, marker=marker, label="mean")
+    _canvas.draw_ribbon(ax, x, table.iloc[:, -len(names) :].to_numpy(), names)
+    _canvas.label_time(ax, table.index)
+    ax.set_ylabel(name if past is None else past.name)
+    name_subject(ax, shown if past is None else past.subject)
+    _canvas.legend_above(ax)
+    return ax
+
+
+def _of_subject(table: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Any]:
+    """One subject's rows, indexed by time alone, and that subject."""
+    if table.index.nlevels == 1:
+        return table, choose_subject([None], subject)
+    codes, labels = table.index.droplevel(-1).factorize()
+    subject = choose_subject(labels.tolist(), subject)
+    own = table[codes == labels.tolist().index(subject)]
+    return own.set_axis(own.index.get_level_values(-1)), subject
+
+
+def _draw_history(ax: "Axes", past: Series, count: int) -> None:
+    x, y = past.x[-count:], past.broken(past.values)[-count:]
+    ax.plot(x, y, color=_canvas.GREY, linewidth=0.5)
+    ax.plot(x, y, "o", color=_canvas.INK, ms=np.clip(50 / np.sqrt(count), 1, 4), mew=0)

@@ -1,0 +1,123 @@
+"""From the arguments of a picture to the one column of one sequence that it shows."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from .._pipelines import unwrap
+from .._sequences import Frame, read_frame, read_values
+from ._canvas import label_time, positions
+
+
+@dataclass(frozen=True)
+class Series:
+    """One observed column of one sequence, as the HSMM sees it."""
+
+    model: Any
+    X: Any  # this sequence alone, with all its columns
+    groups: np.ndarray | None
+    column: int  # among the observed ones
+    times: pd.Index
+    values: np.ndarray
+    resumed: np.ndarray  # the rows that follow absent ones
+    name: str
+    subject: Any
+
+    def broken(self, values: np.ndarray) -> np.ndarray:
+        """`values` with a NaN wherever rows are absent, so that nothing is drawn across a gap."""
+        return np.insert(np.asarray(values, float), self.resumed, np.nan, axis=0)
+
+    @property
+    def x(self) -> np.ndarray:
+        """The places of `broken` values on the x axis."""
+        x = positions(self.times)
+        return np.insert(x, self.resumed, x[self.resumed])
+
+    @property
+    def dot_size(self) -> float:
+        """Smaller for more rows."""
+        return float(np.clip(90 / np.sqrt(len(self.values)), 1, 5))
+
+    def label(self, ax: Any) -> None:
+        label_time(ax, self.times)
+        ax.set_ylabel(self.name)
+        name_subject(ax, self.subject)
+
+
+def name_subject(ax: Any, subject: Any) -> None:
+    if subject is not None:
+        ax.set_title(f"subject {subject}", loc="left", fontsize="medium")
+
+
+def fitted_hsmm(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
+    """`unwrap`, with an error for what is not a fitted HSMM."""
+    model, seen = unwrap(estimator, X, groups)
+    check_is_fitted(model)
+    if not hasattr(model, "dwell_pmf"):
+        raise ValueError(
+            "estimator must be a fitted HSMM, or a Pipeline or a refitted selector around one; "
+            f"got {type(model).__name__}."
+        )
+    return model, seen
+
+
+def choose_column(model: Any, column: int | str) -> tuple[int, str]:
+    """The position of `column` among the observed ones, and its name."""
+    known = getattr(model, "feature_names_in_", None)
+    names = [f"x{c}" if known is None else str(known[c]) for c in model.observed_columns_]
+    if column in names:
+        return names.index(str(column)), str(column)
+    if isinstance(column, Integral) and 0 <= int(column) < len(names):
+        return int(column), names[int(column)]
+    raise ValueError(f"column must be a name or a position among {names}, got {column!r}.")
+
+
+def choose_subject(labels: list, subject: Any) -> Any:
+    """`subject` if there is such a one, and by default the first."""
+    if subject is None:
+        return labels[0]
+    if subject not in labels:
+        known = "there are no subjects" if labels == [None] else f"they begin {labels[:5]}"
+        raise ValueError(f"subject={subject!r} is not among the subjects: {known}.")
+    return subject
+
+
+def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int | str) -> Series:
+    """Read `X` as the estimators do, so that a picture has their times and subjects."""
+    model, seen = fitted_hsmm(estimator, X, groups)
+    place, name = choose_column(model, column)
+    frame = read_frame(seen, read_values(None, seen, reset=False), groups)
+    if frame.values.shape[1] != model.n_features_in_:
+        raise ValueError(
+            f"X has {frame.values.shape[1]} columns, but the model has {model.n_features_in_}."
+        )
+    subject = choose_subject(frame.labels, subject)
+    rows = dict(frame.each_subject())[subject]
+    ticks, values = frame.ticks[rows], frame.values[:, model.observed_columns_[place]]
+    return Series(
+        model=model,
+        X=_take(seen, frame, rows),
+        groups=None if subject is None else np.zeros(len(rows), int),
+        column=place,
+        times=frame.clock.index(ticks),
+        values=values[rows],
+        resumed=np.flatnonzero(np.diff(ticks) > 1.5 * frame.clock.step) + 1,
+        name=name if seen is X or _is_a_column(values, X) else f"{name} (transformed)",
+        subject=subject,
+    )
+
+
+def _take(seen: Any, frame: Frame, rows: np.ndarray) -> Any:
+    if not hasattr(seen, "iloc"):
+        return frame.values[rows]
+    # Row numbers of a long table would be read as times once the other subjects are gone.
+    return seen.iloc[rows] if frame.timed else seen.iloc[rows].reset_index(drop=True)
+
+
+def _is_a_column(values: np.ndarray, X: Any) -> bool:
+    columns = pd.DataFrame(X).select_dtypes("number").astype(float).to_numpy().T
+    return any(np.array_equal(values, column, equal_nan=True) for column in columns)

@@ -1,0 +1,54 @@
+"""A series with its states."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from . import _canvas
+from ._series import read_series
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_states(
+    estimator: Any,
+    X: Any,
+    *,
+    groups: Any = None,
+    subject: Any = None,
+    column: int | str = 0,
+    state_names: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The series coloured by its Viterbi path, over a strip of smoothed state probabilities.
+
+    Parameters
+    ----------
+    estimator : a fitted HSMM, or a Pipeline or selector around one
+    X, groups
+        As in ``fit``.
+    subject : label, optional
+        Which of several sequences to show; by default the first.
+    column : int or str, default=0
+        Which observed column to show, by name or by position among the observed ones.
+    state_names : list of str, optional
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    series = read_series(estimator, X, groups, subject, column)
+    path = series.model.predict(series.X, groups=series.groups)
+    proba = series.model.predict_proba(series.X, groups=series.groups)
+    names = _canvas.state_labels(state_names, proba.shape[1])
+
+    ax, x, y = _canvas.one_panel(ax), series.x, series.broken(series.values)
+    ax.plot(x, y, color=_canvas.GREY, linewidth=0.5, alpha=0.7)
+    for state, colour in enumerate(_canvas.state_colours(len(names))):
+        own = series.broken(path) == state
+        ax.plot(x[own], y[own], "o", color=colour, ms=series.dot_size, mew=0, label=names[state])
+    _canvas.draw_ribbon(ax, x, series.broken(proba), [None] * len(names))
+    series.label(ax)
+    _canvas.legend_above(ax)
+    return ax

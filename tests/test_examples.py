@@ -1,0 +1,131 @@
+"""Every example runs at its smallest setting, in this process so that compilation is shared."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+# Runs this short are rightly warned about. Where convergence matters, a test asserts it.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The selection is close", "ignore::sklearn.exceptions.ConvergenceWarning"
+)
+
+
+@pytest.fixture
+def load(monkeypatch, tmp_path):
+    """Run a script in an empty folder, with its neighbours importable, and return its names."""
+    monkeypatch.chdir(tmp_path)
+
+    def load(name, *argv):
+        monkeypatch.syspath_prepend((EXAMPLES / name).parent)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, argv)])
+        return runpy.run_path(str(EXAMPLES / name))
+
+    yield load
+    plt.close("all")
+
+
+@pytest.fixture
+def run(load):
+    """What a script's `main` returns for these options."""
+    return lambda name, options, *paths: load(name, *paths, *options.split())["main"]()
+
+
+def test_quickstart_finds_the_states_of_the_simulated_recording(load, capsys):
+    names, printed = load("quickstart.py", "--draws", 60), capsys.readouterr().out
+    # Neighbouring active states overlap, so a few rows at their borders cannot be told apart.
+    assert (names["states"] == names["recording"]["state"]).mean() > 0.95
+    for words in ("simulated", f"Back end: {names['best'].backend_}", "log_evidence", "rest:"):
+        assert words in printed
+    assert plt.imread("quickstart.png").std() > 0
+
+
+def test_quickstart_takes_the_recording_with_its_missing_values(load, data_dir, capsys):
+    names = load("quickstart.py", data_dir / "S16.csv", "--draws", 60, "--out", "s16.png")
+    assert "1150 rows, 3 missing" in capsys.readouterr().out
+    geometric, poisson, negative_binomial = names["selector"].results_["log_evidence"]
+    assert min(geometric, negative_binomial) - poisson > 50
+    assert [path.name for path in Path().iterdir()] == ["s16.png"]
+
+
+def test_case_study_gives_back_the_printed_evidence(run, data_dir, capsys):
+    options = "--variants gaussian harmonic --dwells geometric --starts uniform --inference laplace"
+    table = run("case_study.py", f"{options} --n-init 3", data_dir / "S16.csv")
+    # The printed figures carry Monte Carlo error of their own, as do ours.
+    assert_allclose(table["paper_convention"], [-1635.33, -1629.40], rtol=0, atol=0.2)
+    frequency = float(capsys.readouterr().out.split()[1])
+    assert frequency == pytest.approx(0.003453, abs=1e-5)  # half a posterior sd
+    assert len(list(Path().glob("case_study_*.png"))) == 6
+
+
+def test_cross_validation_scores_every_fold_and_ranks_by_the_same_scores(run):
+    scores, selector = run("cross_validation.py", "--folds 2 --draws 125")
+    assert scores.shape == (2, 4)
+    assert (scores["log score, 1 h"] > scores["log score"]).all()
+    assert scores["90% coverage"].between(0.8, 1).all()
+    assert_allclose(selector.results_["fold_scores"][2], scores["log score, 1 h"], rtol=1e-9)
+
+
+def test_dwell_families_sees_that_simulated_nights_follow_the_clock(run):
+    options = "--families geometric --inference laplace --draws 125 --n-init 3 --folds 2"
+    table = run("dwell_families.py", options).loc["geometric"]
+    assert table.loc["clock", "log_evidence"] > table.loc["constant", "log_evidence"]
+    assert np.isfinite(table[["cv_score", "gain", "gain_error"]]).all(axis=None)
+
+
+def test_the_studies_simulator_has_the_dwells_it_is_given(load):
+    truth = load("studies/simulation.py")["Truth"]([0, 9], [1, 1], [3, 6], 1 - np.eye(2), [1, 4])
+    states = truth.simulate(50_000, np.random.default_rng(0))[1]
+    ends = np.flatnonzero(np.diff(states))
+    for state, (mean, variance) in enumerate([(4, 12), (7, 15)]):
+        dwells = np.diff(ends)[states[ends[1:]] == state]
+        assert dwells.mean() == pytest.approx(mean, abs=4 * np.sqrt(variance / len(dwells)))
+        assert dwells.var() == pytest.approx(variance, rel=0.17)  # 4 errors at a kurtosis of 9
+
+
+def test_recovery_study_finds_the_emission_means(run):
+    table = run("studies/recovery.py", "--repeats 2 --draws 60")
+    # A state has some 20 rows or more and an sd of at most 2, so this is over two errors.
+    assert (table["error"].filter(like="emission_mean", axis=0) < 1).all(axis=None)
+    assert table["error"].columns.tolist() == ["Bayes", "EM"]
+
+
+def test_forecast_study_adds_up_scores_over_the_horizon(run):
+    table = run("studies/forecasts.py", "--repeats 2 --draws 60")
+    each_step = table["Bayes"] / table.index
+    # Knowing the state would cost 1.4 to 2.1 a step, and a flat law over 0 to 35 costs 3.6.
+    assert each_step.between(1.4, 3.6).all()
+    assert table.index.tolist() == [100, 300, 500]
+
+
+def test_nested_study_runs_in_both_directions(run):
+    table = run("studies/nested.py", "--repeats 1 --hmm-lengths 1000 --hsmm-lengths 1000")
+    # The HSMM has two more parameters, so BIC charges it log(T) - 2 more than AIC does.
+    extra = table["lead", "BIC"] - table["lead", "AIC"]
+    assert_allclose(extra, np.array([1, -1]) * (np.log(1000) - 2), rtol=1e-9)
+    assert table.loc["HMM", ("right", "evidence")].item() == 1
+
+
+def test_threshold_study_shows_the_bias_of_a_low_threshold(run):
+    results = run("studies/thresholds.py", "--length 250 --draws 50 --n-init 3")
+    errors = results.set_index(["data", "thresholds"])["rates"]["one long dwell"]
+    assert errors["all 10"] > 2 * max(errors["auto"], errors["exact"])
+
+
+def test_intervals_cover_the_truth_as_often_as_they_should(load):
+    results = load("studies/calibration.py")["calibrate"](12, length=200, n_draws=150)
+    error = np.sqrt(0.9 * 0.1 / len(results))
+    assert results["covered"].mean() == pytest.approx(0.9, abs=3 * error)
+    # The prior alone would cover as well, so the intervals must also be narrower than its own.
+    assert results["width"].median() < 0.5
+
+
+def test_calibration_study_reports_its_error(run, capsys):
+    assert len(run("studies/calibration.py", "--repeats 1 --length 100 --draws 20")) == 15
+    assert "binomial_error" in capsys.readouterr().out
