@@ -159,7 +159,8 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: Clock | None = N
         raise ValueError(
             f"Time must rise within a sequence, but it repeats or goes back at {name_rows(rows)} "
             f"of X (first at {time[rows.min()]}). Sort X and drop repeats; give local times their "
-            "zone; mark several sequences with groups or a (subject, time) index; do not shuffle folds."
+            "zone; mark several sequences with groups or a (subject, time) index; and do not "
+            "shuffle folds."
         )
     if fitted is not None and fitted.kind == clock.kind:
         clock = replace(clock, step=fitted.step, origin=fitted.origin)

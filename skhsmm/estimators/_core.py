@@ -162,13 +162,12 @@ def _check_values(values: np.ndarray, roles: Roles, emissions: tuple[Emission, .
     for column, family in zip(roles.observed, emissions, strict=True):
         words, allowed = family.allowed(values[:, column])
         if (outside := ~(allowed | missing[:, column])).any():
-            zero = family.support == "positive" and (values[outside, column] == 0).all()
+            zeros = family.support == "positive" and not values[outside, column].any()
+            cure = "Use emission='zero_inflated_gamma'." if zeros else "Choose another emission."
             raise ValueError(
-                f"{type(family).__name__} takes {words}, outside which lies the value "
-                f"{values[outside, column][0]:g} of column {roles.names[column]!r}, at "
-                f"{name_rows(outside)}. The emission's support must cover the data."
-                + " For zeros, use emission='zero_inflated_gamma'."
-                * zero
+                f"{type(family).__name__} takes {words}, but column {roles.names[column]!r} has "
+                f"{values[outside, column][0]:g}, outside that support, at {name_rows(outside)}. "
+                + cure
             )
     for column in roles.covariates:
         switching = column in (*roles.hazard, *roles.transition)

@@ -10,6 +10,12 @@
 
 #include "_numbers.h"
 
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(address, size)
+#endif
+
 namespace skhsmm {
 
 struct Problem {
@@ -32,6 +38,7 @@ class Arena {
     if (memory_) {
       piece = reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(memory_.get()) | 63) + 1 + used_);
       if (zeroed) std::memset(static_cast<void*>(piece), 0, count * sizeof(T));
+      ASAN_POISON_MEMORY_REGION(piece + count, 64 - count * sizeof(T) % 64);
     }
     used_ += (count * sizeof(T) | 63) + 1;
   }

@@ -27,7 +27,7 @@ def rank(
     if table.pop("digest").nunique() > 1:
         raise ValueError(
             f"The candidates model different transforms of the data, so their {criterion} cannot "
-            "be compared: a density changes with the scale. Keep the preprocessing the same for all."
+            "be compared: a density changes with the scale. Give all the same preprocessing."
         )
     table.insert(0, "params", settings)
     merit = (SIGNS[criterion] * table[COLUMNS[criterion]]).fillna(-np.inf)

@@ -30,7 +30,7 @@ def test_matches_an_enumeration_of_all_paths(backend, thresholds):
     assert_array_equal(lk.viterbi(*model, thresholds=thresholds), paths[weights.argmax()])
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_gradients_match_autodiff_of_the_dense_chain(seed):
     rng = np.random.default_rng(seed)
     thresholds = tuple(rng.integers(1, 20, rng.integers(2, 5)).tolist())

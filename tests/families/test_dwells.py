@@ -1,0 +1,152 @@
+"""One suite over every dwell family."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import skhsmm
+from skhsmm import ApproxHSMM, EMApproxHSMM
+from skhsmm._model import hazard_logits
+from skhsmm.families import DWELLS, DwellBelief
+from tests.simulate import SHORT_RUN, negative_binomial
+
+OFFSETS = np.linspace(-2.5, 0, 10)
+SHAPES = {
+    "geometric": {},
+    "poisson": {},
+    "negative_binomial": {"dispersion": 4.0},
+    "mixture": {"weight": 0.4, "ratio": 0.15, "short_dispersion": 1.5, "dispersion": 20.0},
+    "unstructured": {"offsets": OFFSETS},
+    "gamma": {"cv": 0.5},
+    "lognormal": {"cv": 0.6},
+}
+every_family = pytest.mark.parametrize("name", DWELLS)
+
+
+def reference_log_survival(name, mean, shape, dwells):
+    """log P(D > d) from SciPy."""
+    if name == "geometric":
+        return stats.geom(1 / mean).logsf(dwells)
+    if name == "poisson":
+        pmf = stats.poisson(mean - 1, loc=1).logpmf(np.arange(1, 3000))
+        return np.logaddexp.accumulate(pmf[::-1])[::-1][dwells]
+    if name == "negative_binomial":
+        return negative_binomial(mean, shape["dispersion"]).logsf(dwells)
+    if name == "mixture":
+        w, long = shape["weight"], (mean - 1) / (1 - shape["weight"] * (1 - shape["ratio"]))
+        short = negative_binomial(1 + shape["ratio"] * long, shape["short_dispersion"]).sf(dwells)
+        return np.log(
+            w * short + (1 - w) * negative_binomial(1 + long, shape["dispersion"]).sf(dwells)
+        )
+    square = shape["cv"] ** 2
+    law = stats.gamma(1 / square, scale=(mean - 1) * square)
+    if name == "lognormal":
+        law = stats.lognorm(np.sqrt(np.log1p(square)), scale=(mean - 1) / np.sqrt(1 + square))
+    return law.logsf(dwells - 0.5)
+
+
+@functools.cache
+def program(name, length):
+    """A family's table, and the gradient of a sum of its hazards."""
+
+    def hazards(params):
+        table = DWELLS[name]().table(length, **params)
+        return jax.nn.log_sigmoid(hazard_logits(*table))[:10].sum() + table[1][-1], table
+
+    return jax.jit(
+        jax.grad(hazards, has_aux=True), compiler_options={"xla_backend_optimization_level": 0}
+    )
+
+
+def table(name, length=200, **params):
+    with jax.enable_x64(True):
+        return jax.device_get(
+            program(name, length)(jax.tree.map(np.float64, SHAPES[name] | params))
+        )
+
+
+@pytest.mark.parametrize("mean", [2.0, 12.0, 90.0, 1000.0])
+@pytest.mark.parametrize("name", [name for name in DWELLS if name != "unstructured"])
+def test_survival_matches_scipy_far_past_and_far_short_of_the_bulk(name, mean):
+    _, (_, log_survival) = table(name, mean=mean)
+    with np.errstate(divide="ignore"):
+        expected = reference_log_survival(name, mean, SHAPES[name], np.arange(201))
+    kept = expected > -600  # below this SciPy's own values underflow
+    # The far tail is a quadrature, and so are the steps of the rounded laws.
+    assert_allclose(log_survival[kept], expected[kept], rtol=1e-7, atol=1e-7)
+
+
+@every_family
+def test_the_law_sums_to_one_and_has_its_mean(name):
+    _, (log_pmf, log_survival) = table(name, mean=8.0)
+    assert_allclose(np.exp(log_pmf).sum() + np.exp(log_survival[-1]), 1, atol=1e-9)
+    assert_allclose(-np.diff(np.exp(log_survival)), np.exp(log_pmf), atol=1e-12)
+    rounded = name in ("gamma", "lognormal")  # their documented error
+    assert_allclose(np.exp(log_survival).sum(), 8, atol=0.05 if rounded else 1e-6)
+
+
+@every_family
+def test_gradients_are_right_and_stay_finite_at_extremes(name):
+    def value(mean):
+        log_pmf, log_survival = table(name, mean=mean)[1]
+        return (log_pmf - log_survival[:-1])[:10].sum() + log_survival[-1]
+
+    for mean in (2.0, 30.0, 1000.0):
+        slope = (value(mean * (1 + 1e-5)) - value(mean * (1 - 1e-5))) / (2e-5 * mean)
+        assert_allclose(table(name, mean=mean)[0]["mean"], slope, rtol=1e-5)  # central differences
+    scalable = [key for key in SHAPES[name] if key.endswith(("dispersion", "cv"))]
+    for mean in (1 + 1e-6, 1e6):
+        for extreme in (0.05, 1e9 if "dispersion" in scalable else 10.0):
+            gradient, logs = table(name, mean=mean, **dict.fromkeys(scalable, extreme))
+            assert all(np.isfinite(part).all() for part in jax.tree.leaves((gradient, logs)))
+
+
+@every_family
+def test_priors_are_comparable(name):
+    law, rng = DWELLS[name]().priors(DwellBelief(24.0, 4.0))["mean"], np.random.default_rng(0)
+    means = law.constrain(np.array([law.sample(rng) for _ in range(20_000)]))
+    assert_allclose([means.mean(), means.std()], [24, 4], atol=0.12)  # four standard errors
+
+
+@every_family
+def test_sampling_em_nuts_and_saving(name, tmp_path):
+    given = {key: [value, value] for key, value in SHAPES[name].items()} | {"mean": [14, 6]}
+    emissions = {"mean": [0, 5], "sd": [1, 1]}
+    truth = EMApproxHSMM.from_params(emission_params=emissions, dwell=name, dwell_params=given)
+    X, states = truth.sample(1280, random_state=0)
+
+    path = truth.sample(100_000, random_state=1)[1]
+    ends = np.flatnonzero(np.diff(path))
+    dwells = np.diff(ends)[path[ends[1:]] == 0]
+    cdf = np.cumsum(np.exp(table(name, mean=14.0)[1][0]))
+    found = np.cumsum(np.bincount(dwells, minlength=201)[1:201]) / len(dwells)
+    # Kolmogorov's 0.1% point, plus what "auto" thresholds may distort.
+    assert np.abs(found - cdf).max() < 1.95 / np.sqrt(len(dwells)) + 0.005
+
+    for model in (EMApproxHSMM(2, n_init=2, random_state=0), ApproxHSMM(2, **SHORT_RUN)):
+        summary = model.set_params(dwell=name).fit(X).summary()
+        for key, values in truth.summary().filter(regex=r"_(mean|sd)\[", axis=0).iterrows():
+            estimate, error = summary.loc[key].iloc[:2]
+            assert abs(estimate - values["estimate"]) < 4 * error < 0.7 * max(estimate, 1), key
+    assert np.mean(model.predict(X) == states) > 0.98
+    model.save(tmp_path / "model")
+    assert skhsmm.load(tmp_path / "model").log_likelihood(X) == model.log_likelihood(X)
+
+
+def test_each_state_may_have_its_own_family():
+    def model(dwell, **params):
+        emissions = {"mean": [0, 3, 6], "sd": [1, 1, 1]}
+        params["mean"] = [9, 4, 6]
+        return EMApproxHSMM.from_params(
+            emission_params=emissions, dwell=dwell, dwell_params=params, thresholds=30
+        )
+
+    mixed = model(["poisson", "negative_binomial", "poisson"], dispersion=[np.nan, 2, np.nan])
+    X = mixed.sample(200, random_state=0)[0]
+    limit = model("negative_binomial", dispersion=[1e12, 2, 1e12])
+    assert_allclose(mixed.log_likelihood(X), limit.log_likelihood(X), atol=1e-7)
+    assert_allclose(mixed.params_["dwell_dispersion"], [np.nan, 2, np.nan])

@@ -1,0 +1,161 @@
+"""One suite over every emission family."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import skhsmm
+from skhsmm import ApproxHSMM, EMApproxHSMM
+from skhsmm.families import EMISSIONS
+from tests.simulate import SHORT_RUN
+
+PARAMS = {
+    "gaussian": {"mean": [0, 4], "sd": [1, 1.5]},
+    "multivariate_gaussian": {
+        "mean": [[0, 1], [4, -1]],
+        "sd": [[1, 2], [1.5, 1]],
+        "correlation": [[[1, 0.7], [0.7, 1]], [[1, -0.4], [-0.4, 1]]],
+    },
+    "student_t": {"mean": [0, 6], "scale": [1, 1.5], "df": [4, 6]},
+    "gamma": {"mean": [2, 20], "sd": [1.5, 8]},
+    "poisson": {"mean": [2, 11]},
+    "negative_binomial": {"mean": [2, 30], "dispersion": [2, 6]},
+    "categorical": {"probabilities": [[0.8, 0.15, 0.05], [0.1, 0.2, 0.7]]},
+    "zero_inflated_poisson": {"mean": [2, 12], "zero": [0.5, 0.1]},
+    "zero_inflated_negative_binomial": {"mean": [3, 40], "zero": [0.6, 0.1], "dispersion": [5, 6]},
+    "zero_inflated_gamma": {"mean": [1, 20], "zero": [0.6, 0.1], "sd": [1.5, 8]},
+}
+every_family = pytest.mark.parametrize("name", EMISSIONS)
+one_column = pytest.mark.parametrize("name", [n for n in EMISSIONS if n != "multivariate_gaussian"])
+
+
+def scipy_log_density(name, y, mean=None, zero=None, **p):
+    if zero is not None:
+        base = name.removeprefix("zero_inflated_")
+        with np.errstate(divide="ignore"):
+            other = (1 - zero) * np.exp(scipy_log_density(base, y, mean / (1 - zero), **p))
+            return np.log(np.where(y > 0, other, zero + other * (base != "gamma")))
+    return {
+        "gaussian": lambda: stats.norm.logpdf(y, mean, p["sd"]),
+        "student_t": lambda: stats.t.logpdf(y, p["df"], mean, p["scale"]),
+        "gamma": lambda: stats.gamma.logpdf(y, (mean / p["sd"]) ** 2, scale=p["sd"] ** 2 / mean),
+        "poisson": lambda: stats.poisson.logpmf(y, mean),
+        "negative_binomial": lambda: stats.nbinom.logpmf(
+            y, p["dispersion"], 1 / (1 + mean / p["dispersion"])
+        ),
+        "categorical": lambda: np.log(p["probabilities"])[y.astype(int)],
+    }[name]()
+
+
+def truth(name, params=None):
+    options = {"dwell": "geometric", "dwell_params": {"mean": [15, 10]}}
+    return EMApproxHSMM.from_params(
+        emission=name, emission_params=params or PARAMS[name], **options
+    )
+
+
+@one_column
+def test_density_matches_scipy_sums_to_one_and_has_finite_gradients(name):
+    family, params = EMISSIONS[name](), {k: np.array(v[0], float) for k, v in PARAMS[name].items()}
+    if family.support == "counts":
+        y = np.arange(3.0 if name == "categorical" else 300)
+        weights = np.ones_like(y)
+    else:
+        u = np.linspace(-12, 12, 4001)
+        y, weights = (
+            (np.sinh(u), np.cosh(u)) if family.support == "real" else (np.exp(u), np.exp(u))
+        )
+        weights = weights * (u[1] - u[0])
+    if family.support == "non_negative":
+        y, weights = np.append(y, 0), np.append(weights, 1)
+
+    def total(params):
+        logs = family.log_density(y, **params)
+        return logs.sum(), logs
+
+    with jax.enable_x64(True):
+        function = jax.jit(jax.grad(total, has_aux=True))
+        logs = np.asarray(function(params)[1])
+        for factor in (1e-8, 1e8):
+            for key in params.keys() - {"zero", "probabilities"}:
+                gradient = function(params | {key: params[key] * factor})[0]
+                assert all(np.isfinite(part).all() for part in gradient.values())
+    kept = logs > -600
+    assert_allclose(logs[kept], scipy_log_density(name, y[kept], **params), rtol=1e-10, atol=1e-11)
+    assert_allclose(weights @ np.exp(logs), 1, atol=1e-8)  # the trapezoid rule
+    assert_allclose(weights * y @ np.exp(logs), family.distribution(**params).mean(), atol=1e-6)
+
+
+def test_dependent_columns_match_scipy_with_partly_missing_rows():
+    rng = np.random.default_rng(0)
+    correlation, sd, mean = np.corrcoef(rng.normal(size=(3, 6))), np.array([1, 2, 0.5]), np.ones(3)
+    params = {"mean": [mean], "sd": [sd], "correlation": [correlation]}
+    model = EMApproxHSMM.from_params(
+        emission="multivariate_gaussian", emission_params=params, dwell_params={}
+    )
+    X = rng.normal(size=(4, 3))
+    X[1, 0] = X[2, 1:] = X[3, 1] = np.nan
+    covariance = correlation * np.outer(sd, sd)
+    expected = [
+        stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)]).logpdf(row[seen])
+        for row, seen in zip(X, ~np.isnan(X), strict=True)
+    ]
+    assert_allclose(model.score_samples(X), expected, rtol=1e-10)
+
+
+@every_family
+def test_sampling_residuals_em_nuts_and_saving(name, tmp_path):
+    source = truth(name)
+    X, _ = source.sample(1280, random_state=0)
+    # Residuals join the sampler, the density and the cdf: normal only if all three agree.
+    assert stats.kstest(source.pseudo_residuals(X)[:, 0], "norm").pvalue > 0.001
+
+    for model in (EMApproxHSMM(2, n_init=3, random_state=0), ApproxHSMM(2, **SHORT_RUN)):
+        summary = model.set_params(dwell="geometric", emission=name).fit(X).summary()
+        assert model.converged_
+        for key, (value,) in source.summary().filter(like="emission", axis=0).iterrows():
+            estimate, error = summary.loc[key].iloc[:2]
+            assert abs(estimate - value) < 4 * error, key
+        assert_allclose(model.means_, source.means_, rtol=0.3, atol=0.3)
+    forecast = model.forecast(3)
+    assert (
+        forecast.filter(like="lower").to_numpy() <= forecast.filter(like="upper").to_numpy()
+    ).all()
+    model.save(tmp_path / "model")
+    assert skhsmm.load(tmp_path / "model").log_likelihood(X) == model.log_likelihood(X)
+
+
+def test_a_family_a_column_and_covariates_through_the_link():
+    rng = np.random.default_rng(0)
+    states, x = np.arange(1280) // 20 % 2, rng.normal(size=1280)
+    slopes = np.array([0.5, -0.3])[states] * x
+    tilts = np.exp(slopes[:, None] * np.arange(3))
+    codes = (rng.random((1280, 1)) > (tilts / tilts.sum(1, keepdims=True)).cumsum(1)).sum(1)
+    X = np.c_[rng.normal(5 * states + slopes), rng.poisson(4 * np.exp(slopes)), codes, x]
+    families = ["gaussian", "poisson", "categorical"]
+    model = EMApproxHSMM(
+        2, dwell="geometric", emission=families, covariates=[3], n_init=2, random_state=0
+    ).fit(X)
+    # The least precise slope has a standard error of 0.055.
+    assert_allclose(model.params_["emission_coef"][..., 0], [[0.5] * 3, [-0.3] * 3], atol=0.22)
+    assert stats.kstest(model.pseudo_residuals(X).ravel(), "norm").pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("poisson", 1.5, "whole numbers.*1.5.*row 3"),
+        ("negative_binomial", -1, "whole numbers"),
+        ("gamma", 0, "above 0.*zero_inflated_gamma"),
+        ("zero_inflated_gamma", -2, "0 or more"),
+        ("categorical", 0.5, "the codes 0 to 2"),
+    ],
+)
+def test_a_value_outside_the_support_is_named(name, value, message):
+    X = np.array([[1.0], [2], [1], [value], [2]])
+    with pytest.raises(ValueError, match=message):
+        EMApproxHSMM(2, emission=name).fit(X)
+    with pytest.raises(ValueError, match=message):
+        truth(name).predict(X)

@@ -1,0 +1,61 @@
+// Runs every variant of the recursion on seeded random shapes, in arrays of exactly the right size.
+#include <cstdio>
+#include <random>
+
+#include "_recursion.h"
+
+using namespace skhsmm;
+
+template <class Lanes>
+bool solve(const Problem& p) {
+  return p.shifts ? Recursion<Lanes, true>(p).run() : Recursion<Lanes, false>(p).run();
+}
+
+int main() {
+  std::mt19937 rng(0);
+  const auto up_to = [&](int n) { return static_cast<int64_t>(rng() % (n + 1)); };
+  const auto logs = [&](int64_t n) {
+    std::vector<double> values(n);
+    for (double& x : values) x = -0.01 * up_to(600);
+    return values;
+  };
+  int count = 0;
+  for (; count < 300; ++count) {
+    const bool replayed = count == 0, plain = count % 4 == 1, filtered = count % 3;
+    const int64_t K = replayed ? 2 : 1 + up_to(count % 10 == 2 ? 10 : 3);
+    const int64_t W = replayed ? 900 : plain ? 1 : 1 + up_to(20);
+    const int64_t T = replayed ? 1000 : up_to(count % 2 ? 2 : 40), rows = T - up_to(T / 2) * !replayed;
+    const bool shifted = !plain && T && rng() % 2, varying = T > 1 && rng() % 2;
+    std::vector<int32_t> thresholds(K);
+    for (int32_t& a : thresholds) a = replayed ? W : 1 + up_to(W - 1);
+    const std::unique_ptr<bool[]> starts(new bool[T]);
+    for (int64_t t = 0; t < T; ++t) starts[t] = up_to(6) == 0;
+    const auto emissions = logs(K * T), logits = logs(K * W), shifts = logs(K * T);
+    const auto transitions = logs((varying ? T : 1) * K * K), initial = logs(K * W);
+
+    std::vector<bool (*)(const Problem&)> variants{solve<OneLane<Wide>>, solve<FourLanes>};
+    if (!replayed)
+      variants.insert(variants.end(), {solve<OneLane<double>>, solve<TwoLanes>, solve<EightLanes>});
+    if (plain && K == 3)
+      variants.push_back([](const Problem& p) { return Recursion<OneLane<double>, false, 3>(p).run(); });
+    double expected = 0;
+    for (auto variant : variants) {
+      double value = 0;
+      std::vector<double> smoothed(K * T), d_shifts(K * T), predicted(K * T), held_out(K * T);
+      std::vector<double> d_logits(K * W), d_initial(K * W), exposure(K * W), last(K * W);
+      std::vector<double> d_transitions(transitions.size());
+      const Problem problem{K, W, T, rows, emissions.data(), logits.data(),
+                            shifted ? shifts.data() : nullptr, transitions.data(), initial.data(),
+                            thresholds.data(), starts.get(), varying, count % 5 == 0, &value,
+                            smoothed.data(), d_logits.data(), d_transitions.data(),
+                            d_initial.data(), d_shifts.data(), exposure.data(),
+                            filtered ? predicted.data() : nullptr,
+                            filtered ? held_out.data() : nullptr, last.data()};
+      if (!variant(problem)) return std::fprintf(stderr, "problem %d lost range\n", count), 1;
+      if (variant == variants[0]) expected = value;
+      if (!(std::abs(value - expected) < 1e-9))
+        return std::fprintf(stderr, "problem %d: %g is not %g\n", count, value, expected), 1;
+    }
+  }
+  std::printf("%d problems agree\n", count);
+}

@@ -1,0 +1,127 @@
+"""The C++ kernel against the JAX back end, on everything that a sweep returns."""
+
+import os
+import shutil
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skhsmm.likelihood import _native
+from skhsmm.likelihood._chain import Chain, Layout
+from skhsmm.likelihood._sweep import sweep
+
+
+@pytest.fixture(autouse=True)
+def _float64():
+    assert _native.resolve_backend("auto") == "native"
+    with jax.enable_x64(True):
+        yield
+
+
+def arrays(seed, thresholds, n_rows, *, capacity=60, width=80, varying=False):
+    rng, K = np.random.default_rng(seed), len(thresholds)
+    used = np.arange(width) < np.array(thresholds)[:, None]
+    chain = Chain(
+        rng.normal(-2, 1, (K, width)),
+        rng.normal(size=(K, capacity * varying)),
+        np.log(rng.dirichlet(np.ones(K), (capacity if varying else 1, K))),
+        np.where(used, rng.normal(-6, 0.5, (K, width)), -np.inf),
+    )
+    starts = (rng.random(capacity) < 5 / capacity) | (np.arange(capacity) == 0)
+    return (
+        rng.normal(0, 3, (K, capacity)),
+        chain,
+        Layout(np.int32(thresholds), starts, np.int32(n_rows)),
+    )
+
+
+def assert_same(found, expected, n_rows):
+    for name, ours, theirs in zip(found._fields, found, expected, strict=True):
+        rows = np.s_[:, :n_rows] if name in ("log_predicted", "held_out") else ...
+        # Different orders of summation over up to 1e5 terms.
+        assert_allclose(ours[rows], theirs[rows], rtol=1e-9, atol=1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("varying", "extra"), [(False, "exposure"), (True, "filter"), (False, "filter")]
+)
+def test_every_simd_width_and_log_space_match_jax(varying, extra):
+    reference = jax.jit(partial(sweep, backend="jax", extra=extra))
+    for lanes in (0, 2, 4, 8):
+        kernel = jax.jit(partial(_native.sweep, extra=extra, linear=False, lanes=lanes))
+        for seed, thresholds in enumerate([(1, 1, 1), (8, 9, 1), (80, 16, 33), (2, 3, 5)]):
+            inputs = arrays(seed, thresholds, n_rows=(60, 1, 47, 2)[seed], varying=varying)
+            assert_same(kernel(*inputs), reference(*inputs), inputs[2].n_rows)
+
+
+def test_a_series_too_long_for_the_cache_is_replayed_from_checkpoints():
+    inputs = arrays(0, (400, 300, 5), 2900, capacity=3000, width=400)
+    expected = jax.jit(partial(sweep, backend="jax", extra="exposure"))(*inputs)
+    assert_same(sweep(*inputs, "native", "exposure"), expected, 2900)
+
+
+def test_no_rows_have_likelihood_one():
+    found = sweep(*arrays(0, (3, 2), n_rows=0), "native")
+    assert found.value == 0
+    assert not found.smoothed.any()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda e, chain, layout: (e[:, :-1], chain, layout),
+        lambda e, chain, layout: (e, chain._replace(log_initial=chain.log_initial[:, 1:]), layout),
+        lambda e, chain, layout: (e, chain._replace(log_transitions=np.zeros((2, 2, 2))), layout),
+        lambda e, chain, layout: (e, chain, layout._replace(thresholds=np.int32([3, 81]))),
+        lambda e, chain, layout: (e, chain, layout._replace(thresholds=np.int32([0, 2]))),
+        lambda e, chain, layout: (e, chain, layout._replace(n_rows=np.int32(61))),
+    ],
+)
+def test_mismatched_shapes_are_refused(damage):
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="skhsmm: "):
+        jax.block_until_ready(sweep(*damage(*arrays(0, (3, 2), 60)), "native"))
+
+
+def test_threads_get_the_serial_answers():
+    inputs = [arrays(seed, (70, 9, 40), 2000, capacity=2000) for seed in range(32)]
+    kernel = jax.jit(partial(sweep, backend="native"))
+
+    def call(arguments):
+        with jax.enable_x64(True):
+            return jax.device_get(kernel(*arguments))
+
+    with ThreadPoolExecutor(8) as pool:
+        threaded = list(pool.map(call, inputs))
+    jax.tree.map(assert_array_equal, threaded, [call(arguments) for arguments in inputs])
+
+
+def test_a_missing_kernel_warns_once_with_the_cure(monkeypatch):
+    monkeypatch.setattr(_native, "_load", lambda: "it was hidden by a test")
+    with pytest.warns(RuntimeWarning, match="Install a C..17 compiler") as caught:
+        assert [_native.resolve_backend("auto") for _ in range(2)] == ["jax", "jax"]
+    assert len(caught) == 1
+    with pytest.raises(RuntimeError, match="hidden by a test"):
+        _native.resolve_backend("native")
+
+
+def test_the_recursion_is_clean_under_the_sanitizers(tmp_path):
+    compiler = os.environ.get("CXX") or shutil.which("c++")
+    flags = [
+        "-std=c++17",
+        "-O0",
+        "-Wno-psabi",
+        "-fsanitize=address,undefined",
+        "-fno-sanitize-recover",
+    ]
+    source, include = Path(__file__).with_name("sanitize.cc"), Path(_native.__file__).parent
+    subprocess.run([compiler, *flags, f"-I{include}", source, "-o", tmp_path / "run"], check=True)
+    # The leak checker needs ptrace, which containers often deny.
+    environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
+    done = subprocess.run([tmp_path / "run"], capture_output=True, text=True, env=environment)
+    assert (done.returncode, done.stdout) == (0, "300 problems agree\n"), done.stderr

@@ -1,0 +1,138 @@
+"""Saved files and pickles. Those in `saved/` come from released versions and never change."""
+
+import io
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from numpy.testing import assert_allclose, assert_equal
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+
+import skhsmm
+from skhsmm import DwellSelector, EMApproxHSMM
+from skhsmm.families import GeometricDwell
+from tests.saved.make import DATA, behaviour
+from tests.simulate import subjects
+
+SAVED = Path(__file__).with_name("saved")
+EM = EMApproxHSMM(2, dwell="geometric", n_init=1)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return clone(EM).fit(DATA)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v*/*.skhsmm")), ids=lambda path: path.stem)
+def test_models_of_every_release_open_whole(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for loaded in (skhsmm.load(path), pickle.loads(path.with_suffix(".pickle").read_bytes())):
+        assert set(expected["attributes"]) <= set(dir(loaded))
+        # Other CPUs and versions of XLA round differently.
+        assert_allclose(behaviour(loaded), expected["behaviour"], rtol=1e-6, atol=1e-9)
+
+
+def test_a_new_process_predicts_the_same_and_no_jax_object_is_stored(model, tmp_path):
+    model.save(tmp_path / "model")
+    (tmp_path / "pickle").write_bytes(content := pickle.dumps((model, DATA)))
+    assert not any("jax" in str(argument) for _, argument, _ in pickletools.genops(content))
+    script = (
+        "import pickle, skhsmm; model, X = pickle.load(open('pickle', 'rb'));"
+        "print(model.score(X), skhsmm.load('model').score(X))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert list(map(float, output.split())) == [model.score(DATA)] * 2
+
+
+def test_everything_survives_a_round_trip(tmp_path):
+    X = subjects([40, 60]).tz_localize("Europe/Berlin", level="time")
+    with sklearn.config_context(enable_metadata_routing=True):
+        last = (
+            clone(EM)
+            .set_params(random_state=np.random.RandomState(0))
+            .set_fit_request(known_states=True)
+        )
+    steps = FunctionTransformer(np.square), StandardScaler().set_output(transform="pandas"), last
+    selector = DwellSelector(make_pipeline(*steps), {"emapproxhsmm__n_states": range(1, 3)}).fit(X)
+    selector.save(tmp_path / "model")
+    for loaded in (skhsmm.load(tmp_path / "model"), pickle.loads(pickle.dumps(selector))):
+        pd.testing.assert_frame_equal(loaded.results_, selector.results_)
+        pd.testing.assert_frame_equal(loaded.forecast(3), selector.forecast(3))
+        assert_equal(loaded.best_estimator_[-1].params_, selector.best_estimator_[-1].params_)
+        assert loaded.estimator[-1].get_metadata_routing().fit.requests["known_states"] is True
+        assert_equal(clone(loaded).fit(X).predict(X), selector.predict(X))
+
+
+class OwnDwell(GeometricDwell):
+    pass
+
+
+def test_a_family_of_ones_own_must_be_named_to_load(tmp_path):
+    given = {"emission_params": {"mean": [0, 4], "sd": [1, 1]}, "dwell_params": {"mean": [9, 9]}}
+    EMApproxHSMM.from_params(dwell=OwnDwell(), **given).save(tmp_path / "model")
+    with pytest.raises(ValueError, match=r"pass families=\[OwnDwell\]"):
+        skhsmm.load(tmp_path / "model")
+    assert skhsmm.load(tmp_path / "model", families=[OwnDwell]).dwell == OwnDwell()
+
+
+def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
+    (tmp_path / "model").write_text("old")
+    monkeypatch.setattr(np, "save", lambda *args, **kwargs: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        model.save(tmp_path / "model")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def rewritten(path, name, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for member, content in members.items():
+            archive.writestr(member, change(content) if member == name else content)
+
+
+def pickled_array(_):
+    np.save(stream := io.BytesIO(), np.array([print], object))
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("model.json", lambda c: c.replace(b'"version": 1', b'"version": 99'), "newer skhsmm"),
+        (
+            "model.json",
+            lambda c: c.replace(b'"Roles"', b'"Popen"'),
+            "Popen, which skhsmm does not know",
+        ),
+        ("model.json", lambda c: c[:99], "damaged"),
+        ("0.npy", pickled_array, "allow_pickle"),
+    ],
+)
+def test_a_changed_file_is_refused(model, tmp_path, name, change, message):
+    model.save(tmp_path / "model")
+    rewritten(tmp_path / "model", name, change)
+    with pytest.raises(ValueError, match=f"Cannot load.*{message}"):
+        skhsmm.load(tmp_path / "model")
+
+
+def test_damage_anywhere_is_a_clear_error_or_harmless(model, tmp_path):
+    model.save(path := tmp_path / "model")
+    content, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    for i, place in enumerate(rng.integers(len(content), size=150)):
+        path.write_bytes(content[:place] + (b"\xff" + content[place + 1 :]) * (i % 5 > 0))
+        try:
+            assert_equal(skhsmm.load(path).params_, model.params_)
+        except ValueError as error:
+            refused += str(error).startswith("Cannot load")
+    assert refused > 75
