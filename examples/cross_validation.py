@@ -12,13 +12,16 @@ from skhsmm.actigraphy import read_recording
 from skhsmm.datasets import make_actigraphy
 from skhsmm.metrics import ForecastScorer, forecast_log_score, interval_coverage
 
-SCORERS = {
-    "log score": forecast_log_score,
-    "90% coverage": interval_coverage,
-    # With a horizon, the model forecasts that far, sees those rows, and goes on.
-    "log score, 1 h": ForecastScorer("log_score", horizon="1h"),
-    "-CRPS, 1 h": ForecastScorer("neg_crps", horizon="1h"),
-}
+
+def make_scorers(horizon: str) -> dict[str, ForecastScorer]:
+    """Two scores of the whole fold, and two of rolling forecasts."""
+    return {
+        "log score": forecast_log_score,
+        "90% coverage": interval_coverage,
+        # With a horizon, the model forecasts that far, sees those rows, and goes on.
+        "rolling log score": ForecastScorer("log_score", horizon=horizon),
+        "rolling -CRPS": ForecastScorer("neg_crps", horizon=horizon),
+    }
 
 
 def make_model(n_draws: int) -> Pipeline:
@@ -35,18 +38,20 @@ def main(argv: Sequence[str] | None = None) -> tuple[pd.DataFrame, DwellSelector
     parser.add_argument("--folds", type=int, default=4)
     parser.add_argument("--gap", type=int, default=12, help="rows left out before each test fold")
     parser.add_argument("--draws", type=int, default=500, help="a quarter of the draws of a fit")
+    parser.add_argument("--horizon", default="2h", help="how far rolling forecasts look")
     args = parser.parse_args(argv)
 
     recording = read_recording(args.path) if args.path else make_actigraphy(random_state=0)
-    X, model = recording[["activity"]], make_model(args.draws)
+    X, model, scorers = recording[["activity"]], make_model(args.draws), make_scorers(args.horizon)
     # The test folds share the second half. X keeps its time index, so scorers know of the gap.
     cv = TimeSeriesSplit(args.folds, test_size=len(X) // (2 * args.folds), gap=args.gap)
 
-    result = cross_validate(model, X, cv=cv, scoring=SCORERS, error_score="raise")
-    scores = pd.DataFrame({name: result[f"test_{name}"] for name in SCORERS}).rename_axis("fold")
+    result = cross_validate(model, X, cv=cv, scoring=scorers, error_score="raise")
+    scores = pd.DataFrame({name: result[f"test_{name}"] for name in scorers}).rename_axis("fold")
     print(f"{args.path or 'A simulated recording'}, negative binomial dwells\n{scores.round(3)}\n")
 
-    selector = DwellSelector(model, criterion="cv", cv=cv, scoring=SCORERS["log score, 1 h"]).fit(X)
+    selector = DwellSelector(model, criterion="cv", cv=cv, scoring=scorers["rolling log score"])
+    selector.fit(X)
     columns = ["params", "cv_score", "standard_error", "converged", "rank"]
     print(selector.results_[columns].round(3).to_string(index=False))
     print(selector.verdict_)

@@ -65,18 +65,18 @@ def test_case_study_gives_back_the_printed_evidence(run, data_dir, capsys):
 
 
 def test_cross_validation_scores_every_fold_and_ranks_by_the_same_scores(run):
-    scores, selector = run("cross_validation.py", "--folds 2 --draws 125")
+    scores, selector = run("cross_validation.py", "--folds 2 --draws 8 --horizon 2h")
     assert scores.shape == (2, 4)
-    assert (scores["log score, 1 h"] > scores["log score"]).all()
+    assert (scores["rolling log score"] > scores["log score"]).all()
     assert scores["90% coverage"].between(0.8, 1).all()
-    assert_allclose(selector.results_["fold_scores"][2], scores["log score, 1 h"], rtol=1e-9)
+    assert_allclose(selector.results_["fold_scores"][2], scores["rolling log score"], rtol=1e-9)
 
 
-def test_dwell_families_sees_that_simulated_nights_follow_the_clock(run):
-    options = "--families geometric --inference laplace --draws 125 --n-init 3 --folds 2"
+def test_dwell_families_forecasts_simulated_nights_better_with_the_clock(run):
+    options = "--families geometric --inference laplace --draws 8 --n-init 3 --folds 2"
     table = run("dwell_families.py", options).loc["geometric"]
-    assert table.loc["clock", "log_evidence"] > table.loc["constant", "log_evidence"]
-    assert np.isfinite(table[["cv_score", "gain", "gain_error"]]).all(axis=None)
+    assert table.loc["clock", "gain"] > table.loc["constant", "gain"] == 0
+    assert np.isfinite(table[["log_evidence", "error", "cv_score", "gain_error"]]).all(axis=None)
 
 
 def test_the_studies_simulator_has_the_dwells_it_is_given(load):

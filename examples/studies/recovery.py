@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     results = pd.concat(one_repeat(rng, args.draws) for rng in streams(args.repeats))
     statistics = {"estimate": "median", "error": "median", "covered": "mean"}
     table = results.groupby(["parameter", "method"]).agg(statistics).unstack()
-    table.insert(0, "true", pd.Series(TRUTH.by_name()))
+    table.insert(0, ("true", ""), pd.Series(TRUTH.by_name()))
     print(f"{args.repeats} simulated series\n{table.round(2).to_string()}\n\nShare of fits")
     print(results.groupby("method")[["converged", "rules_out_a_move"]].mean().round(2))
     return table
