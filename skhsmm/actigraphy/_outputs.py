@@ -1,0 +1,102 @@
+"""The files that the command writes: where they go, and how they get there whole."""
+
+import csv
+import tempfile
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ._model import RestActivityModel
+
+COHORT = "cohort.csv"
+STATES, PERIODS, MODEL, REPORT = "states.csv", "rest_periods.csv", "model.skhsmm", "report.html"
+
+_RESULTS = (STATES, PERIODS, MODEL, REPORT)
+
+
+def folder_names(sources: Sequence[Path | None]) -> list[str]:
+    """A folder for each recording, distinct even where letter case does not count."""
+    stems = [Path(s.name.removesuffix(".gz")).stem.strip(". ") if s else "demo" for s in sources]
+    counts, taken, names = Counter(stem.casefold() for stem in stems), {COHORT}, []
+    for source, stem in zip(sources, stems, strict=True):
+        wanted = stem or "recording"
+        if source and counts[stem.casefold()] > 1:
+            wanted = f"{source.absolute().parent.name}_{source.name}".replace(".", "_")
+        name, number = wanted, 1
+        while name.casefold() in taken:
+            number += 1
+            name = f"{wanted}_{number}"
+        taken.add(name.casefold())
+        names.append(name)
+    return names
+
+
+def check_targets(
+    out: Path, folders: list[Path], sources: Sequence[Path | None], overwrite: bool
+) -> None:
+    """Refuse, before any work is done, to replace a file unasked or to write where one cannot."""
+    targets = [folder / name for folder in folders for name in _RESULTS]
+    if len(folders) > 1:
+        targets.append(out / COHORT)
+    inputs = {source.resolve() for source in sources if source and source.exists()}
+    for target in filter(Path.exists, targets):
+        if target.resolve() in inputs:
+            raise ValueError(f"{target} is an input and would be replaced; choose another --out")
+        if not overwrite:
+            raise ValueError(f"{target} exists already; pass --overwrite, or choose another --out")
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"--out must be a folder, but {out} is a file")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise ValueError(f"cannot write to {out}: {error.strerror}") from None
+
+
+def write_results(folder: Path, model: RestActivityModel, activity: pd.Series, page: str) -> None:
+    """Earlier results are replaced only once all the new ones are complete."""
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as name:
+        draft = Path(name)
+        _states(model, activity).to_csv(draft / STATES, index_label="time")
+        _in_hours(model.rest_periods(activity)).to_csv(draft / PERIODS, index=False)
+        model.save(draft / MODEL)
+        (draft / REPORT).write_text(page, encoding="utf-8", errors="backslashreplace")
+        folder.mkdir(exist_ok=True)
+        for result in _RESULTS:
+            (draft / result).replace(folder / result)
+
+
+def _states(model: RestActivityModel, activity: pd.Series) -> pd.DataFrame:
+    proba = pd.DataFrame(model.predict_proba(activity), activity.index).add_prefix("state_")
+    table = activity.to_frame().assign(
+        observed=model.observed(activity), state=model.predict(activity)
+    )
+    return pd.concat([table, proba.round(4)], axis=1)
+
+
+def _in_hours(periods: pd.DataFrame) -> pd.DataFrame:
+    """Spreadsheets and R do not read pandas' spelling of a duration."""
+    durations = [name for name in periods if name.startswith("duration")]
+    table = periods.assign(**{name: periods[name] / pd.Timedelta(hours=1) for name in durations})
+    table = table.round(dict.fromkeys([*durations, "probability", "missing"], 4))
+    return table.rename(columns={name: f"{name}_hours" for name in durations})
+
+
+def write_cohort(out: Path, rows: list[dict[str, Any]]) -> None:
+    table = pd.DataFrame([{key: _as_text(cell) for key, cell in row.items()} for row in rows])
+    last = ["warnings", "error"]
+    table = table[[*table.columns.drop(last), *last]].round(4)
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=out) as name:
+        draft = Path(name, COHORT)
+        # Quoting all text keeps a name in one cell where the separator is taken to be a semicolon.
+        table.to_csv(draft, index=False, quoting=csv.QUOTE_NONNUMERIC, errors="backslashreplace")
+        draft.replace(out / COHORT)
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run a cell that starts like a formula."""
+    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if formula else cell

@@ -1,0 +1,77 @@
+"""From the probability of rest at each step to a table of nights and naps."""
+
+import numpy as np
+import pandas as pd
+
+from ._steps import HOUR, long_runs, runs
+
+_TAIL = 0.05
+_SHORTEST_GAP = HOUR / 2
+_LONGEST_BRIDGE = 4 * HOUR
+_SHORTEST_MAIN = 3 * HOUR
+
+
+def find_periods(rest: pd.Series, observed: np.ndarray, step: pd.Timedelta) -> pd.DataFrame:
+    """The table that `RestActivityModel.rest_periods` documents."""
+    p, gaps = rest.to_numpy(), long_runs(~observed, _SHORTEST_GAP / step)
+    spans = runs(_resting(p, gaps, step))
+    starts, stops = np.array(spans, int).reshape(-1, 2).T
+    # An edge's interval may reach halfway to the next period, which owns what lies beyond.
+    fences = np.concatenate([[0], (stops[:-1] + starts[1:]) // 2, [len(p)]])
+    margins = [
+        (*_margins(p[low:stop], start - low), *_margins(p[start:high][::-1], high - stop))
+        for (start, stop), low, high in zip(spans, fences, fences[1:], strict=False)
+    ]
+    before, after_onset, beyond, before_end = np.reshape(margins, (-1, 4)).T
+
+    def length(count: np.ndarray) -> pd.TimedeltaIndex:
+        return pd.to_timedelta(count * step.total_seconds(), "s").round("s").as_unit("us")
+
+    onset, end, count = rest.index[starts], rest.index[stops - 1] + step, stops - starts
+    unseen = np.concatenate([[True], gaps, [True]])
+    columns = {
+        "onset": onset,
+        "end": end,
+        "duration": length(count),
+        "onset_lower": onset - length(before),
+        "onset_upper": onset + length(after_onset),
+        "end_lower": end - length(before_end),
+        "end_upper": end + length(beyond),
+        # Hours apart, the two edges err nearly independently.
+        "duration_lower": length(np.maximum(count - np.hypot(after_onset, before_end), 0)),
+        "duration_upper": length(count + np.hypot(before, beyond)),
+        "probability": np.array([p[start:stop].mean() for start, stop in spans]),
+        "missing": np.array([1 - observed[start:stop].mean() for start, stop in spans]),
+        "censored": unseen[starts] | unseen[stops + 1],
+        "main": _is_main(starts, stops, step),
+    }
+    return pd.DataFrame(columns)
+
+
+def _resting(p: np.ndarray, gaps: np.ndarray, step: pd.Timedelta) -> np.ndarray:
+    """Rest that was seen, and the short gaps that lie wholly inside it."""
+    resting = np.concatenate([[False], p > 0.5, [False]])
+    for start, stop in runs(gaps):
+        enclosed = resting[start : stop + 2].all()
+        resting[start + 1 : stop + 1] = enclosed and stop - start <= _LONGEST_BRIDGE / step
+    return resting[1:-1]
+
+
+def _margins(p: np.ndarray, edge: int) -> tuple[float, float]:
+    """How many steps earlier and later than `edge` rest may have begun.
+
+    Around one onset, the probability of rest is the onset's distribution function. The half step
+    is for where in its step the change came.
+    """
+    outward = np.append(p[:edge][::-1] <= _TAIL, True).argmax()
+    inward = (p[edge:] >= min(1 - _TAIL, p[edge:].max())).argmax()
+    return float(outward + 0.5), float(inward + 0.5)
+
+
+def _is_main(starts: np.ndarray, stops: np.ndarray, step: pd.Timedelta) -> np.ndarray:
+    lengths, middles = stops - starts, (starts + stops) / 2
+    main = np.zeros(len(starts), bool)
+    for i in np.argsort(-lengths, kind="stable"):
+        rivals = main & (np.abs(middles - middles[i]) < 14 * HOUR / step)
+        main[i] = lengths[i] >= _SHORTEST_MAIN / step and not rivals.any()
+    return main

@@ -1,0 +1,39 @@
+"""A self-contained HTML report on one recording."""
+
+import pandas as pd
+
+from ... import __version__
+from .._model import RestActivityModel
+from . import _findings, _model_checks
+from ._html import element, page
+
+_NOTICE = (
+    "This is a research tool, not a medical device. Rest here means sustained low movement. It is "
+    "not clinically scored sleep: lying still awake can count as rest, and restless sleep can be "
+    "missed."
+)
+
+
+def render_report(
+    model: RestActivityModel, activity: pd.Series, title: str, notes: list[str]
+) -> str:
+    """The page for a `model` that was fitted to `activity`, with the fit's warnings as `notes`."""
+    decoded, summary = model._decode(activity), model.summary(activity)
+    periods, profile = model.rest_periods(activity), model.daily_profile(activity)
+    parts = [
+        element("p", "Rest and activity report", "kicker"),
+        element("h1", title),
+        _findings.extent(activity.index, model.epoch_, summary),
+        element("p", _NOTICE, "notice"),
+        *(element("p", note, "notice warning") for note in notes + _findings.cautions(summary)),
+        _findings.headlines(summary),
+        _findings.days(decoded, model.step_),
+        _findings.nights(periods),
+        _findings.average_day(profile),
+        _model_checks.dwell_laws(model, periods),
+        _model_checks.dwell_comparison(model, decoded),
+        _model_checks.forecast(model, decoded, profile),
+        _model_checks.diagnostics(model, decoded),
+        element("footer", f"Made by skhsmm {__version__} with seed {model.random_state}."),
+    ]
+    return page(f"{title}: rest and activity", parts)

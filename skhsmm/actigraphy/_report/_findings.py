@@ -1,0 +1,117 @@
+"""The report's first half: what the person did."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from .._hsmm import STATES
+from .._model import Decoded
+from .._steps import HOUR
+from . import _charts
+from ._actogram import actogram
+from ._html import element, group, legend, section, table
+
+STATE_NAMES = {f"state-{state}": name.capitalize() for state, name in enumerate(STATES)}
+
+
+def spoken(hours: float) -> str:
+    """A length of time, such as ``7 h 05 min``."""
+    whole, minutes = divmod(round(hours * 60), 60)
+    return f"{whole} h {minutes:02} min" if whole else f"{minutes} min"
+
+
+def extent(times: pd.DatetimeIndex, epoch: pd.Timedelta, summary: pd.Series) -> str:
+    zone = f" ({times.tz})" if times.tz else ""
+    words = (
+        f"{times[0]:%d %b %Y, %H:%M} to {times[-1]:%d %b %Y, %H:%M}{zone} · a reading every "
+        f"{epoch.total_seconds():g} s · {summary['observed_days']:.1f} days of usable data · "
+        f"{summary['missing']:.0%} missing or not worn"
+    )
+    return element("p", words, "extent")
+
+
+def cautions(summary: pd.Series) -> list[str]:
+    notes = []
+    if summary["missing"] > 0.2:
+        notes.append(
+            f"For {summary['missing']:.0%} of the time there are no data, or the device seems not "
+            "to have been worn. The figures describe only the remainder."
+        )
+    if summary["n_nights"] < 3:
+        notes.append("With fewer than three complete nights, averages say little about habits.")
+    return notes
+
+
+def headlines(summary: pd.Series) -> str:
+    def shown(name: str, spell: Callable[[float], str]) -> str:
+        return "n/a" if pd.isna(summary[name]) else spell(summary[name])
+
+    cards = [
+        ("Rest a day", shown("rest_hours_per_day", spoken), "naps included"),
+        (
+            "Average night",
+            shown("night_hours", spoken),
+            f"{shown('onset_hour', _charts.clock)} to {shown('end_hour', _charts.clock)}, "
+            f"from {summary['n_nights']:.0f} complete",
+        ),
+        (
+            "Midpoint of the night",
+            shown("midpoint_hour", _charts.clock),
+            f"standard deviation {shown('midpoint_sd_hours', spoken)}",
+        ),
+        ("Regularity", shown("regularity", "{:.0f}".format), "100 if every day is alike"),
+    ]
+    drawn = (
+        group("card", [element("span", name), element("strong", value), element("span", note)])
+        for name, value, note in cards
+    )
+    return group("cards", drawn)
+
+
+def days(decoded: Decoded, step: pd.Timedelta) -> str:
+    return section(
+        "Day by day",
+        "Each row of this actogram shows a day and the day after it, so that a night can be seen "
+        "whole. The bars are activity, on a square-root scale. The strip below them is the state.",
+        legend(STATE_NAMES | {"absent": "Missing or not worn"}),
+        group("scroll wide", [actogram(decoded, step)]),
+    )
+
+
+def nights(periods: pd.DataFrame) -> str:
+    if periods.empty:
+        return section("Nights and naps", "No period of rest was found.")
+    return section(
+        "Nights and naps",
+        "The longest rest of a day counts as its night. Brackets hold approximate 90% intervals. "
+        "They say how sharply the movement changed, and not how close that was to falling asleep.",
+        table(
+            ["Began on", "Kind", "Onset", "End", "Length", "Note"],
+            map(_night, periods.itertuples()),
+        ),
+    )
+
+
+def _night(period: Any) -> list[str]:
+    notes = ["cut short by missing data"] * period.censored
+    notes += [f"{period.missing:.0%} missing"] * (period.missing >= 0.05)
+    notes += ["uncertain"] * (period.probability < 0.8)
+    return [
+        f"{period.onset:%a %d %b}",
+        "Night" if period.main else "Other rest",
+        f"{period.onset:%H:%M} ({period.onset_lower:%H:%M} to {period.onset_upper:%H:%M})",
+        f"{period.end:%H:%M} ({period.end_lower:%H:%M} to {period.end_upper:%H:%M})",
+        spoken(period.duration / HOUR),
+        ", ".join(notes),
+    ]
+
+
+def average_day(profile: pd.DataFrame) -> str:
+    return section(
+        "The average day",
+        "How likely each state is at each time of day, over the days with data at that time. "
+        "Steep sides to the block of rest mean regular hours.",
+        legend(STATE_NAMES),
+        group("scroll wide", [_charts.average_day(profile)]),
+    )

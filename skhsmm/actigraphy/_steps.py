@@ -1,0 +1,127 @@
+"""From the rows of a recording, at any epoch, to the even steps that the model sees."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+HOUR = pd.Timedelta(hours=1)
+DAY = pd.Timedelta(days=1)
+MAX_SPAN = 1000 * DAY
+
+_FINEST_STEP = pd.Timedelta(minutes=10)
+
+
+def read_activity(recording: Any) -> pd.Series:
+    """The checked activity column, with NaN for negative codes."""
+    if isinstance(recording, pd.DataFrame):
+        if (count := list(recording.columns).count("activity")) != 1:
+            raise ValueError(
+                f"The recording must have one column named 'activity', but has {count} among "
+                f"{list(recording.columns)[:10]}. Rename the column, or pass it as a Series."
+            )
+        recording = recording["activity"]
+    if not isinstance(recording, pd.Series):
+        raise ValueError(
+            "The recording must be a DataFrame or a Series with a DatetimeIndex, as read_recording "
+            f"returns; got a {type(recording).__name__}."
+        )
+    _check_times(recording.index)
+    try:
+        values = recording.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Activity must hold numbers: {error}.") from None
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(f"Activity is infinite at {recording.index[infinite][0]}; make it NaN.")
+    return pd.Series(_without_codes(values), recording.index.as_unit("us"), name="activity")
+
+
+def _check_times(index: pd.Index) -> None:
+    if not len(index):
+        raise ValueError("The recording is too short: it has no rows.")
+    if not isinstance(index, pd.DatetimeIndex):
+        raise ValueError(
+            f"The recording must have a DatetimeIndex, got a {type(index).__name__}. Use "
+            "set_index on its time column, and pass one person at a time."
+        )
+    if index.hasnans:
+        raise ValueError(f"The recording has no time at row {index.isna().argmax()}.")
+    if (back := np.diff(index.asi8) <= 0).any():
+        raise ValueError(
+            f"The recording's times must rise, but {index[back.argmax() + 1]} follows "
+            f"{index[back.argmax()]}. Sort the rows, or give the time zone if the clocks went back."
+        )
+    if index[-1] - index[0] > MAX_SPAN:
+        jump = np.diff(index.asi8).argmax()
+        raise ValueError(
+            f"The recording spans more than the limit of {MAX_SPAN.days:,} days, with its longest "
+            f"gap from {index[jump]} to {index[jump + 1]}. Correct the dates, or split it."
+        )
+
+
+def _without_codes(values: np.ndarray) -> np.ndarray:
+    negative = values < 0
+    if not negative.any():
+        return values
+    if negative.mean() > 0.1 and len(np.unique(values[negative])) > 10:
+        raise ValueError(
+            f"{negative.mean():.0%} of the activity is negative, as after centring or a logarithm. "
+            "Pass it as the device gave it, with 0 for no movement."
+        )
+    warnings.warn(
+        f"Negative activity, such as {values[negative][0]:g}, is taken as missing: "
+        f"{negative.sum():,} of {len(values):,} rows.",
+        stacklevel=4,
+    )
+    return np.where(negative, np.nan, values)
+
+
+def usual_epoch(times: pd.DatetimeIndex) -> pd.Timedelta:
+    """The median time from a row to the next, without its jitter."""
+    if len(times) < 2:
+        raise ValueError("The recording is too short: it has one row.")
+    epoch = (times[1:] - times[:-1]).median()
+    return epoch.round("min") if epoch > _FINEST_STEP / 2 else epoch
+
+
+def choose_step(epoch: pd.Timedelta) -> pd.Timedelta:
+    """Finer steps are so alike that the model would count one quiet spell many times over."""
+    if epoch > HOUR:
+        raise ValueError(f"Rows must be at most an hour apart to show rest, got {epoch}.")
+    return max(epoch, _FINEST_STEP)
+
+
+def resample(
+    activity: pd.Series, step: pd.Timedelta, epoch: pd.Timedelta
+) -> tuple[pd.Series, np.ndarray]:
+    """The mean activity of every step, NaN where there is none, and the step of each row."""
+    first = activity.index[0]
+    # A row goes where its middle is, so that jitter does not move it. The rounding is done in
+    # elapsed time, since a wall clock can be ambiguous.
+    middle = first + epoch / 2
+    start = middle - (middle - pd.Timestamp(0, tz=first.tz)) % step if epoch < step else first
+    places = np.asarray((activity.index + epoch / 2 - start) // step)
+    means = activity.groupby(places).mean().reindex(range(places[-1] + 1))
+    times = pd.date_range(start, periods=len(means), freq=step, name="time", unit="us")
+    return means.set_axis(times), places
+
+
+def runs(mask: np.ndarray) -> list[tuple[int, int]]:
+    """The start and the stop, as in a slice, of each stretch of true values."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def long_runs(mask: np.ndarray, least: float) -> np.ndarray:
+    """The mask without its stretches of fewer than `least` values."""
+    kept = np.zeros(len(mask), bool)
+    for start, stop in runs(mask):
+        kept[start:stop] = stop - start >= least
+    return kept
+
+
+def clock_hours(times: Any) -> np.ndarray:
+    """The time on the wall clock, in hours after midnight."""
+    wall = pd.DatetimeIndex(times).tz_localize(None)
+    return np.asarray((wall - wall.normalize()) / HOUR)
