@@ -9,6 +9,9 @@ import numpy as np
 from ._limits import check_cells
 from .likelihood._chain import Array, Layout
 
+MANY_TIES = 0.25
+"""From this share on, one repeated value is a feature of the data and not chance."""
+
 
 class Rows(NamedTuple):
     """Sequences laid end to end, one row a time step."""
@@ -46,6 +49,12 @@ class Rows(NamedTuple):
     def longest(self) -> int:
         """The length of the longest sequence."""
         return int(np.diff(np.flatnonzero(self.starts), append=len(self.starts)).max())
+
+
+def commonest(column: np.ndarray) -> tuple[float, float]:
+    """The most frequent value, and its share of those that are not missing."""
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    return values[counts.argmax()], counts.max() / counts.sum()
 
 
 class Padded(NamedTuple):

@@ -18,14 +18,9 @@ from ._storage import Storable
 __all__ = ["CircadianFeatures", "SqrtScaler"]
 
 
-def _like(X: Any, values: np.ndarray, added: list[str] | None = None) -> Any:
-    if not isinstance(X, pd.DataFrame | pd.Series):
-        return values
-    columns = pd.DataFrame(X).columns
-    if added:
-        # scikit-learn refuses names of mixed types, so numbered columns get its x0, x1, ...
-        columns = [c if isinstance(c, str) else f"x{i}" for i, c in enumerate(columns)] + added
-    return pd.DataFrame(values, index=X.index, columns=columns)
+def _like(X: Any, values: np.ndarray, columns: Any) -> Any:
+    indexed = isinstance(X, pd.DataFrame | pd.Series)
+    return pd.DataFrame(values, index=X.index, columns=columns) if indexed else values
 
 
 class SqrtScaler(Storable, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -47,12 +42,13 @@ class SqrtScaler(Storable, OneToOneFeatureMixin, TransformerMixin, BaseEstimator
     def transform(self, X: Any) -> Any:
         """The square roots, as a DataFrame if `X` is one."""
         check_is_fitted(self)
-        return _like(X, np.sqrt(self._non_negative(X, reset=False)))
+        return _like(X, np.sqrt(self._non_negative(X, reset=False)), self.get_feature_names_out())
 
     def inverse_transform(self, X: Any) -> Any:
         """The squares. A negative value, such as the low end of an interval, becomes 0."""
         check_is_fitted(self)
-        return _like(X, np.maximum(read_values(None, X, reset=False), 0.0) ** 2)
+        squares = np.maximum(read_values(None, X, reset=False), 0.0) ** 2
+        return _like(X, squares, pd.DataFrame(X).columns)
 
     def _non_negative(self, X: Any, *, reset: bool) -> np.ndarray:
         values = read_values(self, X, reset=reset)
@@ -126,7 +122,7 @@ class CircadianFeatures(Storable, TransformerMixin, BaseEstimator):
         frame = read_frame(X, read_values(self, X, reset=False), groups, self._clock)
         check_phase(frame, self._clock, self._openings)
         waves = harmonics(self._clock.steps(frame.ticks), self.frequency_, len(self._added) // 2)
-        return _like(X, np.hstack([frame.values, waves]), self._added)
+        return _like(X, np.hstack([frame.values, waves]), self.get_feature_names_out())
 
     def fit_transform(self, X: Any, y: Any = None, *, groups: Any = None) -> Any:
         """`fit`, then `transform`."""

@@ -5,21 +5,20 @@ import warnings
 import numpy as np
 
 from .._model import Params
-from .._rows import Rows
+from .._rows import MANY_TIES, Rows, commonest
 from ..families import Emission
 from ..inference._decode import Draws
 from ..inference._dwell_laws import sufficient_thresholds
 
-_LEVEL = 5  # the caller of fit
+_LEVEL = 4  # the caller of fit
 
 
 def warn_of_ties(y: np.ndarray, emissions: tuple[Emission, ...], names: list[str]) -> None:
     """A density has no answer to a value that comes up again and again."""
     for column, family, name in zip(y.T, emissions, names, strict=True):
-        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
-        value, share = values[counts.argmax()], counts.max() / counts.sum()
+        value, share = commonest(column)
         expected = family.support == "counts" or (family.support == "non_negative" and value == 0)
-        if share >= 0.25 and counts.max() >= 20 and not expected:
+        if share >= MANY_TIES and np.sum(column == value) >= 20 and not expected:
             warnings.warn(
                 f"{share:.0%} of column {name!r} is exactly {value:g}, so a state may close in on "
                 "that value. A better emission is 'zero_inflated_gamma' for zeros among positive "

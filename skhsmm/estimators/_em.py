@@ -18,7 +18,7 @@ from .._space import Space, build_space
 from ..inference._ascent import covariance_at
 from ..inference._dwell_laws import exact_thresholds, sufficient_thresholds
 from ..inference._em import climb_by_em
-from ..inference._mode import Rule, find_peak
+from ..inference._mode import Rule, find_peak, on_the_floor
 from ..inference._target import Target
 from ..likelihood._native import resolve_backend
 from ..likelihood._start import STARTS
@@ -205,6 +205,12 @@ class EMApproxHSMM(BaseHSMM):
         if not peak.converged:
             message = f"EM has not converged after max_iter={self.max_iter} iterations; raise it."
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        if on_the_floor(target.space, peak.theta):
+            warnings.warn(
+                "A state's variance is held up by variance_floor, so the likelihood, AIC and BIC "
+                "depend on that floor. Look for repeated values and outliers.",
+                stacklevel=4,
+            )
         params = target.space.constrain(peak.theta)
         return target, {"point": params, "mode": params}
 

@@ -6,6 +6,7 @@ from scipy.stats import rankdata
 
 from .._model import Params, blocks, under, without_diagonal
 from ..priors import clip_outliers
+from ._decode import Draws
 from ._target import Target
 
 _WINDOWS = (1, 5, 3, 15, 45)
@@ -16,8 +17,7 @@ def starting_points(target: Target, count: int, rng: np.random.Generator) -> lis
 
     The first few do not depend on `rng`, so that seeds tend to agree on the best mode.
     """
-    y, n_states = target.rows.y[target.rows.observed], target.model.n_states
-    y = np.column_stack([clip_outliers(column) for column in y.T])
+    y, n_states = _values(target), target.model.n_states
     scales = [_standardised(y), _standardised(rankdata(y, axis=0, nan_policy="omit"))]
     points = []
     for i in range(count):
@@ -27,6 +27,35 @@ def starting_points(target: Target, count: int, rng: np.random.Generator) -> lis
         labels = _segment(features, shares, n_moves=8 if i % 3 < 2 else 0, spread_out=i % 4 == 0)
         points.append(_guess(target, y, labels, prior_dwells=target.bayesian and i % 2 == 1))
     return points
+
+
+def rearranged_points(
+    target: Target, theta: np.ndarray, most: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Points near a peak at which two neighbouring states are merged and one is split.
+
+    A poor mode typically spends two states on one regime and one state on two. No small step
+    leads out of that, and with many states few random starts avoid it.
+    """
+    params = target.space.constrain(theta[None])
+    smoothed = next(Draws(target.model, params, target.thresholds).passes(target.rows)).smoothed
+    labels, y = smoothed[target.rows.observed].argmax(axis=1), _values(target)
+    features, last = _standardised(y), target.model.n_states - 1
+    views = [features, uniform_filter1d(features, 3, axis=0)]
+    moves = list(np.ndindex(last, last, len(views)))
+    points = []
+    for move in np.sort(rng.permutation(len(moves))[:most]):
+        merged, split, view = moves[move]
+        new = labels - (labels > merged)
+        if len(members := np.flatnonzero(new == split)) >= 4:
+            own = _standardised(views[view][members])
+            new[members[_segment(own, np.array([0.5, 0.5]), 2, spread_out=False) == 1]] = last
+            points.append(_guess(target, y, new, prior_dwells=False))
+    return points
+
+
+def _values(target: Target) -> np.ndarray:
+    return np.column_stack([clip_outliers(y) for y in target.rows.y[target.rows.observed].T])
 
 
 def _standardised(y: np.ndarray) -> np.ndarray:

@@ -153,17 +153,16 @@ def test_the_phase_is_never_silently_wrong(harmonic, rhythmic):
         features.transform(rhythmic[500:].to_numpy())
 
 
-def test_the_period_is_found_through_gaps_and_missed_in_regimes_without_one(rhythmic, recwarn):
-    gappy = rhythmic.mask(np.random.default_rng(0).random((600, 1)) < 0.3).drop(
-        rhythmic.index[200:260]
-    )
+@pytest.mark.parametrize("seed", range(5))
+def test_a_period_is_found_through_gaps_and_not_claimed_for_mere_regimes(seed, recwarn):
+    rng = np.random.default_rng(seed)
+    regimes = np.cumsum(rng.random(1000) < 0.04) % 2 * 3 + rng.normal(size=1000)
+    rhythm = dated(regimes + 2 * np.cos(2 * np.pi * np.arange(1000) / 48))
+    gappy = rhythm.mask(rng.random((1000, 1)) < 0.3).drop(rhythm.index[200:260])
     assert abs(CircadianFeatures(random_state=0).fit(gappy).period_ - 48) < 0.5
     assert not recwarn
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        regimes = np.cumsum(rng.random(1000) < 0.04) % 2 * 3 + rng.normal(size=1000)
-        with pytest.warns(UserWarning, match="no clear period"):
-            estimate_frequency(regimes, n_draws=500, random_state=0)
+    with pytest.warns(UserWarning, match="no clear period"):
+        estimate_frequency(regimes, n_draws=500, random_state=0)
 
 
 def test_covariates_on_switching_are_recovered_and_match_a_dense_chain():

@@ -101,8 +101,8 @@ def test_remaining_time_of_a_visit_of_known_age():
         assert_allclose(
             table["probability"], law.pmf(age + np.arange(20)) / law.sf(age - 1), **CLOSE
         )
-    early, late = (model.forecast(3, history)["state_0"].iloc[-1] for history in histories.values())
-    assert early > 0.9 > 0.4 > late
+        staying = model.forecast(1, history)["state_0"].iloc[0]
+        assert_allclose(staying, law.sf(age) / law.sf(age - 1), **CLOSE)
 
 
 def test_filtering_never_looks_ahead(fitted, series):

@@ -84,6 +84,13 @@ def test_em_reaches_the_published_optima(data_dir, name, options, published, tol
         assert_allclose(-model.log_likelihood_, published, rtol=0, atol=tolerance)
 
 
+def test_em_seeds_agree_and_do_not_collapse_onto_the_recordings_zeros(data_dir):
+    X = recording(data_dir, "S16")
+    models = [EMApproxHSMM(random_state=seed).fit(X) for seed in range(5)]
+    assert np.ptp([model.log_likelihood_ for model in models]) < 0.05  # thresholds may differ
+    assert min(model.params_["emission_sd"].min() for model in models) > 0.3
+
+
 @pytest.mark.parametrize(
     ("dwell", "initial", "expected", "printed"),
     [

@@ -24,7 +24,7 @@ def simulated(dwell, n, **params):
     return truth.sample(n, random_state=0)[0]
 
 
-@pytest.mark.filterwarnings("ignore:The selection is close")
+@pytest.mark.filterwarnings("ignore")  # a mixture that is not needed is far from normal
 @pytest.mark.parametrize(
     ("dwell", "params"),
     [
@@ -160,7 +160,7 @@ def test_check_thresholds_flags_the_one_long_dwell():
         dwell_params={"mean": [3, 6, 26, 2, 5]},
     )
     data, _ = truth.sample(5000, exact=True, random_state=0)
-    model = EMApproxHSMM(5, dwell="poisson", thresholds=10, n_init=4, random_state=0)
+    model = EMApproxHSMM(5, dwell="poisson", thresholds=10, random_state=0)
     check = check_thresholds(model, data)
     assert (check.flagged, check.passed) == ([2], False)
     assert check.recommended[2] >= 30
