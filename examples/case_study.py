@@ -46,7 +46,7 @@ Fits = dict[tuple[str, str, str], ApproxHSMM]
 
 def prepare(recording: pd.DataFrame) -> pd.DataFrame:
     """The paper's data: a missing count is the mean of its neighbours; then the square root."""
-    return recording[["activity"]].interpolate() ** 0.5
+    return (recording["activity"].interpolate() ** 0.5).to_frame("sqrt(activity)")
 
 
 def fit_all(X: pd.DataFrame, args: argparse.Namespace) -> Iterator[tuple[tuple, ApproxHSMM]]:
@@ -87,7 +87,7 @@ def evidence_table(fits: Fits) -> pd.DataFrame:
             "error": evidence.standard_error,
             "importance": model.log_evidence("importance").value,
             "paper_convention": paper_convention(model, evidence.value),
-            "printed": PRINTED[variant][dwell],
+            "printed": PRINTED[variant][dwell] if start == "uniform" else math.nan,
             "converged": evidence.converged,
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["variant", "dwell", "start"])

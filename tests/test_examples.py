@@ -113,7 +113,7 @@ def test_nested_study_runs_in_both_directions(run):
 
 
 def test_threshold_study_shows_the_bias_of_a_low_threshold(run):
-    results = run("studies/thresholds.py", "--length 250 --draws 50 --n-init 3")
+    results = run("studies/thresholds.py", "--length 250 --n-init 3")
     errors = results.set_index(["data", "thresholds"])["rates"]["one long dwell"]
     assert errors["all 10"] > 2 * max(errors["auto"], errors["exact"])
 

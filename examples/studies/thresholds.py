@@ -1,7 +1,7 @@
 """Accuracy and time against the threshold, for five Poisson states, beside the exact HSMM.
 
-An exact fit costs time that grows with the square of the length, so every fit here uses
-``inference="laplace"`` unless told otherwise, and only the first repeats have an exact one.
+The cost of an exact fit grows with the square of the length, so only the first repeats have one.
+``--inference`` is "em", "laplace" or "nuts"; an exact fit of 5,000 steps by NUTS would take hours.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import pandas as pd
 from protocol import WEAK, expected_warnings, read_options, streams
 from simulation import Truth
 
-from skhsmm import ApproxHSMM
+from skhsmm import ApproxHSMM, EMApproxHSMM
 
 _SHARED = {
     "means": [1, 2, 3.5, 6, 10],
@@ -28,15 +28,23 @@ TRUTHS = {
 THRESHOLDS = {"all 10": 10, "one 30": (10, 10, 30, 10, 10), "auto": "auto", "exact": "exact"}
 
 
+def make_model(thresholds: Any, args: argparse.Namespace) -> ApproxHSMM | EMApproxHSMM:
+    """The estimator that the options ask for."""
+    shared = {"dwell": "poisson", "thresholds": thresholds, "random_state": 0}
+    if args.inference == "em":
+        return EMApproxHSMM(5, n_init=args.n_init, **shared)
+    effort = {"n_init": args.n_init, "n_chains": 2, "n_draws": args.draws}
+    return ApproxHSMM(5, prior=WEAK, inference=args.inference, **effort, **shared)
+
+
 def measure(X: np.ndarray, truth: Truth, thresholds: Any, args: argparse.Namespace) -> dict:
-    """CPU time, and the squared errors of the posterior means, summed over states."""
-    model = ApproxHSMM(5, dwell="poisson", thresholds=thresholds, prior=WEAK, random_state=0)
-    model.set_params(inference=args.inference, n_chains=2, n_draws=args.draws, n_init=args.n_init)
+    """CPU time, and the squared errors of the estimates, summed over states."""
+    model = make_model(thresholds, args)
     began = time.process_time()
     with expected_warnings():
         model.fit(X)
     seconds = time.process_time() - began
-    variances = (model.posterior_["emission_sd"] ** 2).mean(axis=(0, 1)).ravel()
+    variances = model.params_["emission_sd"].ravel() ** 2
     return {
         "time": seconds,
         "means": np.sum((model.means_.ravel() - truth.means) ** 2),
@@ -77,9 +85,9 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
         repeats=(1, 5),
         exact_repeats=(1, 1),
         length=(1000, 5000),
-        draws=(250, 250),
+        draws=(250, 500),
         n_init=(10, 10),
-        inference=("laplace", "laplace"),
+        inference=("em", "nuts"),
     )
     results = pd.DataFrame(measurements(args))
     paired = min(args.exact_repeats, args.repeats)

@@ -57,8 +57,9 @@ def plot_dwells(
         one.update_datalim([(0, 0)])
         one.autoscale_view()
     axes[0].set_ylabel("probability")
-    if axes[-1].get_legend_handles_labels()[0]:
-        axes[-1].legend(frameon=False)
+    # In the first panel, which in actigraphy is the long rest state and so the emptiest.
+    if axes[0].get_legend_handles_labels()[0]:
+        axes[0].legend(frameon=False, fontsize="small", handlelength=1.3)
     return axes
 
 
