@@ -1,0 +1,75 @@
+"""Time and peak memory as the data grow. Each size runs in a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+from peers import unit
+
+from skhsmm import ApproxHSMM, EMApproxHSMM
+from skhsmm.datasets import make_actigraphy
+
+SIZES = {
+    "1x": (1, 1),
+    "10x the length": (10, 1),
+    "100x the length": (100, 1),
+    "10x the subjects": (1, 10),
+}
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3 / 1.024
+    )
+
+
+def job(length: int, subjects: int) -> list[float]:
+    """Seconds for a warm EM fit and for Bayesian smoothing, and the process's peak memory."""
+    X = make_actigraphy(4 * length * subjects)[["activity"]].to_numpy() ** 0.5
+    groups = np.arange(len(X)) // (len(X) // subjects)
+    options = {"thresholds": (250, 50, 50), "random_state": 0}
+    bayes = ApproxHSMM(inference="laplace", **options).fit(X[:1152])
+    times = []
+    for call in (EMApproxHSMM(**options).fit, bayes.predict_proba):
+        for _ in range(2):
+            began = time.perf_counter()
+            call(X, groups=groups)
+        times.append(time.perf_counter() - began)
+    return [*times, peak_megabytes()]
+
+
+def year() -> list[float]:
+    X, began = make_actigraphy(365, epoch="1min")[["activity"]] ** 0.5, time.perf_counter()
+    EMApproxHSMM(thresholds=(600, 200, 200), random_state=0).fit(X)
+    return [time.perf_counter() - began, peak_megabytes()]
+
+
+def in_new_process(*arguments: int) -> list[float]:
+    return json.loads(subprocess.check_output([sys.executable, __file__, *map(str, arguments)]))
+
+
+def report(path: str | None) -> None:
+    print("| rows | EM fit, units | Bayesian `predict_proba`, units | peak memory against 1x |")
+    print("|---|---|---|---|")
+    yardstick, first = unit(), None
+    for name, size in SIZES.items():
+        fit, smooth, memory = in_new_process(*size)
+        first = first or memory
+        print(
+            f"| {name} | {fit / yardstick:.1f} | {smooth / yardstick:.2f} | {memory / first:.2f} |",
+            flush=True,
+        )
+    elapsed, memory = in_new_process()
+    print(
+        f"\nThe peak at 1x is {first:.0f} MB. EM on a year of minutes, with thresholds that sum to"
+    )
+    print(f"1,000, takes {elapsed / yardstick:.0f} units and {memory:.0f} MB (target 1,500 MB).\n")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(job(*map(int, sys.argv[1:])) if sys.argv[1:] else year()))

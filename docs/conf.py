@@ -1,0 +1,10 @@
+project = "skhsmm"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+default_role = "py:obj"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+exclude_patterns = ["_build"]
+html_theme_options = {"page_width": "1100px"}
