@@ -22,7 +22,8 @@ def five_minute_roots(activity):
 
 def by_hmmlearn(activity, seed):
     roots = five_minute_roots(activity).to_frame()
-    model = GaussianHMM(3, n_iter=100, random_state=seed).fit(roots)
+    fits = [GaussianHMM(3, n_iter=100, random_state=seed + i).fit(roots) for i in range(5)]
+    model = max(fits, key=lambda fit: fit.score(roots))
     return pd.Series(model.predict(roots) == model.means_.argmin(), roots.index)
 
 

@@ -3,7 +3,8 @@
 import argparse
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any
 
@@ -127,8 +128,7 @@ def _expand(paths: list[Path]) -> list[Path]:
 
 
 def _run(jobs: list[Job], n_workers: int) -> list[Outcome]:
-    parallel = Parallel(n_workers, return_as="generator_unordered", batch_size=1)
-    finished, outcomes = parallel(delayed(analyze)(job) for job in jobs), {}
+    finished, outcomes = _as_they_finish(jobs, n_workers), {}
     for outcome in tqdm(finished, total=len(jobs), unit="file", disable=len(jobs) == 1):
         outcome = outcome._replace(error=_in_flags(outcome.error))
         for note in outcome.notes:
@@ -141,16 +141,25 @@ def _run(jobs: list[Job], n_workers: int) -> list[Outcome]:
     return [outcomes[job.folder] for job in jobs]
 
 
+def _as_they_finish(jobs: list[Job], n_workers: int) -> Iterator[Outcome]:
+    waiting = {job.folder: job for job in jobs}
+    parallel = Parallel(n_workers, return_as="generator_unordered", batch_size=1)
+    try:
+        for outcome in parallel(delayed(analyze)(job) for job in jobs):
+            del waiting[outcome.job.folder]
+            yield outcome
+    except BrokenExecutor:
+        problem = "a worker process was stopped, perhaps for lack of memory; try fewer --jobs"
+        yield from (Outcome(job, {}, [], problem) for job in waiting.values())
+
+
 def _in_flags(message: str) -> str:
     """The reader's advice names its keywords, and here they are flags."""
     message = message.replace("dayfirst=True", "--dayfirst")
     message = message.replace("dayfirst=False", "--no-dayfirst").replace("decimal=", "--decimal ")
-    keyword = "|".join(_READER_FLAGS)
-    return re.sub(
-        rf"(\bpass (?:its |the right |both )?|(?<=start) and )({keyword})\b",
-        lambda match: match[1] + _flag(match[2]),
-        message,
-    )
+    message = message.replace("start and epoch", "--start and --epoch")
+    advice = rf"(\bpass (?:its |the right )?)({'|'.join(_READER_FLAGS)})\b"
+    return re.sub(advice, lambda match: match[1] + _flag(match[2]), message)
 
 
 def _say(line: str, stream: Any = None) -> None:

@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import ApproxHSMM, Prior
-from ._steps import HOUR
+from ._steps import HOUR, runs
 
 STATES = ("rest", "quiet", "moderate", "active")
 """Without a state for quiet waking, every hour on the sofa would have to be rest."""
@@ -18,6 +18,7 @@ CEILING = 3.0
 """Of the observations, so that a few wild readings cannot claim a state of their own."""
 
 _N_WAKING = len(STATES) - 1
+_SHORTEST_NAP = 1.5 * HOUR
 
 
 def dwell_families(rest: str) -> list[str]:
@@ -76,6 +77,21 @@ def _surely_rest(roots: pd.Series, step: pd.Timedelta) -> np.ndarray:
     lowest = filled == minimum_filter1d(filled, 2 * (12 * HOUR // step) + 1, mode="nearest")
     # A day whose night is missing has a quietest stretch too, but not a quiet one.
     return maximum_filter1d(lowest & (filled <= means.quantile(1 / 3)), width)
+
+
+def state_probabilities(hsmm: ApproxHSMM, levels: pd.Series, step: pd.Timedelta) -> np.ndarray:
+    """The smoothed probabilities, with long spells of a quiet state that is rest's twin as rest.
+
+    In someone who naps, the quiet state can become as still as rest and differ only in its length.
+    It would then hide the naps, and take a share of each night.
+    """
+    proba = np.array(hsmm.predict_proba(observations(levels, step)))
+    if hsmm.means_[1, 0] < 1.25 * hsmm.means_[0, 0]:
+        for start, stop in runs(proba[:, 0] + proba[:, 1] > 0.5):
+            if levels.iloc[start:stop].count() * step >= _SHORTEST_NAP:
+                proba[start:stop, 0] += proba[start:stop, 1]
+                proba[start:stop, 1] = 0.0
+    return np.minimum(proba, 1.0)
 
 
 def rest_has_converged(hsmm: ApproxHSMM) -> bool:

@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._storage import Storable
-from ._hsmm import fit_hsmm, make_hsmm, observations, rest_has_converged
+from ._hsmm import fit_hsmm, make_hsmm, rest_has_converged, state_probabilities
 from ._non_wear import activity_scale, has_still_nights, motionless, put_away
 from ._periods import find_periods
 from ._steps import HOUR, choose_step, read_activity, resample, usual_epoch
@@ -27,6 +27,7 @@ class Decoded(NamedTuple):
     levels: pd.Series  # activity over the fitted scale; NaN where missing or not worn
     proba: pd.DataFrame
     places: np.ndarray  # the step of each row of the recording
+    extent: pd.Interval  # from the start of its first row to the end of its last
 
     @property
     def observed(self) -> np.ndarray:
@@ -79,10 +80,10 @@ class RestActivityModel(Storable, BaseEstimator):
     Examples
     --------
     >>> from skhsmm.datasets import make_actigraphy
-    >>> recording = make_actigraphy(n_days=4)
+    >>> recording = make_actigraphy(n_days=7)
     >>> model = RestActivityModel(random_state=0).fit(recording)
     >>> len(model.rest_periods(recording))
-    4
+    7
     """
 
     def __init__(
@@ -144,7 +145,7 @@ class RestActivityModel(Storable, BaseEstimator):
 
     def observed(self, X: Any) -> np.ndarray:
         """For each row, False if its step had no activity value or was taken as non-wear."""
-        levels, places = self._levels(X)
+        levels, places, _ = self._levels(X)
         return levels.notna().to_numpy()[places]
 
     def rest_periods(self, X: Any) -> pd.DataFrame:
@@ -161,8 +162,7 @@ class RestActivityModel(Storable, BaseEstimator):
             that is ``missing``; ``censored``, if a gap or an end of the recording cuts it; and
             ``main``, for the longest period of its day if that lasts 3 hours or more.
         """
-        decoded = self._decode(X)
-        return find_periods(decoded.proba["state_0"], decoded.observed, self.step_)
+        return self._periods(self._decode(X))
 
     def summary(self, X: Any) -> pd.Series:
         """Amount, timing and regularity of rest. What the data cannot show is NaN.
@@ -177,8 +177,7 @@ class RestActivityModel(Storable, BaseEstimator):
             waking always repeat 24 hours later and 0 if they do so half the time.
         """
         decoded = self._decode(X)
-        periods = find_periods(decoded.proba["state_0"], decoded.observed, self.step_)
-        return summarise(decoded.proba, decoded.observed, periods, self.step_)
+        return summarise(decoded.proba, decoded.observed, self._periods(decoded), self.step_)
 
     def daily_profile(self, X: Any) -> pd.DataFrame:
         """The mean probability of ``state_0``, ``state_1``, ... by ``hour`` of the local clock.
@@ -188,7 +187,10 @@ class RestActivityModel(Storable, BaseEstimator):
         decoded = self._decode(X)
         return average_day(decoded.proba, decoded.observed, self.step_)
 
-    def _levels(self, X: Any) -> tuple[pd.Series, np.ndarray]:
+    def _periods(self, decoded: Decoded) -> pd.DataFrame:
+        return find_periods(decoded.proba["state_0"], decoded.observed, self.step_, decoded.extent)
+
+    def _levels(self, X: Any) -> tuple[pd.Series, np.ndarray, pd.Interval]:
         check_is_fitted(self)
         activity = read_activity(X)
         epoch = usual_epoch(activity.index) if len(activity) > 2 else self.epoch_
@@ -201,12 +203,14 @@ class RestActivityModel(Storable, BaseEstimator):
             )
         means, places = resample(activity, self.step_, min(epoch, self.step_))
         least = _read_non_wear(self.non_wear)
-        return _worn(means / self.scale_, self.step_, least, self.still_nights_), places
+        levels = _worn(means / self.scale_, self.step_, least, self.still_nights_)
+        return levels, places, pd.Interval(activity.index[0], activity.index[-1] + epoch)
 
     def _decode(self, X: Any) -> Decoded:
-        levels, places = self._levels(X)
-        proba = self.hsmm_.predict_proba(observations(levels, self.step_))
-        return Decoded(levels, pd.DataFrame(proba, levels.index).add_prefix("state_"), places)
+        levels, places, extent = self._levels(X)
+        proba = state_probabilities(self.hsmm_, levels, self.step_)
+        table = pd.DataFrame(proba, levels.index).add_prefix("state_")
+        return Decoded(levels, table, places, extent)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

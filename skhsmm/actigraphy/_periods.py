@@ -11,8 +11,10 @@ _LONGEST_BRIDGE = 4 * HOUR
 _SHORTEST_MAIN = 3 * HOUR
 
 
-def find_periods(rest: pd.Series, observed: np.ndarray, step: pd.Timedelta) -> pd.DataFrame:
-    """The table that `RestActivityModel.rest_periods` documents."""
+def find_periods(
+    rest: pd.Series, observed: np.ndarray, step: pd.Timedelta, extent: pd.Interval
+) -> pd.DataFrame:
+    """The table that `RestActivityModel.rest_periods` documents, with times within `extent`."""
     p, gaps = rest.to_numpy(), long_runs(~observed, _SHORTEST_GAP / step)
     spans = runs(_resting(p, gaps, step))
     starts, stops = np.array(spans, int).reshape(-1, 2).T
@@ -27,19 +29,25 @@ def find_periods(rest: pd.Series, observed: np.ndarray, step: pd.Timedelta) -> p
     def length(count: np.ndarray) -> pd.TimedeltaIndex:
         return pd.to_timedelta(count * step.total_seconds(), "s").round("s").as_unit("us")
 
-    onset, end, count = rest.index[starts], rest.index[stops - 1] + step, stops - starts
+    def inside(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        # The first and the last step may reach beyond the rows that are in them.
+        times = times.where(times > extent.left, extent.left)
+        return times.where(times < extent.right, extent.right)
+
+    onset, end = inside(rest.index[starts]), inside(rest.index[stops - 1] + step)
+    # Hours apart, the two edges err nearly independently.
+    shorter, longer = length(np.hypot(after_onset, before_end)), length(np.hypot(before, beyond))
     unseen = np.concatenate([[True], gaps, [True]])
     columns = {
         "onset": onset,
         "end": end,
-        "duration": length(count),
-        "onset_lower": onset - length(before),
-        "onset_upper": onset + length(after_onset),
-        "end_lower": end - length(before_end),
-        "end_upper": end + length(beyond),
-        # Hours apart, the two edges err nearly independently.
-        "duration_lower": length(np.maximum(count - np.hypot(after_onset, before_end), 0)),
-        "duration_upper": length(count + np.hypot(before, beyond)),
+        "duration": end - onset,
+        "onset_lower": inside(onset - length(before)),
+        "onset_upper": inside(onset + length(after_onset)),
+        "end_lower": inside(end - length(before_end)),
+        "end_upper": inside(end + length(beyond)),
+        "duration_lower": np.maximum(end - onset - shorter, 0 * shorter),
+        "duration_upper": end - onset + longer,
         "probability": np.array([p[start:stop].mean() for start, stop in spans]),
         "missing": np.array([1 - observed[start:stop].mean() for start, stop in spans]),
         "censored": unseen[starts] | unseen[stops + 1],

@@ -4,15 +4,19 @@ import numpy as np
 import pandas as pd
 
 from .._model import Decoded
-from .._steps import DAY, HOUR, clock_hours, runs
+from .._steps import HOUR, clock_hours, runs
 from ._svg import box, path, picture, text
 
 _LEFT, _TOP, _HOUR_WIDTH, _STRIP = 84, 24, 17, 6
+_HATCH = (
+    '<pattern id="hatch" width="6" height="6" patternUnits="userSpaceOnUse" '
+    'patternTransform="rotate(45)"><path class="line hatch" d="M3 0V6"/></pattern>'
+)
 
 
 def actogram(decoded: Decoded, step: pd.Timedelta) -> str:
     dates = decoded.levels.index.tz_localize(None).normalize()
-    days = pd.date_range(dates[0], dates[-1], freq=DAY)
+    days = _days_to_show(dates, decoded.observed)
     height = 48 if len(days) <= 16 else 30
     bottom = _TOP + height * len(days)
     hours, width = clock_hours(decoded.levels.index), step / HOUR * _HOUR_WIDTH
@@ -22,11 +26,17 @@ def actogram(decoded: Decoded, step: pd.Timedelta) -> str:
 
     parts = []
     for row, day in enumerate(days):
-        y, own = _TOP + row * height, dates == day
+        y = _TOP + row * height
+        if isinstance(day, int):
+            parts.append(
+                text(_LEFT + 24 * _HOUR_WIDTH, y + height / 2, f"{day} more days without data")
+            )
+            continue
+        own = dates == day
         drawn = _day(hours[own] * _HOUR_WIDTH, width, tops[own], states[own], height - 4)
         parts.append(text(_LEFT - 10, y + height / 2 + 4, f"{day:%a %d %b}", "end"))
         parts.append(f'<g transform="translate({_LEFT} {y})">{drawn}</g>')
-        if row:
+        if row and not isinstance(days[row - 1], int):
             shifted = f"{_LEFT + 24 * _HOUR_WIDTH} {y - height}"
             parts.append(f'<g transform="translate({shifted})">{drawn}</g>')
     grid = []
@@ -34,7 +44,17 @@ def actogram(decoded: Decoded, step: pd.Timedelta) -> str:
         x = _LEFT + hour * _HOUR_WIDTH
         grid += [path(f"M{x} {_TOP - 4}V{bottom}", "line grid"), text(x, 13, f"{hour % 24:02}:00")]
     label = "Activity and states, two days to a row"
-    return picture(_LEFT + 48 * _HOUR_WIDTH + 20, bottom, label, grid + parts)
+    return picture(_LEFT + 48 * _HOUR_WIDTH + 20, bottom, label, [_HATCH, *grid, *parts])
+
+
+def _days_to_show(dates: pd.DatetimeIndex, observed: np.ndarray) -> list[pd.Timestamp | int]:
+    """The dates, with a count in place of the middle of each long run of empty ones."""
+    empty = ~pd.Series(observed).groupby(dates).any()
+    days = list(empty.index)
+    for start, stop in reversed(runs(empty.to_numpy())):
+        if stop - start > 4:
+            days[start + 1 : stop - 1] = [stop - start - 2]
+    return days
 
 
 def _day(x: np.ndarray, width: float, tops: np.ndarray, states: np.ndarray, height: float) -> str:

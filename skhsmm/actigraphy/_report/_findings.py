@@ -50,15 +50,14 @@ def headlines(summary: pd.Series) -> str:
     cards = [
         ("Rest a day", shown("rest_hours_per_day", spoken), "naps included"),
         (
-            "Average night",
+            f"Average night, of {summary['n_nights']:.0f}",
             shown("night_hours", spoken),
-            f"{shown('onset_hour', _charts.clock)} to {shown('end_hour', _charts.clock)}, "
-            f"from {summary['n_nights']:.0f} complete",
+            f"{shown('onset_hour', _charts.clock)} to {shown('end_hour', _charts.clock)}",
         ),
         (
             "Midpoint of the night",
             shown("midpoint_hour", _charts.clock),
-            f"standard deviation {shown('midpoint_sd_hours', spoken)}",
+            f"give or take {shown('midpoint_sd_hours', spoken)} (SD)",
         ),
         ("Regularity", shown("regularity", "{:.0f}".format), "100 if every day is alike"),
     ]

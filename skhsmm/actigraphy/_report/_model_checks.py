@@ -51,7 +51,8 @@ def dwell_comparison(model: RestActivityModel, decoded: Decoded) -> str:
         "Dwell comparison",
         "The model was fitted again with two other laws for the length of rest. A log Bayes factor "
         "above 3 favours the other law, and one below -3 counts against it. A figure marked "
-        "'roughly' did not pass its numerical check, and may be off by a few units.",
+        "'roughly' did not pass its numerical check, and is only a guide. The geometric law can "
+        "win by breaking rest into short pieces, which follows the movement but loses the nights.",
         table(["Law", "What it says", "Log Bayes factor", "Verdict"], rows),
     )
 

@@ -1,0 +1,154 @@
+"""The command, run as a user would run it."""
+
+import subprocess
+import sys
+from concurrent.futures import BrokenExecutor
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+
+import skhsmm
+from skhsmm import cli
+from skhsmm.actigraphy import read_recording
+from skhsmm.actigraphy._outputs import folder_names
+from skhsmm.datasets import make_actigraphy
+
+ODD_NAME = "=1+1 <img src=x> & co"
+RESULTS = {"states.csv", "rest_periods.csv", "model.skhsmm", "report.html"}
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.attributes, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.attributes += attrs
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def analyze(*arguments):
+    return cli.main(["analyze", *map(str, arguments)])
+
+
+@pytest.fixture(scope="module")
+def cohort(tmp_path_factory):
+    """A folder with a bad file and a simulated week that has a gap and a clock change."""
+    root = tmp_path_factory.mktemp("cohort")
+    (root / "in").mkdir()
+    (root / "in" / "bad.csv").write_text("nothing here\n")
+    week = make_actigraphy(n_days=7).shift(freq="231D").tz_localize("UTC")
+    week.drop(week.index[600:900]).to_csv(root / "in" / f"{ODD_NAME}.csv")
+    flags = ["--out", root / "out", "--jobs", 1, "--timezone", "Europe/Berlin"]
+    return root, analyze(root / "in", *flags)
+
+
+def test_a_cohort_carries_on_past_a_bad_file(cohort):
+    root, status = cohort
+    table = pd.read_csv(root / "out" / "cohort.csv")
+    assert status == 1
+    assert table["error"].notna().tolist() == [False, True]
+    assert table.loc[0, "n_nights"] == 6
+    assert table.loc[0, "folder"] == f"'{ODD_NAME}"
+    assert {path.name for path in (root / "out").iterdir()} == {"cohort.csv", ODD_NAME}
+
+
+def test_the_tables_are_those_of_the_saved_model(cohort):
+    folder = cohort[0] / "out" / ODD_NAME
+    recording = read_recording(cohort[0] / "in" / f"{ODD_NAME}.csv", timezone="Europe/Berlin")
+    model, states = skhsmm.load(folder / "model.skhsmm"), pd.read_csv(folder / "states.csv")
+    assert states["state"].tolist() == model.predict(recording).tolist()
+    assert (pd.to_datetime(states["time"], utc=True) == recording.index).all()
+    hours = model.rest_periods(recording)["duration"] / pd.Timedelta("1h")
+    written = pd.read_csv(folder / "rest_periods.csv")["duration_hours"]
+    assert written.tolist() == hours.round(4).tolist()
+
+
+def test_the_report_is_whole_and_self_contained_and_names_stay_text(cohort):
+    page = Page(cohort[0] / "out" / ODD_NAME / "report.html")
+    for words in (ODD_NAME, "research tool", "not clinically scored sleep", "actogram", "Nights"):
+        assert words in page.text
+    for words in ("dwell laws", "Dwell comparison", "Forecast", "Fit diagnostics"):
+        assert words in page.text
+    assert not page.tags & {"img", "script", "link"}
+    assert not [name for name, _ in page.attributes if name in ("src", "href")]
+    outlines = [value for name, value in page.attributes if name == "d"]
+    assert outlines
+    assert not any("nan" in outline for outline in outlines)
+
+
+def test_results_are_replaced_only_when_asked(tmp_path, capsys):
+    (tmp_path / "demo").mkdir()
+    for name in ("report.html", "notes.txt"):
+        (tmp_path / "demo" / name).write_text("mine")
+    assert analyze("--demo", "--out", tmp_path) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert (tmp_path / "demo" / "report.html").read_text() == "mine"
+    assert analyze("--demo", "--out", tmp_path, "--overwrite") == 0
+    assert "Simulated recording" in Page(tmp_path / "demo" / "report.html").text
+    assert {path.name for path in tmp_path.rglob("*")} == RESULTS | {"demo", "notes.txt"}
+
+
+def test_device_files_are_analyzed_or_refused_as_too_short(data_dir, tmp_path):
+    names = ["test_sample_awlp.AWD", "Actiwatch.AWD", "Actiwatch.csv", "test_sample.agd"]
+    assert analyze(*(data_dir / "devices" / n for n in names), "--out", tmp_path, "--jobs", 1) == 1
+    table = pd.read_csv(tmp_path / "cohort.csv")
+    assert table.loc[0, "n_nights"] == 7
+    assert table["error"][1:].str.contains("too short").all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("--out out", 2, "at least one FILE"),
+        ("--demo --out out --jobs 0", 2, "--jobs must be"),
+        ("--demo --out out --seed -1", 2, "--seed must be"),
+        ("--demo --out dates.csv", 2, "is a file"),
+        ("--demo --out dates.csv/out", 2, "cannot write to"),
+        ("empty --out out", 2, "holds no files"),
+        ("cohort.csv dates.csv --out . --overwrite", 2, "is an input"),
+        ("absent.csv --out out", 1, "absent.csv: No such file"),
+        ("dates.csv --out out", 1, "pass --dayfirst or --no-dayfirst"),
+        ("dates.csv --out out --dayfirst", 1, "too short"),
+        ("dates.csv --out out --timezone Nowhere", 1, "Nowhere"),
+        ("cohort.csv --out out", 1, "--start and --epoch"),
+        ("cohort.csv --out out --start 2024-01-01 --epoch 3600", 1, "it has 3.0 hours"),
+    ],
+)
+def test_mistakes_get_a_message(arguments, status, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "empty").mkdir()
+    (tmp_path / "dates.csv").write_text("time,activity\n01/02/2024 10:00,1\n01/02/2024 10:01,2\n")
+    (tmp_path / "cohort.csv").write_text("activity\n1\n2\n3\n")
+    assert analyze(*arguments.split()) == status
+    assert message in capsys.readouterr().err
+
+
+def test_folders_never_clash(tmp_path):
+    paths = ["a/x.csv", "b/X.csv", "c/a/x.csv", "y.csv.gz", "cohort.csv.txt", "...csv"]
+    names = folder_names([tmp_path / path for path in paths])
+    assert names == ["a_x_csv", "b_X_csv", "a_x_csv_2", "y", "cohort.csv_2", "recording"]
+
+
+def test_a_lost_worker_still_leaves_a_cohort_table(tmp_path, monkeypatch):
+    def lose(job):
+        raise BrokenExecutor
+
+    monkeypatch.setattr(cli, "analyze", lose)
+    assert analyze("a.csv", "b.csv", "--out", tmp_path, "--jobs", 1) == 1
+    assert pd.read_csv(tmp_path / "cohort.csv")["error"].str.contains("fewer --jobs").all()
+
+
+def test_the_module_runs_files_in_parallel_with_a_progress_bar(tmp_path):
+    files = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    command = [sys.executable, "-m", "skhsmm", "analyze", *files, "--out", tmp_path, "--jobs", "2"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "2/2" in done.stderr
+    assert "Traceback" not in done.stderr
+    assert pd.read_csv(tmp_path / "cohort.csv")["file"].tolist() == list(map(str, files))
