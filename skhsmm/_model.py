@@ -114,12 +114,16 @@ class Model:
         log_transitions = log_destinations(params, data.transition_x.T)
         return Chain(logits, shifts, with_diagonal(log_transitions, -np.inf), start)
 
-    def log_order(self, params: Params) -> Array:
-        """0, or -inf if the states are out of order, where the means are not parameters."""
+    def log_order(self, params: Params, soft: Array = False) -> Array:
+        """What keeps the states in order where their means are not parameters: 0 or -inf.
+
+        NUTS diverges at a wall, so a prior has a `soft` one: a steep logistic in each gap.
+        """
         if "emission/0/mean" in params:
             return 0.0
-        means = self.emissions[0].expectation(under(params, "emission/0/"))[:, 0]
-        return jnp.where((jnp.diff(means) >= 0).all(), 0.0, -jnp.inf)
+        gaps = jnp.diff(self.emissions[0].expectation(under(params, "emission/0/"))[:, 0])
+        wall = jnp.where((gaps >= 0).all(), 0.0, -jnp.inf)
+        return jnp.where(soft, jax.nn.log_sigmoid(gaps / 0.02).sum(), wall)
 
 
 def log_destinations(params: Params, covariates: Array) -> Array:

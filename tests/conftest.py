@@ -8,7 +8,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 @pytest.fixture(scope="session")
 def data_dir():
-    """The folder of public recordings; docs/data.md says where they come from."""
+    """The folder of public recordings; docs/development.md says where they come from."""
     default = Path(__file__).parents[2] / "shared" / "data"
     folder = Path(os.environ.get("SKHSMM_DATA", default))
     if not folder.is_dir():

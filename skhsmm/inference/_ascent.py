@@ -95,12 +95,15 @@ def _bfgs_update(
     return projector @ covariance @ projector.T + np.outer(step, step / curvature)
 
 
+def hessian_at(function: Function, theta: np.ndarray) -> np.ndarray:
+    """The negative Hessian, by central differences of the gradient."""
+    h = 1e-5
+    rows = [function(theta - d)[1] - function(theta + d)[1] for d in h * np.eye(len(theta))]
+    hessian = np.nan_to_num(np.array(rows) / (2 * h), posinf=0.0, neginf=0.0)
+    return (hessian + hessian.T) / 2
+
+
 def covariance_at(function: Function, theta: np.ndarray, *, widest: float) -> np.ndarray:
     """The inverse of the negative Hessian, with no direction's sd above `widest`."""
-    h = 1e-5
-    rows = [
-        (function(theta - d)[1] - function(theta + d)[1]) / (2 * h) for d in h * np.eye(len(theta))
-    ]
-    hessian = np.nan_to_num(np.array(rows), posinf=0.0, neginf=0.0)
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    curvatures, axes = np.linalg.eigh(hessian_at(function, theta))
     return axes / np.maximum(curvatures, widest**-2) @ axes.T

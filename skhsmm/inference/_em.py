@@ -60,7 +60,9 @@ def _complete_data(model: Model, theta: Array, space: Space, data: Padded, count
     return jnp.append(gradient, value)
 
 
-def climb_by_em(target: Target, theta: np.ndarray, *, max_iter: int, tol: float) -> Peak:
+def climb_by_em(
+    target: Target, theta: np.ndarray, *, max_iter: int, tol: float, covariance: np.ndarray | None
+) -> Peak:
     """Iterate EM while it is quick, then finish on the likelihood itself.
 
     EM finds the right hill from a poor start but creeps along ridges, such as a dispersion on its
@@ -75,7 +77,7 @@ def climb_by_em(target: Target, theta: np.ndarray, *, max_iter: int, tol: float)
         both = np.asarray(q(theta, space, data, counts))
         return float(both[-1]) if np.isfinite(both).all() else -np.inf, both[:-1]
 
-    history, covariance = [float(value)], None
+    history = [float(value)]
     slow = max(tol, 2e-3 * len(target.rows.y))
     while np.isfinite(history[-1]) and len(history) <= max_iter:
         # Q's curvature hardly changes between iterations, so each M-step starts from the last's.

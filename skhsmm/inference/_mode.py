@@ -10,7 +10,7 @@ from .._model import Params
 from .._rows import MANY_TIES, Rows, commonest
 from .._space import Space
 from ..families.laws import InverseGamma
-from ._ascent import Peak, ascend
+from ._ascent import Peak, ascend, hessian_at
 from ._starts import rearranged_points, starting_points
 from ._target import Target
 from ._threads import side_by_side
@@ -19,7 +19,6 @@ Climber = Callable[..., Peak]
 Rule = Callable[[Params], np.ndarray]
 """The thresholds that these parameters call for."""
 
-_EXCERPT = 8000  # rows
 _FIRST_LEG, _LEADERS, _ROUGH = 15, 4, 1e-2  # iterations, climbs, log density
 
 
@@ -34,28 +33,26 @@ def find_peak(
     climb: Climber = ascend,
 ) -> tuple[Target, Peak]:
     """Climb from `n_init` starts, follow the best to the top, and let `rule` set thresholds."""
-    excerpt = _excerpt(target.rows) if n_init > 1 else None
-    scout = target if excerpt is None else replace(target, rows=excerpt)
-
-    peak = _race(scout, starting_points(scout, n_init, rng), climb, max_iter)
+    search = partial(_search, rng=rng, n_init=n_init, climb=climb, max_iter=max_iter)
+    peaks, stretch = [], max(400, 2 * int(target.thresholds.max()))
+    for n_stretches in (8, 50):
+        excerpt = _excerpt(target.rows, n_stretches, stretch) if n_init > 1 else None
+        if excerpt is None:
+            peaks.append(_carry_on(target, search(target), max_iter, tol))
+            break
+        start, share = search(replace(target, rows=excerpt)), len(excerpt.y) / len(target.rows.y)
+        narrower = None if start.covariance is None else start.covariance * share
+        peaks.append(ascend(target, start.theta, max_iter=max_iter, tol=tol, covariance=narrower))
+        # By chance alone, all rows gain size / (2 * share) on the excerpt's peak. Far more than
+        # that means that the excerpt missed something, perhaps a whole regime.
+        if peaks[-1].value - peaks[-1].history[0] < 3 * target.space.size / share:
+            break
+    peak = max(peaks, key=partial(_merit, target))
     if not np.isfinite(peak.value):
         raise ValueError(
             "The data have zero probability, or no finite gradient, at every starting point. Check "
             "for extreme values, and that any known states can follow one another."
         )
-    for _ in range(target.model.n_states - 1 if n_init > 1 and peak.converged else 0):
-        points = rearranged_points(scout, peak.theta, 3 * n_init, rng)
-        rival = _race(scout, points, climb, max_iter) if points else peak
-        if _merit(scout, rival, handicap=0.5) < _merit(scout, peak):
-            break
-        peak = rival
-
-    if scout is target:
-        peak = _carry_on(target, peak, max_iter, tol)
-    else:
-        share = len(scout.rows.y) / len(target.rows.y)
-        narrower = None if peak.covariance is None else peak.covariance * share
-        peak = ascend(target, peak.theta, max_iter=max_iter, tol=tol, covariance=narrower)
 
     # Where the likelihood levels off, as for a huge dispersion, a climb can overshoot a low hill.
     inland = None if target.bayesian else _off_the_plateaus(target.space, peak.theta)
@@ -76,11 +73,34 @@ def find_peak(
     return target, peak
 
 
-def _race(target: Target, points: list[np.ndarray], climb: Climber, max_iter: int) -> Peak:
-    """A short climb from every point, and a rough full one from the leaders."""
+def _search(
+    target: Target, rng: np.random.Generator, n_init: int, climb: Climber, max_iter: int
+) -> Peak:
+    """The best of the starts, rearranged for as long as that leads higher."""
+    points = starting_points(target, n_init, rng)
+    peak = _race(target, points, points[0], climb, max_iter)
+    for _ in range(target.model.n_states - 1 if n_init > 1 and peak.converged else 0):
+        points = rearranged_points(target, peak.theta, 3 * n_init, rng)
+        rival = _race(target, points, peak.theta, climb, max_iter) if points else peak
+        if _merit(target, rival, handicap=0.5) < _merit(target, peak):
+            break
+        peak = rival
+    return peak
+
+
+def _race(
+    target: Target, points: list[np.ndarray], typical: np.ndarray, climb: Climber, max_iter: int
+) -> Peak:
+    """A short climb from every point, and a rough full one from the leaders.
+
+    All begin with the scales of the surface at a `typical` point, which saves learning them.
+    """
+    scales = np.diag(1 / np.maximum(np.abs(np.diag(hessian_at(target, typical))), 4.0))
 
     def first_leg(theta: np.ndarray) -> Peak:
-        return climb(target, theta, max_iter=min(_FIRST_LEG, max_iter), tol=_ROUGH)
+        return climb(
+            target, theta, max_iter=min(_FIRST_LEG, max_iter), tol=_ROUGH, covariance=scales
+        )
 
     merit = partial(_merit, target)
     legs = sorted(side_by_side(first_leg, points, target.n_threads), key=merit, reverse=True)
@@ -129,14 +149,14 @@ def _off_the_plateaus(space: Space, theta: np.ndarray) -> np.ndarray | None:
     return None if (inland == theta).all() else inland
 
 
-def _excerpt(rows: Rows) -> Rows | None:
-    """A few stretches of a long series, enough to tell good starts from poor ones."""
-    if len(rows.y) <= 2 * _EXCERPT:
+def _excerpt(rows: Rows, count: int, length: int) -> Rows | None:
+    """Evenly spread stretches of a long series, enough to tell good starts from poor ones."""
+    observed = np.flatnonzero(rows.observed)
+    if len(observed) <= 4 * count * length:
         return None
-    observed, length = np.flatnonzero(rows.observed), _EXCERPT // 4
     parts = []
-    for first in observed[np.arange(4) * len(observed) // 4]:
+    for first in observed[np.linspace(0, len(observed) - length, count).astype(int)]:
         part = rows.take(slice(first, first + length))
-        parts.append(part._replace(starts=part.starts | (np.arange(len(part.y)) == 0)))
+        parts.append(part._replace(starts=part.starts | (np.arange(length) == 0)))
     excerpt = Rows.join(parts)
     return excerpt if (~np.isnan(excerpt.y)).any(axis=0).all() else None

@@ -21,7 +21,7 @@ def log_density(model: Model, theta: Array, space: Space, data: Padded, weight: 
     params = space.constrain(theta)
     arrays = model.log_emissions(params, data), model.chain(params, data), data.layout
     likelihood = chain_log_likelihood(*arrays, model.backend)
-    return likelihood + model.log_order(params) + weight * space.log_prior(theta)
+    return likelihood + model.log_order(params, weight > 0) + weight * space.log_prior(theta)
 
 
 def _value_and_gradient(model: Model, *arguments: Array) -> Array:

@@ -46,6 +46,13 @@ def test_a_long_series_is_scouted_on_an_excerpt_and_fitted_on_all():
     assert_allclose(model.means_[:, 0], [0, 4], atol=0.05)  # four standard errors
 
 
+def test_a_regime_that_the_excerpt_misses_is_still_found():
+    X, _ = two_regimes(20_000)
+    X[1000:1300] += 30
+    model = EMApproxHSMM(3, dwell="geometric", n_init=2, random_state=0).fit(X)
+    assert_allclose(model.means_[:, 0], [0, 4, X[1000:1300].mean()], atol=0.05)
+
+
 def test_auto_thresholds_keep_the_total_variation_small(fitted):
     twin, d = DenseModel(fitted.params_, fitted.thresholds_), np.arange(1, 2000)
     for j, (law, a) in enumerate(zip(twin.dwells, fitted.thresholds_, strict=True)):

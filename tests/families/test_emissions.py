@@ -127,6 +127,16 @@ def test_sampling_residuals_em_nuts_and_saving(name, tmp_path):
     assert skhsmm.load(tmp_path / "model").log_likelihood(X) == model.log_likelihood(X)
 
 
+def test_categorical_states_with_the_same_mean_code_sample_without_divergences():
+    probabilities = [[0.45, 0.1, 0.45], [0.1, 0.8, 0.1]]
+    X, _ = truth("categorical", {"probabilities": probabilities}).sample(1280, random_state=0)
+    model = ApproxHSMM(2, dwell="geometric", emission="categorical", **SHORT_RUN).fit(X)
+    assert model.converged_
+    assert_allclose(
+        np.sort(model.params_["emission_probabilities"][:, 0, 1]), [0.1, 0.8], atol=0.08
+    )
+
+
 def test_a_family_a_column_and_covariates_through_the_link():
     rng = np.random.default_rng(0)
     states, x = np.arange(1280) // 20 % 2, rng.normal(size=1280)
