@@ -160,7 +160,7 @@ class RestActivityModel(Storable, BaseEstimator):
             ``onset``, ``end`` and ``duration``, each with ``_lower`` and ``_upper``, an
             approximate 90% interval under the model; the mean ``probability`` of rest; the share
             that is ``missing``; ``censored``, if a gap or an end of the recording cuts it; and
-            ``main``, for the longest period of its day if that lasts 3 hours or more.
+            ``main``, for the longest period of its day if that has 3 hours of data or more.
         """
         return self._periods(self._decode(X))
 

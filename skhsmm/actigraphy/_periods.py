@@ -51,7 +51,7 @@ def find_periods(
         "probability": np.array([p[start:stop].mean() for start, stop in spans]),
         "missing": np.array([1 - observed[start:stop].mean() for start, stop in spans]),
         "censored": unseen[starts] | unseen[stops + 1],
-        "main": _is_main(starts, stops, step),
+        "main": _is_main(starts, stops, observed, step),
     }
     return pd.DataFrame(columns)
 
@@ -76,8 +76,11 @@ def _margins(p: np.ndarray, edge: int) -> tuple[float, float]:
     return float(outward + 0.5), float(inward + 0.5)
 
 
-def _is_main(starts: np.ndarray, stops: np.ndarray, step: pd.Timedelta) -> np.ndarray:
-    lengths, middles = stops - starts, (starts + stops) / 2
+def _is_main(
+    starts: np.ndarray, stops: np.ndarray, observed: np.ndarray, step: pd.Timedelta
+) -> np.ndarray:
+    seen = np.append(0, np.cumsum(observed))
+    lengths, middles = seen[stops] - seen[starts], (starts + stops) / 2
     main = np.zeros(len(starts), bool)
     for i in np.argsort(-lengths, kind="stable"):
         rivals = main & (np.abs(middles - middles[i]) < 14 * HOUR / step)

@@ -103,6 +103,10 @@ def resample(
     start = middle - (middle - pd.Timestamp(0, tz=first.tz)) % step if epoch < step else first
     places = np.asarray((activity.index + epoch / 2 - start) // step)
     means = activity.groupby(places).mean().reindex(range(places[-1] + 1))
+    # The step at either end may hold a single row, and one still minute is no sign of rest.
+    for end in (0, places[-1]):
+        if np.count_nonzero(places == end) * epoch < step / 3:
+            means[end] = np.nan
     times = pd.date_range(start, periods=len(means), freq=step, name="time", unit="us")
     return means.set_axis(times), places
 

@@ -107,3 +107,14 @@ def test_summary_averages_clock_times_across_midnight_and_leaves_out_naps():
     }
     assert summary[list(expected)].to_dict() == pytest.approx(expected)
     assert np.cos(summary["onset_hour"] * np.pi / 12) == pytest.approx(1)
+
+
+def test_a_period_that_is_mostly_missing_is_no_night():
+    p, observed = np.zeros(144), np.ones(144, bool)
+    p[10:32], observed[12:30] = 1, False
+    assert periods_of(p, observed)["main"].tolist() == [False]
+
+
+def test_a_last_step_of_one_row_is_missing():
+    minutes = pd.Series(1.0, pd.date_range("2024-01-01 12:00", periods=21, freq="1min"))
+    assert resample(minutes, STEP, STEP / 10)[0].isna().tolist() == [False, False, True]
