@@ -114,8 +114,11 @@ def test_nested_study_runs_in_both_directions(run):
 
 def test_threshold_study_shows_the_bias_of_a_low_threshold(run):
     results = run("studies/thresholds.py", "--length 250 --n-init 3")
-    errors = results.set_index(["data", "thresholds"])["rates"]["one long dwell"]
-    assert errors["all 10"] > 2 * max(errors["auto"], errors["exact"])
+    # So short a series does not tell all five states apart, so none is looked up by its number.
+    longest = results.set_index(["data", "thresholds"])["longest_dwell"]["one long dwell"]
+    assert longest["exact"] == pytest.approx(26, abs=6)  # three errors of a mean of six visits
+    assert longest["auto"] == pytest.approx(longest["exact"], rel=0.01)  # a small approximation
+    assert longest["all 10"] < 26 - 6
 
 
 def test_intervals_cover_the_truth_as_often_as_they_should(load):

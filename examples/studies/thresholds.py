@@ -50,6 +50,7 @@ def measure(X: np.ndarray, truth: Truth, thresholds: Any, args: argparse.Namespa
         "means": np.sum((model.means_.ravel() - truth.means) ** 2),
         "variances": np.sum((variances - np.square(truth.sds)) ** 2),
         "rates": np.sum((model.dwell_means_ - 1 - truth.rates) ** 2),
+        "longest_dwell": model.dwell_means_.max(),
         "converged": model.converged_,
     }
 
@@ -71,7 +72,7 @@ def measurements(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
     """Medians over repeats, and the number of fits that converged."""
-    statistics = dict.fromkeys(["time", "means", "variances", "rates"], "median")
+    statistics = dict.fromkeys(["time", "means", "variances", "rates", "longest_dwell"], "median")
     return results.groupby(["data", "thresholds"], sort=False).agg(
         statistics | {"converged": "sum"}
     )
