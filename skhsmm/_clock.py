@@ -8,12 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+_MONTH = 2_629_746_000_000  # the mean Gregorian month, in microseconds
+
 
 @dataclass(frozen=True)
 class Clock:
-    """How ticks relate to an index. A tick is a microsecond, or 1 of an integer index."""
+    """How ticks relate to an index. A tick is a microsecond, or 1 of an integer index.
 
-    kind: str  # "integer", "naive" or "zoned" dates, or "elapsed" time
+    Days and months differ in length, so rows that follow the calendar have kinds of their own, in
+    which all count the same.
+    """
+
+    kind: str  # "integer", "elapsed", "naive", "zoned"; "local days", "month starts", "month ends"
     step: int  # ticks from one row to the next
     origin: int  # the tick of step 1
     zone: str | None = None
@@ -28,8 +34,15 @@ class Clock:
             return pd.Index(ticks)
         if self.kind == "elapsed":
             return pd.TimedeltaIndex(ticks.astype("m8[us]")).as_unit(self.unit)
-        dates = pd.DatetimeIndex(ticks.astype("M8[us]")).as_unit(self.unit)
-        return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
+        dates = ticks.astype("M8[us]")
+        if self.kind.startswith("month"):
+            ends = self.kind == "month ends"
+            dates = (ticks // _MONTH + ends).astype("M8[M]") - np.timedelta64(int(ends), "D")
+        index = pd.DatetimeIndex(dates.astype("M8[us]")).as_unit(self.unit)
+        if self.kind == "zoned":
+            return index.tz_localize("UTC").tz_convert(self.zone)
+        summer = np.ones(len(index), bool)
+        return index.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
 
     def to_steps(self, name: str, value: Any) -> float:
         """A number of steps, from that or from a duration such as ``"7.5h"``."""
@@ -51,7 +64,7 @@ class Clock:
         return duration / pd.Timedelta(microseconds=self.step)
 
 
-def read_ticks(index: pd.Index) -> tuple[np.ndarray, Clock] | None:
+def read_ticks(index: pd.Index, fitted: Clock | None) -> tuple[np.ndarray, Clock] | None:
     """The ticks of an index and a clock of its kind, or None if it holds labels and not times."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -62,10 +75,10 @@ def read_ticks(index: pd.Index) -> tuple[np.ndarray, Clock] | None:
         return None
     if index.hasnans:
         raise ValueError(f"The time index has no value at {name_rows(index.isna())}.")
+    if isinstance(index, pd.TimedeltaIndex):
+        return index.as_unit("us").asi8, Clock("elapsed", _stated_step(index), 0, None, index.unit)
     if dated:
-        zone = _zone_name(getattr(index, "tz", None))
-        kind = "elapsed" if isinstance(index, pd.TimedeltaIndex) else "zoned" if zone else "naive"
-        return index.as_unit("us").asi8, Clock(kind, 0, 0, zone, index.unit)
+        return _read_dates(index, fitted)
     numbers = np.asarray(index, float)
     if (fractional := numbers != np.round(numbers)).any():
         raise ValueError(
@@ -73,6 +86,33 @@ def read_ticks(index: pd.Index) -> tuple[np.ndarray, Clock] | None:
             f"has {numbers[fractional][0]}. Use X.reset_index(drop=True) for consecutive steps."
         )
     return np.asarray(index, np.int64), Clock("integer", 1, 0)
+
+
+def _read_dates(index: pd.DatetimeIndex, fitted: Clock | None) -> tuple[np.ndarray, Clock]:
+    zone, wall = _zone_name(index.tz), index.tz_localize(None).as_unit("us")
+    kind, ticks = "zoned" if zone else "naive", index.as_unit("us").asi8
+    if np.ptp(wall.asi8 % 86_400_000_000) == 0:
+        midnight = wall[0] == wall[0].normalize()
+        calendars = {
+            "month starts": midnight and wall.is_month_start.all(),
+            "month ends": midnight and wall.is_month_end.all(),
+            "local days": zone is not None,
+        }
+        fitting = [name for name, holds in calendars.items() if holds]
+        if fitted is not None and fitted.kind != "integer":
+            fitting = [name for name in fitting if name == fitted.kind]
+        elif len(index) == 1:
+            fitting = []
+        if fitting:
+            months = wall.to_numpy().astype("M8[M]").astype(np.int64) * _MONTH
+            ticks = wall.asi8 if fitting[0] == "local days" else months
+            return ticks, Clock(fitting[0], 0, 0, zone, index.unit)
+    return ticks, Clock(kind, _stated_step(index), 0, zone, index.unit)
+
+
+def _stated_step(index: pd.Index) -> int:
+    """The index's own frequency in ticks, or 0."""
+    return index.freq.nanos // 1000 if isinstance(index.freq, pd.offsets.Tick) else 0
 
 
 def _zone_name(zone: Any) -> str | None:
@@ -90,7 +130,10 @@ def usual_step(gaps: np.ndarray) -> int:
     if not len(gaps):
         raise ValueError("The length of a step is unknown, since no sequence in X has two rows.")
     short = np.quantile(gaps, 0.1, method="higher")
-    return int(np.quantile(gaps[gaps < 1.5 * short], 0.5, method="lower"))
+    single = gaps[gaps < 1.5 * short]
+    median = int(np.quantile(single, 0.5, method="lower"))
+    # Jitter cancels in the mean of successive gaps, and steps are round numbers.
+    return median if np.mean(single == median) > 0.5 else int(float(f"{single.mean():.3g}"))
 
 
 def name_rows(which: Any) -> str:

@@ -112,14 +112,17 @@ def check_phase(frame: Frame, clock: Clock, openings: list[np.ndarray]) -> None:
             f"The phase of X is unknown: its index is of kind {frame.clock.kind!r}, and that of "
             f"the training data was {clock.kind!r}. Give both the same kind of time index."
         )
-    if frame.timed:
+    # An index that counts from 0 may have been reset, and says as little as none.
+    counting = clock.kind == "integer" and frame.labels == [None]
+    if frame.timed and not (counting and frame.ticks[0] == 0):
         return
     for _, rows in frame.each_subject():
         pairs = ((frame.values[rows[: len(known)]], known[: len(rows)]) for known in openings)
         if not any(np.array_equal(*pair, equal_nan=True) for pair in pairs):
             warnings.warn(
-                "X has no time index, so its phase is taken to be that of the first training row. "
-                "If it starts at another time, as a test fold does, pass DataFrames with an index.",
+                "X has no time index but its row numbers, so its phase is taken to be that of the "
+                "first training row. If it starts at another time, as a test fold does, pass "
+                "DataFrames that keep their index.",
                 stacklevel=4,
             )
             return

@@ -1,5 +1,6 @@
 """From scikit-learn's ``X`` to sequences in time. This happens once, at the door."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -143,15 +144,15 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: Clock | None = N
     time = index.get_level_values(-1)
     order = np.argsort(subjects, kind="stable")
     same = np.diff(subjects[order]) == 0
-    ticks, clock = (len(time) and read_ticks(time)) or (None, Clock("integer", 1, 0))
-    # In a long table that takes its subjects in turn, unique integers number rows and not steps.
-    interleaved = np.count_nonzero(np.diff(subjects)) >= len(labels)
-    if clock.kind == "integer" and interleaved and index.nlevels == 1 and index.is_unique:
-        ticks = None
-    timed = ticks is not None
+    ticks, clock = (len(time) and read_ticks(time, fitted)) or (None, Clock("integer", 1, 0))
+    timed, first = ticks is not None, np.searchsorted(subjects[order], subjects)
+    # Integers that run on from one subject to the next number rows, and are no common clock.
+    numbered = clock.kind == "integer" and index.nlevels == 1 and index.is_unique
+    if ticks is not None and numbered and len(labels) > 1:
+        interleaved = np.count_nonzero(np.diff(subjects)) >= len(labels)
+        timed, ticks = False, None if interleaved else ticks - ticks[order[first]]
     if ticks is None:
-        ticks = np.empty(len(values), np.int64)
-        ticks[order] = np.arange(len(order)) - np.searchsorted(subjects[order], subjects[order])
+        ticks = np.argsort(order) - first
 
     gaps = np.diff(ticks[order])[same]
     if (gaps <= 0).any():
@@ -161,6 +162,12 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: Clock | None = N
             f"of X (first at {time[rows.min()]}). Sort X and drop repeats; give local times their "
             "zone; mark several sequences with groups or a (subject, time) index; and do not "
             "shuffle folds."
+        )
+    if clock.kind == "integer" and fitted is None and len(gaps) > 1 and gaps.min() > 1:
+        warnings.warn(
+            f"The integer index of X counts steps, but no two rows are closer than {gaps.min():,}, "
+            "so most steps are missing. If it holds time stamps, convert it with pd.to_datetime.",
+            stacklevel=4,
         )
     if fitted is not None and fitted.kind == clock.kind:
         clock = replace(clock, step=fitted.step, origin=fitted.origin)
@@ -186,6 +193,11 @@ def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarra
     if (missing := np.any([key.isna() for key in keys], axis=0)).any():
         raise ValueError(f"The subject or group is missing at {name_rows(missing)}.")
     subjects, labels = _combined(keys).factorize()
+    dated = [level.dtype.kind in "mM" for level in getattr(index, "levels", [index])]
+    if any(dated) and not dated[-1] and len(labels) > np.bincount(subjects).max():
+        raise ValueError(
+            "Time must be the last level of X's index: use X.swaplevel().sort_index()."
+        )
     return subjects.astype(np.int64), labels.tolist(), [key.name for key in keys]
 
 

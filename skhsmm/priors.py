@@ -89,7 +89,7 @@ def complete(
     each_state = np.ones(n_states)
 
     def setting(name: str, default: np.ndarray, above: float = 0.0) -> np.ndarray:
-        given = np.array(getattr(prior, name), object)
+        given = as_objects(getattr(prior, name))
         if given.shape not in ((), (1,), default.shape):
             raise ValueError(
                 f"Prior's {name} must be one value or have shape {default.shape}, to go with "
@@ -120,6 +120,13 @@ def complete(
         coef_scale=setting("coef_scale", np.where(logged, 1.0, mean_scale)),
         switching_scale=float(setting("switching_scale", np.array(1.5))),
     )
+
+
+def as_objects(setting: Any) -> np.ndarray:
+    """An array of a setting's entries. NumPy alone would turn nanosecond durations into ints."""
+    if getattr(getattr(setting, "dtype", None), "kind", "") == "m":
+        setting = np.asarray(setting).astype("m8[us]")
+    return np.array(setting, object)
 
 
 def _number(name: str, value: Any) -> float:

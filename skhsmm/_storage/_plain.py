@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from datetime import date, timedelta
 from importlib import import_module
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -91,12 +92,16 @@ class Encoder:
         if kind is pd.DataFrame:
             columns = {name: column.to_numpy() for name, column in value.items()}
             return ["table", self(columns), self(value.index.tolist()), value.index.name]
-        if kind in (pd.Series, pd.Index):
+        if isinstance(value, pd.Series | pd.Index):
             return self(value.to_numpy())
         if isinstance(value, timedelta):
             return ["duration", self(pd.Timedelta(value).to_numpy())]
         if kind in (pd.Timestamp, date):
             return [kind.__name__, value.isoformat()]
+        if kind is pd.Period:
+            return ["Period", value.ordinal, value.freqstr]
+        if kind is UUID:
+            return ["UUID", str(value)]
         return self._object(value)
 
     def _object(self, value: Any) -> Any:
@@ -156,6 +161,10 @@ class Decoder:
                 return pd.Timestamp(text)
             case ["date", text]:
                 return date.fromisoformat(text)
+            case ["Period", ordinal, frequency]:
+                return pd.Period(ordinal=ordinal, freq=frequency)
+            case ["UUID", text]:
+                return UUID(text)
             case ["object", name, state]:
                 return self._object(name, self(state))
             case ["RandomState", state]:

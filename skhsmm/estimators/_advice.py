@@ -5,10 +5,12 @@ import warnings
 import numpy as np
 
 from .._model import Params
-from .._rows import MANY_TIES, Rows, commonest
+from .._rows import MANY_TIES, commonest
 from ..families import Emission
 from ..inference._decode import Draws
 from ..inference._dwell_laws import sufficient_thresholds
+from ..inference._target import Target
+from ..inference._unused import unused_states
 
 _LEVEL = 4  # the caller of fit
 
@@ -39,18 +41,9 @@ def warn_of_thresholds(point: Draws, params: Params, errors: np.ndarray) -> None
         )
 
 
-def warn_of_unused_states(point: Draws, rows: Rows, n_parameters: int) -> None:
-    """Name the states that hold next to no rows, or whose rows a busier state fits as well."""
-    one, n_states = next(point.passes(rows)), point.model.n_states
-    shares, densities = (
-        one.smoothed[rows.observed],
-        np.maximum(one.log_emissions[rows.observed], -1e30),
-    )
-    occupancy, fits = shares.sum(axis=0), shares.T @ densities
-    price = n_parameters / n_states * np.log(len(shares)) / 2  # of one state, by BIC
-    busier = occupancy > occupancy[:, None]
-    duplicate = (busier & (np.diag(fits)[:, None] - fits < price)).any(axis=1)
-    if (unused := np.flatnonzero((occupancy < 2) | duplicate)).size:
+def warn_of_unused_states(target: Target, params: Params) -> None:
+    n_states = target.model.n_states
+    if (unused := unused_states(target, params)).size:
         warnings.warn(
             f"State {', '.join(map(str, unused))} of {n_states} is as good as unused: it holds "
             "under two rows, or another state explains its rows as well. Try a smaller n_states, "

@@ -1,6 +1,7 @@
 """Reading the arguments that all estimators share."""
 
 import copy
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._limits import MAX_THRESHOLD, check_choice, check_count
 from .._model import Model
 from ..families import DWELLS, EMISSIONS, Dwell, Emission
 from ..families._dwells import EndlessDwell
+from ..priors import as_objects
 from ._core import Roles
 
 
@@ -43,7 +45,7 @@ def read_thresholds(thresholds: Any, model: Model, clock: Clock, rules: tuple) -
     """One of the named `rules`, or an array with one threshold a state."""
     if isinstance(thresholds, str) and not any(map(str.isdigit, thresholds)):
         return check_choice("thresholds", thresholds, rules)
-    given = np.array(thresholds, object)
+    given = as_objects(thresholds)
     if given.shape not in ((), (model.n_states,)):
         raise ValueError(
             f"thresholds must be one of {rules}, one whole number, or one a state "
@@ -85,7 +87,10 @@ def read_roles(values: np.ndarray, names: Any, **covariates: Any) -> Roles:
     seen = np.count_nonzero(~np.isnan(values), axis=0)
     emission, hazard, transition = kinds
     typical = np.nansum(values, axis=0) / np.maximum(seen, 1)
-    return Roles(names, observed, emission, hazard, transition, typical)
+    # Intercepts far outside the data would get their order and their prior where nothing is seen.
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    origins = np.where(np.maximum(low, -high) > high - low, typical, 0.0)
+    return Roles(names, observed, emission, hazard, transition, typical, origins)
 
 
 def check_training_data(values: np.ndarray, roles: Roles, n_states: int) -> None:
@@ -105,10 +110,12 @@ def check_training_data(values: np.ndarray, roles: Roles, n_states: int) -> None
             raise ValueError(f"Column {name!r} is too large or too small to square; rescale it.")
 
 
-def read_known_states(known: Any, n_rows: int, n_states: int) -> np.ndarray | None:
+def read_known_states(known: Any, X: Any, n_rows: int, n_states: int) -> np.ndarray | None:
     """The (rows, K) mask of states that are ruled out."""
     if known is None:
         return None
+    if hasattr(known, "iloc") and hasattr(X, "iloc") and not known.index.equals(X.index):
+        raise ValueError("known_states has another index than X: reindex it, or pass an array.")
     if hasattr(known, "to_numpy") and known.ndim == 1:
         known = known.to_numpy(float, na_value=np.nan)
     if np.shape(known) == (n_rows, n_states):
@@ -127,3 +134,17 @@ def read_known_states(known: Any, n_rows: int, n_states: int) -> np.ndarray | No
             "and -1 or NaN where the state is unknown."
         )
     return ruled_out
+
+
+def check_label_order(y: np.ndarray, ruled_out: np.ndarray) -> None:
+    """States are numbered by their mean, and a fit cannot satisfy labels that say otherwise."""
+    sure = ((~ruled_out).sum(axis=1) == 1) & ~np.isnan(y)
+    labelled = ((j, y[sure & ~column]) for j, column in enumerate(ruled_out.T))
+    for (j, lower), (k, upper) in pairwise(pair for pair in labelled if len(pair[1]) >= 10):
+        error = np.sqrt(lower.var() / len(lower) + upper.var() / len(upper))
+        if lower.mean() - upper.mean() > 4 * error:
+            raise ValueError(
+                f"States are numbered by rising mean, but known_states puts values near "
+                f"{lower.mean():.3g} in state {j} and near {upper.mean():.3g} in state {k}. "
+                "Renumber the labels."
+            )

@@ -91,7 +91,9 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         _arguments.check_training_data(frame.values, roles, n_states)
         if n_states < (least := 3 if roles.transition else 2 if roles.hazard else 1):
             raise ValueError(f"These covariates on switching need n_states of {least} or more.")
-        ruled_out = _arguments.read_known_states(known_states, len(frame.values), n_states)
+        ruled_out = _arguments.read_known_states(known_states, X, len(frame.values), n_states)
+        if ruled_out is not None and not roles.emission:
+            _arguments.check_label_order(frame.values[:, roles.observed[0]], ruled_out)
         model = Model(
             _arguments.read_dwells(self.dwell, n_states),
             _arguments.read_emissions(self.emission, frame.values[:, roles.observed]),
@@ -117,7 +119,7 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         self._publish(target.thresholds, space.size)
         self.data_digest_ = _digest(rows)
         _advice.warn_of_thresholds(self._point(), self._fit.point, self.approximation_error_)
-        _advice.warn_of_unused_states(self._point(), rows, space.size)
+        _advice.warn_of_unused_states(target, self._fit.point)
 
     @abstractmethod
     def _check_settings(self) -> None:
@@ -153,6 +155,8 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         point, model = self._point(), self._model
         self.params_ = {name: value[0] for name, value in self._public(point.params).items()}
         self.backend_, self.observed_columns_ = model.backend, np.array(self._fit.roles.observed)
+        roles = self._fit.roles
+        self.covariate_origins_ = {roles.names[c]: roles.origins[c] for c in roles.covariates}
         self.transitions_ = self.params_["transitions"]
         self.dwell_means_ = self.params_.get("dwell_mean", np.array([np.inf]))
         plain = {name: value for name, value in point.params.items() if name != "emission_coef"}

@@ -79,7 +79,7 @@ class ApproxHSMM(BaseHSMM):
     Attributes
     ----------
     means_ : ndarray of shape (n_states, observed columns)
-        Emission means, with any covariates at 0.
+        Emission means, with any covariates at their origin.
     dwell_means_ : ndarray of shape (n_states,)
         Mean dwells in steps.
     transitions_ : ndarray of shape (n_states, n_states)
@@ -97,6 +97,8 @@ class ApproxHSMM(BaseHSMM):
     converged_ : bool
         False, with a warning, if R-hat is above 1.05, an effective sample size is under 100, over
         1% of draws diverge, warm-up had under 20 draws, or Pareto k is above 0.7.
+    covariate_origins_ : dict
+        Where each covariate has no effect: 0, or its mean if 0 is far outside its range.
     observed_columns_ : ndarray
         Positions of the columns of X that are not covariates.
     backend_ : str

@@ -1,7 +1,7 @@
 """The state of a fitted estimator, and the way from ``X`` to the rows that it models."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._clock import name_rows
+from .._clock import Clock, name_rows
 from .._model import Model, Params
 from .._rows import Rows
 from .._sequences import Frame, Grid, read_frame, read_values
@@ -32,6 +32,7 @@ class Roles:
     hazard: list[int]
     transition: list[int]
     typical: np.ndarray  # each column's training mean, which stands in at absent rows
+    origins: np.ndarray  # the value of each column at which its effect is 0
 
     @property
     def covariates(self) -> list[int]:
@@ -96,20 +97,30 @@ class Core(Storable, DensityMixin, BaseEstimator):
             raise ValueError(f"This model was built from parameters, so {purpose} needs X.")
         return self._fit.training
 
-    def _frame(self, X: Any, groups: Any, *, continues: bool = False) -> Frame:
+    def _frame(
+        self, X: Any, groups: Any, *, continues: bool = False, clock: Clock | None = None
+    ) -> Frame:
         """Validate new data. If it `continues` other rows, the caller places it in time."""
         check_is_fitted(self)
         training, n_columns = self._fit.training, len(self._fit.roles.names)
         values = read_values(self if training else None, X, reset=False)
         if values.shape[1] != n_columns:
             raise ValueError(f"X has {values.shape[1]} columns, but the model has {n_columns}.")
-        frame = read_frame(X, values, groups, training.clock if training else None)
+        frame = read_frame(X, values, groups, clock or (training.clock if training else None))
         if training and len(training.labels) > 1 and frame.labels == [None] and not continues:
             warnings.warn(
                 f"The model was fitted to {len(training.labels)} sequences, but X has no groups or "
                 "(subject, time) index, so it is taken as one. Under cross-validation, groups "
                 "reach score only with metadata routing on; a MultiIndex always does.",
                 stacklevel=4,
+            )
+        if training and frame.timed and not training.timed and len(training.labels) > 1:
+            # Row numbers were no clock in training, so they are none for one held-out subject.
+            numbered = frame.clock.kind == "integer" and len(frame.labels) == 1
+            frame = (
+                replace(frame, ticks=frame.ticks - frame.ticks[0], timed=False)
+                if numbered
+                else frame
             )
         if not continues or frame.timed:
             self._check_phase(frame)
@@ -129,9 +140,8 @@ class Core(Storable, DensityMixin, BaseEstimator):
         values = grid.spread(frame.values, np.nan)
 
         def covariates(columns: list[int]) -> np.ndarray:
-            return np.where(
-                np.isnan(values[:, columns]), roles.typical[columns], values[:, columns]
-            )
+            given = values[:, columns]
+            return np.where(np.isnan(given), roles.typical[columns], given) - roles.origins[columns]
 
         return Rows(
             values[:, roles.observed],

@@ -54,7 +54,7 @@ class EMApproxHSMM(BaseHSMM):
     ----------
     means_, dwell_means_, transitions_, params_, thresholds_, approximation_error_
         As in `ApproxHSMM`, at the maximum.
-    observed_columns_, backend_, n_parameters_, data_digest_
+    covariate_origins_, observed_columns_, backend_, n_parameters_, data_digest_
         As in `ApproxHSMM`.
     log_likelihood_ : float
         Of the training data.

@@ -1,6 +1,7 @@
 """What comes next, and how good those forecasts are."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -167,7 +168,14 @@ class Forecasting(Core):
         rows = next(iter(known.values()), None) if label is None else known.get(label)
         if training is not None and rows is not None:
             online._absorb(training.take(rows))
-        elif not frame.timed:
+            return online
+        if None in known or str(label) in map(str, known):
+            warnings.warn(
+                f"{label!r} is not among the training labels {list(known)[:5]}, so it is forecast "
+                "as a new subject. To continue a sequence, label it as it was labelled in fit.",
+                stacklevel=3,
+            )
+        if not frame.timed:
             self._check_phase(frame)
         return online
 

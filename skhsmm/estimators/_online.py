@@ -29,10 +29,13 @@ class OnlineFilter:
 
     def update(self, X: Any) -> np.ndarray:
         """Take in new rows, and return P(state | rows so far) at each, as (n_rows, n_states)."""
-        frame = self._estimator._frame(X, None, continues=True)
-        if len(frame.labels) > 1:
-            raise ValueError(f"A filter follows one sequence, but X has {len(frame.labels)}.")
-        if self._last is None:
+        last = self._last
+        frame = self._estimator._frame(X, None, continues=True, clock=last.clock if last else None)
+        if len(subjects := {*frame.labels, *(last.labels if last else ())} - {None}) > 1:
+            raise ValueError(
+                f"A filter follows one sequence, but got {sorted(map(str, subjects))}."
+            )
+        if last is None and not frame.timed:
             self._estimator._check_phase(frame)
         return self._absorb(frame)
 
@@ -119,7 +122,7 @@ class OnlineFilter:
 def _after(last: Frame, frame: Frame) -> Frame:
     """`frame` on the clock of the row that it follows."""
     if not frame.timed:
-        ticks = last.ticks[0] + last.clock.step * np.arange(1, len(frame.ticks) + 1)
+        ticks = last.ticks[0] + last.clock.step * (frame.ticks - frame.ticks[0] + 1)
         return replace(last, values=frame.values, ticks=ticks, subjects=frame.subjects)
     if frame.clock.kind != last.clock.kind:
         raise ValueError(
@@ -132,7 +135,7 @@ def _after(last: Frame, frame: Frame) -> Frame:
             f"but it starts at {frame.clock.index(frame.ticks[:1])[0]}. Keep the index running, or "
             "pass a bare array to follow straight on."
         )
-    return replace(frame, clock=last.clock)
+    return replace(last, values=frame.values, ticks=frame.ticks, subjects=frame.subjects)
 
 
 def horizon_steps(frame: Frame, horizon: Any) -> int:

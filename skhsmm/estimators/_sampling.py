@@ -104,6 +104,8 @@ class Sampling(Core):
         """Posterior predictive dwell times in steps, of shape (n_draws, n_states)."""
         rng, n_draws = self._generator(random_state), check_count("n_draws", n_draws)
         draws = self._draws()
+        if draws.model.n_states == 1:
+            raise ValueError("A model with one state never leaves it, so it has no dwell times.")
         dwells = np.empty((n_draws, draws.model.n_states), np.int64)
         for i in range(min(n_draws, len(draws))):
             own = dwells[i :: len(draws)]
@@ -112,7 +114,7 @@ class Sampling(Core):
         return dwells
 
     def dwell_pmf(self, max_dwell: int | None = None, *, exact: bool = False) -> pd.DataFrame:
-        """The posterior predictive dwell laws, with any hazard covariates at 0.
+        """The posterior predictive dwell laws, with any hazard covariates at their origin.
 
         Parameters
         ----------

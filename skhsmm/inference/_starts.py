@@ -83,13 +83,13 @@ def _segment(
 def _guess(target: Target, y: np.ndarray, labels: np.ndarray, prior_dwells: bool) -> np.ndarray:
     model, space = target.model, target.space
     ruled_out = target.rows.ruled_out[target.rows.observed]
-    guesses = _emissions(target, y, labels)
+    guesses = guess_emissions(target, y, labels)
     means = model.emissions[0].expectation(under(guesses, "emission/0/"))
     labels = np.argsort(np.argsort(means[:, 0]))[labels]
     if ruled_out.size:
         distances = np.abs(np.arange(model.n_states) - labels[:, None])
         labels = np.where(ruled_out, np.inf, distances).argmin(axis=1)
-    params = space.constrain(space.centre()) | _emissions(target, y, labels)
+    params = space.constrain(space.centre()) | guess_emissions(target, y, labels)
 
     visits = labels[np.flatnonzero(np.diff(labels, prepend=-1))]
     switches = np.ones((model.n_states,) * 2)
@@ -109,7 +109,8 @@ def _guess(target: Target, y: np.ndarray, labels: np.ndarray, prior_dwells: bool
     return space.join(parts)
 
 
-def _emissions(target: Target, y: np.ndarray, labels: np.ndarray) -> Params:
+def guess_emissions(target: Target, y: np.ndarray, labels: np.ndarray) -> Params:
+    """Rough emission parameters from the rows of each label."""
     params = target.space.constrain(target.space.centre())
     for prefix, family, columns in blocks(target.model.emissions, "emission"):
         for state, c in np.ndindex(target.model.n_states, len(columns)):

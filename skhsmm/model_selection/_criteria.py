@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit, check_cv
 
 from .._pipelines import fit_with, unwrap
+from ..metrics import ForecastScorer
 
 SIGNS = {"evidence": 1, "cv": 1, "bic": -1, "aic": -1}
 """Whether a criterion is better when it is higher."""
@@ -64,13 +65,20 @@ def pool_folds(folds: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def read_scorer(scoring: Any) -> Any:
+    scorer = scoring if callable(scoring) else ForecastScorer(scoring or "log_score")
+    if getattr(scorer, "metric", None) == "coverage":
+        raise ValueError("Coverage cannot rank models, since the widest intervals would win.")
+    return scorer
+
+
 def make_folds(cv: Any, X: Any, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """By default and for an int: later stretches of one series, or held-out subjects."""
     index = getattr(X, "index", None)
     if groups is None and isinstance(index, pd.MultiIndex):
         groups = index.droplevel(-1).factorize()[0]
     n_subjects = 1 if groups is None else pd.Series(np.asarray(groups)).nunique()
-    if cv is None or isinstance(cv, int):
+    if cv is None or isinstance(cv, int | np.integer):
         cv = GroupKFold(cv or min(5, n_subjects)) if n_subjects > 1 else TimeSeriesSplit(cv or 5)
     splitter = check_cv(cv)
     wanted = groups is not None and "Group" in type(splitter).__name__

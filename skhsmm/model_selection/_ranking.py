@@ -8,15 +8,21 @@ import pandas as pd
 from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 
+from .._pipelines import last_step
 from ._criteria import COLUMNS, SIGNS
 
 
 def label(params: dict[str, Any]) -> str:
     """A short name for a candidate, such as ``dwell=poisson``."""
-    parts = (
-        f"{name.split('__')[-1]}={' '.join(str(value).split())}" for name, value in params.items()
-    )
+    parts = (f"{name.split('__')[-1]}={_brief(value)}" for name, value in params.items())
     return ", ".join(parts) or "as given"
+
+
+def _brief(value: Any) -> str:
+    model = last_step(value)[1]
+    if hasattr(model, "n_states"):
+        return f"{type(model).__name__}({model.n_states}, {model.dwell}, {model.emission})"
+    return " ".join(str(value).split())
 
 
 def rank(

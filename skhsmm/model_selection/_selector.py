@@ -15,7 +15,6 @@ from .._limits import check_choice
 from .._pipelines import fit_with, last_step, unwrap
 from .._sequences import check_y, read_values
 from .._storage import Storable
-from ..metrics import forecast_log_score
 from . import _criteria, _ranking
 
 PAPER_DWELLS = ["geometric", "poisson", "negative_binomial"]
@@ -44,6 +43,9 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     It warns when a candidate has not converged, and when the winner's lead is weak or within
     error. It refuses to compare candidates that see different transforms of the data.
 
+    Its methods pass `X` through the best Pipeline's transformers. Forecasts, samples and future
+    ``covariates`` are on the scale of the HSMM at its end.
+
     Parameters
     ----------
     estimator : an HSMM, a Pipeline that ends in one, or a list of either
@@ -51,13 +53,14 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         As in ``GridSearchCV``. For one estimator, the default is the geometric, Poisson and
         negative binomial dwells.
     criterion : {"auto", "evidence", "bic", "aic", "cv"}, default="auto"
-        ``"auto"`` is the evidence for Bayesian estimators and BIC for EM.
+        ``"auto"`` is the evidence for Bayesian estimators and BIC for EM, or ``"cv"`` if `cv` or
+        `scoring` is given.
     method : {"bridge", "importance", "laplace"}, default="bridge"
         How to estimate the evidence.
     cv : int, splitter or iterable of folds, optional
         For ``"cv"``: by default five ``TimeSeriesSplit`` folds, or ``GroupKFold`` over subjects.
-    scoring : callable, optional
-        For ``"cv"``: by default `skhsmm.metrics.forecast_log_score`.
+    scoring : {"log_score", "neg_crps"} or callable, optional
+        For ``"cv"``, where higher is better: by default `skhsmm.metrics.forecast_log_score`.
     n_jobs : int, optional
         Candidates and folds to fit at once through joblib, on threads unless
         ``joblib.parallel_config`` says otherwise.
@@ -129,7 +132,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         parallel = Parallel(n_jobs=self.n_jobs, prefer="threads")
         if criterion == "cv":
             folds, timed = _criteria.make_folds(self.cv, X, groups), _criteria.with_time(X, groups)
-            task, scorer = delayed(_criteria.measure_fold), self.scoring or forecast_log_score
+            task, scorer = delayed(_criteria.measure_fold), _criteria.read_scorer(self.scoring)
             flat = parallel(task(c, timed, metadata, f, scorer) for c in candidates for f in folds)
             rows = [
                 _criteria.pool_folds(flat[i : i + len(folds)])
@@ -184,7 +187,12 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     def _criterion(self, candidates: list[Any]) -> str:
         criterion = check_choice("criterion", self.criterion, ("auto", *_criteria.SIGNS))
         bayesian = [hasattr(last_step(candidate)[1], "log_evidence") for candidate in candidates]
-        if criterion == "auto":
+        by_folds = self.cv is not None or self.scoring is not None
+        if by_folds and criterion not in ("auto", "cv"):
+            raise ValueError(f"cv and scoring go with criterion='cv', not with {criterion!r}.")
+        if by_folds:
+            criterion = "cv"
+        elif criterion == "auto":
             criterion = "evidence" if any(bayesian) else "bic"
         if criterion != "cv" and any(own != (criterion == "evidence") for own in bayesian):
             raise ValueError(
@@ -224,6 +232,9 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     evaluate_forecasts = _delegated("evaluate_forecasts")
     remaining_time = _delegated("remaining_time")
     sample = _delegated("sample", position=None)
+    sample_predictive = _delegated("sample_predictive")
+    sample_dwells = _delegated("sample_dwells", position=None)
+    dwell_pmf = _delegated("dwell_pmf", position=None)
     summary = _delegated("summary", position=None)
 
     def __sklearn_tags__(self) -> Tags:

@@ -113,6 +113,11 @@ def test_an_unused_state_is_named(estimator, n_states, last):
     assert np.isfinite(model.predict_proba(data)).all()
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_sound_fit_warns_of_nothing(fitted):
+    assert clone(fitted).fit(X).converged_
+
+
 @pytest.mark.parametrize(("factor", "offset"), [(1e-6, 0), (1e6, 0), (1, 1e9)])
 def test_units_do_not_matter(fitted, series, factor, offset):
     moved = series * factor + offset

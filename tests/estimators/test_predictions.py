@@ -55,7 +55,7 @@ def test_forecasts_match_the_dense_mixture(small):
         )
 
     forecast = model.forecast("100min", level=0.8)
-    pd.testing.assert_index_equal(forecast.index, X.index[100:])
+    assert forecast.index.equals(X.index[100:])
     assert_allclose(forecast[["state_0", "state_1"]], np.mean(weights, axis=0), **CLOSE)
     assert_allclose(forecast["mean"], [average("mean", h) for h in range(20)], **CLOSE)
     upper = optimize.brentq(lambda x: average("cdf", 7, x) - 0.9, -9, 9)

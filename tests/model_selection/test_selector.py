@@ -75,6 +75,10 @@ def test_unlike_candidates_are_refused():
         ).fit(X)
     with pytest.raises(ValueError, match="does not suit every candidate"):
         DwellSelector([EM, ApproxHSMM()]).fit(X)
+    with pytest.raises(ValueError, match="go with criterion='cv'"):
+        DwellSelector(EM, criterion="bic", cv=3).fit(X)
+    with pytest.raises(ValueError, match="widest intervals"):
+        DwellSelector(EM, scoring="coverage").fit(X)
     with pytest.raises(ValueError, match="must be a skhsmm HSMM"):
         DwellSelector(SqrtScaler()).fit(X)
 
