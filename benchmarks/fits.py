@@ -62,36 +62,35 @@ def job(name: str, path: str | None) -> None:
 
 
 def em_against_hmmlearn() -> str:
+    """The median over five seeds, each fitted by all three in turn."""
+    import numpy as np
     from hmmlearn.hmm import GaussianHMM
-    from peers import seconds
 
     from skhsmm import EMApproxHSMM
 
-    emissions = {"mean": [0.93, 3.18, 5.39], "sd": [0.68, 1.13, 0.74]}
-    dwells = {"dwell": "geometric", "dwell_params": {"mean": [89, 13, 11]}}
-    X = EMApproxHSMM.from_params(emission_params=emissions, **dwells).sample(
-        100_000, random_state=0
-    )[0]
-    model, lines = EMApproxHSMM(dwell="geometric", random_state=0), []
-    peers = {
-        kind: {"n_iter": 200, "implementation": kind, "random_state": 0}
-        for kind in ("log", "scaling")
-    }
-    calls = {
-        kind: lambda options=options: GaussianHMM(3, **options).fit(X)
-        for kind, options in peers.items()
-    }
-    times = seconds({"ours": lambda: model.fit(X), **calls}, rounds=5)
-    for kind, call in calls.items():
-        # hmmlearn fits its start distribution as well, so it is scored under ours.
-        peer = call()
-        peer.startprob_ = peer.get_stationary_distribution()
-        speed, gain = times[kind] / times["ours"], model.log_likelihood_ - peer.score(X)
-        lines.append(
-            f"EM on 100,000 rows is {speed:.2f} times as fast as GaussianHMM.fit ({kind}; target "
-            f"2), and its log-likelihood differs by {gain:+.3f}."
-        )
-    return "\n".join(lines)
+    emissions = {"mean": [0, 3, 6], "sd": [1, 1, 1]}
+    dwells = {"dwell": "geometric", "dwell_params": {"mean": [20, 20, 20]}}
+    truth = EMApproxHSMM.from_params(emission_params=emissions, **dwells)
+    X = truth.sample(100_000, random_state=0)[0]
+    EMApproxHSMM(dwell="geometric", random_state=0).fit(X)
+
+    def timed(model: Any) -> tuple[float, Any]:
+        began = time.perf_counter()
+        model.fit(X)
+        return time.perf_counter() - began, model
+
+    runs: dict[str, list] = {"log": [], "scaling": []}
+    for seed in range(5):
+        own, model = timed(EMApproxHSMM(dwell="geometric", random_state=seed))
+        for kind, results in runs.items():
+            other, peer = timed(GaussianHMM(3, n_iter=200, implementation=kind, random_state=seed))
+            peer.startprob_ = peer.get_stationary_distribution()  # so that the models are the same
+            results.append((other / own, model.log_likelihood_ - peer.score(X)))
+    return "\n".join(
+        f"EM on 100,000 rows is {np.median(speeds):.2f} times as fast as GaussianHMM.fit ({kind}; "
+        f"target 2). Its log-likelihood is higher by {np.round(gains, 3).tolist()}."
+        for kind, (speeds, gains) in ((kind, np.transpose(rows)) for kind, rows in runs.items())
+    )
 
 
 def report(path: str | None) -> None:

@@ -56,9 +56,21 @@ def report(path: str | None) -> None:
         thresholds=SIZES[0][1], prior=prior, inference="laplace", random_state=0
     ).fit(y)
     density = model._target("a benchmark")
-    posterior = partial(density, density.space.unconstrain(model._fit.point))
-    times = seconds(
-        {"posterior": posterior, "kernel": ours(Problem.simulate(*SIZES[0][:2]), "native")}, 21
+    theta, problem = density.space.unconstrain(model._fit.point), Problem.simulate(*SIZES[0][:2])
+    kernel = jax.value_and_grad(
+        partial(log_likelihood, thresholds=problem.thresholds), (0, 1, 2, 3)
     )
-    ratio = times["posterior"] / times["kernel"]
-    print(f"\nThe whole log posterior costs {ratio:.2f} times the first row (target 1.3).\n")
+    in_a_loop, copies = jax.jit(partial(jax.lax.map, lambda arrays: kernel(*arrays))), 32
+    stacked = jax.device_put([np.stack([array] * copies) for array in problem[:4]])
+    calls = {
+        "posterior": lambda: density(theta),
+        "kernel": ours(problem, "native"),
+        "posterior, looped": lambda: density.gradients(np.tile(theta, (copies, 1))),
+        "kernel, looped": lambda: jax.block_until_ready(in_a_loop(stacked)),
+    }
+    alone, base, looped, looped_base = seconds(calls, rounds=21).values()
+    print(
+        f"\nThe whole log posterior costs {looped / looped_base:.2f} times the first row in a "
+        f"compiled loop, as in the sampler, and {alone / base:.2f} times when both are called "
+        "from Python (target 1.3).\n"
+    )

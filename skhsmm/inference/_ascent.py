@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._target import Target
+
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _LONGEST_STEP = 2.0
@@ -95,15 +97,15 @@ def _bfgs_update(
     return projector @ covariance @ projector.T + np.outer(step, step / curvature)
 
 
-def hessian_at(function: Function, theta: np.ndarray) -> np.ndarray:
+def hessian_at(target: Target, theta: np.ndarray) -> np.ndarray:
     """The negative Hessian, by central differences of the gradient."""
-    h = 1e-5
-    rows = [function(theta - d)[1] - function(theta + d)[1] for d in h * np.eye(len(theta))]
-    hessian = np.nan_to_num(np.array(rows) / (2 * h), posinf=0.0, neginf=0.0)
+    h, axes = 1e-5, np.eye(len(theta))
+    below, above = np.split(target.gradients(theta + h * np.vstack([-axes, axes])), 2)
+    hessian = np.nan_to_num((below - above) / (2 * h), posinf=0.0, neginf=0.0)
     return (hessian + hessian.T) / 2
 
 
-def covariance_at(function: Function, theta: np.ndarray, *, widest: float) -> np.ndarray:
+def covariance_at(target: Target, theta: np.ndarray, *, widest: float) -> np.ndarray:
     """The inverse of the negative Hessian, with no direction's sd above `widest`."""
-    curvatures, axes = np.linalg.eigh(hessian_at(function, theta))
+    curvatures, axes = np.linalg.eigh(hessian_at(target, theta))
     return axes / np.maximum(curvatures, widest**-2) @ axes.T

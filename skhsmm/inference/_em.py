@@ -13,7 +13,7 @@ from ..likelihood._chain import Array
 from ..likelihood._sweep import sweep
 from ._ascent import Peak, ascend
 from ._compile import compiled
-from ._target import Target
+from ._target import Target, value_and_gradient
 
 
 class Counts(NamedTuple):
@@ -74,8 +74,7 @@ def climb_by_em(
     q = compiled(_complete_data, (target.model,), theta, space, data, counts)
 
     def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
-        both = np.asarray(q(theta, space, data, counts))
-        return float(both[-1]) if np.isfinite(both).all() else -np.inf, both[:-1]
+        return value_and_gradient(np.asarray(q(theta, space, data, counts)))
 
     history = [float(value)]
     slow = max(tol, 2e-3 * len(target.rows.y))

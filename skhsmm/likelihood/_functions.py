@@ -166,13 +166,17 @@ def _call(function: Callable, model: _Model, thresholds: Sequence[int], *options
         return function(_Model(*arrays), sizes, *options)
 
 
+def _used(sizes: tuple[int, ...]) -> np.ndarray:
+    return np.arange(max(sizes)) < np.array(sizes)[:, None]
+
+
 def _table(flat: Array, sizes: tuple[int, ...]) -> Array:
-    parts = jnp.split(flat, np.cumsum(sizes)[:-1])
-    return jnp.stack([jnp.pad(part, (0, max(sizes) - len(part))) for part in parts])
+    """(A,) to (K, W). Each state's last value fills its padding."""
+    return flat[np.cumsum(_used(sizes)).reshape(len(sizes), -1) - 1]
 
 
 def _flat(table: Array, sizes: tuple[int, ...]) -> Array:
-    return jnp.concatenate([table[j, :size] for j, size in enumerate(sizes)])
+    return table.ravel()[np.flatnonzero(_used(sizes))]
 
 
 def _arrays(model: _Model, sizes: tuple[int, ...]) -> tuple[Array, Chain, Layout]:
@@ -184,7 +188,7 @@ def _arrays(model: _Model, sizes: tuple[int, ...]) -> tuple[Array, Chain, Layout
         jnp.log(model.transitions).reshape(-1, K, K),
         jnp.log(_table(model.initial, sizes)),
     )
-    layout = Layout(jnp.array(sizes, "int32"), jnp.arange(T) == 0, jnp.int32(T))
+    layout = Layout(jnp.array(sizes, "int32"), jnp.asarray(np.arange(T) == 0), jnp.int32(T))
     return model.log_emissions.T, chain, layout
 
 
