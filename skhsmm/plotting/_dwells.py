@@ -18,7 +18,7 @@ def plot_dwells(
     label: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """Each state's posterior predictive dwell law, with any hazard covariates at 0.
+    """Each state's posterior predictive dwell law, with any covariates at their origin.
 
     Parameters
     ----------
