@@ -1,11 +1,11 @@
 """Time and peak memory as the data grow. Each size runs in a process of its own."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from peers import unit
@@ -22,9 +22,9 @@ SIZES = {
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3 / 1.024
-    )
+    """Linux's own figure, since getrusage would report the parent's peak if that were higher."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status["VmHWM"].split()[0]) * 1024 / 1e6
 
 
 def job(length: int, subjects: int) -> list[float]:
