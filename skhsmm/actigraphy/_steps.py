@@ -107,7 +107,9 @@ def resample(
     for end in (0, places[-1]):
         if np.count_nonzero(places == end) * epoch < step / 3:
             means[end] = np.nan
-    times = pd.date_range(start, periods=len(means), freq=step, name="time", unit="us")
+    times = pd.date_range(
+        start.as_unit("us"), periods=len(means), freq=step, name="time", unit="us"
+    )
     return means.set_axis(times), places
 
 
