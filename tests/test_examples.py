@@ -51,6 +51,8 @@ def test_quickstart_takes_the_recording_with_its_missing_values(load, data_dir, 
     assert "1150 rows, 3 missing" in capsys.readouterr().out
     geometric, poisson, negative_binomial = names["selector"].results_["log_evidence"]
     assert min(geometric, negative_binomial) - poisson > 50
+    # The paper's levels, under its own prior. No state may close in on the recording's zeros.
+    assert_allclose(names["best"].means_[:, 0], [0.93, 3.18, 5.39], atol=0.1)
     assert [path.name for path in Path().iterdir()] == ["s16.png"]
 
 

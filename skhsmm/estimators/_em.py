@@ -18,7 +18,8 @@ from .._space import Space, build_space
 from ..inference._ascent import covariance_at
 from ..inference._dwell_laws import exact_thresholds, sufficient_thresholds
 from ..inference._em import climb_by_em
-from ..inference._mode import Rule, find_peak, on_the_floor
+from ..inference._mode import Rule, find_peak
+from ..inference._spikes import on_the_floor
 from ..inference._target import Target
 from ..likelihood._native import resolve_backend
 from ..likelihood._start import STARTS

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from .._model import Params
-from .._rows import MANY_TIES, Rows, commonest
+from .._rows import Rows
 from .._space import Space
-from ..families.laws import InverseGamma
 from ._ascent import Peak, ascend, hessian_at
+from ._spikes import is_artefact
 from ._starts import rearranged_points, starting_points
 from ._target import Target
 from ._threads import side_by_side
@@ -110,26 +110,9 @@ def _race(
 
 
 def _merit(target: Target, peak: Peak, handicap: float = 0.0) -> tuple[bool, float]:
-    """Higher is better, but a spike on a few tied values is no peak at all.
-
-    Such a spike is as high as the variance floor lets it be. It is the honest answer only where
-    one value fills a large share of a column.
-    """
-    spike = (
-        on_the_floor(target.space, peak.theta)
-        and max(commonest(y)[1] for y in target.rows.y.T) < MANY_TIES
-    )
-    return bool(np.isfinite(peak.value) and not spike), peak.value - handicap
-
-
-def on_the_floor(space: Space, theta: np.ndarray) -> bool:
-    """Whether any state's spread is held up by the variance floor."""
-    parts = space.split(theta)
-    return any(
-        (law.constrain(parts[name]) < 2 * law.floor).any()
-        for name, law in space.laws.items()
-        if isinstance(law, InverseGamma)
-    )
+    """Higher is better, but a spike on a few tied values is no peak at all."""
+    sound = bool(np.isfinite(peak.value)) and not is_artefact(target, peak.theta)
+    return sound, peak.value - handicap
 
 
 def _carry_on(target: Target, peak: Peak, max_iter: int, tol: float) -> Peak:

@@ -113,6 +113,13 @@ def test_an_unused_state_is_named(estimator, n_states, last):
     assert np.isfinite(model.predict_proba(data)).all()
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_long_run_of_one_value_is_a_state_even_when_it_is_rare():
+    data = np.r_[X + 10, np.zeros((60, 1))]
+    model = EMApproxHSMM(3, dwell="geometric", random_state=0).fit(data)
+    assert_allclose(model.means_[:, 0], [0, 10, 14], atol=0.3)
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_sound_fit_warns_of_nothing(fitted):
     assert clone(fitted).fit(X).converged_
