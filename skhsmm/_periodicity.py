@@ -1,6 +1,5 @@
 """The period of a series, and the phase of new rows."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from ._clock import Clock
 from ._limits import check_count
 from ._seeds import generator
 from ._sequences import Frame, read_frame, read_values
+from ._warn import warn
 from .inference._frequency import FrequencyPosterior, sample_frequency
 
 
@@ -81,10 +81,9 @@ def _sample(
         max_frequency=max_frequency,
     )
     if not posterior.clear:
-        warnings.warn(
+        warn(
             f"The series shows no clear period: the estimate of {posterior.period:.4g} steps does "
-            "not stand out from the rest of its spectrum. Give the period if you know it.",
-            stacklevel=3,
+            "not stand out from the rest of its spectrum. Give the period if you know it."
         )
     return posterior
 
@@ -119,11 +118,10 @@ def check_phase(frame: Frame, clock: Clock, openings: list[np.ndarray]) -> None:
     for _, rows in frame.each_subject():
         pairs = ((frame.values[rows[: len(known)]], known[: len(rows)]) for known in openings)
         if not any(np.array_equal(*pair, equal_nan=True) for pair in pairs):
-            warnings.warn(
+            warn(
                 "X has no time index but its row numbers, so its phase is taken to be that of the "
                 "first training row. If it starts at another time, as a test fold does, pass "
-                "DataFrames that keep their index.",
-                stacklevel=4,
+                "DataFrames that keep their index."
             )
             return
 

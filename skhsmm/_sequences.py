@@ -1,6 +1,5 @@
 """From scikit-learn's ``X`` to sequences in time. This happens once, at the door."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from ._clock import Clock, name_rows, read_ticks, usual_step
 from ._limits import MAX_ROWS
+from ._warn import warn
 
 LONGEST_GAP = 10_000
 """After more absent steps than this the chain has forgotten its state, and starts afresh."""
@@ -164,10 +164,9 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: Clock | None = N
             "shuffle folds."
         )
     if clock.kind == "integer" and fitted is None and len(gaps) > 1 and gaps.min() > 1:
-        warnings.warn(
+        warn(
             f"The integer index of X counts steps, but no two rows are closer than {gaps.min():,}, "
-            "so most steps are missing. If it holds time stamps, convert it with pd.to_datetime.",
-            stacklevel=4,
+            "so most steps are missing. If it holds time stamps, convert it with pd.to_datetime."
         )
     if fitted is not None and fitted.kind == clock.kind:
         clock = replace(clock, step=fitted.step, origin=fitted.origin)

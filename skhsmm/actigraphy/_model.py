@@ -1,6 +1,5 @@
 """The estimator that needs no settings."""
 
-import warnings
 from datetime import timedelta
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._storage import Storable
+from .._warn import warn
 from ._hsmm import fit_hsmm, make_hsmm, rest_has_converged, state_probabilities
 from ._non_wear import activity_scale, has_still_nights, motionless, put_away
 from ._periods import find_periods
@@ -116,17 +116,15 @@ class RestActivityModel(Storable, BaseEstimator):
         self.epoch_, self.step_, self.scale_, self.still_nights_ = epoch, step, scale, still_nights
         self.converged_ = rest_has_converged(self.hsmm_)
         if still_nights:
-            warnings.warn(
+            warn(
                 "The same hours show no movement at all on most days. They are taken as rest, but "
-                "may only be the time that the device was off.",
-                stacklevel=2,
+                "may only be the time that the device was off."
             )
         if not self.converged_:
-            warnings.warn(
+            warn(
                 "The sampler has not settled on the rest state, so rest periods may depend on the "
                 "seed. More draws (n_draws) may help.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return self
 
@@ -195,11 +193,10 @@ class RestActivityModel(Storable, BaseEstimator):
         activity = read_activity(X)
         epoch = usual_epoch(activity.index) if len(activity) > 2 else self.epoch_
         if not 2 / 3 < epoch / self.epoch_ < 3 / 2:
-            warnings.warn(
+            warn(
                 f"This recording has a row every {epoch.total_seconds():g} s, but the model was "
                 f"fitted to one every {self.epoch_.total_seconds():g} s. If activity is a count, "
-                "its scale differs: fit a model to this recording.",
-                stacklevel=4,
+                "its scale differs: fit a model to this recording."
             )
         means, places = resample(activity, self.step_, min(epoch, self.step_))
         least = _read_non_wear(self.non_wear)

@@ -1,10 +1,11 @@
 """From the rows of a recording, at any epoch, to the even steps that the model sees."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .._warn import warn
 
 HOUR = pd.Timedelta(hours=1)
 DAY = pd.Timedelta(days=1)
@@ -69,10 +70,9 @@ def _without_codes(values: np.ndarray) -> np.ndarray:
             f"{negative.mean():.0%} of the activity is negative, as after centring or a logarithm. "
             "Pass it as the device gave it, with 0 for no movement."
         )
-    warnings.warn(
+    warn(
         f"Negative activity, such as {values[negative][0]:g}, is taken as missing: "
-        f"{negative.sum():,} of {len(values):,} rows.",
-        stacklevel=4,
+        f"{negative.sum():,} of {len(values):,} rows."
     )
     return np.where(negative, np.nan, values)
 

@@ -1,18 +1,15 @@
 """Warnings about a fit that ran, but may not be what the user wants."""
 
-import warnings
-
 import numpy as np
 
 from .._model import Params
 from .._rows import MANY_TIES, commonest
+from .._warn import warn
 from ..families import Emission
 from ..inference._decode import Draws
 from ..inference._dwell_laws import sufficient_thresholds
 from ..inference._target import Target
 from ..inference._unused import unused_states
-
-_LEVEL = 4  # the caller of fit
 
 
 def warn_of_ties(y: np.ndarray, emissions: tuple[Emission, ...], names: list[str]) -> None:
@@ -21,32 +18,29 @@ def warn_of_ties(y: np.ndarray, emissions: tuple[Emission, ...], names: list[str
         value, share = commonest(column)
         expected = family.support == "counts" or (family.support == "non_negative" and value == 0)
         if share >= MANY_TIES and np.sum(column == value) >= 20 and not expected:
-            warnings.warn(
+            warn(
                 f"{share:.0%} of column {name!r} is exactly {value:g}, so a state may close in on "
                 "that value. A better emission is 'zero_inflated_gamma' for zeros among positive "
-                "values, and 'zero_inflated_negative_binomial' or 'categorical' for whole numbers.",
-                stacklevel=_LEVEL,
+                "values, and 'zero_inflated_negative_binomial' or 'categorical' for whole numbers."
             )
 
 
 def warn_of_thresholds(point: Draws, params: Params, errors: np.ndarray) -> None:
     if (poor := np.flatnonzero(errors > 0.05)).size:
         enough = np.maximum(sufficient_thresholds(point.model, params), point.thresholds)
-        warnings.warn(
+        warn(
             f"The thresholds {point.thresholds.tolist()} distort the dwell law of state "
             f"{', '.join(map(str, poor))}, by up to {errors.max():.2f} in total variation. "
             f"thresholds={enough.tolist()} would do for the fitted laws; a low threshold biases "
-            "them, so check again after refitting.",
-            stacklevel=_LEVEL,
+            "them, so check again after refitting."
         )
 
 
 def warn_of_unused_states(target: Target, params: Params) -> None:
     n_states = target.model.n_states
     if (unused := unused_states(target, params)).size:
-        warnings.warn(
+        warn(
             f"State {', '.join(map(str, unused))} of {n_states} is as good as unused: it holds "
             "under two rows, or another state explains its rows as well. Try a smaller n_states, "
-            "and look for outliers.",
-            stacklevel=_LEVEL,
+            "and look for outliers."
         )

@@ -1,7 +1,6 @@
 """The Bayesian estimator."""
 
 import sys
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
@@ -18,6 +17,7 @@ from .._model import Model, Params
 from .._rows import Rows
 from .._sequences import Frame
 from .._space import Space, build_space
+from .._warn import warn
 from ..inference import _evidence, _nuts
 from ..inference._ascent import covariance_at
 from ..inference._diagnostics import mixing
@@ -216,7 +216,7 @@ class ApproxHSMM(BaseHSMM):
         self.converged_ = not problems
         if problems:
             message = f"The posterior sample has not converged: {'; '.join(problems)}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning)
         return target, {"point": point, "mode": space.constrain(peak.theta), "draws": draws}
 
     def _by_nuts(
@@ -293,7 +293,7 @@ class ApproxHSMM(BaseHSMM):
             evidence = replace(evidence, converged=False, problem="the chains had not converged")
         if not evidence.converged:
             message = f"The {evidence.method} evidence is not to be trusted: {evidence.problem}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         return evidence
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:

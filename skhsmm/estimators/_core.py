@@ -1,6 +1,5 @@
 """The state of a fitted estimator, and the way from ``X`` to the rows that it models."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from .._model import Model, Params
 from .._rows import Rows
 from .._sequences import Frame, Grid, read_frame, read_values
 from .._storage import Storable
+from .._warn import warn
 from ..families import Dwell, Emission
 from ..inference._decode import Draws
 from ..likelihood._native import resolve_backend
@@ -108,11 +108,10 @@ class Core(Storable, DensityMixin, BaseEstimator):
             raise ValueError(f"X has {values.shape[1]} columns, but the model has {n_columns}.")
         frame = read_frame(X, values, groups, clock or (training.clock if training else None))
         if training and len(training.labels) > 1 and frame.labels == [None] and not continues:
-            warnings.warn(
+            warn(
                 f"The model was fitted to {len(training.labels)} sequences, but X has no groups or "
                 "(subject, time) index, so it is taken as one. Under cross-validation, groups "
-                "reach score only with metadata routing on; a MultiIndex always does.",
-                stacklevel=4,
+                "reach score only with metadata routing on; a MultiIndex always does."
             )
         if training and frame.timed and not training.timed and len(training.labels) > 1:
             # Row numbers were no clock in training, so they are none for one held-out subject.

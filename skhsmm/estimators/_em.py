@@ -1,6 +1,5 @@
 """The maximum-likelihood estimator."""
 
-import warnings
 from numbers import Real
 from typing import Any, Self
 
@@ -15,6 +14,7 @@ from .._model import Model
 from .._rows import Rows
 from .._sequences import Frame
 from .._space import Space, build_space
+from .._warn import warn
 from ..inference._ascent import covariance_at
 from ..inference._dwell_laws import exact_thresholds, sufficient_thresholds
 from ..inference._em import climb_by_em
@@ -205,12 +205,11 @@ class EMApproxHSMM(BaseHSMM):
         self.n_iter_, self.converged_ = max(len(peak.history) - 1, 1), peak.converged
         if not peak.converged:
             message = f"EM has not converged after max_iter={self.max_iter} iterations; raise it."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning)
         if on_the_floor(target.space, peak.theta):
-            warnings.warn(
+            warn(
                 "A state's variance is held up by variance_floor, so the likelihood, AIC and BIC "
-                "depend on that floor. Look for repeated values and outliers.",
-                stacklevel=4,
+                "depend on that floor. Look for repeated values and outliers."
             )
         params = target.space.constrain(peak.theta)
         return target, {"point": params, "mode": params}

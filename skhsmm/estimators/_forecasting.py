@@ -1,7 +1,6 @@
 """What comes next, and how good those forecasts are."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._limits import check_cells, check_choice, check_fraction
 from .._rows import Rows
 from .._sequences import Frame
+from .._warn import warn
 from ..inference._forecast import Tracker
 from ..inference._predictive import mixtures
 from ._core import Core
@@ -170,10 +170,9 @@ class Forecasting(Core):
             online._absorb(training.take(rows))
             return online
         if None in known or str(label) in map(str, known):
-            warnings.warn(
+            warn(
                 f"{label!r} is not among the training labels {list(known)[:5]}, so it is forecast "
-                "as a new subject. To continue a sequence, label it as it was labelled in fit.",
-                stacklevel=3,
+                "as a new subject. To continue a sequence, label it as it was labelled in fit."
             )
         if not frame.timed:
             self._check_phase(frame)

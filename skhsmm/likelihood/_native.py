@@ -5,13 +5,13 @@ import filecmp
 import functools
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import numpy as np
 
+from .._warn import warn
 from ._chain import Array, Chain, Extra, Layout, Sweep, sweep_shapes
 
 _TARGET = "skhsmm_sweep"
@@ -52,7 +52,7 @@ def resolve_backend(backend: str) -> str:
 @functools.cache
 def _warn_once(problem: str) -> None:
     message = f"skhsmm is using its much slower pure-JAX back end: {problem}. {_CURE}"
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    warn(message, RuntimeWarning)
 
 
 def _libraries() -> Iterator[Path]:

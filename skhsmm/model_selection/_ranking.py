@@ -1,6 +1,5 @@
 """From measured candidates to a ranked table, and what must be said about its winner."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 
 from .._pipelines import last_step
+from .._warn import warn
 from ._criteria import COLUMNS, SIGNS
 
 
@@ -60,7 +60,7 @@ def verdict(table: pd.DataFrame, criterion: str) -> str:
         message = (
             f"These candidates have not converged, so their rank is unsure: {'; '.join(failed)}."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     if len(table) == 1:
         return f"{names[0]} is the only candidate."
     first, second = np.argsort(table["rank"].to_numpy())[:2]
@@ -78,5 +78,5 @@ def verdict(table: pd.DataFrame, criterion: str) -> str:
     gap = abs(table[COLUMNS[criterion]][first] - table[COLUMNS[criterion]][second])
     sentence = f"{names[first]} leads {names[second]} by {gap:.3g} in {COLUMNS[criterion]}"
     if strength:
-        warnings.warn(f"The selection is close: {sentence}, which is {strength}.", stacklevel=3)
+        warn(f"The selection is close: {sentence}, which is {strength}.")
     return f"{sentence}, which is {strength}." if strength else f"{sentence}."

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.pipeline import make_pipeline
 
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, SqrtScaler
 from tests.simulate import SHORT_RUN, dated, subjects, two_regimes
@@ -243,3 +244,10 @@ assert jnp.ones(3).dtype == "float32"
 
 def test_chains_overlap_and_no_global_setting_changes():
     subprocess.run([sys.executable, "-c", SETTINGS_SCRIPT], check=True, timeout=400)
+
+
+def test_warnings_point_at_the_callers_line_through_a_pipeline_and_a_selector():
+    selector = DwellSelector(EMApproxHSMM(2, max_iter=1, n_init=1), {"dwell": ["geometric"]})
+    with pytest.warns(ConvergenceWarning) as caught:
+        make_pipeline(SqrtScaler(), selector).fit(X**2)
+    assert {warning.filename for warning in caught} == {__file__}
