@@ -8,6 +8,7 @@ program serves many fits.
 from typing import Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Array = Any
@@ -24,6 +25,12 @@ class Chain(NamedTuple):
     shifts: Array  # (K, T) added to a state's logits at each row, or (K, 0)
     log_transitions: Array  # (1, K, K) or (T, K, K)
     log_initial: Array  # (K, W)
+
+    def from_linear(self) -> "Chain":
+        """The proper chain for one that holds probabilities in place of logits and logarithms."""
+        hazards, shifts, transitions, initial = self
+        logits = jnp.log(hazards) - jnp.log1p(-hazards)
+        return Chain(logits, shifts, jnp.log(transitions), jnp.log(initial))
 
 
 class Layout(NamedTuple):

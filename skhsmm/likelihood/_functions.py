@@ -180,13 +180,17 @@ def _flat(table: Array, sizes: tuple[int, ...]) -> Array:
 
 
 def _arrays(model: _Model, sizes: tuple[int, ...]) -> tuple[Array, Chain, Layout]:
+    """The arguments of a linear sweep.
+
+    They are only moved: XLA runs a program without arithmetic on the calling thread.
+    """
     model = jax.tree.map(lambda part: part.astype("float64"), model)
-    (T, K), hazards = model.log_emissions.shape, _table(model.hazards, sizes)
+    T, K = model.log_emissions.shape
     chain = Chain(
-        jnp.log(hazards) - jnp.log1p(-hazards),
+        _table(model.hazards, sizes),
         jnp.zeros((K, 0)) if model.hazard_shifts is None else model.hazard_shifts.T,
-        jnp.log(model.transitions).reshape(-1, K, K),
-        jnp.log(_table(model.initial, sizes)),
+        model.transitions.reshape(-1, K, K),
+        _table(model.initial, sizes),
     )
     layout = Layout(jnp.array(sizes, "int32"), jnp.asarray(np.arange(T) == 0), jnp.int32(T))
     return model.log_emissions.T, chain, layout
@@ -222,15 +226,17 @@ _log_likelihood.defvjp(_forward_rule, lambda _, __, *rest: scale_gradient(*rest)
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _smooth(model: _Model, sizes: tuple[int, ...], backend: str) -> Array:
-    return sweep(*_arrays(model, sizes), backend).smoothed.T.astype(model.log_emissions.dtype)
+    smoothed = sweep(*_arrays(model, sizes), backend, linear=True).smoothed.T
+    return smoothed.astype(model.log_emissions.dtype)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _filter(model: _Model, sizes: tuple[int, ...], backend: str) -> Array:
-    predicted = sweep(*_arrays(model, sizes), backend, "filter").log_predicted.T
+    predicted = sweep(*_arrays(model, sizes), backend, "filter", linear=True).log_predicted.T
     return jax.nn.softmax(predicted + model.log_emissions).astype(model.log_emissions.dtype)
 
 
 @partial(jax.jit, static_argnums=1)
 def _viterbi(model: _Model, sizes: tuple[int, ...]) -> Array:
-    return best_path(*_arrays(model, sizes))
+    log_emissions, chain, layout = _arrays(model, sizes)
+    return best_path(log_emissions, chain.from_linear(), layout)

@@ -103,6 +103,11 @@ class Recursion {
   bool ends(int64_t t) const { return t + 1 == p_.rows || p_.starts[t + 1]; }
   Scalar* cells(Pack* table, int j) const { return lanes(table + first(j)); }
 
+  // From an entry of the chain, which is a logarithm unless `linear`.
+  Scalar probability(double x) const {
+    return !p_.linear ? from_log<Scalar>(x) : x < 0 ? std::numeric_limits<double>::quiet_NaN() : x;
+  }
+
   // A probability and its complement, each accurate when it is tiny.
   struct Odds {
     Scalar yes, no;
@@ -149,10 +154,11 @@ class Recursion {
       const double *logits = p_.logits + j * p_.width, *logs = p_.log_initial + j * p_.width;
       std::fill(stay, cells(stay_, j + 1), Scalar(1));
       for (int64_t r = 0; r < a; ++r) {
-        const Odds odds = from_logit(logits[r]);
+        const Odds odds = p_.linear ? Odds{probability(logits[r]), probability(1 - logits[r])}
+                                    : from_logit(logits[r]);
         leave[r] = odds.yes, stay[r] = odds.no;
       }
-      for (int64_t r = 0; r < a; ++r) initial[r] = from_log<Scalar>(logs[r]);
+      for (int64_t r = 0; r < a; ++r) initial[r] = probability(logs[r]);
       // In a state's last pack, the lanes before the tail age and the tail holds its mass.
       std::fill_n(lanes(ages_ + j), tail, Scalar(1));
       lanes(holds_ + j)[tail] = 1;
@@ -166,7 +172,7 @@ class Recursion {
     for (int j = 0; j < states(); ++j)
       for (int k = 0; k < states(); ++k)
         lanes(from_ + j * state_packs())[k] = lanes(into_ + k * state_packs())[j] =
-            from_log<Scalar>(*logs++);
+            probability(*logs++);
   }
 
   // Densities relative to the largest of their row.

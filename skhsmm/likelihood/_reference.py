@@ -21,6 +21,7 @@ def sweep(
     zeros = jax.tree.map(jnp.zeros_like, sweep_shapes(log_emissions, chain, extra))
     if not log_emissions.size:
         return zeros
+    chain = chain.from_linear() if linear else chain
 
     def in_log_space() -> Sweep:
         return _sweep(log_emissions, Moves(chain, layout.thresholds, LOG), layout, zeros, linear)[0]

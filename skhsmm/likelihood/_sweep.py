@@ -20,9 +20,9 @@ def sweep(
 ) -> Sweep:
     """Run the forward and backward passes.
 
-    With `linear`, the gradient is by the probabilities and not by their logarithms and logits,
-    which stays informative where a probability is 0. `full_range` keeps even the masses that are
-    negligible for these rows, for a caller who will carry on from `log_last`.
+    With `linear`, the chain holds probabilities in place of their logits and logarithms, and the
+    gradient is by those, which stays informative where one is 0. `full_range` keeps even the masses
+    that are negligible for these rows, for a caller who will carry on from `log_last`.
     """
     if backend == "native":
         return _native.sweep(log_emissions, chain, layout, extra, linear, 0 if full_range else 8)
