@@ -78,13 +78,14 @@ double* optional(const Matrix& buffer) {
 ffi::Error sweep(Matrix log_emissions, Matrix logits, Matrix shifts, Stack log_transitions,
                  Matrix log_initial, ffi::BufferR1<ffi::S32> thresholds,
                  ffi::BufferR1<ffi::PRED> starts, ffi::BufferR0<ffi::S32> n_rows, bool linear,
-                 int64_t max_lanes, ffi::ResultBufferR0<ffi::F64> value,
+                 bool time_first, int64_t max_lanes, ffi::ResultBufferR0<ffi::F64> value,
                  ffi::Result<Matrix> smoothed, ffi::Result<Matrix> d_logits,
                  ffi::Result<Matrix> d_shifts, ffi::Result<Stack> d_transitions,
                  ffi::Result<Matrix> d_initial, ffi::Result<Matrix> exposure,
                  ffi::Result<Matrix> log_predicted, ffi::Result<Matrix> held_out,
                  ffi::Result<Matrix> log_last) {
-  const int64_t K = log_emissions.dimensions()[0], T = log_emissions.dimensions()[1];
+  const int64_t K = log_emissions.dimensions()[time_first];
+  const int64_t T = log_emissions.dimensions()[!time_first];
   const int64_t W = logits.dimensions()[1], R = log_transitions.dimensions()[0];
   const int64_t rows = *n_rows.typed_data();
   const auto fits = [K](const Matrix& buffer, int64_t columns, bool wanted = true) {
@@ -93,7 +94,8 @@ ffi::Error sweep(Matrix log_emissions, Matrix logits, Matrix shifts, Stack log_t
   const bool shifted = optional(shifts), filtered = optional(*log_last);
   if (!(K > 0 && K < 32768 && (R == 1 || R == T) && has_shape(thresholds, {K}) &&
         has_shape(starts, {T}) && has_shape(log_transitions, {R, K, K}) &&
-        has_shape(*d_transitions, {R, K, K}) && fits(*smoothed, T) && fits(logits, W) &&
+        has_shape(*d_transitions, {R, K, K}) && fits(logits, W) &&
+        (time_first ? has_shape(*smoothed, {T, K}) : fits(*smoothed, T)) &&
         fits(*d_logits, W) && fits(log_initial, W) && fits(*d_initial, W) &&
         fits(shifts, T, shifted) && fits(*d_shifts, T, shifted) &&
         fits(*exposure, W, optional(*exposure)) && fits(*log_predicted, T, filtered) &&
@@ -105,7 +107,7 @@ ffi::Error sweep(Matrix log_emissions, Matrix logits, Matrix shifts, Stack log_t
 
   const Problem problem{K, W, T, rows, log_emissions.typed_data(), logits.typed_data(),
                         optional(shifts), log_transitions.typed_data(), log_initial.typed_data(),
-                        a, starts.typed_data(), R != 1, linear, value->typed_data(),
+                        a, starts.typed_data(), R != 1, linear, time_first, value->typed_data(),
                         smoothed->typed_data(), d_logits->typed_data(),
                         d_transitions->typed_data(), d_initial->typed_data(),
                         optional(*d_shifts), optional(*exposure), optional(*log_predicted),
@@ -139,6 +141,7 @@ XLA_FFI_DEFINE_HANDLER(kSweep, sweep,
                            .Arg<ffi::BufferR1<ffi::PRED>>()
                            .Arg<ffi::BufferR0<ffi::S32>>()
                            .Attr<bool>("linear")
+                           .Attr<bool>("time_first")
                            .Attr<int64_t>("max_lanes")
                            .Ret<ffi::BufferR0<ffi::F64>>()
                            .Ret<Matrix>()

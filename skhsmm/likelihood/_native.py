@@ -28,9 +28,14 @@ def sweep(
     log_emissions: Array, chain: Chain, layout: Layout, extra: Extra, linear: bool, lanes: int = 8
 ) -> Sweep:
     """One call of the kernel. `lanes` caps the SIMD width, and 0 forces the log-space pass."""
-    shapes = tuple(sweep_shapes(log_emissions, chain, extra))
-    call = jax.ffi.ffi_call(_TARGET, shapes, vmap_method="sequential")
-    return Sweep(*call(log_emissions, *chain, *layout, linear=linear, max_lanes=np.int64(lanes)))
+    # Linear sweeps serve the public functions. Turning their (T, K) arrays back saves two copies.
+    given = log_emissions.T if linear else log_emissions
+    shapes = sweep_shapes(log_emissions, chain, extra)
+    shapes = shapes._replace(smoothed=shapes.smoothed.update(shape=given.shape))
+    call = jax.ffi.ffi_call(_TARGET, tuple(shapes), vmap_method="sequential")
+    options = {"linear": linear, "time_first": linear, "max_lanes": np.int64(lanes)}
+    found = Sweep(*call(given, *chain, *layout, **options))
+    return found._replace(smoothed=found.smoothed.T) if linear else found
 
 
 def resolve_backend(backend: str) -> str:

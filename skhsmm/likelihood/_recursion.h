@@ -24,6 +24,7 @@ struct Problem {
   const int32_t* thresholds;
   const bool* starts;
   bool varying_transitions, linear;
+  bool time_first;  // `log_emissions` and `smoothed` are (T, K) in memory
   // Results start as zeros. From `d_shifts` on, they are null when they are not wanted.
   double *value, *smoothed, *d_logits, *d_transitions, *d_initial, *d_shifts;
   double *exposure, *log_predicted, *held_out, *log_last;
@@ -57,7 +58,7 @@ class Recursion {
   static constexpr int kLanes = Lanes::kCount;
   static constexpr bool kWide = std::is_same_v<Scalar, Wide>;
   static constexpr double kRescaleBelow = 1e-10, kSmallest = 1e-240, kLargest = 1e240;
-  static constexpr int64_t kCachedBytes = 12 << 20;
+  static constexpr int64_t kCachedBytes = 12 << 20, kTile = 128;
   static constexpr double kProbe = kWide ? 0 : 1e-30;
 
  public:
@@ -101,6 +102,8 @@ class Recursion {
   int state_packs() const { return (states() + kLanes - 1) / kLanes; }  // for one number a state
   static Scalar* lanes(Pack* packs) { return reinterpret_cast<Scalar*>(packs); }
   bool ends(int64_t t) const { return t + 1 == p_.rows || p_.starts[t + 1]; }
+  int64_t place(int j, int64_t t) const { return j * state_stride_ + t * row_stride_; }
+  Scalar* densities(int64_t i) const { return emissions_ + i * states(); }  // of the block's row i
   Scalar* cells(Pack* table, int j) const { return lanes(table + first(j)); }
 
   // From an entry of the chain, which is a logarithm unless `linear`.
@@ -145,6 +148,7 @@ class Recursion {
     arena_.take(emissions_, block_ * states());
     arena_.take(exits_, block_ * state_packs());
     arena_.take(peaks_, block_);
+    arena_.take(tile_, kTile * states());
   }
 
   void load_tables() {
@@ -175,18 +179,22 @@ class Recursion {
             probability(*logs++);
   }
 
-  // Densities relative to the largest of their row.
+  // Each row's densities, relative to the largest. They are taken in tiles that stay in the cache.
   void load_emissions(int64_t begin, int64_t count) {
-    double* __restrict peaks = peaks_;
-    std::fill_n(peaks, count, -std::numeric_limits<double>::max());
-    for (int j = 0; j < states(); ++j) {
-      const double* logs = p_.log_emissions + j * p_.capacity + begin;
-      for (int64_t i = 0; i < count; ++i) peaks[i] = logs[i] > peaks[i] ? logs[i] : peaks[i];
-    }
-    for (int j = 0; j < states(); ++j) {
-      const double* logs = p_.log_emissions + j * p_.capacity + begin;
-      Scalar* __restrict out = emissions_ + j * block_;
-      for (int64_t i = 0; i < count; ++i) out[i] = from_log<Scalar>(logs[i] - peaks[i]);
+    for (int64_t done = 0; done < count; done += kTile) {
+      const int64_t n = std::min(kTile, count - done), stride = row_stride_;
+      double *__restrict peaks = peaks_ + done, *__restrict tile = tile_;
+      std::fill_n(peaks, n, -std::numeric_limits<double>::max());
+      for (int j = 0; j < states(); ++j) {
+        const double* logs = p_.log_emissions + place(j, begin + done);
+        for (int64_t i = 0; i < n; ++i) peaks[i] = std::max(peaks[i], logs[i * stride]);
+      }
+      for (int j = 0; j < states(); ++j) {
+        const double* logs = p_.log_emissions + place(j, begin + done);
+        for (int64_t i = 0; i < n; ++i) tile[i * states() + j] = logs[i * stride] - peaks[i];
+      }
+      Scalar* __restrict out = densities(done);
+      for (int64_t i = 0; i < n * states(); ++i) out[i] = from_log<Scalar>(tile[i]);
     }
   }
 
@@ -200,10 +208,10 @@ class Recursion {
     Scalar scale = scale_;
     double value = 0;
     for (int64_t i = 0, t = begin; i < count; ++i, ++t) {
-      if (!kReplay && p_.log_predicted) store_filter(t, window_ + i * n, emissions_ + i);
+      if (!kReplay && p_.log_predicted) store_filter(t, window_ + i * n, densities(i));
       if (p_.varying_transitions) load_transitions(t);
       const Scalar total = advance(t, kReplay ? scales_[t] : scale, window_ + i * n,
-                                   window_ + (i + 1) * n, emissions_ + i, exits_ + i * state_packs());
+                                   window_ + (i + 1) * n, densities(i), exits_ + i * state_packs());
       if (ends(t)) std::copy_n(initial_, n, window_ + (i + 1) * n);
       if constexpr (!kReplay) {
         scales_[t] = scale, scale = 1, value += peaks_[i];
@@ -214,8 +222,7 @@ class Recursion {
             return *p_.value = value, false;
           scale = Scalar(1) / total;
           if (ends(t)) {  // scale this row instead, so that the backward variable ends at 1
-            for (int j = 0; j < states(); ++j)
-              emissions_[j * block_ + i] = emissions_[j * block_ + i] * scale;
+            for (int j = 0; j < states(); ++j) densities(i)[j] = densities(i)[j] * scale;
             scales_[t] = scales_[t] * scale, scale = 1;
           }
         }
@@ -237,7 +244,7 @@ class Recursion {
     const int n_states = states();
 #pragma GCC unroll 4
     for (int j = 0; j < n_states; ++j) {
-      const Scalar density = densities[j * block_] = densities[j * block_] * scale;
+      const Scalar density = densities[j] = densities[j] * scale;
       const Odds by = shift(j, t);
       const int64_t last = first(j + 1) - 1;
       Pack present{}, leaving{}, before{};
@@ -282,7 +289,7 @@ class Recursion {
         switch_back(exits_ + i * state_packs(), beta_, across_, d_into_);
         if (p_.varying_transitions) store_transitions(t);
       }
-      reach += retreat(t, mass, emissions_ + i, lanes(across_), beta_, d_hazard_, weights_);
+      reach += retreat(t, mass, densities(i), lanes(across_), beta_, d_hazard_, weights_);
       if (p_.exposure && !ends(t))
         for (int64_t v = 0; v < packs(); ++v) exposure_[v] += mass[v] * beta_[v];
       if (p_.held_out) store_shares(p_.held_out + t, [](Scalar x) { return to_double(x); });
@@ -312,16 +319,19 @@ class Recursion {
                const Scalar* __restrict after_exit, Pack* __restrict beta,
                Pack* __restrict d_hazard, Scalar* __restrict weights) {
     const Pack *leave = leave_, *stay = stay_;
+    const Pack* earlier = mass - std::min<int64_t>(3 * packs(), mass - window_);
     Pack reach{};
     const int n_states = states();
 #pragma GCC unroll 4
     for (int j = 0; j < n_states; ++j) {
-      const Scalar density = densities[j * block_], exit = after_exit[j];
+      const Scalar density = densities[j], exit = after_exit[j];
       const Odds by = shift(j, t);
       const int64_t last = first(j + 1) - 1;
       Pack weight{}, futures{}, d_shift{};
       const auto step = [&](int64_t v, const Pack& after_stay) {
         const Hazards h = shifted(leave[v], stay[v], by);
+        // Rows are read backwards and each row forwards, which hardware does not foresee.
+        if constexpr (!kPlain) __builtin_prefetch(earlier + v);
         const Pack future = h.leave * exit + h.stay * after_stay;
         const Pack change = mass[v] * (exit - after_stay) * h.slope;
         d_hazard[v] += change * density;
@@ -335,7 +345,7 @@ class Recursion {
                         : Lanes::younger(beta[last], Pack{}) * ages_[j] + beta[last] * holds_[j]);
       reach += futures * (density + Scalar(1));
       weights[j] = Lanes::sum(weight);
-      p_.smoothed[j * p_.capacity + t] = to_double(weights[j] * density);
+      p_.smoothed[place(j, t)] = to_double(weights[j] * density);
       if constexpr (kShifted)
         p_.d_shifts[j * p_.capacity + t] = to_double(Lanes::sum(d_shift) * density);
     }
@@ -380,18 +390,20 @@ class Recursion {
       Pack present{};
       for (int64_t v = first(j); v < first(j + 1); ++v) present += mass[v];
       weights_[j] = Lanes::sum(present);
-      total += weights_[j] * densities[j * block_];
+      total += weights_[j] * densities[j];
     }
     store_shares(p_.log_predicted + t, [](Scalar x) { return to_log(x); });
     if (t + 1 < p_.rows) return;
     for (int j = 0; j < states(); ++j)
       for (int64_t r = 0; r < p_.width; ++r)
         p_.log_last[j * p_.width + r] =
-            r < p_.thresholds[j] ? to_log(cells(mass, j)[r] * (densities[j * block_] / total))
+            r < p_.thresholds[j] ? to_log(cells(mass, j)[r] * (densities[j] / total))
                                  : -kInfinity;
   }
 
   const Problem p_;
+  const int64_t state_stride_ = p_.time_first ? 1 : p_.capacity;
+  const int64_t row_stride_ = p_.time_first ? p_.states : 1;
   Arena arena_;
   std::vector<int64_t> first_{0};  // each state's first pack
   int64_t block_;                  // rows between checkpoints
@@ -401,7 +413,7 @@ class Recursion {
   Pack *exits_, *across_;
   Scalar *scales_, *emissions_, *weights_;
   Scalar scale_ = 1;
-  double* peaks_;
+  double *peaks_, *tile_;
 };
 
 }  // namespace skhsmm

@@ -30,8 +30,11 @@ int main() {
     for (int32_t& a : thresholds) a = replayed ? W : 1 + up_to(W - 1);
     const std::unique_ptr<bool[]> starts(new bool[T]);
     for (int64_t t = 0; t < T; ++t) starts[t] = up_to(6) == 0;
-    const auto emissions = logs(K * T), logits = logs(K * W), shifts = logs(K * T);
-    const auto transitions = logs((varying ? T : 1) * K * K), initial = logs(K * W);
+    const auto emissions = logs(K * T), shifts = logs(K * T);
+    auto logits = logs(K * W), transitions = logs((varying ? T : 1) * K * K), initial = logs(K * W);
+    const bool linear = count % 5 == 0;
+    for (auto* values : {&logits, &transitions, &initial})
+      for (double& x : *values) x = linear ? std::exp(x - 0.01) : x;
 
     std::vector<bool (*)(const Problem&)> variants{solve<OneLane<Wide>>, solve<FourLanes>};
     if (!replayed)
@@ -46,7 +49,7 @@ int main() {
       std::vector<double> d_transitions(transitions.size());
       const Problem problem{K, W, T, rows, emissions.data(), logits.data(),
                             shifted ? shifts.data() : nullptr, transitions.data(), initial.data(),
-                            thresholds.data(), starts.get(), varying, count % 5 == 0, &value,
+                            thresholds.data(), starts.get(), varying, linear, count % 7 < 3, &value,
                             smoothed.data(), d_logits.data(), d_transitions.data(),
                             d_initial.data(), d_shifts.data(), exposure.data(),
                             filtered ? predicted.data() : nullptr,
