@@ -68,7 +68,7 @@ def report(path: str | None) -> None:
         "posterior, looped": lambda: density.gradients(np.tile(theta, (copies, 1))),
         "kernel, looped": lambda: jax.block_until_ready(in_a_loop(stacked)),
     }
-    alone, base, looped, looped_base = seconds(calls, rounds=21).values()
+    alone, base, looped, looped_base = seconds(calls, rounds=101, least=0.01).values()
     print(
         f"\nThe whole log posterior costs {looped / looped_base:.2f} times the first row in a "
         f"compiled loop, as in the sampler, and {alone / base:.2f} times when both are called "

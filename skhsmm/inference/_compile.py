@@ -14,6 +14,9 @@ _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
 }
+# On a short series, XLA spends longer on splitting an operation over threads than on doing it.
+_SHORT = 4096
+_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
 
 
 class _Slot:
@@ -40,8 +43,9 @@ def compiled(function: Callable, static: tuple, *examples: Any) -> Callable:
         if slot.program is None:
             named = functools.wraps(function)(lambda *arguments: function(*static, *arguments))
             lowered = jax.jit(named).lower(*examples)
+            short = all(leaf.size <= _SHORT for leaf in leaves)
             try:
-                slot.program = lowered.compile(_QUICK)
+                slot.program = lowered.compile(_QUICK | _UNSPLIT if short else _QUICK)
             except jax.errors.JaxRuntimeError:  # an XLA that does not know one of the options
                 slot.program = lowered.compile()
     return functools.partial(_run, slot.program)

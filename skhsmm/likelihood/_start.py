@@ -20,7 +20,7 @@ def log_start(
     else:
         # A sub-state's share of time is the rate of visits to its state, times the chance that a
         # visit gets that far. A visit that reaches the tail stays for 1 / hazard steps.
-        tail = log_sigmoid(jnp.take_along_axis(logits, limits - 1, axis=1))
+        tail = log_sigmoid(jnp.where(ages == limits, logits, 0.0).sum(axis=1, keepdims=True))
         weights = _log_visit_rates(transitions)[:, None] + log_survival
         weights -= jnp.where(ages == limits, tail, 0.0)
     weights = jnp.where(ages <= limits, weights, -jnp.inf)
