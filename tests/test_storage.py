@@ -42,6 +42,25 @@ def test_models_of_every_release_open_whole(path):
         assert_allclose(behaviour(loaded), expected["behaviour"], rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v*/OnlineFilter.pickle")))
+def test_filters_of_every_release_carry_on(path):
+    online, model = pickle.loads(path.read_bytes()), skhsmm.load(path.parent / "ApproxHSMM.skhsmm")
+    assert_allclose(online.update(DATA[100:]), model.filter_proba(DATA)[100:], rtol=1e-6, atol=1e-9)
+
+
+def test_a_pickled_filter_carries_on_through_its_pipeline_on_another_back_end(monkeypatch):
+    last = EMApproxHSMM(
+        2, thresholds=12, hazard_covariates=["cos_1"], covariates=["sin_1"], n_init=1
+    )
+    pipeline = make_pipeline(skhsmm.SqrtScaler(), skhsmm.CircadianFeatures("24h"), last)
+    selector = DwellSelector([pipeline]).fit(DATA)
+    expected, online = selector.filter_proba(DATA)[64:], selector.stream(DATA[:64])
+    selector.best_estimator_.set_params(emapproxhsmm__thresholds="auto").fit(2 * DATA[7:])
+    monkeypatch.setattr("skhsmm.estimators._core.resolve_backend", lambda _: "jax")
+    assert_allclose(pickle.loads(pickle.dumps(online)).update(DATA[64:]), expected, atol=1e-9)
+    assert_allclose(online.update(DATA[64:]), expected, atol=1e-9)
+
+
 def test_a_new_process_predicts_the_same_and_no_jax_object_is_stored(model, tmp_path):
     model.save(tmp_path / "model")
     (tmp_path / "pickle").write_bytes(content := pickle.dumps((model, DATA)))

@@ -47,14 +47,24 @@ class Storable:
             draft.unlink(missing_ok=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        encoder = Encoder(foreign=True)
-        return {"version": VERSION, "state": encoder(vars(self)), "parts": encoder.parts}
+        return pack(vars(self))
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        try:
-            vars(self).update(Decoder(stored["parts"])(upgrade(stored["version"], stored["state"])))
-        except ValueError as error:
-            raise ValueError(f"Cannot unpickle this {type(self).__name__}: {error}.") from error
+        vars(self).update(unpack(stored, type(self).__name__))
+
+
+def pack(state: dict[str, Any]) -> dict[str, Any]:
+    """What a pickle holds of an object's state."""
+    encoder = Encoder(foreign=True)
+    return {"version": VERSION, "state": encoder(state), "parts": encoder.parts}
+
+
+def unpack(stored: dict[str, Any], name: str) -> dict[str, Any]:
+    """The inverse of `pack`, in this or any earlier release, for an object of the class `name`."""
+    try:
+        return Decoder(stored["parts"])(upgrade(stored["version"], stored["state"]))
+    except ValueError as error:
+        raise ValueError(f"Cannot unpickle this {name}: {error}.") from error
 
 
 def load(path: str | os.PathLike, *, families: Iterable[type] = ()) -> Any:

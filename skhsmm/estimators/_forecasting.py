@@ -1,12 +1,10 @@
 """What comes next, and how good those forecasts are."""
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from .._limits import check_cells, check_choice, check_fraction
 from .._rows import Rows
@@ -15,7 +13,8 @@ from .._warn import warn
 from ..inference._forecast import Tracker
 from ..inference._predictive import mixtures
 from ._core import Core
-from ._online import OnlineFilter, horizon_steps
+from ._follower import Follower, horizon_steps
+from ._online import OnlineFilter, stream
 
 METRICS = ("log_score", "crps", "coverage")
 
@@ -25,11 +24,7 @@ class Forecasting(Core):
 
     def stream(self, X: Any = None) -> OnlineFilter:
         """A filter for rows that arrive one by one, which has seen `X` if that is given."""
-        check_is_fitted(self)
-        online = OnlineFilter(copy.copy(self))  # so that refitting leaves the filter as it is
-        if X is not None:
-            online.update(X)
-        return online
+        return stream(self, X)
 
     def forecast(
         self,
@@ -61,7 +56,7 @@ class Forecasting(Core):
             several are observed), and the probabilities ``state_0``, ``state_1``, ...
         """
         return self._after_each_sequence(
-            lambda online, own: online.forecast(horizon, covariates=own, level=level),
+            lambda follower, own: follower.forecast(horizon, own, level),
             *(horizon, X, groups, covariates),
         )
 
@@ -80,7 +75,7 @@ class Forecasting(Core):
             ``survival``, of more than that. The sum of ``survival`` is the mean remaining time.
         """
         return self._after_each_sequence(
-            lambda online, own: online.remaining_time(horizon, covariates=own),
+            lambda follower, own: follower.remaining_time(horizon, own),
             *(horizon, X, groups, covariates),
         )
 
@@ -94,10 +89,10 @@ class Forecasting(Core):
         )
         tables = []
         for i, (_, rows) in enumerate(history.each_subject()):
-            online = OnlineFilter(self)
-            online._absorb(history.take(rows))
+            follower = Follower(self)
+            follower.absorb(history.take(rows))
             own = covariates[i * count : (i + 1) * count] if count and stacked else covariates
-            tables.append(table(online, own))
+            tables.append(table(follower, own))
         return pd.concat(tables)
 
     def forecast_score(self, X: Any, *, groups: Any = None, horizon: Any = None) -> float:
@@ -146,19 +141,19 @@ class Forecasting(Core):
             raise ValueError("X is all NaN, so there is nothing to score.")
         scores = np.full((len(frame.values), len(metrics)), np.nan)
         for label, which in frame.each_subject():
-            online = self._after_training(label, frame)
-            block = None if horizon is None else horizon_steps(online._last or frame, horizon)
+            follower = self._after_training(label, frame)
+            block = None if horizon is None else horizon_steps(follower.last or frame, horizon)
             parts = [
-                np.vstack([*_score_blocks(online._tracker, rows, block, level, metrics)])[places]
-                for rows, places in online._stretches(frame.take(which))
+                np.vstack([*_score_blocks(follower.tracker, rows, block, level, metrics)])[places]
+                for rows, places in follower.stretches(frame.take(which))
             ]
             scores[which] = np.vstack(parts)
         index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
         return pd.DataFrame(scores, index=index, columns=metrics)
 
-    def _after_training(self, label: Any, frame: Frame) -> OnlineFilter:
-        """A filter that has seen this subject's training rows, if there are any."""
-        online, training = OnlineFilter(self), self._fit.training
+    def _after_training(self, label: Any, frame: Frame) -> Follower:
+        """A follower that has seen this subject's training rows, if there are any."""
+        follower, training = Follower(self), self._fit.training
         known = {} if training is None else dict(training.each_subject())
         if label is None and len(known) > 1:
             raise ValueError(
@@ -167,8 +162,8 @@ class Forecasting(Core):
             )
         rows = next(iter(known.values()), None) if label is None else known.get(label)
         if training is not None and rows is not None:
-            online._absorb(training.take(rows))
-            return online
+            follower.absorb(training.take(rows))
+            return follower
         if None in known or str(label) in map(str, known):
             warn(
                 f"{label!r} is not among the training labels {list(known)[:5]}, so it is forecast "
@@ -176,7 +171,7 @@ class Forecasting(Core):
             )
         if not frame.timed:
             self._check_phase(frame)
-        return online
+        return follower
 
 
 def _score_blocks(

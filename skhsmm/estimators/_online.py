@@ -1,170 +1,70 @@
-"""A filter that takes rows as they come. All forecasts are made by it."""
+"""The public filter for rows that arrive one by one."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import pairwise
+import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from .._limits import MAX_HORIZON, check_cells, check_count, check_fraction
-from .._rows import Rows
-from .._sequences import LONGEST_GAP, Frame, read_values
-from ..inference._forecast import Tracker
-from ..inference._predictive import mixtures
+from .._pipelines import unwrap
+from .._storage import pack, unpack
 from ._core import Core
+from ._follower import Follower
 
 
 class OnlineFilter:
-    """Follows one sequence, at constant time and memory a row. An estimator's ``stream`` makes it.
+    """Follows one sequence, at constant time and memory a row. It can be pickled and resumed.
 
     Rows without a time index follow straight on from the last; with one, gaps are missing steps.
+
+    Parameters
+    ----------
+    estimator : a fitted HSMM, or a fitted Pipeline or selector that ends in one
+        It is copied, so refitting leaves the filter as it is. New rows pass through a Pipeline's
+        transformers; forecasts and future ``covariates`` are on the scale of the HSMM.
     """
 
-    def __init__(self, estimator: Core) -> None:
-        self._estimator = estimator
-        self._tracker = Tracker(estimator._draws())
-        self._last: Frame | None = None  # the latest row
+    def __init__(self, estimator: Any) -> None:
+        self._estimator = copy.deepcopy(estimator)
+        model = unwrap(self._estimator)[0]
+        check_is_fitted(model)
+        if not isinstance(model, Core):
+            raise ValueError(f"estimator must end in a fitted skhsmm HSMM, got {model!r}.")
+        self._follower = Follower(model)
 
     def update(self, X: Any) -> np.ndarray:
         """Take in new rows, and return P(state | rows so far) at each, as (n_rows, n_states)."""
-        last = self._last
-        frame = self._estimator._frame(X, None, continues=True, clock=last.clock if last else None)
-        if len(subjects := {*frame.labels, *(last.labels if last else ())} - {None}) > 1:
-            raise ValueError(
-                f"A filter follows one sequence, but got {sorted(map(str, subjects))}."
-            )
-        if last is None and not frame.timed:
-            self._estimator._check_phase(frame)
-        return self._absorb(frame)
+        return self._follower.update(unwrap(self._estimator, X)[1])
 
     @property
     def proba(self) -> np.ndarray:
         """P(state now | rows so far), of shape (n_states,)."""
-        self._latest()
-        return self._tracker.current()
+        return self._follower.proba()
 
     def forecast(self, horizon: Any, *, covariates: Any = None, level: float = 0.9) -> pd.DataFrame:
         """The next `horizon` steps; see the estimator's ``forecast``."""
-        level, future = check_fraction("level", level), self._future(horizon, covariates)
-        rows, roles = self._estimator._rows(future)[0], self._estimator._fit.roles
-        weights = np.exp(self._tracker.look_ahead(rows))
-        columns: dict[str, np.ndarray] = {}
-        for c, name in enumerate(roles.named(roles.observed)):
-            laws = mixtures(self._tracker.draws, weights, rows.emission_x, c)
-            tails = (1 - level) / 2, (1 + level) / 2
-            parts = np.hstack([[law.mean(), *map(law.quantile, tails)] for _, law in laws])
-            suffix = f"_{name}" if len(roles.observed) > 1 else ""
-            columns |= {
-                f"{key}{suffix}": parts[i] for i, key in enumerate(("mean", "lower", "upper"))
-            }
-        columns |= {f"state_{j}": share for j, share in enumerate(weights.mean(axis=0).T)}
-        return pd.DataFrame(columns, index=future.index())
+        return self._follower.forecast(horizon, covariates, level)
 
     def remaining_time(self, horizon: Any = None, *, covariates: Any = None) -> pd.DataFrame:
         """How long the current visit will go on; see the estimator's ``remaining_time``."""
-        last, switching = self._latest(), bool(self._estimator._fit.roles.hazard)
-        if switching:
-            count = len(covariates) if horizon is None and covariates is not None else horizon
-            rows = self._estimator._rows(self._future(count or 1, covariates))[0]
-            survival = self._tracker.staying(len(rows.y), rows.hazard_x)
-        else:
-            count = MAX_HORIZON if horizon is None else horizon_steps(last, horizon)
-            survival = self._tracker.staying(count, None, until=1e-4 if horizon is None else 0.0)
-        steps = pd.RangeIndex(len(survival), name="steps")
-        columns = {"probability": -np.diff(survival, prepend=1.0), "survival": survival}
-        if last.labels == [None]:
-            return pd.DataFrame(columns, index=steps)
-        return pd.concat({last.labels[0]: pd.DataFrame(columns, index=steps)})
+        return self._follower.remaining_time(horizon, covariates)
 
-    def _latest(self) -> Frame:
-        if self._last is None:
-            raise ValueError("This filter has seen no rows yet: call update first.")
-        return self._last
+    def __getstate__(self) -> dict[str, Any]:
+        last, masses = self._follower.last, self._follower.tracker.log_last
+        return pack({"estimator": self._estimator, "last": last, "log_masses": masses})
 
-    def _future(self, horizon: Any, covariates: Any) -> Frame:
-        last = self._latest()
-        count = horizon_steps(last, horizon)
-        check_cells("This forecast", count * self._tracker.size, "Shorten the horizon.")
-        return blank_frame(
-            self._estimator, last, last.ticks[0] + last.clock.step, count, covariates
-        )
-
-    def _absorb(self, frame: Frame) -> np.ndarray:
-        return np.vstack(
-            [self._tracker.update(rows)[places] for rows, places in self._stretches(frame)]
-        )
-
-    def _stretches(self, frame: Frame) -> Iterator[tuple[Rows, np.ndarray]]:
-        """The steps since the latest row, cut where the chain starts afresh.
-
-        Each stretch comes with the places of the frame's rows in it.
-        """
-        last, seen = self._last, 0
-        frame = replace(
-            frame, subjects=0 * frame.subjects, labels=[frame.labels[frame.subjects[0]]]
-        )
-        if last is not None:
-            frame = _after(last, frame)
-            gap = (frame.ticks[0] - last.ticks[0]) / last.clock.step
-            if seen := int(gap <= LONGEST_GAP + 1):
-                frame = last.followed_by(frame)
-        rows, grid = self._estimator._rows(frame)
-        bounds = np.append(np.flatnonzero(rows.starts), len(rows.y))
-        bounds[0] = seen
-        for first, end in pairwise(bounds):
-            places = grid.places[(grid.places >= first) & (grid.places < end)]
-            yield rows.take(slice(first, end)), places - first
-        self._last = frame.take(np.array([-1]))
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        state = unpack(stored, "OnlineFilter")
+        self._estimator = state["estimator"]
+        self._follower = Follower(unwrap(self._estimator)[0])
+        if state["last"] is not None:
+            self._follower.resume(state["last"], state["log_masses"])
 
 
-def _after(last: Frame, frame: Frame) -> Frame:
-    """`frame` on the clock of the row that it follows."""
-    if not frame.timed:
-        ticks = last.ticks[0] + last.clock.step * (frame.ticks - frame.ticks[0] + 1)
-        return replace(last, values=frame.values, ticks=ticks, subjects=frame.subjects)
-    if frame.clock.kind != last.clock.kind:
-        raise ValueError(
-            f"X cannot follow the earlier rows: its index is of kind {frame.clock.kind!r}, and "
-            f"theirs was {last.clock.kind!r}."
-        )
-    if frame.ticks[0] <= last.ticks[0]:
-        raise ValueError(
-            f"X must come after the earlier rows, which end at {last.clock.index(last.ticks)[0]}, "
-            f"but it starts at {frame.clock.index(frame.ticks[:1])[0]}. Keep the index running, or "
-            "pass a bare array to follow straight on."
-        )
-    return replace(last, values=frame.values, ticks=frame.ticks, subjects=frame.subjects)
-
-
-def horizon_steps(frame: Frame, horizon: Any) -> int:
-    """A horizon in whole steps, from that or from a duration."""
-    if not isinstance(horizon, int | float | np.integer | np.floating) or isinstance(
-        horizon, np.timedelta64
-    ):
-        horizon = int(np.ceil(frame.clock.to_steps("horizon", horizon) - 1e-9))
-    return check_count("horizon", horizon, high=MAX_HORIZON)
-
-
-def blank_frame(estimator: Core, like: Frame, first: int, count: int, covariates: Any) -> Frame:
-    """`count` steps from the tick `first`, with the given covariates and nothing observed."""
-    roles = estimator._fit.roles
-    names, values = roles.named(roles.covariates), np.full((count, len(roles.names)), np.nan)
-    if covariates is None and names:
-        raise ValueError(f"This model needs covariates: {count} rows of the columns {names}.")
-    if covariates is not None:
-        if isinstance(covariates, pd.DataFrame) and set(names) <= set(covariates.columns):
-            covariates = covariates[names]
-        elif hasattr(estimator, "feature_names_in_") and isinstance(covariates, pd.DataFrame):
-            raise ValueError(f"covariates must have the columns {names}, got {list(covariates)}.")
-        if not names or np.shape(covariates) != (count, len(names)):
-            raise ValueError(
-                f"covariates must have {count} rows of the model's covariates {names}; got shape "
-                f"{np.shape(covariates)}."
-            )
-        values[:, roles.covariates] = read_values(None, covariates, reset=False)
-        if np.isnan(values[:, roles.covariates]).any():
-            raise ValueError("covariates must not hold NaN.")
-    ticks = first + like.clock.step * np.arange(count)
-    return replace(like, values=values, ticks=ticks, subjects=np.zeros(count, np.int64))
+def stream(estimator: Any, X: Any) -> OnlineFilter:
+    """A filter that has seen `X`, if that is given."""
+    online = OnlineFilter(estimator)
+    if X is not None:
+        online.update(X)
+    return online

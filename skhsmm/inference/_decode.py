@@ -72,13 +72,13 @@ class Draws:
         `starts` holds each draw's log law of the first sub-state, in place of the model's own.
         """
         data, n_rows = on_device(pad(rows, self.thresholds, self.model.backend)), len(rows.y)
-        resumed, blank = (
-            np.bool_(starts is not None),
-            np.zeros((self.model.n_states, len(data.ages))),
-        )
-        program = compiled(_one_pass, (self.model, full_range), self[0], data, blank, resumed)
+        resumed, shape = np.bool_(starts is not None), (self.model.n_states, len(data.ages))
+        examples = self[0], data, np.zeros(shape), resumed
+        program = compiled(_one_pass, (self.model, full_range), *examples)
         for i in range(len(self)):
-            start = blank if starts is None else starts[i]
+            start = np.full(shape, -np.inf)
+            if starts is not None:
+                start[:, : starts.shape[2]] = starts[i]
             one = Pass(*map(np.asarray, program(self[i], data, start, resumed)))
             yield one.with_rows(lambda field: field[:, :n_rows].T)
 

@@ -18,28 +18,28 @@ class Tracker:
     def __init__(self, draws: Draws) -> None:
         self.draws = draws
         self.size = len(draws) * draws.model.n_states
-        self._log_last = np.empty(0)  # (draw, K, W)
-        self._last_row: Rows | None = None  # its covariates rule the next move
+        self.log_last = np.empty(0)  # (draw, K, largest threshold)
+        self.last_row: Rows | None = None  # its covariates rule the next move
 
     def _passes(self, rows: Rows, keep: bool) -> Iterator[Pass]:
-        previous = None if rows.starts[0] else self._last_row
+        previous = None if rows.starts[0] else self.last_row
         joined, starts = rows, None
         if previous is not None:
             joined = Rows.join([previous.unseen()._replace(starts=np.array([True])), rows])
-            starts = self._log_last
+            starts = self.log_last
         ends, skip = [], len(joined.y) - len(rows.y)
         for one in self.draws.possible_passes(joined, starts, keep and len(rows.y) < _FEW):
-            ends.append(one.log_last)
+            ends.append(one.log_last[:, : self.draws.thresholds.max()])
             yield one.with_rows(lambda field: field[skip:])
         if keep:
-            self._log_last, self._last_row = np.stack(ends), rows.take(np.array([-1]))
+            self.log_last, self.last_row = np.stack(ends), rows.take(np.array([-1]))
 
     def update(self, rows: Rows) -> np.ndarray:
         """Take in the rows, and return their filtered state probabilities."""
         return np.asarray(sum(one.filtered() for one in self._passes(rows, True))) / len(self.draws)
 
     def current(self) -> np.ndarray:
-        return np.exp(self._log_last).sum(axis=2).mean(axis=0)
+        return np.exp(self.log_last).sum(axis=2).mean(axis=0)
 
     def look_ahead(self, rows: Rows) -> np.ndarray:
         """log P(state) of shape (draw, rows, K), for the next rows and without seeing them."""
@@ -70,10 +70,10 @@ class Tracker:
                 for i in range(len(draws))
             ]
         )
-        mass, stay = np.exp(self._log_last[:, :, :width]), expit(-logits)
+        mass, stay = np.exp(self.log_last), expit(-logits)
         tail = np.arange(1, width + 1) == thresholds[:, None]
-        if hazard_x is not None and self._last_row is not None:
-            hazard_x = np.vstack([self._last_row.hazard_x, hazard_x])
+        if hazard_x is not None and self.last_row is not None:
+            hazard_x = np.vstack([self.last_row.hazard_x, hazard_x])
         survival = [1.0]
         while len(survival) <= count and survival[-1] >= until:
             if hazard_x is not None:

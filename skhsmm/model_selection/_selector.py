@@ -15,6 +15,7 @@ from .._limits import check_choice
 from .._pipelines import fit_with, last_step, unwrap
 from .._sequences import check_y, read_values
 from .._storage import Storable
+from ..estimators._online import OnlineFilter, stream
 from . import _criteria, _ranking
 
 PAPER_DWELLS = ["geometric", "poisson", "negative_binomial"]
@@ -221,6 +222,11 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         """``score`` of the best estimator."""
         model, seen = self._winner(X, groups)
         return model.score(seen, groups=groups)
+
+    def stream(self, X: Any = None) -> OnlineFilter:
+        """``stream`` of the best estimator. New rows pass through its transformers too."""
+        self._winner(None, None)
+        return stream(self.best_estimator_, X)
 
     filter_proba = _delegated("filter_proba")
     score_samples = _delegated("score_samples")

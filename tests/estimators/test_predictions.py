@@ -1,5 +1,7 @@
 """Decoding, forecasts, residuals and simulation against a dense chain."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,12 +114,12 @@ def test_filtering_never_looks_ahead(fitted, series):
 def test_a_stream_equals_the_batch_filter_in_constant_memory(fitted, series):
     X = series.drop(series.index[103:106])[:125]
     online = fitted.stream(X[:100])
-    size = online._tracker._log_last.nbytes
+    size = len(pickle.dumps(online))
     streamed = [online.update(X[i : i + 1]) for i in range(100, 105)] + [online.update(X[105:])]
     assert_allclose(np.vstack(streamed), fitted.filter_proba(X)[100:], atol=1e-10)
     assert_allclose(online.proba, streamed[-1][-1], atol=1e-10)
     pd.testing.assert_frame_equal(online.forecast(5), fitted.forecast(5, X), atol=1e-9)
-    assert online._tracker._log_last.nbytes == size
+    assert len(pickle.dumps(online)) == size
     with pytest.raises(ValueError, match="must come after"):
         online.update(X[-1:])
 

@@ -58,3 +58,5 @@ if __name__ == "__main__":
         attributes = sorted(name for name in vars(estimator) if not name.startswith("_"))
         expected = {"attributes": attributes, "behaviour": behaviour(estimator)}
         path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
+    online = skhsmm.load(folder / "ApproxHSMM.skhsmm").stream(DATA[:100])
+    (folder / "OnlineFilter.pickle").write_bytes(pickle.dumps(online))
