@@ -1,5 +1,6 @@
 """Time: from an index to whole ticks, steps and durations, and back."""
 
+import re
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
@@ -7,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ._warn import warn
 
 _MONTH = 2_629_746_000_000  # the mean Gregorian month, in microseconds
 
@@ -50,7 +53,7 @@ class Clock:
             return float(value)
         problem = f"{name} must be a number of steps or a duration such as '7.5h', got {value!r}"
         worded = isinstance(value, str) and any(map(str.isalpha, value))
-        if not (worded or isinstance(value, timedelta | np.timedelta64)):
+        if not (worded or isinstance(value, timedelta | np.timedelta64 | pd.offsets.Tick)):
             raise ValueError(f"{problem}.")
         try:
             duration = pd.Timedelta(value)
@@ -72,6 +75,11 @@ def read_ticks(index: pd.Index, fitted: Clock | None) -> tuple[np.ndarray, Clock
         index = pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
     dated = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
     if not dated and index.inferred_type not in ("integer", "floating", "mixed-integer-float"):
+        if isinstance(index[0], str) and re.match(r"\d{1,4}([-/.])\d\d?\1\d{1,4}", index[0]):
+            warn(
+                f"The index of X is text such as {index[0]!r}, so rows are taken as consecutive "
+                "steps and gaps go unseen. If it holds dates, convert it with pd.to_datetime."
+            )
         return None
     if index.hasnans:
         raise ValueError(f"The time index has no value at {name_rows(index.isna())}.")

@@ -104,6 +104,13 @@ class Frame:
 def read_values(estimator: Any, X: Any, *, reset: bool, least: int = 1) -> np.ndarray:
     """A float matrix with NaN for missing values, checked against `estimator` if there is one."""
     X = X.to_frame() if isinstance(X, pd.Series) else X
+    X = np.ma.filled(X.astype(float), np.nan) if isinstance(X, np.ma.MaskedArray) else X
+    first = X[0] if isinstance(X, list | tuple) and X else None
+    if getattr(X, "ndim", 0) == 3 or getattr(first, "ndim", 0) == 2:
+        raise ValueError(
+            "X must be one table of rows and columns. Stack several sequences, and mark them with "
+            "groups or a (subject, time) index, as pd.concat({'a': a, 'b': b}) does."
+        )
     if (n_rows := getattr(X, "shape", None) and X.shape[0]) and n_rows > MAX_ROWS:
         raise ValueError(f"X has {n_rows:,} rows; the limit is {MAX_ROWS:,}.")
     if isinstance(X, pd.DataFrame):
@@ -132,7 +139,8 @@ def _numeric(table: pd.DataFrame) -> pd.DataFrame:
             plain = column.dtype.kind in "fiub"
             columns.append(column if plain else pd.to_numeric(column.astype(object)))
         except (ValueError, TypeError) as error:
-            raise ValueError(f"Column {name!r} of X is not numeric: {error}.") from None
+            cure = " Pass its .cat.codes, with NaN for -1." if column.dtype == "category" else ""
+            raise ValueError(f"Column {name!r} of X is not numeric: {error}.{cure}") from None
     changed = any(dtype.kind not in "fiub" for dtype in table.dtypes)
     return pd.concat(columns, axis=1).set_axis(table.columns, axis=1) if changed else table
 

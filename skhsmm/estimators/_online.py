@@ -34,7 +34,13 @@ class OnlineFilter:
         self._follower = Follower(model)
 
     def update(self, X: Any) -> np.ndarray:
-        """Take in new rows, and return P(state | rows so far) at each, as (n_rows, n_states)."""
+        """Take in new rows, and return P(state | rows so far) at each, as (n_rows, n_states).
+
+        A single row may come as the Series that ``iloc`` or ``iterrows`` gives.
+        """
+        columns = getattr(self._estimator, "feature_names_in_", ())
+        if isinstance(X, pd.Series) and len(X) and list(X.index) == list(columns):
+            X = X.to_frame("unnamed" if X.name is None else X.name).T
         return self._follower.update(unwrap(self._estimator, X)[1])
 
     @property

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._pipelines import last_step
 from .._warn import warn
+from ..families import EMISSIONS, Emission, ZeroInflatedGammaEmission
 from ._criteria import COLUMNS, SIGNS
 
 
@@ -80,3 +81,23 @@ def verdict(table: pd.DataFrame, criterion: str) -> str:
     if strength:
         warn(f"The selection is close: {sentence}, which is {strength}.")
     return f"{sentence}, which is {strength}." if strength else f"{sentence}."
+
+
+def warn_of_mixed_measures(candidates: list[Any]) -> None:
+    """A density changes with the units of the data, and a probability does not."""
+    kinds = set()
+    for candidate in candidates:
+        given = np.array(last_step(candidate)[1].emission, object, ndmin=1)
+        families = [EMISSIONS[name]() if isinstance(name, str) else name for name in given]
+        kinds.add(frozenset(map(_atoms, families)))
+    if len(kinds) > 1:
+        warn(
+            "Some candidates give probabilities to counts or exact zeros where others give a "
+            "density, so the ranking depends on the units of X. scoring='neg_crps' does not."
+        )
+
+
+def _atoms(family: Emission) -> str:
+    if isinstance(family, ZeroInflatedGammaEmission):
+        return "zero"
+    return "all" if family.support == "counts" else "none"

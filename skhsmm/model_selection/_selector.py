@@ -146,6 +146,8 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             fitted, rows = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
         table = _ranking.rank(rows, settings, criterion)
+        if criterion != "cv" or getattr(scorer, "metric", None) == "log_score":
+            _ranking.warn_of_mixed_measures(candidates)
         best, verdict = int(table["rank"].idxmin()), _ranking.verdict(table, criterion)
         if self.refit:
             winner = fitted[best] if fitted else fit_with(clone(candidates[best]), X, **metadata)

@@ -27,6 +27,17 @@ def test_missing_rows_anywhere(fitted):
     assert not model.score_samples(holes)[40:61].any()
 
 
+def test_masked_values_are_missing(em, series):
+    masked = np.ma.array(X, mask=np.arange(len(X)) % 3 == 0)
+    assert_array_equal(clone(em).fit(masked).means_, clone(em).fit(masked.filled(np.nan)).means_)
+
+
+@pytest.mark.parametrize("several", [[X[:50], X[50:]], X.reshape(4, -1, 1), [dated(X)] * 2])
+def test_a_list_of_sequences_points_to_groups(em, several):
+    with pytest.raises(ValueError, match="Stack several sequences"):
+        clone(em).fit(several)
+
+
 def test_one_missing_column_of_two_leaves_the_other():
     both = np.c_[X, two_regimes(means=(5, 3))[0] + np.random.default_rng(1).normal(size=(400, 1))]
     both[::3, 1] = np.nan

@@ -51,6 +51,25 @@ def test_misplaced_time_is_noticed():
         CircadianFeatures(48).fit(pd.DataFrame(X, index=1_700_000_000 + 300 * np.arange(400)))
 
 
+def test_dates_left_as_text_are_noticed(em, series):
+    with pytest.warns(UserWarning, match="text such as.*to_datetime"):
+        em.predict(series.set_axis(series.index.astype(str)))
+
+
+def test_a_pandas_offset_is_a_duration(em):
+    pd.testing.assert_frame_equal(em.forecast(pd.offsets.Hour(1)), em.forecast(12))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("several", [False, True])
+def test_rows_from_iterrows_keep_their_time(em, series, several):
+    rows = series.iloc[[0, 1, 2, 30, 31]]
+    rows = pd.concat({"a": rows}) if several else rows
+    online = em.stream()
+    streamed = [online.update(row) for _, row in rows.iterrows()]
+    assert_allclose(np.vstack(streamed), em.filter_proba(rows), atol=1e-12)
+
+
 def test_subjects_are_not_mixed_up_in_forecasts(em, series):
     both = subjects([50, 50])
     with pytest.raises(ValueError, match="follows one sequence"):

@@ -41,6 +41,22 @@ def test_the_generating_family_wins_and_the_simpler_one_when_they_nest(dwell, pa
     assert selector.best_params_ == {"dwell": dwell}
 
 
+@pytest.mark.parametrize(
+    ("other", "scoring", "warns"),
+    [
+        ("poisson", None, True),
+        (["zero_inflated_gamma"], "log_score", True),
+        ("poisson", "neg_crps", False),
+        ("student_t", None, False),
+    ],
+)
+def test_ranking_probabilities_against_densities_is_flagged(recwarn, other, scoring, warns):
+    grid, folds = {"emission": ["gaussian", other]}, 2 if scoring else None
+    single = EMApproxHSMM(1, dwell="geometric", n_init=1)
+    DwellSelector(single, grid, cv=folds, scoring=scoring).fit(X.round())
+    assert any("depends on the units" in str(w.message) for w in recwarn) == warns
+
+
 def test_results_and_delegation_through_a_pipeline():
     selector = DwellSelector(make_pipeline(SqrtScaler(), ApproxHSMM(2, **SHORT_RUN))).fit(X)
     results, best = selector.results_, selector.best_estimator_[-1]
