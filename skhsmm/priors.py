@@ -23,7 +23,8 @@ class Prior:
     ----------
     dwell_mean, dwell_sd : steps or durations such as "7.5h"; one for all states, or one a state
         Prior mean and standard deviation of the *mean dwell*. The default mean is 1 plus 1.5 times
-        the correlation time of the first column, and the default sd is 1.5 times (mean - 1).
+        the longest correlation time in the level or the spread of a column, and the default sd is
+        1.5 times (mean - 1).
     transitions : float or array of shape (K, K)
         Dirichlet concentrations of each state's destinations; the diagonal is ignored. Default 1.
     mean_loc, mean_scale : float; one for all columns, or one a column
@@ -105,7 +106,7 @@ def complete(
             raise ValueError(f"Prior's {name} must be finite and above {above:g}, got {values}.")
         return result
 
-    dwell_mean = setting("dwell_mean", each_state + 1.5 * _correlation_time(rows.y[:, 0]), above=1)
+    dwell_mean = setting("dwell_mean", each_state + 1.5 * max(map(_memory, rows.y.T)), above=1)
     mean_scale = setting("mean_scale", np.where(logged, 4, 2) * spreads)
     return Prior(
         dwell_mean=dwell_mean,
@@ -152,11 +153,18 @@ def column_scales(values: np.ndarray) -> tuple[float, float, float]:
     return clipped.mean(), spread, min(np.median(changes[changes > 0]) / 0.954, spread)
 
 
+def _memory(column: np.ndarray) -> float:
+    """How long a column keeps its level or, since states may differ in that alone, its spread."""
+    clipped = clip_outliers(column)
+    return max(_correlation_time(clipped), _correlation_time(np.abs(clipped - np.nanmean(clipped))))
+
+
 def _correlation_time(series: np.ndarray) -> float:
     """The lag at which the autocorrelation has fallen to 1/e of its value at lag 1."""
-    clipped = clip_outliers(series)
-    centred = np.nan_to_num(clipped - np.nanmean(clipped))
-    first, lag = centred[1:] @ centred[:-1], 2
-    while first > 0 and lag < len(series) / 4 and centred[lag:] @ centred[:-lag] > first / np.e:
+    centred = np.nan_to_num(series - np.nanmean(series))
+    products, lag = centred[1:] * centred[:-1], 2
+    first = products.sum()
+    clear = first > 2 * np.linalg.norm(products)  # twice its standard error in white noise
+    while clear and lag < len(series) / 4 and centred[lag:] @ centred[:-lag] > first / np.e:
         lag += 1 + lag // 8
     return float(lag)

@@ -1,4 +1,4 @@
-"""Warnings about a fit that ran, but may not be what the user wants."""
+"""Warnings about a fit that runs, but may not be what the user wants."""
 
 import numpy as np
 
@@ -10,6 +10,19 @@ from ..inference._decode import Draws
 from ..inference._dwell_laws import sufficient_thresholds
 from ..inference._target import Target
 from ..inference._unused import unused_states
+
+_SLOW = 1e11  # draws times rows times sub-states; the paper's case study has 1e9
+
+
+def warn_of_cost(target: Target, n_draws: int) -> None:
+    """Say so before a sampler begins that will take a hundred times as long as usual."""
+    n_rows, size = len(target.rows.y), int(target.thresholds.sum())
+    if n_draws * n_rows * size > _SLOW:
+        warn(
+            f"Sampling will be slow: every gradient covers {n_rows:,} rows and {size:,} "
+            "sub-states. Steps twice as long take a quarter of the time. Lower thresholds, "
+            "geometric dwells, inference='laplace' or EMApproxHSMM are quicker too."
+        )
 
 
 def warn_of_ties(y: np.ndarray, emissions: tuple[Emission, ...], names: list[str]) -> None:

@@ -26,6 +26,7 @@ from ..inference._evidence import Evidence
 from ..inference._mode import Rule, find_peak
 from ..inference._target import Target
 from ..priors import Prior, complete
+from ._advice import warn_of_cost
 from ._base import BaseHSMM
 from ._parameters import interval, tabulate
 
@@ -222,7 +223,9 @@ class ApproxHSMM(BaseHSMM):
     def _by_nuts(
         self, target: Target, mode: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
     ) -> tuple[Params, list[str]]:
-        with _progress_bar(self.verbose, self.n_chains * (self.n_warmup + self.n_draws)) as bar:
+        total = self.n_chains * (self.n_warmup + self.n_draws)
+        warn_of_cost(target, total)
+        with _progress_bar(self.verbose, total) as bar:
             trace = _nuts.sample(
                 *(target, mode, covariance, rng),
                 n_chains=self.n_chains,

@@ -133,6 +133,28 @@ def test_a_long_run_of_one_value_is_a_state_even_when_it_is_rare():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("where", ["spread", "second column"])
+def test_the_default_prior_finds_long_dwells_that_the_first_level_hides(where):
+    rng = np.random.default_rng(0)
+    states = np.repeat(np.arange(60) % 2, rng.geometric(1 / 100, 60))
+    noise = rng.normal(size=(len(states), 2))
+    y = (
+        noise[:, :1] * (1 + 2 * states[:, None])
+        if where == "spread"
+        else noise + np.c_[0 * states, 3 * states]
+    )
+    model = ApproxHSMM(2, dwell="geometric", random_state=0).fit(y)
+    assert abs(model.prior_.dwell_mean[0] - 100) < model.prior_.dwell_sd[0]
+    # A mean of 60 geometric dwells has a relative error of 13%.
+    assert_allclose(model.dwell_means_.mean(), len(states) / 60, rtol=0.26)
+
+
+@pytest.mark.filterwarnings("error:Sampling will be slow")
+def test_a_very_long_run_is_announced_before_it_starts(bayes, series):
+    with pytest.raises(UserWarning, match="400 rows and 500 sub-states"):
+        clone(bayes).set_params(thresholds=250, n_draws=300_000).fit(series)
+
+
 def test_a_sound_fit_warns_of_nothing(fitted):
     assert clone(fitted).fit(X).converged_
 
