@@ -67,12 +67,20 @@ def test_saved_variants_read_alike(read, content):
     assert recording.attrs == {"format": "table", "epoch_seconds": 60}
 
 
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "wrist.csv").write_text(CLEAN)
+    assert times(read_recording("~/wrist.csv")) == TIMES
+
+
 @pytest.mark.parametrize(
     "spelling",
     [
         "%d/%m/%Y %H:%M",
         "%m/%d/%Y %I:%M:%S %p",
         "%d/%m/%y %H:%M",
+        "%Y%m%d%H%M%S",
+        "%Y%m%d%H%M",
         "%y-%m-%d %H:%M",
         "%d.%m.%Y %H.%M.%S",
         "%Y/%m/%d %H:%M:%S.000",

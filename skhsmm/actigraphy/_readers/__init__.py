@@ -94,7 +94,7 @@ def read_recording(
         epoch=as_seconds(epoch),
     )
     try:
-        return _read(Path(path), options)
+        return _read(Path(os.path.expanduser(path)), options)
     except ValueError as fault:
         raise ValueError(f"{os.fspath(path)}: {fault}") from None
 

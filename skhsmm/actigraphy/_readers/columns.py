@@ -14,6 +14,7 @@ from .tables import Table
 _ROWS_SAMPLED = 8
 # Seconds or milliseconds from 2001 to 2033; no count of rows or of elapsed time gets this far.
 _UNIX_TIME = re.compile(r"(1\d{9})(?:(\d{3})|\.(\d{1,6})\d*)?")
+_DIGITS_ONLY = re.compile(r"((?:19|20)\d{6})(\d{4}(?:\d\d)?)")  # as in 20240131235800
 
 
 def activity_column(columns: Collection[str], options: Options) -> str:
@@ -61,6 +62,8 @@ def read_stamps(table: Table, columns: list[str], options: Options, usual: bool 
     cells = [" ".join(row) for row in rows]
     if _UNIX_TIME.fullmatch(cells[0]):
         return _unix_stamps(cells, table, options)
+    if _DIGITS_ONLY.fullmatch(cells[0]):
+        cells = [_DIGITS_ONLY.sub(r"\1T\2", cell) for cell in cells]
     if kind_of(cells[0]) == "clock" or is_number(cells[0]):
         raise ValueError(
             f"line {table.lines[0]}: {names.quote(cells[0])} in column {names.quote(columns[0])} "
