@@ -112,6 +112,15 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+def test_a_tilde_is_the_home_folder_which_is_no_file(model, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    model.save("~/model")
+    assert (tmp_path / "model").exists()
+    assert_equal(skhsmm.load("~/model").params_, model.params_)
+    with pytest.raises(IsADirectoryError, match="it is a folder"):
+        model.save("~")
+
+
 def rewritten(path, name, change):
     with zipfile.ZipFile(path) as archive:
         members = {member: archive.read(member) for member in archive.namelist()}

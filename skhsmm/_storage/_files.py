@@ -28,10 +28,12 @@ class Storable:
         A file already at `path` is replaced, and only once the new one is complete.
         """
         check_is_fitted(self)
-        encoder, target = Encoder(foreign=False), Path(path)
+        encoder, target = Encoder(foreign=False), Path(os.path.expanduser(path))
         header = {"format": "skhsmm", "version": VERSION, "model": encoder(self)}
         if not target.parent.is_dir():
             raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist.")
+        if target.is_dir():
+            raise IsADirectoryError(f"Cannot save to {target}: it is a folder. Name a file in it.")
         draft = target.with_name(f".{uuid.uuid4().hex}.part")
         try:
             with draft.open("xb") as file:
@@ -81,7 +83,7 @@ def load(path: str | os.PathLike, *, families: Iterable[type] = ()) -> Any:
     ValueError
         If the file is damaged, is no skhsmm model, or comes from a newer release.
     """
-    with open(path, "rb") as file:
+    with open(os.path.expanduser(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 return _read(archive, families)

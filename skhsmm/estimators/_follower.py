@@ -150,7 +150,10 @@ def blank_frame(estimator: Core, like: Frame, first: int, count: int, covariates
     roles = estimator._fit.roles
     names, values = roles.named(roles.covariates), np.full((count, len(roles.names)), np.nan)
     if covariates is None and names:
-        raise ValueError(f"This model needs covariates: {count} rows of the columns {names}.")
+        raise ValueError(
+            f"This model needs covariates: {count} rows of the columns {names}. Those of "
+            "CircadianFeatures are its transform of rows of NaN at the times in question."
+        )
     if covariates is not None:
         if isinstance(covariates, pd.DataFrame) and set(names) <= set(covariates.columns):
             covariates = covariates[names]
