@@ -41,6 +41,12 @@ def draw_truth(rng: np.random.Generator) -> Truth:
     )
 
 
+def separation(truth: Truth) -> float:
+    """The distance between the two closest states, in their pooled standard deviations."""
+    variances = np.square(truth.sds)
+    return (np.diff(truth.means) / np.sqrt((variances[1:] + variances[:-1]) / 2)).min()
+
+
 def one_repeat(rng: np.random.Generator, length: int, n_draws: int) -> pd.DataFrame:
     """A row a parameter: whether its interval holds the truth, and how wide that interval is."""
     truth = draw_truth(rng)
@@ -50,7 +56,8 @@ def one_repeat(rng: np.random.Generator, length: int, n_draws: int) -> pd.DataFr
     summary = model.summary(LEVEL).loc[values.index]
     covered = values.between(summary["lower"], summary["upper"])
     width = summary["upper"] - summary["lower"]
-    return pd.DataFrame({"covered": covered, "width": width, "converged": model.converged_})
+    table = pd.DataFrame({"covered": covered, "width": width, "converged": model.converged_})
+    return table.assign(separation=separation(truth))
 
 
 def calibrate(repeats: int, *, length: int = 300, n_draws: int = 300) -> pd.DataFrame:
@@ -59,8 +66,9 @@ def calibrate(repeats: int, *, length: int = 300, n_draws: int = 300) -> pd.Data
     Returns
     -------
     DataFrame
-        Indexed by repeat and parameter: ``covered``, ``converged``, and the interval's ``width`` as
-        a share of the prior's. The prior is calibrated too, so only a share under 1 shows learning.
+        Indexed by repeat and parameter: ``covered``, ``converged``, the truth's `separation`, and
+        the interval's ``width`` as a share of the prior's. The prior is calibrated too, so only a
+        share under 1 shows learning.
     """
     parts = {i: one_repeat(rng, length, n_draws) for i, rng in enumerate(streams(repeats))}
     results = pd.concat(parts, names=["repeat", "parameter"])
@@ -88,6 +96,9 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     for converged, own in fits.groupby("converged"):
         word = "converged" if converged else "warned that they had not converged"
         print(f"{len(own)} fits {word}, with coverage {own['covered'].mean():.3f}")
+    bands = pd.cut(fits["separation"], [0, 1, 4, np.inf])
+    by_separation = fits["covered"].groupby(bands, observed=True)
+    print(by_separation.agg(["size", "mean", "sem"]).round(3).to_string())
     return results
 
 
