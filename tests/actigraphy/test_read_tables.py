@@ -249,3 +249,18 @@ def test_limits_apply_after_decompression(read, monkeypatch, limit, value, unit)
     monkeypatch.setattr(decoding, limit, value)
     with pytest.raises(ValueError, match=f"over the limit of .* {unit}"):
         read(gzip.compress(CLEAN.encode() * 100))
+
+
+@pytest.mark.parametrize(
+    ("name", "hour"),
+    [("timestamp_utc", 18), ("Time (GMT)", 18), ("timeUTC", 18), ("Time (UTC-5)", 23)],
+)
+def test_a_column_that_is_named_as_utc_is_converted(read, name, hour):
+    assert read(CLEAN.replace("time", name), timezone="America/New_York").index[0].hour == hour
+
+
+def test_a_changing_offset_suggests_a_timezone(read):
+    content = stamped(["2024-10-27 02:59:00+02:00", "2024-10-27 02:00:00+01:00"])
+    with pytest.warns(UserWarning, match="pass timezone"):
+        assert read(content).index[1].hour == 3
+    assert read(content, timezone="Europe/Berlin").index[1].hour == 2

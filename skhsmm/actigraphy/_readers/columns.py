@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Collection
+from datetime import UTC
 
 import numpy as np
 
+from ..._warn import warn
 from . import names
 from .numbers import is_missing, is_number
 from .options import Options
@@ -69,7 +71,14 @@ def read_stamps(table: Table, columns: list[str], options: Options, usual: bool 
             f"line {table.lines[0]}: {names.quote(cells[0])} in column {names.quote(columns[0])} "
             "has no calendar date; save dates as text, pass time_column, or pass start and epoch"
         )
-    return parse_stamps(cells, table.lines, options.dayfirst, usual)
+    stamps = parse_stamps(cells, table.lines, options.dayfirst, usual)
+    if options.timezone is None and stamps.unnamed_change:
+        warn(
+            f"The file's UTC offset changes, and all times are given at the first, {stamps.zone}. "
+            "For the local clock, pass timezone, such as 'Europe/Berlin'."
+        )
+    in_utc = options.timezone and stamps.zone is None and any(map(names.UTC.search, columns))
+    return Stamps(stamps.ticks, UTC) if in_utc else stamps
 
 
 def _unix_stamps(cells: list[str], table: Table, options: Options) -> Stamps:

@@ -21,6 +21,7 @@ DATE = re.compile("date|datum|data|fecha")
 TIME = re.compile(
     "(date|local)?time(stamp)?|zeit(stempel)?|uhrzeit|heure|horodatage|tijd(stip)?|h?ora|tid"
 )
+UTC = re.compile(r"(?<![a-z])(?i:utc|gmt)(?![a-z]|\s?[+\u2212-]\s?\d)|(?<=[a-z])UTC$")
 
 
 def fold(name: str) -> str:

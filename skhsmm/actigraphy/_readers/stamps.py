@@ -35,6 +35,7 @@ class Stamps(NamedTuple):
 
     ticks: np.ndarray
     zone: tzinfo | None = None
+    unnamed_change: bool = False  # the offsets differ, and no named zone says when
 
 
 def kind_of(cell: str) -> str | None:
@@ -71,7 +72,8 @@ def parse_stamps(
     if not any(offsets):
         return Stamps(ticks)
     shifts = reader.convert(offsets, _offset, "lacks a valid UTC offset, which other rows have")
-    return Stamps(ticks - shifts, _zone(zones[0], int(shifts[0])))
+    zone = _zone(zones[0], int(shifts[0]))
+    return Stamps(ticks - shifts, zone, isinstance(zone, timezone) and bool(np.ptp(shifts)))
 
 
 def regular_stamps(first: Stamps, epoch: float, rows: int) -> Stamps:

@@ -13,7 +13,7 @@ def rising_index(
     stamps: Stamps, timezone: tzinfo | None, lines: Sequence[int], unit: str
 ) -> pd.DatetimeIndex:
     """The index, aware if a zone is known. `unit` is what `lines` counts, for messages."""
-    ticks, zone = stamps
+    ticks, zone = stamps.ticks, stamps.zone
     if zone is None and timezone is not None:
         ticks = _to_utc(ticks, timezone)
     index = _index(ticks)
