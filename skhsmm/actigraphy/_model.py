@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._storage import Storable
 from .._warn import warn
 from ._hsmm import fit_hsmm, make_hsmm, rest_has_converged, state_probabilities
-from ._non_wear import activity_scale, has_still_nights, motionless, put_away
+from ._non_wear import activity_scale, has_still_nights, has_unseen_hours, motionless, put_away
 from ._periods import find_periods
 from ._steps import HOUR, choose_step, read_activity, resample, usual_epoch
 from ._summaries import average_day, summarise
@@ -24,7 +24,7 @@ _LEAST_DATA = 20 * HOUR
 class Decoded(NamedTuple):
     """A recording on the model's steps."""
 
-    levels: pd.Series  # activity over the fitted scale; NaN where missing or not worn
+    levels: pd.Series  # activity above the floor, over the scale; NaN where missing or not worn
     proba: pd.DataFrame
     places: np.ndarray  # the step of each row of the recording
     extent: pd.Interval  # from the start of its first row to the end of its last
@@ -65,11 +65,13 @@ class RestActivityModel(Storable, BaseEstimator):
     Attributes
     ----------
     hsmm_ : ApproxHSMM
-        The fitted model of ``sqrt(activity / scale_)``, in elapsed time.
+        The fitted model of ``sqrt((activity - floor_) / scale_)``, in elapsed time.
     epoch_, step_ : Timedelta
         The length of a row of the training data, and of a step of the model.
+    floor_ : float
+        What the device reads without movement, such as 0 counts or 1 MET: the first percentile.
     scale_ : float
-        The activity of a busy step, in the device's units.
+        The activity of a busy step above that floor, in the device's units.
     still_nights_ : bool
         True, with a warning, if most nights showed no movement at all. Motionless stretches of
         under 16 hours then count as data.
@@ -103,8 +105,8 @@ class RestActivityModel(Storable, BaseEstimator):
         """Fit to a recording with at least 20 hours of wear. `y` is ignored."""
         least, activity = _read_non_wear(self.non_wear), read_activity(X)
         epoch = usual_epoch(activity.index)
-        step = choose_step(epoch)
-        means, _ = resample(activity, step, epoch)
+        step, floor = choose_step(epoch), float(activity.quantile(0.01))
+        means, _ = resample((activity - floor).clip(lower=0), step, epoch)
         _check_length(means, step, "of activity")
         scale = activity_scale(means)
         still_nights = least is not None and has_still_nights(means / scale, step, least)
@@ -113,12 +115,17 @@ class RestActivityModel(Storable, BaseEstimator):
 
         hsmm = make_hsmm(n_draws=self.n_draws, n_jobs=self.n_jobs, random_state=self.random_state)
         self.hsmm_ = fit_hsmm(hsmm, levels, step)
-        self.epoch_, self.step_, self.scale_, self.still_nights_ = epoch, step, scale, still_nights
-        self.converged_ = rest_has_converged(self.hsmm_)
+        self.epoch_, self.step_, self.floor_, self.scale_ = epoch, step, floor, scale
+        self.still_nights_, self.converged_ = still_nights, rest_has_converged(self.hsmm_)
         if still_nights:
             warn(
                 "The same hours show no movement at all on most days. They are taken as rest, but "
                 "may only be the time that the device was off."
+            )
+        if has_unseen_hours(levels):
+            warn(
+                "The same hours are missing on most days. If the device came off at night, what is "
+                "reported as rest is only the quietest part of the day."
             )
         if not self.converged_:
             warn(
@@ -198,7 +205,8 @@ class RestActivityModel(Storable, BaseEstimator):
                 f"fitted to one every {self.epoch_.total_seconds():g} s. If activity is a count, "
                 "its scale differs: fit a model to this recording."
             )
-        means, places = resample(activity, self.step_, min(epoch, self.step_))
+        movement = (activity - self.floor_).clip(lower=0)
+        means, places = resample(movement, self.step_, min(epoch, self.step_))
         least = _read_non_wear(self.non_wear)
         levels = _worn(means / self.scale_, self.step_, least, self.still_nights_)
         return levels, places, pd.Interval(activity.index[0], activity.index[-1] + epoch)

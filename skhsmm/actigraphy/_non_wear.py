@@ -52,7 +52,17 @@ def has_still_nights(levels: pd.Series, step: pd.Timedelta, least: pd.Timedelta)
     """
     counted = levels.notna().to_numpy() & ~put_away(levels, step)
     still, hours = motionless(levels, step, least)[counted], clock_hours(levels.index)[counted]
-    windows = ((hours - first) % 24 < 4 for first in range(24))
     return any(
-        still[window].sum() > 2 / 3 * max(window.sum(), 4 * HOUR / step) for window in windows
+        still[window].sum() > 2 / 3 * max(window.sum(), 4 * HOUR / step)
+        for window in _four_hour_windows(hours)
     )
+
+
+def has_unseen_hours(levels: pd.Series) -> bool:
+    """Whether some four hours of the clock have under a third of the data that others have."""
+    counts = _four_hour_windows(clock_hours(levels.dropna().index)).sum(axis=1)
+    return bool(counts.min() < counts.max() / 3)
+
+
+def _four_hour_windows(hours: np.ndarray) -> np.ndarray:
+    return (hours - np.arange(24)[:, None]) % 24 < 4

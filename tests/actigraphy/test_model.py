@@ -152,3 +152,16 @@ def test_rest_agrees_with_sleep_diaries(data_dir):
         kappas.append(cohen_kappa_score(recording["diary_sleep"][scored] == 1, rest[scored]))
     assert np.mean(kappas) >= 0.85
     assert min(kappas) >= 0.65
+
+
+def test_a_floor_such_as_one_met_changes_nothing(week):
+    counts = week["activity"].round()
+    mets = 1 + counts / 16
+    plain, floored = (RestActivityModel(random_state=0).fit(x) for x in (counts, mets))
+    assert (plain.floor_, floored.floor_) == (0, 1)
+    np.testing.assert_array_equal(floored.predict(mets), plain.predict(counts))
+
+
+def test_a_device_that_is_worn_only_by_day_gets_a_warning(week):
+    with pytest.warns(UserWarning, match="same hours are missing on most days"):
+        RestActivityModel(n_draws=50, random_state=0).fit(week.between_time("07:00", "23:00"))

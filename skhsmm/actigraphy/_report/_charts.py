@@ -48,7 +48,9 @@ def waking_dwells(pmf: pd.DataFrame, step: pd.Timedelta) -> str:
     return chart.draw()
 
 
-def forecast(table: pd.DataFrame, profile: pd.DataFrame, scale: float) -> tuple[str, str]:
+def forecast(
+    table: pd.DataFrame, profile: pd.DataFrame, floor: float, scale: float
+) -> tuple[str, str]:
     """The chance of rest and the level of activity, from a forecast with dates as its index."""
     hours = np.asarray((table.index - table.index[0]) / HOUR)
     marks = table.index[0] + pd.to_timedelta([0, 3, 6, 9, 12], "h")
@@ -58,7 +60,7 @@ def forecast(table: pd.DataFrame, profile: pd.DataFrame, scale: float) -> tuple[
     rest.line(hours, usual, "reference")
     rest.line(hours, table["state_0"], "state-0")
 
-    lower, middle, upper = (scale * table[name] ** 2 for name in ("lower", "mean", "upper"))
+    lower, middle, upper = (floor + scale * table[name] ** 2 for name in ("lower", "mean", "upper"))
     level = Chart(ticks, round_ticks(upper.max()), "Time of day", "Activity, in the device's units")
     level.band(hours, lower, upper, "state-2 pale")
     level.line(hours, middle, "state-3")

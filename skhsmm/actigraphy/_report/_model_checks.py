@@ -69,7 +69,7 @@ def forecast(model: RestActivityModel, decoded: Decoded, profile: pd.DataFrame) 
         decoded.levels.last_valid_index(),
     )
     ahead.index = pd.date_range(last + model.step_, periods=len(ahead), freq=model.step_)
-    rest, level = _charts.forecast(ahead, profile, model.scale_)
+    rest, level = _charts.forecast(ahead, profile, model.floor_, model.scale_)
     charts = [
         figure(rest, "Solid: the forecast. Dashed: this person's average day."),
         figure(level, "A typical level, and the range that holds 90% of outcomes."),
