@@ -12,7 +12,7 @@ def unused_states(target: Target, params: Params) -> np.ndarray:
     """Those that hold next to no rows, or are not worth their price in BIC.
 
     A state is not worth it if a busier one fits its rows as well, or if it and a neighbour do as
-    well with one emission law between them.
+    well with one emission law between them. One that rows are known to be in is always needed.
     """
 
     def sweep(own: Params) -> Pass:
@@ -35,4 +35,6 @@ def unused_states(target: Target, params: Params) -> np.ndarray:
             merged[name][pair] = value[j]
         if not unused[pair].any() and fitted.value - sweep(merged).value < price:
             unused[j + occupancy[pair].argmin()] = True
-    return np.flatnonzero(unused)
+    allowed = ~target.rows.ruled_out
+    known = np.nonzero(allowed[allowed.sum(axis=1) == 1])[1]
+    return np.setdiff1d(np.flatnonzero(unused), known)

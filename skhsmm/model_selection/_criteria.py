@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit, check_cv
 
 from .._pipelines import fit_with, unwrap
+from .._sequences import read_values
 from ..metrics import ForecastScorer
 
 SIGNS = {"evidence": 1, "cv": 1, "bic": -1, "aic": -1}
@@ -30,7 +31,11 @@ def measure(
         row["converged"] = evidence.converged and model.converged_
     else:
         row = {"log_likelihood": model.log_likelihood_, "n_parameters": model.n_parameters_}
-        row |= {"aic": model.aic(seen, groups=groups), "bic": model.bic(seen, groups=groups)}
+        # The methods aic and bic would leave out the known states, which this likelihood includes.
+        values = read_values(None, seen, reset=False)[:, model.observed_columns_]
+        n_rows = np.count_nonzero(~np.isnan(values).all(axis=1))
+        for name, price in (("aic", 2), ("bic", np.log(n_rows))):
+            row[name] = price * model.n_parameters_ - 2 * model.log_likelihood_
         row["converged"] = model.converged_
     return fitted, row | {"seconds": time.perf_counter() - began, "digest": model.data_digest_}
 

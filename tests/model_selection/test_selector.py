@@ -185,3 +185,16 @@ def test_check_thresholds_flags_the_one_long_dwell():
     assert (check.flagged, check.passed) == ([2], False)
     assert check.recommended[2] >= 30
     assert check_thresholds(model.set_params(thresholds=(10, 10, 30, 10, 10)), data).passed
+
+
+@pytest.mark.filterwarnings("error")
+def test_known_states_count_in_the_information_criteria():
+    alike = {"mean": [0, 0.5], "sd": [1, 1]}
+    truth = EMApproxHSMM.from_params(
+        emission_params=alike, dwell="poisson", dwell_params={"mean": [10, 10]}
+    )
+    y, states = truth.sample(300, random_state=0)
+    selector = DwellSelector(EM, {"dwell": ["geometric", "poisson"]}).fit(y, known_states=states)
+    results = selector.results_
+    assert_allclose(results["bic"], 6 * np.log(300) - 2 * results["log_likelihood"])
+    assert selector.best_params_ == {"dwell": "poisson"}
