@@ -55,7 +55,9 @@ def estimate_frequency(
     if not 0 < max_frequency <= 0.5:
         raise ValueError(f"max_frequency must be above 0 and at most 0.5, got {max_frequency!r}.")
     n_draws, n_warmup = check_count("n_draws", n_draws), check_count("n_warmup", n_warmup, low=0)
-    return _sample(frame, 0, generator(random_state), max_frequency, n_draws, n_warmup)
+    posterior = _sample(frame, 0, generator(random_state), max_frequency, n_draws, n_warmup)
+    _warn_if_unclear(posterior)
+    return posterior
 
 
 def _sample(
@@ -71,7 +73,7 @@ def _sample(
     if len(np.unique(values[seen])) < 2:
         raise ValueError("A period cannot be estimated from a series that is constant or all NaN.")
     stretches = np.split(grid.spread(values, np.nan), np.flatnonzero(grid.starts)[1:])
-    posterior = sample_frequency(
+    return sample_frequency(
         frame.clock.steps(frame.ticks[seen]),
         values[seen],
         max(stretches, key=lambda stretch: np.count_nonzero(~np.isnan(stretch))),
@@ -80,12 +82,14 @@ def _sample(
         n_warmup=n_warmup,
         max_frequency=max_frequency,
     )
+
+
+def _warn_if_unclear(posterior: FrequencyPosterior) -> None:
     if not posterior.clear:
         warn(
             f"The series shows no clear period: the estimate of {posterior.period:.4g} steps does "
             "not stand out from the rest of its spectrum. Give the period if you know it."
         )
-    return posterior
 
 
 def resolve_frequency(
@@ -94,6 +98,10 @@ def resolve_frequency(
     """Cycles a step for the `period` argument, with the draws if it had to be estimated."""
     if isinstance(period, str) and period == "auto":
         posterior = _sample(frame, column, rng)
+        # The paper's prior rules out periods under ten steps, such as a week of daily rows.
+        if not posterior.clear and (shorter := _sample(frame, column, rng, 0.5)).clear:
+            posterior = shorter
+        _warn_if_unclear(posterior)
         return posterior.frequency, posterior.draws
     steps = frame.clock.to_steps("period", period)
     if not 2 <= steps < np.inf:

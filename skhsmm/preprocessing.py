@@ -74,7 +74,8 @@ class CircadianFeatures(Storable, TransformerMixin, BaseEstimator):
     ----------
     period : "auto", float or duration, default="auto"
         In steps, or a duration such as ``"24h"``. ``"auto"`` is the posterior mean from
-        `estimate_frequency` on the first column.
+        `estimate_frequency` on the first column; periods under ten steps are tried if no longer one
+        stands out.
     n_harmonics : int, default=1
         How many multiples of the frequency to use.
     random_state : int, RandomState or Generator, optional

@@ -28,7 +28,7 @@ class HarmonicApproxHSMM(ApproxHSMM):
     ----------
     period : "auto", float or duration, default="auto"
         In steps, or a duration such as ``"24h"``. ``"auto"`` is the posterior mean from
-        `estimate_frequency` on the first observed column.
+        `estimate_frequency` on the first observed column, as in `CircadianFeatures`.
     n_harmonics : int, default=1
         How many multiples of the frequency to use.
     **others
