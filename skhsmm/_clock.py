@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import timedelta, timezone
 from numbers import Real
 from typing import Any
 
@@ -126,11 +126,17 @@ def _stated_step(index: pd.Index) -> int:
 def _zone_name(zone: Any) -> str | None:
     if zone is None:
         return None
+    name = str(zone)
+    if in_file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.+)'\)", name):  # from dateutil
+        name = in_file[1]
+    elif (offset := zone.utcoffset(None)) is not None:
+        name = str(timezone(offset))
     try:
-        pd.Timestamp(0, tz=str(zone))
+        pd.Timestamp(0, tz=name)
     except (KeyError, ValueError, OSError):
-        return "UTC"  # a zone without a name: the instants stay right
-    return str(zone)
+        warn(f"The time zone {zone} has no name, so times are given in UTC; use X.tz_convert.")
+        return "UTC"
+    return name
 
 
 def usual_step(gaps: np.ndarray) -> int:

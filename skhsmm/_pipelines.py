@@ -3,11 +3,15 @@
 from inspect import signature
 from typing import Any
 
+import pandas as pd
 from sklearn.pipeline import Pipeline
+
+from ._warn import warn
 
 
 def unwrap(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
     """The HSMM at the end of a fitted estimator, and `X` as it reaches that HSMM."""
+    index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
     while True:
         if isinstance(estimator, Pipeline):
             for step in _transformers(estimator) if X is not None else ():
@@ -16,7 +20,15 @@ def unwrap(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         else:
-            return estimator, X
+            break
+    subjects = isinstance(index, pd.MultiIndex) and groups is None
+    dropped = index is not None and not isinstance(X, pd.DataFrame | pd.Series)
+    if dropped and (subjects or hasattr(estimator, "period_")):
+        warn(
+            f"A step of the Pipeline drops the index of X, and with it the "
+            f"{'subjects' if subjects else 'phase'}. Call set_output(transform='pandas') on it."
+        )
+    return estimator, X
 
 
 def last_step(estimator: Any) -> tuple[str, Any]:

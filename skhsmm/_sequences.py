@@ -176,6 +176,11 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: Clock | None = N
             f"The integer index of X counts steps, but no two rows are closer than {gaps.min():,}, "
             "so most steps are missing. If it holds time stamps, convert it with pd.to_datetime."
         )
+    if fitted is None and _may_be_swapped(index, subjects):
+        warn(
+            f"X holds {len(labels):,} very short sequences. If time is the first level of its "
+            "index, make it the last: X.swaplevel().sort_index()."
+        )
     if fitted is not None and fitted.kind == clock.kind:
         clock = replace(clock, step=fitted.step, origin=fitted.origin)
     else:
@@ -206,6 +211,12 @@ def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarra
             "Time must be the last level of X's index: use X.swaplevel().sort_index()."
         )
     return subjects.astype(np.int64), labels.tolist(), [key.name for key in keys]
+
+
+def _may_be_swapped(index: pd.Index, subjects: np.ndarray) -> bool:
+    """Whether the subjects are numbers, and far more than the rows that any of them has."""
+    numbered = index.nlevels > 1 and index.get_level_values(0).dtype.kind in "iu"
+    return numbered and subjects.max() > 20 * np.bincount(subjects).max()
 
 
 def _combined(keys: list[pd.Index]) -> pd.Index:

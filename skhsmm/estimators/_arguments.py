@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._clock import Clock, name_rows
 from .._limits import MAX_THRESHOLD, check_choice, check_count
@@ -60,7 +61,7 @@ def read_thresholds(thresholds: Any, model: Model, clock: Clock, rules: tuple) -
     return np.array(result)
 
 
-def read_roles(values: np.ndarray, names: Any, **covariates: Any) -> Roles:
+def read_roles(values: np.ndarray, subjects: np.ndarray, names: Any, **covariates: Any) -> Roles:
     """Which columns are covariates of which kind, in the order of `Roles`; others are observed."""
     n_columns = values.shape[1]
     names = [f"x{i}" for i in range(n_columns)] if names is None else list(names)
@@ -90,6 +91,8 @@ def read_roles(values: np.ndarray, names: Any, **covariates: Any) -> Roles:
     # Intercepts far outside the data would get their order and their prior where nothing is seen.
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     origins = np.where(np.maximum(low, -high) > high - low, typical, 0.0)
+    by_subject = pd.DataFrame(values).groupby(subjects)
+    typical[~(by_subject.max() > by_subject.min()).any().to_numpy()] = np.nan
     return Roles(names, observed, emission, hazard, transition, typical, origins)
 
 

@@ -82,6 +82,7 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         frame = read_frame(X, read_values(self, X, reset=True, least=2).copy(), groups)
         roles = _arguments.read_roles(
             frame.values,
+            frame.subjects,
             getattr(self, "feature_names_in_", None),
             covariates=self.covariates,
             hazard_covariates=self.hazard_covariates,

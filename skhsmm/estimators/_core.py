@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -31,7 +32,7 @@ class Roles:
     emission: list[int]
     hazard: list[int]
     transition: list[int]
-    typical: np.ndarray  # each column's training mean, which stands in at absent rows
+    typical: np.ndarray  # the training mean, for absent rows; NaN if each subject has one value
     origins: np.ndarray  # the value of each column at which its effect is 0
 
     @property
@@ -139,8 +140,11 @@ class Core(Storable, DensityMixin, BaseEstimator):
         values = grid.spread(frame.values, np.nan)
 
         def covariates(columns: list[int]) -> np.ndarray:
-            given = values[:, columns]
-            return np.where(np.isnan(given), roles.typical[columns], given) - roles.origins[columns]
+            given, typical = values[:, columns], roles.typical[columns]
+            if np.isnan(typical).any():
+                own = pd.DataFrame(given).groupby(grid.subjects).transform("first").to_numpy()
+                typical = np.where(np.isnan(typical), own, typical)
+            return np.nan_to_num(np.where(np.isnan(given), typical, given) - roles.origins[columns])
 
         return Rows(
             values[:, roles.observed],

@@ -74,7 +74,8 @@ class Decoding(Core):
         DataFrame
             A row a visit: ``subject`` if there are subjects, ``state``, the times of its first and
             last step as ``start`` and ``end``, its ``length`` in steps, its ``duration`` if time is
-            dated, and ``censored`` if it touches either end of its sequence.
+            dated, the share of its steps that is ``missing``, and ``censored`` if it touches either
+            end of its sequence.
         """
         frame = self._frame(X, groups)
         rows, grid = self._rows(frame)
@@ -89,6 +90,7 @@ class Decoding(Core):
         }
         if frame.clock.kind != "integer":
             columns["duration"] = pd.to_timedelta(columns["length"] * frame.clock.step, "us")
+        columns["missing"] = np.add.reduceat(~rows.observed, first) / columns["length"]
         columns["censored"] = grid.starts[first] | np.append(grid.starts, True)[last + 1]
         return pd.DataFrame(_subject_column(frame, grid.subjects[first]) | columns)
 

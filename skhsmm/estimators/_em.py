@@ -164,7 +164,9 @@ class EMApproxHSMM(BaseHSMM):
                 if exact
                 else sufficient_thresholds(model, params)
             )
-        roles = _arguments.read_roles(template, None, emission=None, hazard=None, transition=None)
+        roles = _arguments.read_roles(
+            template, np.zeros(len(template)), None, emission=None, hazard=None, transition=None
+        )
         self._fit = Fit(
             model.dwells, model.emissions, initial, roles, None, None, 0, params, params
         )

@@ -10,10 +10,11 @@ import pandas as pd
 
 from .._limits import MAX_HORIZON, check_cells, check_count, check_fraction
 from .._rows import Rows
-from .._sequences import LONGEST_GAP, Frame, read_values
+from .._sequences import LONGEST_GAP, Frame
 from ..inference._forecast import Tracker
 from ..inference._predictive import mixtures
 from ._core import Core
+from ._future import at_times, blank_frame
 
 
 class Follower:
@@ -84,9 +85,9 @@ class Follower:
         last = self._latest()
         count = horizon_steps(last, horizon)
         check_cells("This forecast", count * self.tracker.size, "Shorten the horizon.")
-        return blank_frame(
-            self._estimator, last, last.ticks[0] + last.clock.step, count, covariates
-        )
+        first = last.ticks[0] + last.clock.step
+        covariates = at_times(covariates, last.clock, first, count)
+        return blank_frame(self._estimator, last, first, count, covariates)
 
     def absorb(self, frame: Frame) -> np.ndarray:
         """Take in validated rows, and return their filtered state probabilities."""
@@ -143,29 +144,3 @@ def horizon_steps(frame: Frame, horizon: Any) -> int:
     ):
         horizon = int(np.ceil(frame.clock.to_steps("horizon", horizon) - 1e-9))
     return check_count("horizon", horizon, high=MAX_HORIZON)
-
-
-def blank_frame(estimator: Core, like: Frame, first: int, count: int, covariates: Any) -> Frame:
-    """`count` steps from the tick `first`, with the given covariates and nothing observed."""
-    roles = estimator._fit.roles
-    names, values = roles.named(roles.covariates), np.full((count, len(roles.names)), np.nan)
-    if covariates is None and names:
-        raise ValueError(
-            f"This model needs covariates: {count} rows of the columns {names}. Those of "
-            "CircadianFeatures are its transform of rows of NaN at the times in question."
-        )
-    if covariates is not None:
-        if isinstance(covariates, pd.DataFrame) and set(names) <= set(covariates.columns):
-            covariates = covariates[names]
-        elif hasattr(estimator, "feature_names_in_") and isinstance(covariates, pd.DataFrame):
-            raise ValueError(f"covariates must have the columns {names}, got {list(covariates)}.")
-        if not names or np.shape(covariates) != (count, len(names)):
-            raise ValueError(
-                f"covariates must have {count} rows of the model's covariates {names}; got shape "
-                f"{np.shape(covariates)}."
-            )
-        values[:, roles.covariates] = read_values(None, covariates, reset=False)
-        if np.isnan(values[:, roles.covariates]).any():
-            raise ValueError("covariates must not hold NaN.")
-    ticks = first + like.clock.step * np.arange(count)
-    return replace(like, values=values, ticks=ticks, subjects=np.zeros(count, np.int64))

@@ -14,6 +14,7 @@ from ..inference._forecast import Tracker
 from ..inference._predictive import mixtures
 from ._core import Core
 from ._follower import Follower, horizon_steps
+from ._future import share_out
 from ._online import OnlineFilter, stream
 
 METRICS = ("log_score", "crps", "coverage")
@@ -44,8 +45,8 @@ class Forecasting(Core):
         X, groups : optional
             The history, as in ``fit``. Each of its sequences gets a forecast.
         covariates : DataFrame or array of shape (horizon, n_covariates), optional
-            Future values of all covariates, if the model has any. For several sequences, one such
-            block for all, or one after another.
+            Future values of all covariates, if the model has any. Subjects and dates in their index
+            are matched. Without subjects, give one block for all sequences, or one after another.
         level : float, default=0.9
             Probability of the central interval.
 
@@ -84,14 +85,10 @@ class Forecasting(Core):
     ) -> pd.DataFrame:
         history = self._training("a forecast") if X is None else self._frame(X, groups)
         count = None if horizon is None else horizon_steps(history, horizon)
-        stacked = (
-            count and covariates is not None and len(covariates) == count * len(history.labels)
-        )
-        tables = []
-        for i, (_, rows) in enumerate(history.each_subject()):
+        tables, shares = [], share_out(covariates, history.labels, count)
+        for (_, rows), own in zip(history.each_subject(), shares, strict=True):
             follower = Follower(self)
             follower.absorb(history.take(rows))
-            own = covariates[i * count : (i + 1) * count] if count and stacked else covariates
             tables.append(table(follower, own))
         return pd.concat(tables)
 

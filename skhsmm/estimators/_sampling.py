@@ -14,7 +14,7 @@ from ..inference._decode import Draws
 from ..inference._dwell_laws import DwellLaw, dwell_laws, exact_thresholds
 from ..inference._simulate import simulate_states, simulate_values
 from ._core import Core
-from ._follower import blank_frame
+from ._future import blank_frame
 
 
 class Sampling(Core):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 from skhsmm import (
@@ -132,3 +133,10 @@ def test_cross_validation_and_loops_compile_a_handful_of_times(compilations):
         model.fit(X[:length])
     assert len(compilations) - compiled <= 3
     assert len(jax.live_arrays()) <= arrays
+
+
+def test_a_scorer_warns_when_a_transformer_drops_the_subjects():
+    X = pd.concat({"a": pd.DataFrame(two_regimes()[0]), "b": pd.DataFrame(two_regimes()[0])})
+    pipeline = make_pipeline(StandardScaler(), EMApproxHSMM(2, n_init=2, random_state=0))
+    with pytest.warns(UserWarning, match="drops the index of X, and with it the subjects"):
+        metrics.forecast_log_score(pipeline.fit(X[:400]), X[400:])

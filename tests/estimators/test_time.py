@@ -5,6 +5,7 @@ import uuid
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
@@ -113,3 +114,30 @@ def test_arrays_of_durations_and_unusual_labels(bayes, series, tmp_path):
     assert_allclose([model.prior_.dwell_mean, model.prior_.dwell_sd], [[12, 6]] * 2)
     model.save(tmp_path / "model")
     pd.testing.assert_frame_equal(skhsmm.load(tmp_path / "model").forecast(1), model.forecast(1))
+
+
+@pytest.mark.parametrize("zone", [tz.gettz("America/New_York"), tz.tzoffset("EST", -18_000)])
+def test_dateutil_zones_keep_the_local_clock(zone):
+    series = dated(X, "2024-01-01", tz=zone)
+    first = clone(EM).fit(series[:-1]).forecast(1).index[0]
+    assert first.tz_localize(None) == series.index[-1].tz_localize(None)
+
+
+def test_segments_say_how_much_of_a_visit_was_missing():
+    series = dated(X).drop(dated(X).index[100:250])
+    visits = clone(EM).fit(series).segments(series)
+    assert (visits["missing"] * visits["length"]).sum() == pytest.approx(150)
+    assert not visits["missing"][visits["end"] < series.index[99]].any()
+
+
+def test_numbered_steps_above_the_subjects_get_a_warning():
+    swapped = pd.concat({1: pd.DataFrame(X[:200]), 2: pd.DataFrame(X[200:])}).swaplevel()
+    with pytest.warns(UserWarning, match="200 very short sequences"):
+        CircadianFeatures(12).fit(swapped.sort_index())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_period_of_under_ten_steps_is_found():
+    y = np.cos(2 * np.pi * np.arange(400) / 7) + np.random.default_rng(0).normal(size=400)
+    found = CircadianFeatures(random_state=0).fit(y[:, None]).period_
+    assert found == pytest.approx(7, abs=0.05)
