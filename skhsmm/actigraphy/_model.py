@@ -13,7 +13,14 @@ from sklearn.utils.validation import check_is_fitted
 from .._storage import Storable
 from .._warn import warn
 from ._hsmm import fit_hsmm, make_hsmm, rest_has_converged, state_probabilities
-from ._non_wear import activity_scale, has_still_nights, has_unseen_hours, motionless, put_away
+from ._non_wear import (
+    activity_floor,
+    activity_scale,
+    has_still_nights,
+    has_unseen_hours,
+    motionless,
+    put_away,
+)
 from ._periods import find_periods
 from ._steps import HOUR, choose_step, read_activity, resample, usual_epoch
 from ._summaries import average_day, summarise
@@ -69,7 +76,7 @@ class RestActivityModel(Storable, BaseEstimator):
     epoch_, step_ : Timedelta
         The length of a row of the training data, and of a step of the model.
     floor_ : float
-        What the device reads without movement, such as 0 counts or 1 MET: the first percentile.
+        What the device reads without movement, such as 0 counts, 1 MET or its own noise.
     scale_ : float
         The activity of a busy step above that floor, in the device's units.
     still_nights_ : bool
@@ -105,9 +112,11 @@ class RestActivityModel(Storable, BaseEstimator):
         """Fit to a recording with at least 20 hours of wear. `y` is ignored."""
         least, activity = _read_non_wear(self.non_wear), read_activity(X)
         epoch = usual_epoch(activity.index)
-        step, floor = choose_step(epoch), float(activity.quantile(0.01))
-        means, _ = resample((activity - floor).clip(lower=0), step, epoch)
+        step = choose_step(epoch)
+        means, _ = resample(activity, step, epoch)
         _check_length(means, step, "of activity")
+        floor = activity_floor(activity, means)
+        means = (means - floor).clip(lower=0)
         scale = activity_scale(means)
         still_nights = least is not None and has_still_nights(means / scale, step, least)
         levels = _worn(means / scale, step, least, still_nights)
@@ -205,9 +214,8 @@ class RestActivityModel(Storable, BaseEstimator):
                 f"fitted to one every {self.epoch_.total_seconds():g} s. If activity is a count, "
                 "its scale differs: fit a model to this recording."
             )
-        movement = (activity - self.floor_).clip(lower=0)
-        means, places = resample(movement, self.step_, min(epoch, self.step_))
-        least = _read_non_wear(self.non_wear)
+        means, places = resample(activity, self.step_, min(epoch, self.step_))
+        means, least = (means - self.floor_).clip(lower=0), _read_non_wear(self.non_wear)
         levels = _worn(means / self.scale_, self.step_, least, self.still_nights_)
         return levels, places, pd.Interval(activity.index[0], activity.index[-1] + epoch)
 

@@ -14,6 +14,12 @@ _QUIET = 0.02
 _LONGER_THAN_A_NIGHT = 16 * HOUR
 
 
+def activity_floor(rows: pd.Series, steps: pd.Series) -> float:
+    """The reading of a still device: a lowest value that recurs, or else the level of its noise."""
+    lowest = rows.min()
+    return float(lowest if rows.quantile(0.01) == lowest else steps.quantile(0.05))
+
+
 def activity_scale(steps: pd.Series) -> float:
     """The activity of a busy step: the 90th percentile of those that show movement."""
     moving = steps[(steps > 0) & ~_stuck(steps)]

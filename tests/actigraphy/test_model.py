@@ -162,6 +162,15 @@ def test_a_floor_such_as_one_met_changes_nothing(week):
     np.testing.assert_array_equal(floored.predict(mets), plain.predict(counts))
 
 
+def test_a_noisy_device_on_a_desk_is_not_taken_for_rest(week):
+    desk = week.index >= "2025-03-08 12:00"
+    noise = np.random.default_rng(0).gamma(16, 1 / 16, len(week))
+    noisy = week.assign(activity=week["activity"].mask(desk, 0.0) + noise)
+    model = RestActivityModel(random_state=0).fit(noisy)
+    assert model.observed(noisy)[desk].mean() < 0.05
+    assert agreement(model, noisy[~desk]) > AGREEMENT
+
+
 def test_a_device_that_is_worn_only_by_day_gets_a_warning(week):
     with pytest.warns(UserWarning, match="same hours are missing on most days"):
         RestActivityModel(n_draws=50, random_state=0).fit(week.between_time("07:00", "23:00"))
