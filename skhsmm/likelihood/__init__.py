@@ -1,7 +1,8 @@
 """The likelihood of the approximate HSMM, as plain JAX functions.
 
-They work under ``jit``, ``grad`` and ``vmap``, so they can go into your own numpyro model. They
-compute in float64 whatever JAX's setting is, and answer in the precision of their arguments.
+All work under ``jit`` and ``vmap``, and `log_likelihood` and `initial_distribution` under ``grad``,
+so they can go into your own numpyro model. They compute in float64 whatever JAX's setting is, and
+answer in the precision of their arguments.
 """
 
 from ._functions import (

@@ -129,12 +129,7 @@ def initial_distribution(
     with jax.enable_x64(True):
         hazards = _checked("hazards", hazards, (sum(sizes),))
         transitions = _checked("transitions", transitions, (len(sizes),) * 2)
-        table = _table(hazards, sizes)
-        stays = jnp.log1p(-jnp.where(table < 1, table, 0.0)) - jnp.where(table < 1, 0.0, jnp.inf)
-        log_survival = jnp.pad(jnp.cumsum(stays[:, :-1], axis=1), ((0, 0), (1, 0)))
-        logits = jnp.log(jnp.where(table > 0, table, jnp.finfo(table.dtype).tiny)) - stays
-        start = log_start(kind, logits, log_survival, transitions, jnp.array(sizes))
-        return _flat(jnp.exp(start), sizes).astype(hazards.dtype)
+        return _initial(hazards, transitions, sizes, kind)
 
 
 def _sizes(thresholds: Sequence[int]) -> tuple[int, ...]:
@@ -222,6 +217,31 @@ def _log_likelihood(model: _Model, sizes: tuple[int, ...], backend: str) -> Arra
 
 
 _log_likelihood.defvjp(_forward_rule, lambda _, __, *rest: scale_gradient(*rest))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _start(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str) -> Array:
+    table = _table(hazards.astype("float64"), sizes)
+    stays = jnp.log1p(-jnp.where(table < 1, table, 0.0)) - jnp.where(table < 1, 0.0, jnp.inf)
+    log_survival = jnp.pad(jnp.cumsum(stays[:, :-1], axis=1), ((0, 0), (1, 0)))
+    logits = jnp.log(jnp.where(table > 0, table, jnp.finfo(table.dtype).tiny)) - stays
+    start = log_start(kind, logits, log_survival, transitions.astype("float64"), jnp.array(sizes))
+    return _flat(jnp.exp(start), sizes).astype(hazards.dtype)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def _initial(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str) -> Array:
+    """`_start`, whose derivative JAX would otherwise take outside the float64 scope."""
+    with jax.enable_x64(True):
+        return _start(hazards, transitions, sizes, kind)
+
+
+def _initial_backward(sizes: tuple[int, ...], kind: str, given: tuple, cotangent: Array) -> tuple:
+    with jax.enable_x64(True):
+        return jax.vjp(lambda *arrays: _start(*arrays, sizes, kind), *given)[1](cotangent)
+
+
+_initial.defvjp(lambda *given: (_initial(*given), given[:2]), _initial_backward)
 
 
 @partial(jax.jit, static_argnums=(1, 2))

@@ -24,9 +24,9 @@ def best_path(log_emissions: Array, chain: Chain, layout: Layout) -> Array:
         (leave, stay, _), transitions = moves.hazards(t), moves.destinations(t)
         # The last visit of a sequence is censored: it need not end, and goes nowhere.
         leaving = score + jnp.where(ends[t], 0.0, leave)
-        age = jnp.argmax(leaving, axis=1)
+        age = _argmax(leaving)
         options = leaving[states, age][:, None] + jnp.where(ends[t], 0.0, transitions)
-        source = jnp.argmax(options, axis=0)
+        source = _argmax(options.T)
         staying = score + stay
         aged = moves.older(options[source, states], staying)
         holds = moves.tail & (staying > aged)
@@ -42,3 +42,10 @@ def best_path(log_emissions: Array, chain: Chain, layout: Layout) -> Array:
 
     _, links = lax.scan(forward, (moves.initial, jnp.zeros_like(moves.initial, "int32")), rows)
     return lax.scan(backward, (jnp.int32(0), jnp.int32(0)), (rows, links), reverse=True)[1]
+
+
+def _argmax(table: Array) -> Array:
+    """Of each row. JAX's own fails on float64 inside a program that is compiled for float32."""
+    width = table.shape[1]
+    lower = table < table.max(axis=1, keepdims=True)
+    return jnp.where(lower, width, jnp.arange(width, dtype="int32")).min(axis=1)

@@ -135,3 +135,13 @@ def test_start_distributions():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         lk.log_likelihood(*dense.random_model(np.random.default_rng(0), 4, (3, 2)), **options)
+
+
+def test_the_stationary_start_and_viterbi_work_in_a_float32_program():
+    switch, sizes = jnp.array([[0.0, 1.0], [1.0, 0.0]]), {"thresholds": (1, 1)}
+    hazards = jnp.array([0.2, 0.6])
+    # The first state's share of time is h1 / (h0 + h1); float32 carries seven digits.
+    slope = jax.jit(jax.grad(lambda h: lk.initial_distribution(h, switch, **sizes)[0]))(hazards)
+    assert_allclose(slope, np.array([-0.6, 0.2]) / 0.8**2, rtol=1e-6)
+    decode = jax.jit(lambda logs: lk.viterbi(logs, hazards, switch, jnp.ones(2) / 2, **sizes))
+    assert_array_equal(decode(20 * jnp.eye(2)[jnp.array([1, 0, 0, 1])]), [1, 0, 0, 1])
