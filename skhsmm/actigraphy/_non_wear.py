@@ -16,8 +16,9 @@ _LONGER_THAN_A_NIGHT = 16 * HOUR
 
 def activity_floor(rows: pd.Series, steps: pd.Series) -> float:
     """The reading of a still device: a lowest value that recurs, or else the level of its noise."""
-    lowest = rows.min()
-    return float(lowest if rows.quantile(0.01) == lowest else steps.quantile(0.05))
+    # Rows as long as steps have no recurring lowest value because sleepers move, and not for noise.
+    noisy = rows.quantile(0.01) > rows.min() and rows.count() > 1.5 * steps.count()
+    return float(steps.quantile(0.05) if noisy else rows.min())
 
 
 def activity_scale(steps: pd.Series) -> float:
@@ -66,8 +67,9 @@ def has_still_nights(levels: pd.Series, step: pd.Timedelta, least: pd.Timedelta)
 
 def has_unseen_hours(levels: pd.Series) -> bool:
     """Whether some four hours of the clock have under a third of the data that others have."""
-    counts = _four_hour_windows(clock_hours(levels.dropna().index)).sum(axis=1)
-    return bool(counts.min() < counts.max() / 3)
+    seen = levels.dropna().index
+    counts = _four_hour_windows(clock_hours(seen)).sum(axis=1)
+    return bool(seen[-1] - seen[0] > 28 * HOUR and counts.min() < counts.max() / 3)
 
 
 def _four_hour_windows(hours: np.ndarray) -> np.ndarray:

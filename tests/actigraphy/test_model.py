@@ -174,3 +174,8 @@ def test_a_noisy_device_on_a_desk_is_not_taken_for_rest(week):
 def test_a_device_that_is_worn_only_by_day_gets_a_warning(week):
     with pytest.warns(UserWarning, match="same hours are missing on most days"):
         RestActivityModel(n_draws=50, random_state=0).fit(week.between_time("07:00", "23:00"))
+
+
+def test_the_stillest_hours_of_hourly_rows_are_not_non_wear(week):
+    hourly = week["activity"].resample("1h").mean()
+    assert RestActivityModel(random_state=0).fit(hourly).observed(hourly).all()
