@@ -46,7 +46,8 @@ def check_thresholds(
 
     A threshold that is too low biases the estimate, and so biases the refit again. A state is
     flagged when its mean dwell moves by more than `tolerance` and by more than three standard
-    errors. Its recommended threshold comes from a further fit with ``thresholds="auto"``.
+    errors, or when its ``approximation_error`` is above 0.2, which a short series can hide. Its
+    recommended threshold comes from a further fit with ``thresholds="auto"``.
 
     Parameters
     ----------
@@ -81,7 +82,8 @@ def check_thresholds(
     change = refit.dwell_means_ - model.dwell_means_
     noticed = np.abs(change) > np.maximum(tolerance * model.dwell_means_, 3 * errors)
     # Where the approximation is the law itself, any change is chance.
-    flagged, recommended = noticed & (model.approximation_error_ > 1e-4), thresholds
+    flagged = model.approximation_error_ > np.where(noticed, 1e-4, 0.2)
+    recommended = thresholds
     if flagged.any():
         automatic = twin.set_params(thresholds="auto").fit(seen, groups=groups).thresholds_
         larger = np.minimum(np.maximum(automatic, thresholds * 3 // 2 + 1), MAX_THRESHOLD)

@@ -198,3 +198,8 @@ def test_known_states_count_in_the_information_criteria():
     results = selector.results_
     assert_allclose(results["bic"], 6 * np.log(300) - 2 * results["log_likelihood"])
     assert selector.best_params_ == {"dwell": "poisson"}
+
+
+def test_a_distorted_dwell_law_is_flagged_in_a_short_series_too():
+    y = two_regimes(600, dwell=(20, 10))[0]
+    assert check_thresholds(clone(EM).set_params(thresholds=[12, 20]), y).flagged == [0]
