@@ -51,15 +51,16 @@ def labelled_entries(
         per_column = name.startswith("emission_")
         if per_column:
             axes[1] = columns
+        if correlation := name == "emission_correlation":
+            joint = np.flatnonzero(~np.isnan(values[0, 0, :, 0]))
+            axes[2] = [columns[c] for c in joint]
         for place in np.ndindex(values.shape[1:]):
             parts = [axis[i] for axis, i in zip(axes, place, strict=True)]
             if per_column and len(columns) == 1:
                 del parts[1]
             draws = values[(slice(None), *place)]
             fixed = name.startswith("transition") and place[0] == place[1]
-            fixed |= (
-                name == "emission_correlation" and place[1] <= place[2] and np.allclose(draws, 1)
-            )
+            fixed |= correlation and place[1] >= joint[place[2]]  # each pair once
             fixed |= name == "transition_coef" and not draws.any()
             if not (fixed or np.isnan(draws).all()):
                 entries[f"{name}[{', '.join(map(str, parts))}]"] = draws

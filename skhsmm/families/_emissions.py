@@ -65,7 +65,7 @@ class StudentTEmission(Emission):
     """Heavy tails, with ``mean``, ``scale`` and ``df`` above 1."""
 
     def priors(self, belief: ColumnBelief) -> dict[str, Law]:
-        df = laws.Gamma(2, 0.1, floor=1.0)
+        df = laws.Gamma(2, 0.1, floor=1 + 1e-9)  # at 1, which EM can reach, there is no mean
         return {"mean": belief.mean_law(), "scale": belief.sd_law(), "df": df}
 
     def log_density(self, y: Array, mean: Array, scale: Array, df: Array) -> Array:

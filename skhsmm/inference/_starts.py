@@ -105,7 +105,10 @@ def _guess(target: Target, y: np.ndarray, labels: np.ndarray, prior_dwells: bool
     for name, u in parts.items():
         if name.startswith("emission/"):
             centre = space.laws[name].centre
-            parts[name] = np.where(u < centre - 9, centre - 3, u)
+            edge = u < centre - 9
+            if name == "emission/0/mean":  # under a vague prior, real gaps between means are tiny
+                edge[1:, 0] = u[1:, 0] < -20
+            parts[name] = np.where(edge, centre - 3, u)
     return space.join(parts)
 
 

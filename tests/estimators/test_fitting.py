@@ -226,3 +226,25 @@ def test_from_params_names_what_is_wrong(change, message):
     given = {"emission_params": {"mean": [0, 1], "sd": [1, 1]}, "dwell_params": {"mean": [2, 3]}}
     with pytest.raises(ValueError, match=message):
         EMApproxHSMM.from_params(dwell="poisson", **given | change)
+
+
+def test_a_very_vague_prior_on_the_means_still_finds_the_regimes():
+    X, states = two_regimes()
+    model = ApproxHSMM(2, prior=Prior(mean_scale=1e5), inference="laplace", random_state=0).fit(X)
+    assert_allclose(model.means_[:, 0], [X[states == j].mean() for j in (0, 1)], atol=0.1)
+
+
+def test_student_t_keeps_a_mean_under_tails_heavier_than_cauchy():
+    states = two_regimes()[1]
+    X = (8 * states + np.random.default_rng(0).standard_t(0.8, 400))[:, None]
+    model = EMApproxHSMM(2, dwell="geometric", emission="student_t", random_state=0).fit(X)
+    assert_allclose(model.means_[:, 0], [0, 8], atol=0.5)
+
+
+def test_the_summary_names_each_correlation_once():
+    noise = np.random.default_rng(0).normal(size=(400, 3))
+    X = pd.DataFrame(two_regimes()[0] + noise, columns=list("abc"))
+    emission = ["gaussian", "multivariate_gaussian", "multivariate_gaussian"]
+    model = EMApproxHSMM(2, dwell="geometric", emission=emission, n_init=1, random_state=0).fit(X)
+    names = model.summary().filter(like="correlation", axis=0).index
+    assert list(names) == ["emission_correlation[0, b, c]", "emission_correlation[1, b, c]"]
