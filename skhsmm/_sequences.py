@@ -176,7 +176,7 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: Clock | None = N
             f"The integer index of X counts steps, but no two rows are closer than {gaps.min():,}, "
             "so most steps are missing. If it holds time stamps, convert it with pd.to_datetime."
         )
-    if fitted is None and _may_be_swapped(index, subjects):
+    if fitted is None and clock.kind == "integer" and _may_be_swapped(index, subjects):
         warn(
             f"X holds {len(labels):,} very short sequences. If time is the first level of its "
             "index, make it the last: X.swaplevel().sort_index()."

@@ -14,7 +14,7 @@ from .._sequences import LONGEST_GAP, Frame
 from ..inference._forecast import Tracker
 from ..inference._predictive import mixtures
 from ._core import Core
-from ._future import at_times, blank_frame
+from ._future import at_times, blank_frame, share_out, steps_covered
 
 
 class Follower:
@@ -64,7 +64,9 @@ class Follower:
     def remaining_time(self, horizon: Any, covariates: Any) -> pd.DataFrame:
         last, switching = self._latest(), bool(self._estimator._fit.roles.hazard)
         if switching:
-            count = len(covariates) if horizon is None and covariates is not None else horizon
+            (covariates,) = share_out(covariates, last.labels, None)
+            open_ended = horizon is None and covariates is not None
+            count = steps_covered(covariates, last) if open_ended else horizon
             rows = self._estimator._rows(self._future(count or 1, covariates))[0]
             survival = self.tracker.staying(len(rows.y), rows.hazard_x)
         else:
@@ -86,7 +88,8 @@ class Follower:
         count = horizon_steps(last, horizon)
         check_cells("This forecast", count * self.tracker.size, "Shorten the horizon.")
         first = last.ticks[0] + last.clock.step
-        covariates = at_times(covariates, last.clock, first, count)
+        (own,) = share_out(covariates, last.labels, count)
+        covariates = at_times(own, last.clock, first, count)
         return blank_frame(self._estimator, last, first, count, covariates)
 
     def absorb(self, frame: Frame) -> np.ndarray:

@@ -33,13 +33,12 @@ def share_out(covariates: Any, labels: list, count: int | None) -> list:
 
 def at_times(covariates: Any, clock: Clock, first: int, count: int) -> Any:
     """Of dated covariates, those for `count` steps from the tick `first`."""
-    if clock.kind == "integer" or not _is_timeline(covariates):
+    if (ticks := _ticks(covariates, clock)) is None:
         return covariates
-    ticks, own = read_ticks(covariates.index.get_level_values(-1), clock) or (np.empty(0), clock)
-    wanted = first + clock.step * np.arange(count)
-    rows = pd.Index(ticks).get_indexer(wanted, "nearest", tolerance=clock.step // 2)
-    if own.kind == clock.kind and (rows >= 0).all():
-        return covariates.iloc[rows]
+    wanted, order = first + clock.step * np.arange(count), np.argsort(ticks)
+    rows = pd.Index(ticks[order]).get_indexer(wanted, "nearest", tolerance=clock.step // 2)
+    if (rows >= 0).all():
+        return covariates.iloc[order[rows]]
     problem = f"covariates has no row for {clock.index(wanted)[(rows < 0).argmax()]}"
     if len(covariates) != count:
         raise ValueError(f"{problem}.")
@@ -47,11 +46,26 @@ def at_times(covariates: Any, clock: Clock, first: int, count: int) -> Any:
     return covariates
 
 
+def steps_covered(covariates: Any, last: Frame) -> int:
+    """How many of the covariates' rows come after the `last` one seen; all, if none is so dated."""
+    ticks = _ticks(covariates, last.clock)
+    later = 0 if ticks is None else np.count_nonzero(ticks > last.ticks[0] + last.clock.step // 2)
+    return int(later) or len(covariates)
+
+
+def _ticks(covariates: Any, clock: Clock) -> np.ndarray | None:
+    """The times of dated covariates, of which there are none if they are on another clock."""
+    if clock.kind == "integer" or not _is_timeline(covariates):
+        return None
+    found = read_ticks(covariates.index.get_level_values(-1), clock)
+    return found[0] if found and found[1].kind == clock.kind else np.empty(0, np.int64)
+
+
 def _is_timeline(covariates: Any) -> bool:
     if not isinstance(covariates, pd.DataFrame) or covariates.empty:
         return False
     time = covariates.index.get_level_values(-1)
-    return time.dtype.kind in "mM" and time.is_unique and time.is_monotonic_increasing
+    return time.is_unique and (time.dtype.kind in "mM" or isinstance(time, pd.PeriodIndex))
 
 
 def blank_frame(estimator: Core, like: Frame, first: int, count: int, covariates: Any) -> Frame:

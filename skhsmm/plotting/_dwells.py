@@ -25,7 +25,7 @@ def plot_dwells(
     estimator, state_names
         As in `plot_states`.
     X, groups : optional
-        Adds a histogram of the complete, mostly observed visits on its Viterbi paths.
+        Adds a histogram of the complete visits on its Viterbi paths, but for those in gaps.
     label : str, optional
         Names this model in a legend. To compare models, pass each the axes of the first.
     ax : one Axes a state, optional
@@ -38,7 +38,7 @@ def plot_dwells(
     if (n_states := len(model.dwell_means_)) < 2:
         raise ValueError("A model with one state has no dwell law to plot.")
     laws, names = model.dwell_pmf(), _canvas.state_labels(state_names, n_states)
-    complete = "not censored and missing < 0.5"
+    complete = "not censored and missing < 0.9"
     visits = None if X is None else model.segments(seen, groups=groups).query(complete)
 
     axes = _canvas.panels(ax, n_states, (min(3.4 * n_states, 10), 2.9))

@@ -38,7 +38,7 @@ def plot_forecast(
     X : optional
         The history, whose end is drawn too. By default the forecast follows the training data.
     covariates : DataFrame or array of shape (horizon, n_covariates), optional
-        Future values of the HSMM's covariates, if it has any.
+        Future values of the HSMM's covariates, if it has any; without `X`, for every subject.
 
     Returns
     -------

@@ -34,10 +34,10 @@ def model():
 
 def test_forecasts_match_covariates_by_subject_and_date(model):
     expected = model.forecast(10, covariates=FUTURE[["dose", "male"]].to_numpy())
-    for given in (FUTURE, FUTURE.sort_index(), WHOLE):
+    for given in (FUTURE, FUTURE.sort_index(), FUTURE[::-1], WHOLE):
         assert_frame_equal(model.forecast(10, covariates=given), expected)
-    online = model.stream(PAST.loc["a"])
-    assert_allclose(online.forecast(10, covariates=WHOLE.loc["a"]), expected.loc["a"])
+    online = model.stream(PAST.loc[["a"]])
+    assert_allclose(online.forecast(10, covariates=WHOLE), expected.loc["a"])
 
 
 def test_covariates_for_other_subjects_or_dates_do_not_pass_unseen(model):
@@ -54,6 +54,9 @@ def test_remaining_time_gives_each_subject_its_own_covariates(model):
     assert_frame_equal(
         model.remaining_time(covariates=FUTURE),
         model.remaining_time(horizon=10, covariates=stacked),
+    )
+    assert_frame_equal(
+        model.remaining_time(covariates=WHOLE), model.remaining_time(covariates=FUTURE)
     )
     with pytest.raises(ValueError, match="need a horizon"):
         model.remaining_time(covariates=stacked)
