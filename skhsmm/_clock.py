@@ -126,14 +126,12 @@ def _stated_step(index: pd.Index) -> int:
 def _zone_name(zone: Any) -> str | None:
     if zone is None:
         return None
-    name = str(zone)
-    if in_file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.+)'\)", name):  # from dateutil
-        name = in_file[1]
-    elif (offset := zone.utcoffset(None)) is not None:
-        name = str(timezone(offset))
+    name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.+)'\)$", r"\1", str(zone))  # dateutil's spelling
     try:
         pd.Timestamp(0, tz=name)
     except (KeyError, ValueError, OSError):
+        if (offset := zone.utcoffset(None)) is not None:
+            return str(timezone(offset))
         warn(f"The time zone {zone} has no name, so times are given in UTC; use X.tz_convert.")
         return "UTC"
     return name

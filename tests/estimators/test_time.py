@@ -123,6 +123,11 @@ def test_dateutil_zones_keep_the_local_clock(zone):
     assert first.tz_localize(None) == series.index[-1].tz_localize(None)
 
 
+def test_a_named_zone_with_a_fixed_offset_keeps_its_name():
+    series = dated(X, tz="Etc/GMT+5")
+    assert str(clone(EM).fit(series).forecast(1).index.tz) == "Etc/GMT+5"
+
+
 def test_segments_say_how_much_of_a_visit_was_missing():
     series = dated(X).drop(dated(X).index[100:250])
     visits = clone(EM).fit(series).segments(series)
