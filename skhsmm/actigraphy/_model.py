@@ -116,10 +116,10 @@ class RestActivityModel(Storable, BaseEstimator):
         means, _ = resample(activity, step, epoch)
         _check_length(means, step, "of activity")
         floor = activity_floor(activity, means)
-        means = (means - floor).clip(lower=0)
-        scale = activity_scale(means)
-        still_nights = least is not None and has_still_nights(means / scale, step, least)
-        levels = _worn(means / scale, step, least, still_nights)
+        scale = activity_scale(means - floor)
+        levels = _scaled(means, floor, scale)
+        still_nights = least is not None and has_still_nights(levels, step, least)
+        levels = _worn(levels, step, least, still_nights)
         _check_length(levels, step, "once non-wear is left out")
 
         hsmm = make_hsmm(n_draws=self.n_draws, n_jobs=self.n_jobs, random_state=self.random_state)
@@ -215,8 +215,9 @@ class RestActivityModel(Storable, BaseEstimator):
                 "its scale differs: fit a model to this recording."
             )
         means, places = resample(activity, self.step_, min(epoch, self.step_))
-        means, least = (means - self.floor_).clip(lower=0), _read_non_wear(self.non_wear)
-        levels = _worn(means / self.scale_, self.step_, least, self.still_nights_)
+        least = _read_non_wear(self.non_wear)
+        levels = _scaled(means, self.floor_, self.scale_)
+        levels = _worn(levels, self.step_, least, self.still_nights_)
         return levels, places, pd.Interval(activity.index[0], activity.index[-1] + epoch)
 
     def _decode(self, X: Any) -> Decoded:
@@ -243,6 +244,10 @@ def _read_non_wear(value: Any) -> pd.Timedelta | None:
             f"non_wear must be None or a duration of at least '20min', such as '2h'; got {value!r}."
         )
     return least
+
+
+def _scaled(means: pd.Series, floor: float, scale: float) -> pd.Series:
+    return (means - floor).clip(lower=0) / scale
 
 
 def _worn(

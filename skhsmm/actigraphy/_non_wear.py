@@ -16,7 +16,7 @@ _LONGER_THAN_A_NIGHT = 16 * HOUR
 
 def activity_floor(rows: pd.Series, steps: pd.Series) -> float:
     """The reading of a still device: a lowest value that recurs, or else the level of its noise."""
-    # Rows as long as steps have no recurring lowest value because sleepers move, and not for noise.
+    # In coarse rows a sleeper's movement looks like noise, and a higher floor would erase sleep.
     noisy = rows.quantile(0.01) > rows.min() and rows.count() > 1.5 * steps.count()
     return float(steps.quantile(0.05) if noisy else rows.min())
 

@@ -91,8 +91,10 @@ def read_roles(values: np.ndarray, subjects: np.ndarray, names: Any, **covariate
     # Intercepts far outside the data would get their order and their prior where nothing is seen.
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     origins = np.where(np.maximum(low, -high) > high - low, typical, 0.0)
-    by_subject = pd.DataFrame(values).groupby(subjects)
-    typical[~(by_subject.max() > by_subject.min()).any().to_numpy()] = np.nan
+    for c in {*emission, *hazard, *transition}:
+        by_subject = pd.Series(values[:, c]).groupby(subjects)
+        if not (by_subject.max() > by_subject.min()).any():
+            typical[c] = np.nan
     return Roles(names, observed, emission, hazard, transition, typical, origins)
 
 

@@ -141,7 +141,7 @@ class Core(Storable, DensityMixin, BaseEstimator):
 
         def covariates(columns: list[int]) -> np.ndarray:
             given, typical = values[:, columns], roles.typical[columns]
-            if np.isnan(typical).any():
+            if (np.isnan(given) & np.isnan(typical)).any():
                 own = pd.DataFrame(given).groupby(grid.subjects).transform("first").to_numpy()
                 typical = np.where(np.isnan(typical), own, typical)
             return np.nan_to_num(np.where(np.isnan(given), typical, given) - roles.origins[columns])

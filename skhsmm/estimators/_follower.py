@@ -46,7 +46,7 @@ class Follower:
         return self.tracker.current()
 
     def forecast(self, horizon: Any, covariates: Any, level: float) -> pd.DataFrame:
-        level, future = check_fraction("level", level), self._future(horizon, covariates)
+        level, future = check_fraction("level", level), self._future(horizon, self._own(covariates))
         rows, roles = self._estimator._rows(future)[0], self._estimator._fit.roles
         weights = np.exp(self.tracker.look_ahead(rows))
         columns: dict[str, np.ndarray] = {}
@@ -64,7 +64,7 @@ class Follower:
     def remaining_time(self, horizon: Any, covariates: Any) -> pd.DataFrame:
         last, switching = self._latest(), bool(self._estimator._fit.roles.hazard)
         if switching:
-            (covariates,) = share_out(covariates, last.labels, None)
+            covariates = self._own(covariates)
             open_ended = horizon is None and covariates is not None
             count = steps_covered(covariates, last) if open_ended else horizon
             rows = self._estimator._rows(self._future(count or 1, covariates))[0]
@@ -83,13 +83,16 @@ class Follower:
             raise ValueError("This filter has seen no rows yet: call update first.")
         return self.last
 
+    def _own(self, covariates: Any) -> Any:
+        """This subject's share, since a stream may be given those of everyone."""
+        return share_out(covariates, self._latest().labels, None)[0]
+
     def _future(self, horizon: Any, covariates: Any) -> Frame:
         last = self._latest()
         count = horizon_steps(last, horizon)
         check_cells("This forecast", count * self.tracker.size, "Shorten the horizon.")
         first = last.ticks[0] + last.clock.step
-        (own,) = share_out(covariates, last.labels, count)
-        covariates = at_times(own, last.clock, first, count)
+        covariates = at_times(covariates, last.clock, first, count)
         return blank_frame(self._estimator, last, first, count, covariates)
 
     def absorb(self, frame: Frame) -> np.ndarray:

@@ -82,8 +82,8 @@ def check_thresholds(
     change = refit.dwell_means_ - model.dwell_means_
     noticed = np.abs(change) > np.maximum(tolerance * model.dwell_means_, 3 * errors)
     # Where the approximation is the law itself, any change is chance.
-    flagged = model.approximation_error_ > np.where(noticed, 1e-4, 0.2)
-    recommended = thresholds
+    inexact, distorted = model.approximation_error_ > 1e-4, model.approximation_error_ > 0.2
+    flagged, recommended = (noticed & inexact) | distorted, thresholds
     if flagged.any():
         automatic = twin.set_params(thresholds="auto").fit(seen, groups=groups).thresholds_
         larger = np.minimum(np.maximum(automatic, thresholds * 3 // 2 + 1), MAX_THRESHOLD)

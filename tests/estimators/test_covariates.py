@@ -10,12 +10,12 @@ from sklearn.base import clone
 from skhsmm import EMApproxHSMM
 from tests.simulate import two_regimes
 
-TIMES = pd.date_range("2024-01-01", periods=420, freq="5min")
+TIMES = pd.date_range("2024-01-01", periods=400, freq="5min")
 WHOLE = pd.concat(
     {
         name: pd.DataFrame(
             {"y": two_regimes()[0][::order, 0], "dose": np.sin(np.arange(400) + order)},
-            index=TIMES[:400],
+            index=TIMES,
         ).assign(male=float(order > 0))
         for name, order in (("b", 1), ("a", -1))
     }
