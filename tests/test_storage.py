@@ -1,13 +1,11 @@
-"""Saved files and pickles. Those in `saved/` come from released versions and never change."""
+"""Saved files and pickles."""
 
 import io
-import json
 import pickle
 import pickletools
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,31 +19,15 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 import skhsmm
 from skhsmm import DwellSelector, EMApproxHSMM
 from skhsmm.families import GeometricDwell
-from tests.saved.make import DATA, behaviour
+from tests.saved.cases import DATA
 from tests.simulate import subjects
 
-SAVED = Path(__file__).with_name("saved")
 EM = EMApproxHSMM(2, dwell="geometric", n_init=1)
 
 
 @pytest.fixture(scope="module")
 def model():
     return clone(EM).fit(DATA)
-
-
-@pytest.mark.parametrize("path", sorted(SAVED.glob("v*/*.skhsmm")), ids=lambda path: path.stem)
-def test_models_of_every_release_open_whole(path):
-    expected = json.loads(path.with_suffix(".json").read_text())
-    for loaded in (skhsmm.load(path), pickle.loads(path.with_suffix(".pickle").read_bytes())):
-        assert set(expected["attributes"]) <= set(dir(loaded))
-        # Other CPUs and versions of XLA round differently.
-        assert_allclose(behaviour(loaded), expected["behaviour"], rtol=1e-6, atol=1e-9)
-
-
-@pytest.mark.parametrize("path", sorted(SAVED.glob("v*/OnlineFilter.pickle")))
-def test_filters_of_every_release_carry_on(path):
-    online, model = pickle.loads(path.read_bytes()), skhsmm.load(path.parent / "ApproxHSMM.skhsmm")
-    assert_allclose(online.update(DATA[100:]), model.filter_proba(DATA)[100:], rtol=1e-6, atol=1e-9)
 
 
 def test_a_pickled_filter_carries_on_through_its_pipeline_on_another_back_end(monkeypatch):

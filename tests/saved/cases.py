@@ -1,0 +1,158 @@
+"""The models that are saved in each format version, and the answers that are recorded for them.
+
+Old fixtures are checked with this code, so add cases and never change one.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sklearn.pipeline import make_pipeline
+
+import skhsmm
+from skhsmm import ApproxHSMM, EMApproxHSMM, HarmonicApproxHSMM, Prior
+from skhsmm.actigraphy import RestActivityModel
+from skhsmm.families import Emission, UnstructuredDwell
+
+# Simulated series that depend on no random generator.
+STEPS = np.arange(144)
+DATA = pd.DataFrame(
+    {"activity": 3 + 4 * (STEPS % 48 > 15) + np.sin(STEPS**2.0) + np.cos(STEPS**1.5)},
+    index=pd.date_range("2024-03-01", periods=144, freq="30min", name="time"),
+)
+STATES = np.repeat(
+    [0, 1, 2, 0, 2, 1, 0, 1, 2, 1, 0, 2, 0, 1, 2, 0],
+    [9, 12, 7, 14, 6, 10, 8, 5, 11, 9, 13, 4, 10, 8, 9, 9],
+)
+WIDE = DATA.assign(
+    activity=5 * STATES + np.sin(STEPS**2.0) + np.cos(STEPS**1.5),
+    second=np.sin(STEPS**2.0) + np.sin(STEPS**1.7) - 2 * STATES,
+    third=np.cos(STEPS**1.5) + np.sin(STEPS**1.9),
+    count=np.round(2 + 4 * STATES + 2 * np.sin(STEPS**1.3)),
+    code=np.where(STEPS % 5 == 0, STEPS % 4, STATES).astype(float),
+    dose=np.sin(STEPS / 3),
+    heat=20 + np.cos(STEPS / 7),
+)
+LEVEL = WIDE[["activity"]]
+PEOPLE = pd.concat({"b": LEVEL[:80], "a": LEVEL[80:]}, names=["subject"])
+
+
+class LogisticEmission(Emission):
+    """A family of the user's own."""
+
+    def priors(self, belief):
+        return {"mean": belief.mean_law(), "scale": belief.sd_law()}
+
+    def log_density(self, y, mean, scale):
+        z = (y - mean) / scale
+        return -jnp.logaddexp(0, z) - jnp.logaddexp(0, -z) - jnp.log(scale)
+
+    def distribution(self, mean, scale):
+        return stats.logistic(mean, scale)
+
+    def guess(self, y):
+        return {"mean": np.median(y), "scale": y.std() / 1.8}
+
+
+def _cases():
+    """By name: an estimator, its X, and the other arguments of fit."""
+    two = {"n_states": 2, "dwell": "geometric", "random_state": 0}
+    brief = two | {"n_chains": 2, "n_draws": 60, "prior": Prior(dwell_mean="8h")}
+    three = two | {"n_states": 3}
+    sampled = three | {"n_chains": 2, "n_draws": 200}
+    quick = sampled | {"inference": "laplace"}
+    roles = {"covariates": "dose", "hazard_covariates": "heat", "transition_covariates": "dose"}
+    mixed = {
+        "dwell": ["poisson", UnstructuredDwell(3), "negative_binomial"],
+        "emission": ["gaussian", "poisson", "student_t"],
+    }
+    joint = {"emission": ["multivariate_gaussian", "gaussian", "multivariate_gaussian"]}
+    labels = {"known_states": np.where(STEPS % 3, -1, STATES)}
+    scaled = make_pipeline(skhsmm.SqrtScaler(), EMApproxHSMM(**two))
+    return {
+        "ApproxHSMM": (ApproxHSMM(**brief | {"dwell": "negative_binomial"}), DATA, {}),
+        "HarmonicApproxHSMM": (
+            HarmonicApproxHSMM(period="24h", inference="laplace", **brief),
+            DATA,
+            {},
+        ),
+        "EMApproxHSMM": (EMApproxHSMM(**two), DATA, {}),
+        "DwellSelector": (
+            skhsmm.DwellSelector(scaled, {"emapproxhsmm__n_states": [1, 2]}),
+            DATA,
+            {},
+        ),
+        "SqrtScaler": (skhsmm.SqrtScaler(), DATA, {}),
+        "CircadianFeatures": (skhsmm.CircadianFeatures("24h"), DATA, {}),
+        "RestActivityModel": (RestActivityModel(random_state=0), DATA, {}),
+        "covariates": (ApproxHSMM(**sampled, **roles), WIDE[["activity", "dose", "heat"]], {}),
+        "covariates_em": (EMApproxHSMM(**three, **roles), WIDE[["activity", "dose", "heat"]], {}),
+        "subjects": (ApproxHSMM(**quick, initial="entry"), PEOPLE, {}),
+        "known_states": (ApproxHSMM(**quick), LEVEL, labels),
+        "mixed": (ApproxHSMM(**sampled | mixed), WIDE[["activity", "count", "second"]], {}),
+        "categorical": (ApproxHSMM(**sampled, emission="categorical"), WIDE[["code"]], {}),
+        "multivariate": (EMApproxHSMM(**three, **joint), WIDE[["activity", "second", "third"]], {}),
+        "own_family": (EMApproxHSMM(**three, emission=LogisticEmission()), LEVEL, {}),
+        "one_state": (ApproxHSMM(**quick | {"n_states": 1}), LEVEL, {}),
+    }
+
+
+CASES = _cases()
+
+
+def from_params():
+    return EMApproxHSMM.from_params(
+        emission_params={"mean": [10, 0, 5], "sd": [1, 2, 1]},
+        dwell_params={"mean": [7, 11, 9], "dispersion": [5, 1, 20]},
+        transitions=[[0, 1, 0], [0.25, 0, 0.75], [0.5, 0.5, 0]],
+    )
+
+
+def data_of(name):
+    return CASES[name][1] if name in CASES else LEVEL.to_numpy()
+
+
+def behaviour(model, X=DATA):
+    """Numbers that depend on all parts of a fitted model."""
+    if hasattr(model, "transform"):
+        return np.ravel(model.transform(X[50:55])).tolist()
+    if hasattr(model, "rest_periods"):
+        return np.ravel(model.predict_proba(X)[10:25]).tolist()
+    names = list(getattr(model, "covariate_origins_", ()))
+    forecast = model.forecast(
+        2,
+        X=None if hasattr(X, "iloc") else X,
+        covariates=X[names][:2].to_numpy() if names else None,
+    )
+    rows = X if X is PEOPLE else X[10:20]
+    parts = [model.score_samples(rows), forecast, model.summary().iloc[:, 0]]
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
+
+
+def answers(model, X):
+    """What is recorded beside a saved model."""
+    found = {
+        "attributes": sorted(name for name in vars(model) if not name.startswith("_")),
+        "behaviour": behaviour(model, X),
+    }
+    if hasattr(model, "params_"):
+        found["labels"] = list(model.summary().index)
+        found["params"] = {name: np.ravel(value).tolist() for name, value in model.params_.items()}
+        found["n_parameters"] = int(model.n_parameters_)
+        found["path"] = "".join(map(str, model.predict(X)))
+    if hasattr(model, "log_evidence"):
+        evidence = model.log_evidence()
+        found["evidence"] = [evidence.value, evidence.standard_error]
+    if hasattr(model, "log_likelihood_"):
+        found["std_errors"] = model.summary()["std_error"].tolist()
+    return found
+
+
+def bare_objects():
+    """Public objects that users pickle on their own."""
+    return {
+        "prior": Prior(dwell_mean=["8h", 12], mean_scale=2.0),
+        "evidence": skhsmm.Evidence(-12.5, 0.25, False, "bridge", "a problem"),
+        "unfitted": ApproxHSMM(2, prior=Prior(dwell_sd=3), dwell=UnstructuredDwell(4)),
+        "scorer": skhsmm.metrics.ForecastScorer("neg_crps", horizon="1h"),
+    }

@@ -1,0 +1,82 @@
+"""The files in this folder come from released versions, and never change."""
+
+import json
+import pickle
+from inspect import signature
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+import skhsmm
+from tests.saved.cases import CASES, DATA, LogisticEmission, answers, bare_objects, data_of
+
+SAVED = Path(__file__).parent
+ROUNDING = {"rtol": 1e-6, "atol": 1e-9}  # other CPUs and versions of XLA round differently
+
+# These fits are tiny, and some are rightly warned about.
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def each(pattern):
+    paths = sorted(SAVED.glob(f"v*/{pattern}"))
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}/{p.stem}")
+
+
+def load(path):
+    return skhsmm.load(path, families=[LogisticEmission])
+
+
+def assert_same_answers(found, expected):
+    assert set(expected["attributes"]) <= set(found["attributes"])
+    assert_allclose(found["behaviour"], expected["behaviour"], **ROUNDING)
+    for key in expected.keys() & {"labels", "n_parameters", "path"}:
+        assert found[key] == expected[key]
+    for name, values in expected.get("params", {}).items():
+        assert_allclose(found["params"][name], values, **ROUNDING)
+    if "evidence" in expected:
+        (value, error), (recorded, recorded_error) = found["evidence"], expected["evidence"]
+        assert abs(value - recorded) <= 4 * np.hypot(error, recorded_error)
+    if "std_errors" in expected:
+        # The Hessian comes from finite differences.
+        assert_allclose(found["std_errors"], expected["std_errors"], rtol=1e-3, atol=1e-5)
+
+
+@each("*.skhsmm")
+def test_models_open_whole(path, tmp_path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    load(path).save(tmp_path / "again")
+    unpickled = pickle.loads(path.with_suffix(".pickle").read_bytes())
+    for model in (load(path), unpickled, load(tmp_path / "again")):
+        assert set(signature(type(model)).parameters) <= set(vars(model))
+        assert_same_answers(answers(model, data_of(path.stem)), expected)
+
+
+@each("*.skhsmm")
+def test_models_can_be_cloned_and_fitted_again(path):
+    model, X = load(path), data_of(path.stem)
+    twin = clone(model)
+    assert repr(twin) == repr(model)
+    if path.stem not in CASES or not hasattr(model, "params_"):
+        return
+    refitted = twin.fit(X, **CASES[path.stem][2])
+    assert refitted.n_parameters_ == model.n_parameters_
+    assert np.mean(refitted.predict(X) == model.predict(X)) > 0.97
+    if hasattr(model, "log_likelihood_"):
+        assert refitted.log_likelihood_ > model.log_likelihood_ - 1e-3
+
+
+@each("OnlineFilter.pickle")
+def test_filters_carry_on(path):
+    online, model = pickle.loads(path.read_bytes()), load(path.parent / "ApproxHSMM.skhsmm")
+    assert_allclose(online.update(DATA[100:]), model.filter_proba(DATA)[100:], **ROUNDING)
+
+
+@each("bare.pickle")
+def test_bare_objects_open(path):
+    found, expected = pickle.loads(path.read_bytes()), bare_objects()
+    assert repr(found) == repr(expected)
+    assert clone(found["prior"]).get_params() == expected["prior"].get_params()
+    assert found["unfitted"].get_params().keys() == expected["unfitted"].get_params().keys()
