@@ -1,6 +1,6 @@
 """Hidden semi-Markov models as scikit-learn estimators."""
 
-from . import datasets, families, likelihood, metrics, model_selection
+from . import datasets, exceptions, families, likelihood, metrics, model_selection
 from ._periodicity import estimate_frequency
 from ._storage import load
 from .estimators._bayes import ApproxHSMM
@@ -28,6 +28,7 @@ __all__ = [
     "SqrtScaler",
     "datasets",
     "estimate_frequency",
+    "exceptions",
     "families",
     "likelihood",
     "load",

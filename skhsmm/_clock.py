@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ._warn import warn
+from .exceptions import DataWarning
 
 _MONTH = 2_629_746_000_000  # the mean Gregorian month, in microseconds
 
@@ -78,7 +79,8 @@ def read_ticks(index: pd.Index, fitted: Clock | None) -> tuple[np.ndarray, Clock
         if isinstance(index[0], str) and re.match(r"\d{1,4}([-/.])\d\d?\1\d{1,4}", index[0]):
             warn(
                 f"The index of X is text such as {index[0]!r}, so rows are taken as consecutive "
-                "steps and gaps go unseen. If it holds dates, convert it with pd.to_datetime."
+                "steps and gaps go unseen. If it holds dates, convert it with pd.to_datetime.",
+                DataWarning,
             )
         return None
     if index.hasnans:
@@ -132,7 +134,10 @@ def _zone_name(zone: Any) -> str | None:
     except (KeyError, ValueError, OSError):
         if (offset := zone.utcoffset(None)) is not None:
             return str(timezone(offset))
-        warn(f"The time zone {zone} has no name, so times are given in UTC; use X.tz_convert.")
+        warn(
+            f"The time zone {zone} has no name, so times are given in UTC; use X.tz_convert.",
+            DataWarning,
+        )
         return "UTC"
     return name
 

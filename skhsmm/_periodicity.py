@@ -9,6 +9,7 @@ from ._limits import check_count
 from ._seeds import generator
 from ._sequences import Frame, read_frame, read_values
 from ._warn import warn
+from .exceptions import DataWarning, PeriodWarning
 from .inference._frequency import FrequencyPosterior, sample_frequency
 
 
@@ -88,7 +89,8 @@ def _warn_if_unclear(posterior: FrequencyPosterior) -> None:
     if not posterior.clear:
         warn(
             f"The series shows no clear period: the estimate of {posterior.period:.4g} steps does "
-            "not stand out from the rest of its spectrum. Give the period if you know it."
+            "not stand out from the rest of its spectrum. Give the period if you know it.",
+            PeriodWarning,
         )
 
 
@@ -129,7 +131,8 @@ def check_phase(frame: Frame, clock: Clock, openings: list[np.ndarray]) -> None:
             warn(
                 "X has no time index but its row numbers, so its phase is taken to be that of the "
                 "first training row. If it starts at another time, as a test fold does, pass "
-                "DataFrames that keep their index."
+                "DataFrames that keep their index.",
+                DataWarning,
             )
             return
 

@@ -7,6 +7,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from ._warn import warn
+from .exceptions import DataWarning
 
 
 def unwrap(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
@@ -26,7 +27,8 @@ def unwrap(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]
     if dropped and (subjects or hasattr(estimator, "period_")):
         warn(
             f"A step of the Pipeline drops the index of X, and with it the "
-            f"{'subjects' if subjects else 'phase'}. Call set_output(transform='pandas') on it."
+            f"{'subjects' if subjects else 'phase'}. Call set_output(transform='pandas') on it.",
+            DataWarning,
         )
     return estimator, X
 

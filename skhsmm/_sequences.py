@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_array, validate_data
 from ._clock import Clock, name_rows, read_ticks, usual_step
 from ._limits import MAX_ROWS
 from ._warn import warn
+from .exceptions import DataWarning
 
 LONGEST_GAP = 10_000
 """After more absent steps than this the chain has forgotten its state, and starts afresh."""
@@ -174,12 +175,14 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: Clock | None = N
     if clock.kind == "integer" and fitted is None and len(gaps) > 1 and gaps.min() > 1:
         warn(
             f"The integer index of X counts steps, but no two rows are closer than {gaps.min():,}, "
-            "so most steps are missing. If it holds time stamps, convert it with pd.to_datetime."
+            "so most steps are missing. If it holds time stamps, convert it with pd.to_datetime.",
+            DataWarning,
         )
     if fitted is None and clock.kind == "integer" and _may_be_swapped(index, subjects):
         warn(
             f"X holds {len(labels):,} very short sequences. If time is the first level of its "
-            "index, make it the last: X.swaplevel().sort_index()."
+            "index, make it the last: X.swaplevel().sort_index().",
+            DataWarning,
         )
     if fitted is not None and fitted.kind == clock.kind:
         clock = replace(clock, step=fitted.step, origin=fitted.origin)

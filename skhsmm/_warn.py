@@ -1,14 +1,40 @@
-"""Warnings that point at the user's own line."""
+"""Warnings that point at the user's own line, and that one thread can keep to itself."""
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _BETWEEN = ("skhsmm", "sklearn", "joblib")
 
+_Trap = tuple[tuple[type[Warning], ...], list[Warning]]
+_traps: ContextVar[tuple[_Trap, ...]] = ContextVar("traps", default=())
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+
+def warn(message: str, category: type[Warning]) -> None:
     """Warn from the nearest caller outside skhsmm and the pipelines and selectors around it."""
-    frame, level = sys._getframe(), 1
+    for categories, found in reversed(_traps.get()):
+        if issubclass(category, categories):
+            found.append(category(message))
+            return
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def caught(*categories: type[Warning]) -> Iterator[list[Warning]]:
+    """Collect our warnings of these classes in a list, and do not show them.
+
+    ``warnings.catch_warnings`` would change the filters of every thread.
+    """
+    found: list[Warning] = []
+    token = _traps.set((*_traps.get(), (categories, found)))
+    try:
+        yield found
+    finally:
+        _traps.reset(token)

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skhsmm import Prior
+from skhsmm.exceptions import ThresholdWarning, UnusedStateWarning
 
 # These moments make the mean dwell, less 1, Gamma(0.01, 0.01).
 WEAK = Prior(
@@ -52,5 +53,6 @@ def expected_warnings() -> Iterator[None]:
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("ignore", "The thresholds|State .* is as good as unused")
+        warnings.simplefilter("ignore", ThresholdWarning)
+        warnings.simplefilter("ignore", UnusedStateWarning)
         yield

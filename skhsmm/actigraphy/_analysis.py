@@ -1,12 +1,12 @@
 """One recording, from its file to its folder of results. This runs in the command's workers."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from .._warn import caught
 from ..datasets import make_actigraphy
 from ._model import RestActivityModel
 from ._outputs import write_results
@@ -41,9 +41,8 @@ class Outcome(NamedTuple):
 def analyze(job: Job) -> Outcome:
     """Never raises, so that one recording cannot cost a cohort the others."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            return _analyze(job, caught)
+        with caught(UserWarning) as warned:
+            return _analyze(job, warned)
     except OSError as error:
         other = error.filename and error.filename != job.name
         problem = f"{error.strerror or error}" + (f": {error.filename}" if other else "")
@@ -54,12 +53,10 @@ def analyze(job: Job) -> Outcome:
     return Outcome(job, {}, [], problem)
 
 
-def _analyze(job: Job, caught: list[warnings.WarningMessage]) -> Outcome:
+def _analyze(job: Job, warned: list[Warning]) -> Outcome:
     activity = _read(job)["activity"]
     model = RestActivityModel(n_jobs=job.n_threads, random_state=job.seed).fit(activity)
-    notes = list(
-        dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, UserWarning))
-    )
+    notes = list(dict.fromkeys(map(str, warned)))
     title = job.source.name if job.source else job.name
     write_results(job.folder, model, activity, render_report(model, activity, title, notes))
     first, last = activity.index[[0, -1]].astype(str)

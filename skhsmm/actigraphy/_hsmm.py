@@ -1,6 +1,5 @@
 """The HSMM behind `RestActivityModel`: its states, its prior, and the data that it is given."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,8 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import ApproxHSMM, Prior
+from .._warn import caught
+from ..exceptions import RepeatedValueWarning, ThresholdWarning, UnusedStateWarning
 from ._steps import HOUR, runs
 
 STATES = ("rest", "quiet", "moderate", "active")
@@ -58,10 +59,8 @@ def observations(levels: pd.Series, step: pd.Timedelta) -> pd.DataFrame:
 
 def fit_hsmm(hsmm: ApproxHSMM, levels: pd.Series, step: pd.Timedelta) -> ApproxHSMM:
     X = observations(levels.loc[levels.first_valid_index() : levels.last_valid_index()], step)
-    with warnings.catch_warnings():
-        # This advice is about settings that are fixed here. Callers judge convergence themselves.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("ignore", "State .* unused|The thresholds|.* of column .* exactly")
+    # This advice is about settings that are fixed here. Callers judge convergence themselves.
+    with caught(ConvergenceWarning, UnusedStateWarning, ThresholdWarning, RepeatedValueWarning):
         return hsmm.fit(X, known_states=np.where(_surely_rest(X.iloc[:, 0], step), 0, -1))
 
 

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._storage import Storable
 from .._warn import warn
+from ..exceptions import DataWarning
 from ._hsmm import fit_hsmm, make_hsmm, rest_has_converged, state_probabilities
 from ._non_wear import (
     activity_floor,
@@ -129,12 +130,14 @@ class RestActivityModel(Storable, BaseEstimator):
         if still_nights:
             warn(
                 "The same hours show no movement at all on most days. They are taken as rest, but "
-                "may only be the time that the device was off."
+                "may only be the time that the device was off.",
+                DataWarning,
             )
         if has_unseen_hours(levels):
             warn(
                 "The same hours are missing on most days. If the device came off at night, what is "
-                "reported as rest is only the quietest part of the day."
+                "reported as rest is only the quietest part of the day.",
+                DataWarning,
             )
         if not self.converged_:
             warn(
@@ -212,7 +215,8 @@ class RestActivityModel(Storable, BaseEstimator):
             warn(
                 f"This recording has a row every {epoch.total_seconds():g} s, but the model was "
                 f"fitted to one every {self.epoch_.total_seconds():g} s. If activity is a count, "
-                "its scale differs: fit a model to this recording."
+                "its scale differs: fit a model to this recording.",
+                DataWarning,
             )
         means, places = resample(activity, self.step_, min(epoch, self.step_))
         least = _read_non_wear(self.non_wear)

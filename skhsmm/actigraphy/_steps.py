@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._warn import warn
+from ..exceptions import DataWarning
 
 HOUR = pd.Timedelta(hours=1)
 DAY = pd.Timedelta(days=1)
@@ -72,7 +73,8 @@ def _without_codes(values: np.ndarray) -> np.ndarray:
         )
     warn(
         f"Negative activity, such as {values[negative][0]:g}, is taken as missing: "
-        f"{negative.sum():,} of {len(values):,} rows."
+        f"{negative.sum():,} of {len(values):,} rows.",
+        DataWarning,
     )
     return np.where(negative, np.nan, values)
 

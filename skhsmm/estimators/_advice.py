@@ -5,6 +5,7 @@ import numpy as np
 from .._model import Params
 from .._rows import MANY_TIES, commonest
 from .._warn import warn
+from ..exceptions import RepeatedValueWarning, SlowFitWarning, ThresholdWarning, UnusedStateWarning
 from ..families import Emission
 from ..inference._decode import Draws
 from ..inference._dwell_laws import sufficient_thresholds
@@ -21,7 +22,8 @@ def warn_of_cost(target: Target, n_draws: int) -> None:
         warn(
             f"Sampling will be slow: every gradient covers {n_rows:,} rows and {size:,} "
             "sub-states. Steps twice as long take a quarter of the time. Lower thresholds, "
-            "geometric dwells, inference='laplace' or EMApproxHSMM are quicker too."
+            "geometric dwells, inference='laplace' or EMApproxHSMM are quicker too.",
+            SlowFitWarning,
         )
 
 
@@ -34,7 +36,8 @@ def warn_of_ties(y: np.ndarray, emissions: tuple[Emission, ...], names: list[str
             warn(
                 f"{share:.0%} of column {name!r} is exactly {value:g}, so a state may close in on "
                 "that value. A better emission is 'zero_inflated_gamma' for zeros among positive "
-                "values, and 'zero_inflated_negative_binomial' or 'categorical' for whole numbers."
+                "values, and 'zero_inflated_negative_binomial' or 'categorical' for whole numbers.",
+                RepeatedValueWarning,
             )
 
 
@@ -45,7 +48,8 @@ def warn_of_thresholds(point: Draws, params: Params, errors: np.ndarray) -> None
             f"The thresholds {point.thresholds.tolist()} distort the dwell law of state "
             f"{', '.join(map(str, poor))}, by up to {errors.max():.2f} in total variation. "
             f"thresholds={enough.tolist()} would do for the fitted laws; a low threshold biases "
-            "them, so check again after refitting."
+            "them, so check again after refitting.",
+            ThresholdWarning,
         )
 
 
@@ -55,5 +59,6 @@ def warn_of_unused_states(target: Target, params: Params) -> None:
         warn(
             f"State {', '.join(map(str, unused))} of {n_states} is as good as unused: it holds "
             "under two rows, or another state explains its rows as well. Try a smaller n_states, "
-            "and look for outliers."
+            "and look for outliers.",
+            UnusedStateWarning,
         )

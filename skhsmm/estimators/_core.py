@@ -15,6 +15,7 @@ from .._rows import Rows
 from .._sequences import Frame, Grid, read_frame, read_values
 from .._storage import Storable
 from .._warn import warn
+from ..exceptions import DataWarning
 from ..families import Dwell, Emission
 from ..inference._decode import Draws
 from ..likelihood._native import resolve_backend
@@ -112,7 +113,8 @@ class Core(Storable, DensityMixin, BaseEstimator):
             warn(
                 f"The model was fitted to {len(training.labels)} sequences, but X has no groups or "
                 "(subject, time) index, so it is taken as one. Under cross-validation, groups "
-                "reach score only with metadata routing on; a MultiIndex always does."
+                "reach score only with metadata routing on; a MultiIndex always does.",
+                DataWarning,
             )
         if training and frame.timed and not training.timed and len(training.labels) > 1:
             # Row numbers were no clock in training, so they are none for one held-out subject.

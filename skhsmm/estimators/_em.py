@@ -15,6 +15,7 @@ from .._rows import Rows
 from .._sequences import Frame
 from .._space import Space, build_space
 from .._warn import warn
+from ..exceptions import RepeatedValueWarning
 from ..inference._ascent import covariance_at
 from ..inference._dwell_laws import exact_thresholds, sufficient_thresholds
 from ..inference._em import climb_by_em
@@ -211,7 +212,8 @@ class EMApproxHSMM(BaseHSMM):
         if on_the_floor(target.space, peak.theta):
             warn(
                 "A state's variance is held up by variance_floor, so the likelihood, AIC and BIC "
-                "depend on that floor. Look for repeated values and outliers."
+                "depend on that floor. Look for repeated values and outliers.",
+                RepeatedValueWarning,
             )
         params = target.space.constrain(peak.theta)
         return target, {"point": params, "mode": params}

@@ -10,6 +10,7 @@ from .._limits import check_cells, check_choice, check_fraction
 from .._rows import Rows
 from .._sequences import Frame
 from .._warn import warn
+from ..exceptions import DataWarning
 from ..inference._forecast import Tracker
 from ..inference._predictive import mixtures
 from ._core import Core
@@ -164,7 +165,8 @@ class Forecasting(Core):
         if None in known or str(label) in map(str, known):
             warn(
                 f"{label!r} is not among the training labels {list(known)[:5]}, so it is forecast "
-                "as a new subject. To continue a sequence, label it as it was labelled in fit."
+                "as a new subject. To continue a sequence, label it as it was labelled in fit.",
+                DataWarning,
             )
         if not frame.timed:
             self._check_phase(frame)

@@ -9,6 +9,7 @@ import pandas as pd
 from .._clock import Clock, read_ticks
 from .._sequences import Frame, read_values
 from .._warn import warn
+from ..exceptions import DataWarning
 from ._core import Core
 
 
@@ -42,7 +43,7 @@ def at_times(covariates: Any, clock: Clock, first: int, count: int) -> Any:
     problem = f"covariates has no row for {clock.index(wanted)[(rows < 0).argmax()]}"
     if len(covariates) != count:
         raise ValueError(f"{problem}.")
-    warn(f"{problem}, so its dates are ignored and its rows taken in order.")
+    warn(f"{problem}, so its dates are ignored and its rows taken in order.", DataWarning)
     return covariates
 
 

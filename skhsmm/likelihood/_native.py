@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from .._warn import warn
+from ..exceptions import BackendWarning
 from ._chain import Array, Chain, Extra, Layout, Sweep, sweep_shapes
 
 _TARGET = "skhsmm_sweep"
@@ -57,7 +58,7 @@ def resolve_backend(backend: str) -> str:
 @functools.cache
 def _warn_once(problem: str) -> None:
     message = f"skhsmm is using its much slower pure-JAX back end: {problem}. {_CURE}"
-    warn(message, RuntimeWarning)
+    warn(message, BackendWarning)
 
 
 def _libraries() -> Iterator[Path]:

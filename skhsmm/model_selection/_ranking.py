@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._pipelines import last_step
 from .._warn import warn
+from ..exceptions import SelectionWarning
 from ..families import EMISSIONS, Emission, ZeroInflatedGammaEmission
 from ._criteria import COLUMNS, SIGNS
 
@@ -79,7 +80,7 @@ def verdict(table: pd.DataFrame, criterion: str) -> str:
     gap = abs(table[COLUMNS[criterion]][first] - table[COLUMNS[criterion]][second])
     sentence = f"{names[first]} leads {names[second]} by {gap:.3g} in {COLUMNS[criterion]}"
     if strength:
-        warn(f"The selection is close: {sentence}, which is {strength}.")
+        warn(f"The selection is close: {sentence}, which is {strength}.", SelectionWarning)
     return f"{sentence}, which is {strength}." if strength else f"{sentence}."
 
 
@@ -93,7 +94,8 @@ def warn_of_mixed_measures(candidates: list[Any]) -> None:
     if len(kinds) > 1:
         warn(
             "Some candidates give probabilities to counts or exact zeros where others give a "
-            "density, so the ranking depends on the units of X. scoring='neg_crps' does not."
+            "density, so the ranking depends on the units of X. scoring='neg_crps' does not.",
+            SelectionWarning,
         )
 
 

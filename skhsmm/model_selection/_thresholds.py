@@ -1,6 +1,5 @@
 """The paper's check that thresholds are large enough."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._limits import MAX_THRESHOLD, check_fraction
 from .._pipelines import fit_with, unwrap
+from .._warn import caught
+from ..exceptions import ThresholdWarning
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,7 @@ def check_thresholds(
         Seeds the simulation; by default the estimator's.
     """
     check_fraction("tolerance", tolerance)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The thresholds")  # this function is the answer to it
+    with caught(ThresholdWarning):  # this function is the answer to it
         try:
             check_is_fitted(estimator)
         except NotFittedError:

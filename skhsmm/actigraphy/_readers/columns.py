@@ -7,6 +7,7 @@ from datetime import UTC
 import numpy as np
 
 from ..._warn import warn
+from ...exceptions import DataWarning
 from . import names
 from .numbers import is_missing, is_number
 from .options import Options
@@ -75,7 +76,8 @@ def read_stamps(table: Table, columns: list[str], options: Options, usual: bool 
     if options.timezone is None and stamps.unnamed_change:
         warn(
             f"The file's UTC offset changes, and all times are given at the first, {stamps.zone}. "
-            "For the local clock, pass timezone, such as 'Europe/Berlin'."
+            "For the local clock, pass timezone, such as 'Europe/Berlin'.",
+            DataWarning,
         )
     in_utc = options.timezone and stamps.zone is None and any(map(names.UTC.search, columns))
     return Stamps(stamps.ticks, UTC) if in_utc else stamps
