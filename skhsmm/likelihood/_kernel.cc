@@ -14,6 +14,7 @@ namespace {
 
 namespace ffi = xla::ffi;
 
+SKHSMM_BEGIN_INLINE
 template <class Lanes, int kPlain = 0>
 bool solve(const Problem& p) {
   if constexpr (!kPlain)
@@ -30,6 +31,7 @@ bool solve_scaled(const Problem& p) {
   if (p.states == 4) return solve<OneLane<double>, 4>(p);
   return solve<OneLane<double>>(p);
 }
+SKHSMM_END_INLINE
 
 #if defined(__x86_64__)
 __attribute__((target("avx512f,avx512vl,avx512dq,fma"), flatten)) bool solve_avx512(
@@ -156,6 +158,9 @@ XLA_FFI_DEFINE_HANDLER(kSweep, sweep,
 
 }  // namespace
 }  // namespace skhsmm
+
+// The checksum of the sources, by which _native.py tells a stale build.
+extern "C" __attribute__((visibility("default"))) const uint32_t skhsmm_sources = SKHSMM_SOURCES;
 
 extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* skhsmm_sweep(
     XLA_FFI_CallFrame* frame) {

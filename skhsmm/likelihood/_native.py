@@ -1,11 +1,11 @@
-"""Finds, probes and calls the C++ kernel."""
+"""Finds, probes and calls the C++ kernel, and picks the device on which it can run."""
 
 import ctypes
-import filecmp
 import functools
+import os
 import sys
 import threading
-from collections.abc import Iterator
+import zlib
 from pathlib import Path
 
 import jax
@@ -13,22 +13,63 @@ import numpy as np
 
 from .._warn import warn
 from ..exceptions import BackendWarning
+from . import _reference
 from ._chain import Array, Chain, Extra, Layout, Sweep, sweep_shapes
 
 _TARGET = "skhsmm_sweep"
 _LIBRARY = "_kernel.native.so"
+_HERE = Path(__file__).parent
 _SOURCES = ("_kernel.cc", "_numbers.h", "_recursion.h")
 _CURE = (
-    "Install a C++17 compiler (GCC or Clang) and install skhsmm again; if there is one already, "
-    "add --no-build-isolation, so that the kernel is built for the jaxlib you have."
+    "The kernel does not build on Windows; run skhsmm under WSL to have it."
+    if sys.platform == "win32"
+    else "Install a C++17 compiler (GCC or Clang), then repeat the pip command that installed "
+    "skhsmm with --force-reinstall --no-deps --no-cache-dir."
 )
 _loading = threading.Lock()
+
+
+def device() -> jax.Device:
+    """Where the estimators run: on the CPU, unless JAX was told to start without it."""
+    process, found = _start()
+    if process != os.getpid():
+        raise RuntimeError(
+            "skhsmm cannot run in a process that was forked after its parent had used it, because "
+            "JAX's threads do not survive a fork. Start workers with "
+            "multiprocessing.get_context('spawn'), or use joblib's default back end."
+        )
+    return found
+
+
+@functools.cache
+def _start() -> tuple[int, jax.Device]:
+    """The process in which we started JAX, and our device there."""
+    try:
+        return os.getpid(), jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return os.getpid(), jax.local_devices()[0]
 
 
 def sweep(
     log_emissions: Array, chain: Chain, layout: Layout, extra: Extra, linear: bool, lanes: int = 8
 ) -> Sweep:
     """One call of the kernel. `lanes` caps the SIMD width, and 0 forces the log-space pass."""
+    kernel = functools.partial(_call, extra=extra, linear=linear, lanes=lanes)
+    if _default_platform() == "cpu":
+        return kernel(log_emissions, chain, layout)
+    # This is part of a user's own program, which may well be compiled for their GPU.
+    portable = functools.partial(_reference.sweep, extra=extra, linear=linear, full_range=not lanes)
+    return jax.lax.platform_dependent(log_emissions, chain, layout, cpu=kernel, default=portable)
+
+
+def _default_platform() -> str:
+    chosen = jax.config.values["jax_default_device"] or jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
+
+
+def _call(
+    log_emissions: Array, chain: Chain, layout: Layout, extra: Extra, linear: bool, lanes: int
+) -> Sweep:
     # Linear sweeps serve the public functions. Turning their (T, K) arrays back saves two copies.
     given = log_emissions.T if linear else log_emissions
     shapes = sweep_shapes(log_emissions, chain, extra)
@@ -43,51 +84,66 @@ def resolve_backend(backend: str) -> str:
     """Turn the user's choice into ``"native"`` or ``"jax"``."""
     if backend not in ("auto", "native", "jax"):
         raise ValueError(f"backend must be 'auto', 'native' or 'jax', got {backend!r}.")
-    if backend == "jax" or (backend == "auto" and jax.default_backend() != "cpu"):
+    if backend == "jax":
         return "jax"
-    with _loading:
-        problem = _load()
+    if device().platform == "cpu":
+        with _loading:
+            problem = _load()
+        cure = _CURE
+    else:
+        problem = "JAX was started without the CPU, where the C++ kernel runs"
+        cure = "Add cpu to JAX_PLATFORMS, or pass backend='jax' to stay on this device."
     if problem is None:
         return "native"
     if backend == "native":
-        raise RuntimeError(f"backend='native' is not available: {problem}. {_CURE}")
-    _warn_once(problem)
+        raise RuntimeError(f"backend='native' is not available: {problem}. {cure}")
+    _warn_once(f"skhsmm is using its much slower pure-JAX back end: {problem}. {cure}")
     return "jax"
 
 
 @functools.cache
-def _warn_once(problem: str) -> None:
-    message = f"skhsmm is using its much slower pure-JAX back end: {problem}. {_CURE}"
+def _warn_once(message: str) -> None:
     warn(message, BackendWarning)
 
 
-def _libraries() -> Iterator[Path]:
-    here = Path(__file__).parent
-    if (here / _LIBRARY).exists():
-        yield here / _LIBRARY
-    # Python started in a clone imports the unbuilt source folder. An installed copy's kernel
-    # serves it just as well, provided that it was built from the same sources.
-    for folder in (Path(entry, "skhsmm", "likelihood") for entry in sys.path):
-        same, _, _ = filecmp.cmpfiles(here, folder, _SOURCES, shallow=False)
-        if len(same) == len(_SOURCES) and (folder / _LIBRARY).exists():
-            yield folder / _LIBRARY
+def _libraries() -> list[Path]:
+    """The kernels within reach, an installed one first.
+
+    Python started in a clone imports the source folder, which need not have been built.
+    """
+    folders = [Path(entry, "skhsmm", "likelihood").resolve() for entry in sys.path]
+    installed = [folder for folder in folders if folder != _HERE.resolve()]
+    return [folder / _LIBRARY for folder in (*installed, _HERE) if (folder / _LIBRARY).exists()]
+
+
+def _is_current(library: ctypes.CDLL) -> bool:
+    """Whether it holds the checksum of today's sources, as setup.py computes it."""
+    checksum = zlib.crc32(b"".join((_HERE / name).read_bytes() for name in _SOURCES))
+    stamp = "skhsmm_sources"
+    return hasattr(library, stamp) and ctypes.c_uint32.in_dll(library, stamp).value == checksum
 
 
 @functools.cache
 def _load() -> str | None:
     """Register the kernel, and return what is wrong if it does not work."""
-    path = next(_libraries(), None)
-    if path is None:
-        return "the C++ kernel was not built"
-    if jax.default_backend() != "cpu":
-        return "JAX is not running on the CPU"
-    try:
-        # The line above started XLA, so a kernel that it rejects fails here and not at start-up.
-        symbol = getattr(ctypes.CDLL(str(path)), _TARGET)
-        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(symbol), platform="cpu")
+    problem = "the C++ kernel was not built"
+    for path in _libraries():
+        try:
+            library = ctypes.CDLL(str(path))
+            if _is_current(library):
+                return _register(library)
+            problem = "the C++ kernel was built from other sources"
+        except (OSError, RuntimeError, ValueError) as error:
+            problem = f"the C++ kernel does not load ({error})"
+    return problem
+
+
+def _register(library: ctypes.CDLL) -> str | None:
+    # Finding the device starts XLA, so a kernel that it rejects fails here and not at start-up.
+    with jax.default_device(device()):
+        handler = jax.ffi.pycapsule(getattr(library, _TARGET))
+        jax.ffi.register_ffi_target(_TARGET, handler, platform="cpu")
         return None if _probe() == -1.0 else "the C++ kernel gave a wrong answer"
-    except (OSError, AttributeError, RuntimeError, ValueError) as error:
-        return f"the C++ kernel does not load ({error})"
 
 
 def _probe() -> float:

@@ -7,7 +7,19 @@
 #include <cstring>
 #include <limits>
 
+// The recursion is compiled for a CPU by being inlined into a function for that CPU. GCC's `flatten`
+// inlines all the way down, but Clang's stops after one level, so there every function asks for it.
+#if defined(__clang__)
+#define SKHSMM_BEGIN_INLINE \
+  _Pragma("clang attribute push(__attribute__((always_inline)), apply_to = function)")
+#define SKHSMM_END_INLINE _Pragma("clang attribute pop")
+#else
+#define SKHSMM_BEGIN_INLINE
+#define SKHSMM_END_INLINE
+#endif
+
 namespace skhsmm {
+SKHSMM_BEGIN_INLINE
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
@@ -130,4 +142,5 @@ struct EightLanes {
   }
 };
 
+SKHSMM_END_INLINE
 }  // namespace skhsmm

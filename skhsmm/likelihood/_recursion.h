@@ -17,6 +17,7 @@
 #endif
 
 namespace skhsmm {
+SKHSMM_BEGIN_INLINE
 
 struct Problem {
   int64_t states, width, capacity, rows;  // K, W, T with its padding, and T without
@@ -416,4 +417,5 @@ class Recursion {
   double *peaks_, *tile_;
 };
 
+SKHSMM_END_INLINE
 }  // namespace skhsmm

@@ -6,12 +6,14 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from skhsmm.exceptions import BackendWarning
 from skhsmm.likelihood import _native
 from skhsmm.likelihood._chain import Chain, Layout
 from skhsmm.likelihood._sweep import sweep
@@ -108,6 +110,36 @@ def test_a_missing_kernel_warns_once_with_the_cure(monkeypatch):
     assert len(caught) == 1
     with pytest.raises(RuntimeError, match="hidden by a test"):
         _native.resolve_backend("native")
+
+
+def test_a_kernel_built_from_other_sources_is_refused(monkeypatch):
+    monkeypatch.setattr(_native, "_SOURCES", _native._SOURCES[:-1])
+    assert _native._load.__wrapped__() == "the C++ kernel was built from other sources"
+
+
+def test_a_gpu_as_the_default_leaves_the_kernel_to_programs_for_the_cpu(monkeypatch):
+    inputs = arrays(0, (3, 2), 60)
+    expected = sweep(*inputs, "native")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert _native.resolve_backend("auto") == "native"
+    program = jax.jit(partial(sweep, backend="native"))
+    assert_same(program(*inputs), expected, 60)
+    traced = program.trace(*inputs)
+    assert "skhsmm_sweep" in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert "skhsmm_sweep" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_jax_without_a_cpu_warns_with_the_cure(monkeypatch):
+    def local_devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return [SimpleNamespace(platform="gpu")]
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    monkeypatch.setattr(_native, "_start", _native._start.__wrapped__)
+    assert _native.resolve_backend("jax") == "jax"
+    with pytest.warns(BackendWarning, match="Add cpu to JAX_PLATFORMS"):
+        assert _native.resolve_backend("auto") == "jax"
 
 
 def test_the_recursion_is_clean_under_the_sanitizers(tmp_path):
