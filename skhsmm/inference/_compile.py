@@ -1,11 +1,20 @@
 """Compiled programs: float64, compiled once for each shape, and safe to share between threads."""
 
 import functools
+import pickle
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled, Lowered
+
+from ..likelihood._native import device
+from . import _cache, _fingerprint
 
 # The programs are hundreds of tiny operations around the kernel. These options halve the time to
 # compile them and do not slow them down. They apply to our programs alone.
@@ -35,19 +44,16 @@ def _slot(key: Hashable) -> _Slot:
 
 def compiled(function: Callable, static: tuple, *examples: Any) -> Callable:
     """``function(*static, *arguments)`` for arguments that are shaped like the examples."""
+    where = device()  # before any lock, which a forked child may have inherited closed
     leaves, structure = jax.tree.flatten(examples)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    recipe = function, static, structure, shapes
     with _slots:
-        slot = _slot((function, static, structure, shapes))
-    with slot.lock, jax.enable_x64(True):
+        slot = _slot(recipe)
+    with slot.lock:
         if slot.program is None:
-            named = functools.wraps(function)(lambda *arguments: function(*static, *arguments))
-            lowered = jax.jit(named).lower(*examples)
-            short = all(leaf.size <= _SHORT for leaf in leaves)
-            try:
-                slot.program = lowered.compile(_QUICK | _UNSPLIT if short else _QUICK)
-            except jax.errors.JaxRuntimeError:  # an XLA that does not know one of the options
-                slot.program = lowered.compile()
+            with jax.enable_x64(True), jax.default_device(where):
+                slot.program = _load_or_compile(recipe, examples)
     return functools.partial(_run, slot.program)
 
 
@@ -58,10 +64,77 @@ def _run(program: Callable, *arguments: Any) -> Any:
 
 def run(function: Callable, static: tuple, *arguments: Any) -> Any:
     """Compile if need be, run, and return NumPy arrays."""
-    return jax.device_get(compiled(function, static, *arguments)(*arguments))
+    return jax.tree.map(np.asarray, compiled(function, static, *arguments)(*arguments))
 
 
 def on_device(tree: Any) -> Any:
     """Arrays that many calls will share, copied once."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.default_device(device()):
         return jax.device_put(tree)
+
+
+def _load_or_compile(recipe: tuple, examples: tuple) -> Compiled:
+    function, static, *_ = recipe
+
+    @functools.cache
+    def lowered() -> Lowered:
+        named = functools.wraps(function)(lambda *arguments: function(*static, *arguments))
+        return jax.jit(named).lower(*examples)
+
+    if device().platform != "cpu":  # the options and the keys are made for a CPU
+        return lowered().compile()
+    folder = _cache.folder()
+    if folder is None:
+        return _compile(lowered(), examples)
+    key = _fingerprint.of_recipe(recipe) or _fingerprint.of_lowered(lowered())
+    if key is None:
+        return _compile(lowered(), examples)
+    program = _load(folder, key, examples)
+    if program is None:
+        program = _compile(lowered(), examples)
+        _store(folder, key, program)
+    return program
+
+
+def _compile(lowered: Lowered, examples: tuple) -> Compiled:
+    short = all(leaf.size <= _SHORT for leaf in jax.tree.leaves(examples))
+    wanted = _QUICK | _UNSPLIT if short else _QUICK
+    return lowered.compile({name: value for name, value in wanted.items() if _known(name, value)})
+
+
+@functools.cache
+def _known(option: str, value: Any) -> bool:
+    """Whether this XLA takes the option. They come and go between releases."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _store(folder: Path, key: str, program: Compiled) -> None:
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return  # a program that came from JAX's own cache is serialised without its machine code
+    # Not every program can be stored: one that calls back into Python cannot.
+    with suppress(Exception):
+        code, _, results = serialize(program)
+        _cache.write(folder, key, pickle.dumps((code, results)))
+
+
+def _load(folder: Path, key: str, examples: tuple) -> Compiled | None:
+    content = _cache.read(folder, key)
+    if content is None:
+        return None
+    _link_lapack()
+    arguments = jax.tree.structure((examples, {}))
+    try:
+        code, results = pickle.loads(content)
+        return deserialize_and_load(code, arguments, results, device().client, [device()])
+    except Exception:  # whatever it was, compiling mends it
+        return None
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it. Until then, such a call crashes."""
+    jax.jit(jax.lax.linalg.lu).lower(np.eye(2))

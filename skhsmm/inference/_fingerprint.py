@@ -1,0 +1,140 @@
+"""Keys for compiled programs: equal in two processes only if the program would be the same."""
+
+import dataclasses
+import functools
+import hashlib
+import importlib.metadata
+import inspect
+import os
+import platform
+import sys
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+
+import jax
+import jaxlib
+import numpy as np
+import scipy
+
+_PACKAGE = Path(__file__).parents[1]
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
+# The lines of /proc/cpuinfo that say which instructions there are, on x86 and on Arm.
+_CPU_FIELDS = ("model name", "flags", "CPU implementer", "CPU part", "Features")
+
+
+class _Foreign(Exception):
+    """What this object does cannot be told from our sources."""
+
+
+def of_recipe(recipe: object) -> str | None:
+    """The key of a program that is made from this nest of objects, without tracing it.
+
+    None unless all code in the nest is ours. A user's code may read anything, from anywhere.
+    """
+    if not _IMPORTED_SOURCES or _sources() != _IMPORTED_SOURCES:
+        return None  # we cannot know which version of a module is running
+    try:
+        return _key(repr(_describe(recipe)))
+    except (_Foreign, RecursionError):
+        return None
+
+
+def of_lowered(lowered: jax.stages.Lowered) -> str | None:
+    """The key of any program, from its operations and constants; None if they cannot be had."""
+    try:
+        # JAX may keep large constants out of the text, and has no public name for them.
+        constants = [np.asarray(constant) for constant in lowered._lowering.const_args]
+        return _key(f"{lowered.as_text()} {lowered.out_tree} {_describe(constants)}")
+    except (AttributeError, TypeError, _Foreign):
+        return None
+
+
+def _key(program: str) -> str:
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
+    parts = program, _IMPORTED_SOURCES, _versions(), _cpu(), settings
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _describe(value: object) -> object:
+    """A nest of plain values whose ``repr`` tells `value` from all that act differently."""
+    kind = type(value)
+    if kind in _PLAIN:
+        return value
+    if isinstance(value, np.dtype):
+        return "dtype", repr(value)
+    if kind is np.ndarray or isinstance(value, np.generic):
+        array = np.asarray(value)
+        if array.dtype.hasobject:
+            raise _Foreign
+        return kind.__name__, repr(array.dtype), array.shape, array.tobytes()
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return "tree", _describe(value.node_data()), _describe(value.children())
+    if isinstance(value, type | FunctionType):
+        return "code", _name(value)
+    return _name(kind), [_describe(part) for part in _parts(value)]
+
+
+def _parts(value: object) -> list:
+    """All that a container or an instance holds."""
+    attributes = dict(getattr(value, "__dict__", {}))
+    if isinstance(value, tuple | list | dict):
+        return [*(value.items() if isinstance(value, dict) else value), *attributes.items()]
+    if dataclasses.is_dataclass(value):
+        attributes |= {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+    elif not hasattr(value, "__dict__") or getattr(value, "__slots__", None):
+        raise _Foreign
+    # A cached property follows from the rest, and is there or not depending on what ran before.
+    return [
+        (name, attribute)
+        for name, attribute in attributes.items()
+        if not isinstance(getattr(type(value), name, None), functools.cached_property)
+    ]
+
+
+def _name(code: type | FunctionType) -> str:
+    """The name of a built-in container, or of a class or function that our sources define."""
+    if code in (tuple, list, dict, type(None)):
+        return code.__name__
+    module = sys.modules.get(code.__module__)
+    if not _is_ours(code) or getattr(module, code.__qualname__, None) is not code:
+        raise _Foreign  # the latter is a closure, or was replaced
+    if isinstance(code, type):
+        for name, method in inspect.getmembers_static(code, inspect.isfunction):
+            if not name.startswith("_") and not _is_ours(method):
+                raise _Foreign  # it was patched
+    return f"{code.__module__}.{code.__qualname__}"
+
+
+def _is_ours(code: type | FunctionType) -> bool:
+    return str(code.__module__).partition(".")[0] == _PACKAGE.name
+
+
+def _sources() -> list[bytes]:
+    """A digest of each of our modules, or none if they cannot be read."""
+    try:
+        paths = sorted(_PACKAGE.rglob("*.py"))
+        return [hashlib.sha256(path.read_bytes()).digest() for path in paths]
+    except OSError:
+        return []
+
+
+_IMPORTED_SOURCES = _sources()
+
+
+@functools.cache
+def _versions() -> list[str]:
+    versions = [sys.version, jax.__version__, jaxlib.__version__, np.__version__, scipy.__version__]
+    with suppress(importlib.metadata.PackageNotFoundError):
+        versions.append(importlib.metadata.version("numpyro"))
+    return versions
+
+
+@functools.cache
+def _cpu() -> list[str]:
+    """The kind of processor or, where the system does not say, the name of the machine."""
+    lines = []
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    kind = sorted({line for line in lines if line.startswith(_CPU_FIELDS)})
+    return [sys.platform, platform.machine(), *(kind or [platform.node()])]
