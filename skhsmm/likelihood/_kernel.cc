@@ -14,33 +14,53 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-SKHSMM_BEGIN_INLINE
-template <class Lanes, int kPlain = 0>
-bool solve(const Problem& p) {
-  if constexpr (!kPlain)
-    if (p.shifts) return Recursion<Lanes, true>(p).run();
-  return Recursion<Lanes, false, kPlain>(p).run();
+// A mass takes some hundred rows to underflow, so shorter states have few empty ages to skip.
+constexpr int32_t kLongState = 512;
+
+int32_t longest(const Problem& p) {
+  return *std::max_element(p.thresholds, p.thresholds + p.states);
 }
 
-template <class Lanes>
-bool solve_scaled(const Problem& p) {
-  if (p.shifts || *std::max_element(p.thresholds, p.thresholds + p.states) > 1)
-    return solve<Lanes>(p);
-  if (p.states == 2) return solve<OneLane<double>, 2>(p);
-  if (p.states == 3) return solve<OneLane<double>, 3>(p);
-  if (p.states == 4) return solve<OneLane<double>, 4>(p);
-  return solve<OneLane<double>>(p);
+struct AnyCpu {
+  template <class Variant>
+  static bool run(const Problem& p) {
+    return Variant(p).run();
+  }
+};
+
+template <class Cpu, class Lanes>
+bool solve(const Problem& p) {
+  if (p.shifts) return Cpu::template run<Recursion<Lanes, true>>(p);
+  if constexpr (Lanes::kCount > 1)
+    if (longest(p) >= kLongState) return Cpu::template run<Recursion<Lanes, false, 0, true>>(p);
+  return Cpu::template run<Recursion<Lanes, false>>(p);
 }
-SKHSMM_END_INLINE
+
+template <class Cpu, class Lanes>
+bool solve_scaled(const Problem& p) {
+  using One = OneLane<double>;
+  if (p.shifts || longest(p) > 1) return solve<Cpu, Lanes>(p);
+  if (p.states == 2) return Cpu::template run<Recursion<One, false, 2>>(p);
+  if (p.states == 3) return Cpu::template run<Recursion<One, false, 3>>(p);
+  if (p.states == 4) return Cpu::template run<Recursion<One, false, 4>>(p);
+  return Cpu::template run<Recursion<One, false>>(p);
+}
 
 #if defined(__x86_64__)
-__attribute__((target("avx512f,avx512vl,avx512dq,fma"), flatten)) bool solve_avx512(
-    const Problem& p) {
-  return solve<EightLanes>(p);
-}
-__attribute__((target("avx2,fma"), flatten)) bool solve_avx2(const Problem& p) {
-  return solve_scaled<FourLanes>(p);
-}
+// Each variant gets a function of its own, since they would compete for registers in a shared one.
+struct Avx512 {
+  template <class Variant>
+  __attribute__((target("avx512f,avx512vl,avx512dq,fma"), flatten)) static bool run(
+      const Problem& p) {
+    return Variant(p).run();
+  }
+};
+struct Avx2 {
+  template <class Variant>
+  __attribute__((target("avx2,fma"), flatten)) static bool run(const Problem& p) {
+    return Variant(p).run();
+  }
+};
 
 // Masses decay through the denormal range all the time, which is very slow on many CPUs.
 struct FlushDenormals {
@@ -57,11 +77,11 @@ bool solve_on_this_cpu(const Problem& p, [[maybe_unused]] int64_t max_lanes) {
   const bool deep = std::accumulate(p.thresholds, p.thresholds + p.states, 0L) >= 32 * p.states;
   if (max_lanes >= 8 && deep && __builtin_cpu_supports("avx512vl") &&
       __builtin_cpu_supports("avx512dq"))
-    return solve_avx512(p);
+    return solve<Avx512, EightLanes>(p);
   if (max_lanes >= 4 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-    return solve_avx2(p);
+    return solve_scaled<Avx2, FourLanes>(p);
 #endif
-  return solve_scaled<TwoLanes>(p);
+  return solve_scaled<AnyCpu, TwoLanes>(p);
 }
 
 using Matrix = ffi::BufferR2<ffi::F64>;
@@ -122,7 +142,7 @@ ffi::Error sweep(Matrix log_emissions, Matrix logits, Matrix shifts, Stack log_t
       clear(value, smoothed, d_logits, d_shifts, d_transitions, d_initial, exposure, log_predicted,
             held_out, log_last);
       if (wide)
-        solve<OneLane<Wide>>(problem);
+        solve<AnyCpu, OneLane<Wide>>(problem);
       else if (max_lanes > 0 && solve_on_this_cpu(problem, max_lanes))
         break;
     }

@@ -52,7 +52,8 @@ class Arena {
 };
 
 // kPlain > 0 compiles the plain HMM with that many states, whose loops all unroll.
-template <class Lanes, bool kShifted, int kPlain = 0>
+// kSkips passes over the ages whose mass has underflowed to 0, which changes no result.
+template <class Lanes, bool kShifted, int kPlain = 0, bool kSkips = false>
 class Recursion {
   using Scalar = typename Lanes::Scalar;
   using Pack = typename Lanes::Pack;
@@ -74,6 +75,7 @@ class Recursion {
     arena_.reserve();
     lay_out();
     load_tables();
+    for (int64_t i = 0; kSkips && i <= block_; ++i) mark_full(i);
   }
 
   // False when doubles had too little range for the answer to be trusted.
@@ -107,6 +109,33 @@ class Recursion {
   Scalar* densities(int64_t i) const { return emissions_ + i * states(); }  // of the block's row i
   Scalar* cells(Pack* table, int j) const { return lanes(table + first(j)); }
 
+  // In the window's row i, all of state j's packs after this one are zeros.
+  int64_t oldest(int64_t i, int j) const {
+    return kSkips ? oldest_[i * states() + j] : first(j + 1) - 1;
+  }
+  void mark_full(int64_t i) {
+    for (int j = 0; j < states(); ++j) oldest_[i * states() + j] = first(j + 1) - 1;
+  }
+  void set_masses(int64_t i, const Pack* masses) {
+    std::copy_n(masses, packs(), window_ + i * packs());
+    if (kSkips) mark_full(i);
+  }
+  static bool is_empty(Pack& pack) {
+    return std::all_of(lanes(&pack), lanes(&pack + 1), [](Scalar x) { return to_double(x) == 0; });
+  }
+
+  // Find how far row i's masses reach a step later, and clear what an earlier block left beyond.
+  void bound_next_row(int64_t i) {
+    Pack *mass = window_ + i * packs(), *next = mass + packs();
+    for (int j = 0; j < states(); ++j) {
+      int64_t v = oldest(i, j);
+      while (v > first(j) && is_empty(mass[v])) --v;
+      const int64_t bound = std::min(v + 1, first(j + 1) - 1);
+      for (v = oldest(i + 1, j); v > bound; --v) next[v] = Pack{};
+      oldest_[(i + 1) * states() + j] = bound;
+    }
+  }
+
   // From an entry of the chain, which is a logarithm unless `linear`.
   Scalar probability(double x) const {
     return !p_.linear ? from_log<Scalar>(x) : x < 0 ? std::numeric_limits<double>::quiet_NaN() : x;
@@ -124,6 +153,9 @@ class Recursion {
   // The hazards of one pack at one row, and their derivative by the unshifted ones.
   struct Hazards {
     Pack leave, stay, slope;
+    Pack future(Scalar after_exit, const Pack& after_stay) const {
+      return leave * after_exit + stay * after_stay;
+    }
   };
   Odds shift(int j, int64_t t) const {
     return kShifted ? from_logit(p_.shifts[j * p_.capacity + t]) : Odds{};
@@ -146,6 +178,7 @@ class Recursion {
     arena_.take(checkpoints_, (p_.rows / block_ + 1) * packs());
     arena_.take(scales_, p_.rows);
     arena_.take(window_, (block_ + 1) * packs());
+    arena_.take(oldest_, kSkips ? (block_ + 1) * states() : 0);
     arena_.take(emissions_, block_ * states());
     arena_.take(exits_, block_ * state_packs());
     arena_.take(peaks_, block_);
@@ -205,15 +238,16 @@ class Recursion {
   bool forward(int64_t b) {
     const int64_t begin = b * block_, count = std::min(block_, p_.rows - begin), n = packs();
     load_emissions(begin, count);
-    std::copy_n(checkpoints_ + b * n, n, window_);
+    set_masses(0, checkpoints_ + b * n);
     Scalar scale = scale_;
     double value = 0;
     for (int64_t i = 0, t = begin; i < count; ++i, ++t) {
       if (!kReplay && p_.log_predicted) store_filter(t, window_ + i * n, densities(i));
       if (p_.varying_transitions) load_transitions(t);
-      const Scalar total = advance(t, kReplay ? scales_[t] : scale, window_ + i * n,
+      if (kSkips) bound_next_row(i);
+      const Scalar total = advance(t, i, kReplay ? scales_[t] : scale, window_ + i * n,
                                    window_ + (i + 1) * n, densities(i), exits_ + i * state_packs());
-      if (ends(t)) std::copy_n(initial_, n, window_ + (i + 1) * n);
+      if (ends(t)) set_masses(i + 1, initial_);
       if constexpr (!kReplay) {
         scales_[t] = scale, scale = 1, value += peaks_[i];
         // Rescaling only now and then keeps the division and the logarithm off the hot path.
@@ -237,8 +271,8 @@ class Recursion {
   }
 
   // Weigh the masses by row t, move them on a step, and return their total.
-  Scalar advance(int64_t t, Scalar scale, const Pack* __restrict mass, Pack* __restrict next,
-                 Scalar* __restrict densities, Pack* __restrict exits) {
+  Scalar advance(int64_t t, int64_t i, Scalar scale, const Pack* __restrict mass,
+                 Pack* __restrict next, Scalar* __restrict densities, Pack* __restrict exits) {
     const Pack *leave = leave_, *stay = stay_;
     Pack total{};
     exits[state_packs() - 1] = Pack{};
@@ -247,7 +281,7 @@ class Recursion {
     for (int j = 0; j < n_states; ++j) {
       const Scalar density = densities[j] = densities[j] * scale;
       const Odds by = shift(j, t);
-      const int64_t last = first(j + 1) - 1;
+      const int64_t last = oldest(i + 1, j);  // the state's last pack, or an empty one
       Pack present{}, leaving{}, before{};
       const auto survivors = [&](int64_t v) {
         const Hazards h = shifted(leave[v], stay[v], by);
@@ -290,7 +324,7 @@ class Recursion {
         switch_back(exits_ + i * state_packs(), beta_, across_, d_into_);
         if (p_.varying_transitions) store_transitions(t);
       }
-      reach += retreat(t, mass, densities(i), lanes(across_), beta_, d_hazard_, weights_);
+      reach += retreat(t, i, mass, densities(i), lanes(across_), beta_, d_hazard_, weights_);
       if (p_.exposure && !ends(t))
         for (int64_t v = 0; v < packs(); ++v) exposure_[v] += mass[v] * beta_[v];
       if (p_.held_out) store_shares(p_.held_out + t, [](Scalar x) { return to_double(x); });
@@ -316,9 +350,9 @@ class Recursion {
   }
 
   // Move beta back from row t + 1 to row t, and return a bound on it for the range check.
-  Pack retreat(int64_t t, const Pack* __restrict mass, const Scalar* __restrict densities,
-               const Scalar* __restrict after_exit, Pack* __restrict beta,
-               Pack* __restrict d_hazard, Scalar* __restrict weights) {
+  Pack retreat(int64_t t, int64_t i, const Pack* __restrict mass,
+               const Scalar* __restrict densities, const Scalar* __restrict after_exit,
+               Pack* __restrict beta, Pack* __restrict d_hazard, Scalar* __restrict weights) {
     const Pack *leave = leave_, *stay = stay_;
     const Pack* earlier = mass - std::min<int64_t>(3 * packs(), mass - window_);
     Pack reach{};
@@ -329,19 +363,27 @@ class Recursion {
       const Odds by = shift(j, t);
       const int64_t last = first(j + 1) - 1;
       Pack weight{}, futures{}, d_shift{};
+      const auto move_beta = [&](int64_t v, const Pack& future) {
+        futures += future;
+        beta[v] = future * density + Scalar(kProbe);
+      };
       const auto step = [&](int64_t v, const Pack& after_stay) {
         const Hazards h = shifted(leave[v], stay[v], by);
         // Rows are read backwards and each row forwards, which hardware does not foresee.
         if constexpr (!kPlain) __builtin_prefetch(earlier + v);
-        const Pack future = h.leave * exit + h.stay * after_stay;
+        const Pack future = h.future(exit, after_stay);
         const Pack change = mass[v] * (exit - after_stay) * h.slope;
         d_hazard[v] += change * density;
         if constexpr (kShifted) d_shift += change * leave[v] * stay[v];
         weight += mass[v] * future;
-        futures += future;
-        beta[v] = future * density + Scalar(kProbe);
+        move_beta(v, future);
       };
-      for (int64_t v = first(j); v < last; ++v) step(v, Lanes::younger(beta[v], beta[v + 1]));
+      const auto next_age = [&](int64_t v) { return Lanes::younger(beta[v], beta[v + 1]); };
+      const int64_t empty = kSkips ? std::min(oldest(i, j) + 1, last) : last;
+      for (int64_t v = first(j); v < empty; ++v) step(v, next_age(v));
+      // Empty ages still need their beta, for the range check and the gradient by the start.
+      for (int64_t v = empty; v < last; ++v)
+        move_beta(v, shifted(leave[v], stay[v], by).future(exit, next_age(v)));
       step(last, kPlain ? beta[last]
                         : Lanes::younger(beta[last], Pack{}) * ages_[j] + beta[last] * holds_[j]);
       reach += futures * (density + Scalar(1));
@@ -408,6 +450,7 @@ class Recursion {
   Arena arena_;
   std::vector<int64_t> first_{0};  // each state's first pack
   int64_t block_;                  // rows between checkpoints
+  int64_t* oldest_;
   Pack *leave_, *stay_, *initial_, *ages_, *holds_, *entry_, *checkpoints_, *window_;
   Pack *beta_, *d_hazard_, *d_initial_, *exposure_;
   Pack *from_, *into_, *d_into_;  // the transitions by row, by column, and the latter's gradient

@@ -11,6 +11,10 @@ bool solve(const Problem& p) {
   return p.shifts ? Recursion<Lanes, true>(p).run() : Recursion<Lanes, false>(p).run();
 }
 
+bool solve_skipping(const Problem& p) {
+  return p.shifts ? solve<FourLanes>(p) : Recursion<FourLanes, false, 0, true>(p).run();
+}
+
 int main() {
   std::mt19937 rng(0);
   const auto up_to = [&](int n) { return static_cast<int64_t>(rng() % (n + 1)); };
@@ -25,23 +29,28 @@ int main() {
     const int64_t K = replayed ? 2 : 1 + up_to(count % 10 == 2 ? 10 : 3);
     const int64_t W = replayed ? 900 : plain ? 1 : 1 + up_to(20);
     const int64_t T = replayed ? 1000 : up_to(count % 2 ? 2 : 40), rows = T - up_to(T / 2) * !replayed;
-    const bool shifted = !plain && T && rng() % 2, varying = T > 1 && rng() % 2;
+    const bool shifted = !plain && !replayed && T && rng() % 2, varying = T > 1 && rng() % 2;
     std::vector<int32_t> thresholds(K);
     for (int32_t& a : thresholds) a = replayed ? W : 1 + up_to(W - 1);
     const std::unique_ptr<bool[]> starts(new bool[T]);
     for (int64_t t = 0; t < T; ++t) starts[t] = up_to(6) == 0;
     const auto emissions = logs(K * T), shifts = logs(K * T);
     auto logits = logs(K * W), transitions = logs((varying ? T : 1) * K * K), initial = logs(K * W);
+    if (count % 2 == 0)  // visits start young, which leaves empty ages to skip
+      for (int64_t i = 0; i < K * W; ++i)
+        if (i % W > 2) initial[i] = -kInfinity;
     const bool linear = count % 5 == 0;
     for (auto* values : {&logits, &transitions, &initial})
       for (double& x : *values) x = linear ? std::exp(x - 0.01) : x;
 
-    std::vector<bool (*)(const Problem&)> variants{solve<OneLane<Wide>>, solve<FourLanes>};
+    std::vector<bool (*)(const Problem&)> variants{solve<OneLane<Wide>>, solve<FourLanes>,
+                                                   solve_skipping};
     if (!replayed)
       variants.insert(variants.end(), {solve<OneLane<double>>, solve<TwoLanes>, solve<EightLanes>});
     if (plain && K == 3)
       variants.push_back([](const Problem& p) { return Recursion<OneLane<double>, false, 3>(p).run(); });
     double expected = 0;
+    std::vector<std::vector<double>> unskipped;
     for (auto variant : variants) {
       double value = 0;
       std::vector<double> smoothed(K * T), d_shifts(K * T), predicted(K * T), held_out(K * T);
@@ -58,6 +67,10 @@ int main() {
       if (variant == variants[0]) expected = value;
       if (!(std::abs(value - expected) < 1e-9))
         return std::fprintf(stderr, "problem %d: %g is not %g\n", count, value, expected), 1;
+      const std::vector results{smoothed, d_logits, d_transitions, d_initial, exposure, last};
+      if (variant == solve<FourLanes>) unskipped = results;
+      if (variant == solve_skipping && results != unskipped)
+        return std::fprintf(stderr, "problem %d: skipping changed a result\n", count), 1;
     }
   }
   std::printf("%d problems agree\n", count);

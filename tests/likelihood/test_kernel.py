@@ -68,6 +68,20 @@ def test_a_series_too_long_for_the_cache_is_replayed_from_checkpoints():
     assert_same(sweep(*inputs, "native", "exposure"), expected, 2900)
 
 
+@pytest.mark.parametrize("extra", ["exposure", "filter"])
+def test_long_states_skip_their_empty_ages(extra):
+    log_emissions, chain, layout = arrays(1, (700, 513, 5), 1500, capacity=1500, width=700)
+    # Each state is all but ruled out for long stretches, in which its masses underflow.
+    log_emissions -= 8.0 * (np.arange(1500) // 200 % 3 != np.arange(3)[:, None])
+    inputs = log_emissions, chain._replace(logits=chain.logits - 3), layout
+    found = sweep(*inputs, "native", extra)
+    expected = sweep(*inputs, "native", extra, full_range=True)
+    if extra == "filter":
+        assert np.isneginf(found.log_last[:2, :513]).any()  # or nothing was skipped
+        found, expected = (x._replace(log_last=np.exp(x.log_last)) for x in (found, expected))
+    assert_same(found, expected, 1500)
+
+
 def test_no_rows_have_likelihood_one():
     found = sweep(*arrays(0, (3, 2), n_rows=0), "native")
     assert found.value == 0
