@@ -1,24 +1,133 @@
-"""Whether chains have mixed."""
+"""Whether a sample can be trusted: R-hat and effective sample sizes of chains, Pareto k of weights.
+
+The methods are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and of Vehtari,
+Simpson, Gelman, Yao and Gabry (2024). The values equal ArviZ's.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy import fft
+from scipy.special import ndtri, softmax
 from scipy.stats import rankdata
 
-from ._numpyro import effective_sample_size, split_gelman_rubin
+_MIN_DRAWS = 4  # each half of a chain needs two draws to have a variance
+_TAILS = (0.05, 0.95)  # the ends of a 90% interval
+_MIN_TAIL = 5  # fewer weights say nothing of a tail's shape
+_PRIOR_K = 0.5  # Vehtari et al. steady the estimate of k by shrinking it to this value,
+_PRIOR_COUNT = 10  # as if so many more weights had shown it
 
 
-def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Split R-hat and bulk effective sample size of (chain, draw, ...) values, on normal scores.
+class Mixing(NamedTuple):
+    """One entry per quantity."""
 
-    Both are NaN for a quantity that is fixed, and for chains too short to split.
+    rhat: np.ndarray
+    """The larger of the rank-normalised split R-hats of the values and of their spread."""
+    ess_bulk: np.ndarray
+    ess_tail: np.ndarray
+    """The smaller of the effective sample sizes of the 5% and 95% quantiles."""
+
+
+def mixing(draws: np.ndarray) -> Mixing:
+    """The diagnostics of (chain, draw, ...) values. A single chain's halves are compared.
+
+    All are NaN for a quantity that is constant or not finite, and for chains too short to split.
     """
-    n_chains, n_draws, *shape = draws.shape
-    if n_draws < 4:
-        return np.full(shape, np.nan), np.full(shape, np.nan)
-    ranks = rankdata(draws.reshape(n_chains * n_draws, -1), axis=0).reshape(draws.shape)
-    scores = ndtri((ranks - 0.375) / (n_chains * n_draws + 0.25))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        ess = effective_sample_size(scores)
-        # A negative or huge estimate comes from antithetic chains; Stan caps it in the same way.
-        most = n_chains * n_draws * max(1.0, np.log10(n_chains * n_draws))
-        return split_gelman_rubin(scores), np.where((ess < 0) | (ess > most), most, ess)
+    _, n_draws, *shape = draws.shape
+    results = np.full((len(Mixing._fields), *shape), np.nan)
+    varies = (draws != draws[:1, :1]).any(axis=(0, 1))
+    usable = varies & np.isfinite(draws).all(axis=(0, 1))
+    if n_draws >= _MIN_DRAWS and usable.any():
+        # Chains that are frozen, or never enter a tail, have no variance to divide by.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            results[:, usable] = _mixing(np.moveaxis(draws[:, :, usable], -1, 0).astype(float))
+    return Mixing(*results)
+
+
+def _mixing(chains: np.ndarray) -> Mixing:
+    """Here and below, arrays have the shape (quantity, chain, draw)."""
+    half = chains.shape[2] // 2
+    halves = np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
+    scores = _normal_scores(halves)
+    folded = _normal_scores(abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+    low, high = np.quantile(chains, _TAILS, axis=(1, 2), keepdims=True)
+    return Mixing(
+        rhat=np.fmax(_rhat(scores), _rhat(folded)),
+        ess_bulk=_ess(scores),
+        ess_tail=np.minimum(_ess(halves <= low), _ess(halves <= high)),
+    )
+
+
+def _normal_scores(chains: np.ndarray) -> np.ndarray:
+    """Blom's normal quantiles of the ranks among all chains."""
+    ranks = rankdata(chains.reshape(len(chains), -1), axis=1)
+    return ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(chains.shape)
+
+
+def _variances(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance within chains, and the variance of them all."""
+    within = chains.var(axis=2, ddof=1).mean(axis=1)
+    between = chains.mean(axis=2).var(axis=1, ddof=1)
+    return within, within * (1 - 1 / chains.shape[2]) + between
+
+
+def _rhat(chains: np.ndarray) -> np.ndarray:
+    within, total = _variances(chains)
+    return np.sqrt(total / within)
+
+
+def _autocorrelations(chains: np.ndarray) -> np.ndarray:
+    """Of shape (quantity, lag). Chains that disagree raise them at every lag."""
+    n_draws = chains.shape[2]
+    length = fft.next_fast_len(2 * n_draws)
+    power = abs(fft.rfft(chains - chains.mean(axis=2, keepdims=True), length)) ** 2
+    covariances = fft.irfft(power.mean(axis=1), length)[:, :n_draws] / n_draws
+    within, total = _variances(chains)
+    correlations = 1 - (within[:, None] - covariances) / total[:, None]
+    correlations[:, 0] = 1
+    return correlations
+
+
+def _ess(chains: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence: pairs of lags count until one is not positive."""
+    _, n_chains, n_draws = chains.shape
+    n_pairs = max((n_draws - 1) // 2, 1)
+    correlations = _autocorrelations(chains)[:, : 2 * n_pairs]
+    even = correlations[:, ::2]
+    pairs = even + correlations[:, 1::2]
+    counted = np.logical_and.accumulate(pairs > 0, axis=1)
+    counted[:, -1] = False
+    time = 2 * np.minimum.accumulate(pairs, axis=1).sum(axis=1, where=counted) - 1
+
+    # The even lag of the next pair steadies the estimate for antithetic chains, as does the cap.
+    following = np.arange(len(chains)), counted.sum(axis=1)
+    time += np.where(pairs[following] < 0, np.maximum(even[following], 0), even[following])
+    count = n_chains * n_draws
+    ess = count / np.maximum(time, 1 / np.log10(count))
+    return np.where((chains == chains[:, :1, :1]).all(axis=(1, 2)), count, ess)
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the upper tail of importance weights, or infinity if too few are in it."""
+    n_tail = int(np.ceil(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights)))))
+    if n_tail < _MIN_TAIL or not np.isfinite(log_weights.max()):
+        return np.inf
+    largest = np.exp(np.sort(log_weights)[-n_tail - 1 :] - log_weights.max())
+    excesses = largest - max(largest[0], np.finfo(float).tiny)
+    excesses = excesses[excesses > 0]
+    count = len(excesses)
+    if count < _MIN_TAIL:
+        return np.inf
+    return (count * _pareto_shape(excesses) + _PRIOR_COUNT * _PRIOR_K) / (count + _PRIOR_COUNT)
+
+
+def _pareto_shape(excesses: np.ndarray) -> float:
+    """Zhang and Stephens' (2009) estimate from sorted excesses, with their grid and prior."""
+    count = len(excesses)
+    n_grid = 30 + int(np.sqrt(count))
+    quartile = excesses[int(count / 4 + 0.5) - 1]
+    grid = 1 / excesses[-1] + (1 - np.sqrt(n_grid / np.arange(0.5, n_grid))) / (3 * quartile)
+    shapes = np.log1p(-grid[:, None] * excesses).mean(axis=1)
+    profile_log_likelihood = count * (np.log(-grid / shapes) - shapes - 1)
+    posterior_mean = softmax(profile_log_likelihood) @ grid
+    return float(np.log1p(-posterior_mean * excesses).mean())

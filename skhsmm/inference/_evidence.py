@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, gammaln, logsumexp
 
-from ._diagnostics import mixing
+from ._diagnostics import mixing, pareto_k
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 """From (n, size) points to their n unnormalised log densities, which may be -inf."""
@@ -83,7 +83,7 @@ def bridge_sampling(
         return Evidence(-np.inf, np.inf, False, "bridge", "every proposed point had zero density")
 
     def effective(values: np.ndarray) -> float:
-        ess = mixing(values.reshape(n_chains, -1))[1]
+        ess = mixing(values.reshape(n_chains, -1)).ess_bulk
         return float(np.fmin(ess, len(values)))
 
     odds = np.log(effective(own) / len(other))
@@ -132,18 +132,7 @@ class Weighted(NamedTuple):
 
     def pareto_k(self) -> float:
         """The shape of the weights' upper tail. Above 0.7, their averages cannot be trusted."""
-        tail = np.sort(self.log_weights)[-int(3 * np.sqrt(len(self.points))) - 1 :]
-        if not np.isfinite(tail).all():
-            return np.inf
-        excess = np.exp(tail[1:] - tail[-1]) - np.exp(tail[0] - tail[-1])
-        if excess[len(excess) // 4] < 1e-12:
-            return np.inf if tail[-1] - tail[0] > 1 else 0.0
-        # Zhang and Stephens' estimate: a posterior mean over a grid of the profile likelihood.
-        grid = (1 - np.sqrt(40 / np.arange(0.5, 40))) / (3 * excess[len(excess) // 4])
-        grid += 1 / excess[-1]
-        shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
-        profile = len(excess) * (np.log(-grid / shapes) - shapes - 1)
-        return float(np.log1p(-(np.exp(profile - logsumexp(profile)) @ grid) * excess).mean())
+        return pareto_k(self.log_weights)
 
     def evidence(self) -> Evidence:
         if not np.isfinite(self.log_weights).any():

@@ -6,9 +6,8 @@ import warnings
 _absl = logging.getLogger("absl")
 _filters = list(_absl.filters)
 with warnings.catch_warnings():
-    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import ParamInfo
 _absl.filters[:] = _filters
 
-__all__ = ["ParamInfo", "effective_sample_size", "hmc", "split_gelman_rubin"]
+__all__ = ["ParamInfo", "hmc"]

@@ -1,0 +1,99 @@
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal, stats
+
+from skhsmm.inference._diagnostics import mixing, pareto_k
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # ArviZ announces its next version on import
+    arviz = pytest.importorskip("arviz")
+
+ROUNDING = 1e-9  # the same formulas, summed in another order
+
+
+def by_arviz(chains):
+    with np.errstate(invalid="ignore", divide="ignore"):
+        bulk = arviz.ess(chains, method="bulk")
+        tail = arviz.ess(chains, method="tail", prob=(0.05, 0.95))
+        return arviz.rhat(chains), bulk, tail
+
+
+def autoregressive(rng, shape, correlation):
+    return signal.lfilter([1], [1, -correlation], rng.normal(size=shape))
+
+
+@pytest.mark.parametrize("n_chains", [2, 4])
+@pytest.mark.parametrize("n_draws", [4, 5, 7, 10, 13, 50, 333])
+def test_mixing_equals_arviz(n_chains, n_draws):
+    rng, shape = np.random.default_rng(0), (n_chains, n_draws)
+    quantities = [autoregressive(rng, shape, c) for c in np.linspace(-0.99, 0.99, 23)]
+    quantities += [rng.standard_cauchy(shape), rng.poisson(2, shape), rng.integers(2, size=shape)]
+    expected = np.transpose([by_arviz(chains) for chains in quantities])
+    assert_allclose(mixing(np.stack(quantities, axis=-1)), expected, rtol=ROUNDING)
+
+
+def freeze_one(chains):
+    chains[0] = 0
+
+
+def narrow_one(chains):
+    chains[0] /= 3
+
+
+def shift_all_half_way(chains):
+    chains[:, 250:] += 1
+
+
+@pytest.mark.parametrize("spoil", [freeze_one, narrow_one, shift_all_half_way])
+def test_chains_with_equal_means_can_still_fail(spoil):
+    chains = np.random.default_rng(0).normal(size=(4, 500))
+    assert mixing(chains).rhat < 1.01
+    spoil(chains)
+    assert mixing(chains).rhat > 1.05
+    assert_allclose(mixing(chains), by_arviz(chains), rtol=ROUNDING)
+
+
+def test_one_chain_is_judged_by_its_halves():
+    chain = np.random.default_rng(0).normal(size=(1, 500))
+    assert mixing(chain).rhat < 1.05
+    shift_all_half_way(chain)
+    assert mixing(chain).rhat > 1.05
+    assert_allclose(mixing(chain).ess_bulk, arviz.ess(chain), rtol=ROUNDING)
+
+
+def test_chains_frozen_apart_fail():
+    assert mixing(np.repeat([[0.0], [1.0]], 100, axis=1)).rhat > 1.05
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_cannot_be_judged_is_nan():
+    draws = np.random.default_rng(0).normal(size=(4, 100, 2, 3))
+    draws[..., 0, 0] = 7
+    draws[..., 0, 1] = np.inf
+    draws[0, 0, 0, 2] = -np.inf
+    draws[0, 0, 1, 0] = np.nan
+    found = np.array(mixing(draws))
+    assert (np.isnan(found) == [[True, True, True], [True, False, False]]).all()
+    assert_allclose(found[:, 1, 2], by_arviz(draws[..., 1, 2]), rtol=ROUNDING)
+    assert np.isnan(mixing(draws[:, :3])).all()
+    assert mixing(draws[..., :0]).rhat.shape == (2, 0)
+
+
+@pytest.mark.parametrize("count", [10, 21, 100, 2000])
+def test_pareto_k_equals_arviz(count):
+    rng = np.random.default_rng(0)
+    normal = rng.normal(size=count)
+    samples = [np.log(stats.genpareto(k).rvs(count, random_state=rng)) for k in (-0.5, 0.2, 1.5)]
+    samples += [normal - 5000, 500 * normal, normal.round(1), np.zeros(count)]
+    samples += [np.where(normal > wall, normal, -np.inf) for wall in (0, 1.8)]
+    for log_weights in samples:
+        with np.errstate(all="ignore"):
+            expected = arviz.psislw(log_weights.copy())[1]
+        assert_allclose(pareto_k(log_weights), expected, rtol=ROUNDING)
+
+
+def test_pareto_k_of_no_weight_is_infinite():
+    assert pareto_k(np.full(100, -np.inf)) == np.inf
