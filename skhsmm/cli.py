@@ -12,8 +12,9 @@ from joblib import Parallel, cpu_count, delayed
 from tqdm import tqdm
 
 from . import __version__
-from .actigraphy._analysis import Job, Outcome, analyze
+from .actigraphy._analysis import Job, Outcome, Source, analyze, find_sources
 from .actigraphy._outputs import COHORT, REPORT, check_targets, folder_names, write_cohort
+from .actigraphy._readers.sources import files_in
 
 __all__ = ["main"]
 
@@ -70,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = command.add_argument
-    add("files", nargs="*", type=Path, metavar="FILE", help="a recording, or a folder of them")
+    add("files", nargs="*", type=Path, metavar="FILE", help="a file of recordings, or a folder")
     add("--out", type=Path, required=True, metavar="DIR", help="gets a folder for each recording")
     add("--demo", action="store_true", help="analyze a simulated recording")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
@@ -94,12 +95,15 @@ def _analyze(arguments: argparse.Namespace) -> int:
     if not 0 <= arguments.seed < 2**32:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}, got {arguments.seed}")
 
-    sources: list[Path | None] = [*_expand(arguments.files), *[None] * arguments.demo]
-    folders = [arguments.out / name for name in folder_names(sources)]
-    check_targets(arguments.out, folders, sources, arguments.overwrite)
+    options = {name: getattr(arguments, name) for name in _READER_FLAGS}
+    sources = [found for path in _expand(arguments.files) for found in find_sources(path, options)]
+    sources += [Source(None)] * arguments.demo
+    paths = [source.path for source in sources]
+    names = folder_names(paths, [source.subject for source in sources])
+    folders = [arguments.out / name for name in names]
+    check_targets(arguments.out, folders, paths, arguments.overwrite)
     n_workers = min(arguments.jobs or cpu_count(), len(sources))
     threads = arguments.jobs and arguments.jobs // n_workers
-    options = {name: getattr(arguments, name) for name in _READER_FLAGS}
     jobs = [
         Job(source, folder, options, arguments.seed, threads)
         for source, folder in zip(sources, folders, strict=True)
@@ -117,20 +121,16 @@ def _expand(paths: list[Path]) -> list[Path]:
     """Each file once, with folders replaced by the files directly in them."""
     files: dict[Path, Path] = {}
     for path in paths:
-        found = [path]
-        if path.is_dir():
-            found = sorted(p for p in path.iterdir() if p.is_file() and p.name[0] != ".")
-        if not found:
-            raise ValueError(f"the folder {path} holds no files")
-        for file in found:
+        for file in files_in(path) if path.is_dir() else [path]:
             files.setdefault(file.absolute(), file)
     return list(files.values())
 
 
 def _run(jobs: list[Job], n_workers: int) -> list[Outcome]:
     finished, outcomes = _as_they_finish(jobs, n_workers), {}
-    for outcome in tqdm(finished, total=len(jobs), unit="file", disable=len(jobs) == 1):
-        outcome = outcome._replace(error=_in_flags(outcome.error))
+    for outcome in tqdm(finished, total=len(jobs), unit="recording", disable=len(jobs) == 1):
+        notes = [_in_flags(note) for note in outcome.notes]
+        outcome = outcome._replace(notes=notes, error=_in_flags(outcome.error))
         for note in outcome.notes:
             _say(f"skhsmm: warning: {outcome.job.name}: {note}")
         if outcome.error:

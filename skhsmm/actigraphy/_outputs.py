@@ -1,30 +1,37 @@
 """The files that the command writes: where they go, and how they get there whole."""
 
 import csv
+import re
 import tempfile
 from collections import Counter
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ._model import RestActivityModel
+from ._readers.sources import stem_of
 
 COHORT = "cohort.csv"
 STATES, PERIODS, MODEL, REPORT = "states.csv", "rest_periods.csv", "model.skhsmm", "report.html"
 
 _RESULTS = (STATES, PERIODS, MODEL, REPORT)
+_LONGEST_SUBJECT = 40  # in the name of a folder, which holds 255 bytes
 
 
-def folder_names(sources: Sequence[Path | None]) -> list[str]:
+def folder_names(sources: Sequence[Path | None], subjects: Sequence[str] = ()) -> list[str]:
     """A folder for each recording, distinct even where letter case does not count."""
-    stems = [Path(s.name.removesuffix(".gz")).stem.strip(". ") if s else "demo" for s in sources]
-    counts, taken, names = Counter(stem.casefold() for stem in stems), {COHORT}, []
-    for source, stem in zip(sources, stems, strict=True):
-        wanted = stem or "recording"
-        if source and counts[stem.casefold()] > 1:
+    stems = {source: stem_of(source) if source else "demo" for source in sources}
+    counts, taken, names = Counter(stem.casefold() for stem in stems.values()), {COHORT}, []
+    for source, subject in zip_longest(sources, subjects):
+        wanted = stems[source] or "recording"
+        if source and counts[stems[source].casefold()] > 1:
             wanted = f"{source.absolute().parent.name}_{source.name}".replace(".", "_")
+        if subject:
+            # The label comes from the file's content, and must not name a path.
+            wanted += "_" + re.sub(r"[^\w-]", "_", subject)[:_LONGEST_SUBJECT]
         name, number = wanted, 1
         while name.casefold() in taken:
             number += 1
@@ -56,12 +63,14 @@ def check_targets(
         raise ValueError(f"cannot write to {out}: {error.strerror}") from None
 
 
-def write_results(folder: Path, model: RestActivityModel, activity: pd.Series, page: str) -> None:
+def write_results(
+    folder: Path, model: RestActivityModel, recording: pd.DataFrame, page: str
+) -> None:
     """Earlier results are replaced only once all the new ones are complete."""
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as name:
         draft = Path(name)
-        _states(model, activity).to_csv(draft / STATES, index_label="time")
-        _in_hours(model.rest_periods(activity)).to_csv(draft / PERIODS, index=False)
+        _states(model, recording).to_csv(draft / STATES, index_label="time")
+        _in_hours(model.rest_periods(recording)).to_csv(draft / PERIODS, index=False)
         model.save(draft / MODEL)
         (draft / REPORT).write_text(page, encoding="utf-8", errors="backslashreplace")
         folder.mkdir(exist_ok=True)
@@ -69,10 +78,10 @@ def write_results(folder: Path, model: RestActivityModel, activity: pd.Series, p
             (draft / result).replace(folder / result)
 
 
-def _states(model: RestActivityModel, activity: pd.Series) -> pd.DataFrame:
-    proba = pd.DataFrame(model.predict_proba(activity), activity.index).add_prefix("state_")
-    table = activity.to_frame().assign(
-        observed=model.observed(activity), state=model.predict(activity)
+def _states(model: RestActivityModel, recording: pd.DataFrame) -> pd.DataFrame:
+    proba = pd.DataFrame(model.predict_proba(recording), recording.index).add_prefix("state_")
+    table = recording[["activity"]].assign(
+        observed=model.observed(recording), state=model.predict(recording)
     )
     return pd.concat([table, proba.round(4)], axis=1)
 

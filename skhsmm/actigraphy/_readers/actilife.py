@@ -1,20 +1,20 @@
-"""ActiLife CSV: a banner and then bare numbers or named columns, or a scored table alone."""
+"""ActiLife CSV and DAT: a banner and then numbers or named columns, or a scored table alone."""
 
 import re
 from dataclasses import replace
 from datetime import date
 from typing import NamedTuple
 
-import pandas as pd
-
 from . import names, plain
 from .columns import time_columns
 from .dates import ORDERS, parse_date, shown_dayfirst
+from .decoding import check_size
+from .exports import Export
 from .headers import find_header
 from .options import Options
-from .recordings import from_table, take_stamps
-from .stamps import SECOND, Stamps, parse_stamps, regular_stamps, time_of_day
-from .tables import Table
+from .stamps import SECOND, Stamps, parse_stamps, time_of_day
+from .tables import Table, is_blank
+from .timing import has_stamps
 
 _TITLE = re.compile(r"file created by actigraph", re.IGNORECASE)
 _LAST_LINES = re.compile(r'[\s"]*(-{10,}[\s",;]*$|current (battery|memory))', re.IGNORECASE)
@@ -28,6 +28,9 @@ _RAW_FAULT = (
 # The bit of the mode that turns each channel on, in the order of the columns after axis 1.
 _MODE_BITS = {"axis2": 4, "axis3": 8, "steps": 1, "heart_rate": 2, "lux": 16}
 _INCLINE_BIT = 32
+# A DAT file's numbers run on from line to line, with spaces between them or in long rows.
+_RUNNING = re.compile(r'[\s"]*\d+(( +\d+)+|([\s,;]+\d+){19,})[\s",;]*')
+_UTC_MARK = re.compile(r"(?<=:\d\d)(\.\d+)?(Z|\+00:?00)$")
 _POSTURES = ["incline_off", "incline_standing", "incline_sitting", "incline_lying"]
 
 
@@ -57,27 +60,35 @@ def recognises(lines: list[str], options: Options) -> bool:
     return bool(own) and not names.matching(names.ACTIVITY[0], cells)
 
 
-def read(lines: list[str], options: Options) -> pd.DataFrame:
+def read(lines: list[str], options: Options) -> Export:
     banner = _find_banner(lines)
     epoch = _epoch(banner) if banner else None
-    header = find_header(lines, options, begin=len(banner.lines) if banner else 0)
-    if raw := names.matching(_RAW, header.cells):
-        raise ValueError(_RAW_FAULT.format(f"line {header.top + 1} has {names.listing(raw)}"))
-    if banner is None:
-        return plain.read(lines, options, "actilife")
-    options.refuse_start()
-    table = header.table(lines)
-    dayfirst = _usually_dayfirst(banner)
-    if time_columns(table, options):
-        table, stamps = take_stamps(table, options, dayfirst)
-        # ActiLife ends its stamps in Z, but they are the device's local time.
-        if stamps.zone is not None and str(stamps.zone) == "UTC":
-            stamps = Stamps(stamps.ticks)
+    begin = len(banner.lines) if banner else 0
+    if banner and _runs_on(lines[begin : begin + _LINES_SEARCHED]):
+        table = _deal_out(lines, banner)
     else:
-        stamps = _count_from_start(banner, epoch, len(table.lines), options, dayfirst)
-    if not header.cells:
-        table = _name_by_mode(table, banner)
-    return from_table("actilife", table, stamps, options, epoch)
+        header = find_header(lines, options, begin)
+        if raw := names.matching(_RAW, header.cells):
+            raise ValueError(_RAW_FAULT.format(f"line {header.top + 1} has {names.listing(raw)}"))
+        if banner is None:
+            return plain.read(lines, options, "actilife")
+        table = header.table(lines)
+        if not header.cells:
+            table = _name_by_mode(table, time_columns(table, options), banner)
+    dayfirst = _usually_dayfirst(banner)
+    if has_stamps(table, options):
+        return Export("actilife", _in_local_time(table, options), epoch, dayfirst=dayfirst)
+    first = _start(banner, options, dayfirst)
+    if epoch is None:
+        raise ValueError("the ActiLife banner has no valid 'Epoch Period' such as 00:01:00")
+    return Export("actilife", table, epoch, first)
+
+
+def _in_local_time(table: Table, options: Options) -> Table:
+    """ActiLife ends its stamps in Z, but they are the device's local time."""
+    name = time_columns(table, options)[-1]
+    stamps = [_UTC_MARK.sub(r"\1", cell) for cell in table.columns[name]]
+    return replace(table, columns={**table.columns, name: stamps})
 
 
 def _find_banner(lines: list[str]) -> _Banner | None:
@@ -110,24 +121,51 @@ def _usually_dayfirst(banner: _Banner) -> bool | None:
     return {"d": True, "m": False}.get(banner.find("date format")[1][:1].lower())
 
 
-def _count_from_start(
-    banner: _Banner, epoch: float | None, rows: int, options: Options, dayfirst: bool | None
-) -> Stamps:
+def _start(banner: _Banner, options: Options, dayfirst: bool | None) -> Stamps:
     (line, day), (_, clock) = banner.require("Start Date"), banner.require("Start Time")
-    if epoch is None:
-        raise ValueError("the ActiLife banner has no valid 'Epoch Period' such as 00:01:00")
-    first = parse_stamps([f"{day} {clock}"], [line], options.dayfirst, dayfirst)
-    return regular_stamps(first, epoch, rows)
+    return parse_stamps([f"{day} {clock}"], [line], options.dayfirst, dayfirst)
 
 
-def _name_by_mode(table: Table, banner: _Banner) -> Table:
-    """Name bare columns. The first is axis 1 in every mode; the rest only if their number fits."""
-    digits = re.match(r"\d{0,3}", banner.find(r"\bmode\b")[1])
-    mode = int(digits[0] or 0) if digits else 0
+def _mode(banner: _Banner) -> int | None:
+    digits = re.match(r"\d{1,3}", banner.find(r"\bmode\b")[1])
+    return int(digits[0]) if digits else None
+
+
+def _channels(mode: int, width: int = 0) -> list[str]:
+    """What a mode records. Newer versions give each posture a column, if `width` has room."""
     labels = ["axis1", *(name for name, bit in _MODE_BITS.items() if mode & bit)]
-    spare = len(table.columns) - len(labels)
     if mode & _INCLINE_BIT:
-        labels += _POSTURES if spare >= len(_POSTURES) else ["incline"]
-    if len(labels) != len(table.columns):
-        labels = ["axis1", *list(table.columns)[1:]]
-    return replace(table, columns=dict(zip(labels, table.columns.values(), strict=False)))
+        labels += _POSTURES if width - len(labels) >= len(_POSTURES) else ["incline"]
+    return labels
+
+
+def _name_by_mode(table: Table, timed: list[str], banner: _Banner) -> Table:
+    """Name bare columns. The first is axis 1 in every mode; the rest only if their number fits."""
+    bare = list(table.without(timed).columns)
+    labels = _channels(_mode(banner) or 0, len(bare))
+    renamed = dict(zip(bare, labels if len(labels) == len(bare) else labels[:1], strict=False))
+    columns = {renamed.get(name, name): cells for name, cells in table.columns.items()}
+    return replace(table, columns=columns)
+
+
+def _runs_on(head: list[str]) -> bool:
+    first = next((line for line in head if not is_blank(line)), "")
+    return bool(_RUNNING.fullmatch(first[:1000]))
+
+
+def _deal_out(lines: list[str], banner: _Banner) -> Table:
+    """Numbers that run on, dealt in turn to the channels of the mode."""
+    if (mode := _mode(banner)) is None:
+        raise ValueError("the ActiLife banner has no 'Mode' to say which numbers are activity")
+    labels = _channels(mode)
+    cells: list[str] = []
+    places: list[int] = []
+    for line, text in enumerate(lines[len(banner.lines) :], start=len(banner.lines) + 1):
+        for cell in re.finditer(r'[^\s",;]+', text):
+            cells.append(cell[0])
+            places.append(line)
+            check_size(len(cells) // len(labels), len(cells))
+    # The download may stop in the middle of an epoch.
+    cells += [""] * (-len(cells) % len(labels))
+    columns = {label: cells[turn :: len(labels)] for turn, label in enumerate(labels)}
+    return Table(dict(columns), places[:: len(labels)], ",")

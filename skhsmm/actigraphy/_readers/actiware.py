@@ -2,13 +2,11 @@
 
 import re
 
-import pandas as pd
-
 from . import names
 from .dates import is_date, shown_dayfirst
+from .exports import Export
 from .numbers import is_number
 from .options import Options
-from .recordings import from_table, take_stamps
 from .tables import read_table, separator_of, split_line
 
 _BANNER = re.compile(r"\W*(actiware\W*export|.{0,30}\bactiware\W+versi)", re.IGNORECASE)
@@ -24,7 +22,7 @@ def recognises(lines: list[str], options: Options) -> bool:
     return has_banner or _find_epochs(lines[:300], options, titled=False) is not None
 
 
-def read(lines: list[str], options: Options) -> pd.DataFrame:
+def read(lines: list[str], options: Options) -> Export:
     top = _find_epochs(lines, options, titled=False)
     if top is None and (top := _find_epochs(lines, options, titled=True)) is None:
         raise ValueError(
@@ -33,7 +31,7 @@ def read(lines: list[str], options: Options) -> pd.DataFrame:
         )
     table = read_table(lines, top, separator_of(lines[top]))
     usual = _usually_dayfirst(lines[:top], list(table.columns))
-    return from_table("actiware", *take_stamps(table, options, usual), options)
+    return Export("actiware", table, dayfirst=usual)
 
 
 def _find_epochs(lines: list[str], options: Options, *, titled: bool) -> int | None:

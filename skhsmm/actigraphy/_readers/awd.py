@@ -3,13 +3,11 @@
 import re
 from itertools import islice, zip_longest
 
-import pandas as pd
-
 from .decoding import check_size
+from .exports import Export
 from .names import quote
 from .options import Options
-from .recordings import from_table
-from .stamps import kind_of, parse_stamps, regular_stamps
+from .stamps import kind_of, parse_stamps
 from .tables import Table
 
 _EPOCHS = {"1": 15, "2": 30, "4": 60, "8": 120, "20": 300, "81": 2, "C1": 5, "C2": 10}
@@ -24,8 +22,7 @@ def recognises(lines: list[str], options: Options) -> bool:
     return _find_start(lines) is not None
 
 
-def read(lines: list[str], options: Options) -> pd.DataFrame:
-    options.refuse_start()
+def read(lines: list[str], options: Options) -> Export:
     if (header := _find_start(lines)) is None:
         raise ValueError(
             "an AWD file begins with a name, a date such as 31-Jan-2024, a time and an epoch "
@@ -38,8 +35,7 @@ def read(lines: list[str], options: Options) -> pd.DataFrame:
         )
     table = _read_rows(_skip_subject(_filled_lines(lines, code_line), code_line))
     first = parse_stamps([f"{date} {clock}"], [date_line], options.dayfirst)
-    stamps = regular_stamps(first, epoch, len(table.lines))
-    return from_table("awd", table, stamps, options, epoch)
+    return Export("awd", table, epoch, first)
 
 
 def _filled_lines(lines: list[str], begin: int = 0) -> list[tuple[int, str]]:

@@ -1,23 +1,20 @@
 """Which columns of a table hold the time and the activity."""
 
-import re
 from collections.abc import Collection
-from datetime import UTC
 
-import numpy as np
-
-from ..._warn import warn
-from ...exceptions import DataWarning
 from . import names
 from .numbers import is_missing, is_number
 from .options import Options
-from .stamps import SECOND, Stamps, kind_of, parse_stamps
+from .stamps import kind_of
 from .tables import Table
 
-_ROWS_SAMPLED = 8
-# Seconds or milliseconds from 2001 to 2033; no count of rows or of elapsed time gets this far.
-_UNIX_TIME = re.compile(r"(1\d{9})(?:(\d{3})|\.(\d{1,6})\d*)?")
-_DIGITS_ONLY = re.compile(r"((?:19|20)\d{6})(\d{4}(?:\d\d)?)")  # as in 20240131235800
+ROWS_SAMPLED = 8
+
+
+def names_activity(columns: Collection[str], options: Options) -> bool:
+    if options.activity_column is not None:
+        return bool(names.called(options.activity_column, columns))
+    return any(names.matching(pattern, columns) for pattern in names.ACTIVITY)
 
 
 def activity_column(columns: Collection[str], options: Options) -> str:
@@ -26,12 +23,22 @@ def activity_column(columns: Collection[str], options: Options) -> str:
         return _requested(options.activity_column, columns, "activity_column")
     for pattern in names.ACTIVITY:
         if found := names.matching(pattern, columns):
-            return _only(found, "activity_column")
-    if len(columns) == 1 and not names.matching(names.OTHER_SIGNAL, columns):
-        return next(iter(columns))
+            # Beside `Activity`, `Activity (Horizontal)` is another axis.
+            plain = [name for name in found if not name.endswith((")", "]"))]
+            repeated = any(names.is_repeat(name) for name in found)
+            return _only(found if repeated else plain or found, "activity_column")
+    labels = [name for pattern in names.SUBJECT for name in names.matching(pattern, columns)]
+    rest = [name for name in columns if name not in labels]
+    if len(rest) == 1 and not names.matching(names.OTHER_SIGNAL, rest):
+        return rest[0]
     if not columns:
         raise ValueError(
             "there is no column of activity; cells must be separated by commas, semicolons or tabs"
+        )
+    if len(axes := names.matching(names.RAW_AXIS, columns)) == 3:
+        raise ValueError(
+            f"{names.listing(axes)} look like raw acceleration, which must be turned into epochs "
+            "first; if another column holds activity, pass activity_column"
         )
     raise ValueError(
         f"no column is named as activity; pass activity_column, one of {names.listing(columns)}"
@@ -39,12 +46,12 @@ def activity_column(columns: Collection[str], options: Options) -> str:
 
 
 def time_columns(table: Table, options: Options) -> list[str]:
-    """The column of stamps, or those of date and time of day, or none."""
+    """The column of stamps, those of date and time of day, what there is of them, or none."""
     found: dict[str | None, list[str]] = {"stamp": [], "date": [], "clock": [], None: []}
     for name in table.columns:
-        found[_kind_of_column(table, name)].append(name)
+        found[kind_of_column(table, name)].append(name)
     stamps, dates, clocks = found["stamp"], found["date"], found["clock"]
-    # A column that is named as time but holds something else is tried last, for its error.
+    # A column that is named as time may hold it as a number, and is tried last.
     dates = dates or names.matching(names.DATE, found[None])
     clocks = clocks or names.matching(names.TIME, found[None])
     if options.time_column is not None:
@@ -54,52 +61,27 @@ def time_columns(table: Table, options: Options) -> list[str]:
         return [_likeliest(dates), chosen] if chosen in found["clock"] and dates else [chosen]
     if stamps and (_named_as_time(stamps) or not (found["date"] and found["clock"])):
         return [_likeliest(stamps)]
-    if found["date"] or (dates and clocks):
-        return [_likeliest(columns) for columns in (dates, clocks) if columns]
-    return [_likeliest(clocks or dates)] if (clocks or dates) and options.start is None else []
+    if not (dates or clocks):
+        clocks = names.matching(names.NUMERIC_TIME, found[None])[:1]
+    if options.start is not None and not dates:
+        return (_named_as_time(clocks) or clocks)[:1]
+    return [_likeliest(columns) for columns in (dates, clocks) if columns]
 
 
-def read_stamps(table: Table, columns: list[str], options: Options, usual: bool | None) -> Stamps:
-    """Parse the `time_columns`. `usual` is the format's habit as to `dayfirst`."""
-    rows = zip(*(table.columns[name] for name in columns), strict=True)
-    cells = [" ".join(row) for row in rows]
-    if _UNIX_TIME.fullmatch(cells[0]):
-        return _unix_stamps(cells, table, options)
-    if _DIGITS_ONLY.fullmatch(cells[0]):
-        cells = [_DIGITS_ONLY.sub(r"\1T\2", cell) for cell in cells]
-    if kind_of(cells[0]) == "clock" or is_number(cells[0]):
-        raise ValueError(
-            f"line {table.lines[0]}: {names.quote(cells[0])} in column {names.quote(columns[0])} "
-            "has no calendar date; save dates as text, pass time_column, or pass start and epoch"
-        )
-    stamps = parse_stamps(cells, table.lines, options.dayfirst, usual)
-    if options.timezone is None and stamps.unnamed_change:
-        warn(
-            f"The file's UTC offset changes, and all times are given at the first, {stamps.zone}. "
-            "For the local clock, pass timezone, such as 'Europe/Berlin'.",
-            DataWarning,
-        )
-    in_utc = options.timezone and stamps.zone is None and any(map(names.UTC.search, columns))
-    return Stamps(stamps.ticks, UTC) if in_utc else stamps
-
-
-def _unix_stamps(cells: list[str], table: Table, options: Options) -> Stamps:
-    if options.timezone is None:
-        raise ValueError(
-            f"line {table.lines[0]}: {names.quote(cells[0])} is Unix time, which does not tell "
-            "the time of day; pass timezone, such as 'Europe/Berlin'"
-        )
-    ticks = []
-    for line, cell in zip(table.lines, cells, strict=True):
-        if not (match := _UNIX_TIME.fullmatch(cell)):
-            raise ValueError(f"line {line}: {names.quote(cell)} is not Unix time like those above")
-        ticks.append(int(match[1]) * SECOND + int((match[2] or match[3] or "").ljust(6, "0")))
-    return Stamps(np.array(ticks), options.timezone)
-
-
-def _kind_of_column(table: Table, name: str) -> str | None:
-    kinds = {kind_of(cell) for cell in table.columns[name][:_ROWS_SAMPLED] if not is_missing(cell)}
+def kind_of_column(table: Table, name: str) -> str | None:
+    kinds = {kind_of(cell) for cell in table.columns[name][:ROWS_SAMPLED] if not is_missing(cell)}
     return next((kind for kind in ("stamp", "date", "clock") if kind in kinds), None)
+
+
+def without_units(table: Table, options: Options) -> Table:
+    """Pass over first rows that have neither a time nor a number, and so cannot be epochs."""
+    timed = time_columns(table, options)
+    for top in range(min(ROWS_SAMPLED, len(table.lines)) if timed else 0):
+        row = {name: cells[top] for name, cells in table.columns.items()}
+        has_time = any(character.isdigit() for name in timed for character in row[name])
+        if has_time or any(map(is_number, row.values())):
+            return table.take(range(top, len(table.lines))) if top else table
+    return table
 
 
 def _named_as_time(columns: list[str]) -> list[str]:
@@ -107,7 +89,8 @@ def _named_as_time(columns: list[str]) -> list[str]:
 
 
 def _likeliest(columns: list[str]) -> str:
-    return _only(_named_as_time(columns) or columns, "time_column")
+    local = [name for name in columns if not names.UTC.search(name)] or columns
+    return _only(_named_as_time(local) or _named_as_time(columns) or local, "time_column")
 
 
 def _requested(wanted: str, columns: Collection[str], argument: str) -> str:

@@ -9,15 +9,10 @@ MAX_BYTES = 128 * 2**20
 # Memory goes by the line and by the cell, so a file of tiny ones needs limits of its own.
 MAX_LINES = 3_000_000
 MAX_CELLS = 30_000_000
+MAX_COLUMNS = 2000
+MAX_DEPTH = 50  # of XML and JSON, where an export needs under ten
 
 _GZIP = b"\x1f\x8b"
-_OTHER_FILES = {
-    b"PK\x03\x04": "a zip archive, such as an Excel workbook or a raw .gt3x recording",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"BZh9": "a bzip2 archive",
-    b"\xfd7zXZ": "an xz archive",
-    b"%PDF": "a PDF document",
-}
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -41,6 +36,15 @@ def check_size(lines: int, cells: int = 0) -> None:
     _check_limit(cells, MAX_CELLS, f"{MAX_CELLS:,} cells")
 
 
+def check_bytes(size: int) -> None:
+    _check_limit(size, MAX_BYTES, f"{MAX_BYTES / 2**20:g} MiB after decompression")
+
+
+def check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise ValueError(f"the file is over the limit of {MAX_DEPTH} levels of nesting")
+
+
 def read_bytes(path: Path) -> bytes:
     """The file's content, decompressed; reading stops one byte past the limit."""
     with path.open("rb") as file:
@@ -49,18 +53,17 @@ def read_bytes(path: Path) -> bytes:
             content = stream.read(MAX_BYTES + 1)
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise ValueError(f"the gzip archive is damaged or cut short ({error})") from None
-    _check_limit(len(content), MAX_BYTES, f"{MAX_BYTES / 2**20:g} MiB after decompression")
+    check_bytes(len(content))
     return content
 
 
 def decode_lines(content: bytes, encoding: str | None) -> list[str]:
     """The lines of a text file, numbered as an editor would, without their ends."""
-    for signature, kind in _OTHER_FILES.items():
-        if content.startswith(signature):
-            raise ValueError(f"the file is {kind}; unpack it, or export its epochs as CSV")
     # DOS programs end a file with Ctrl-Z, and a careless copy doubles the carriage return.
     text = _decode(content, encoding).lstrip("\ufeff").rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "geneactiv" in text[:100].lower():  # It pads the fields of its header with zero bytes.
+        text = text.replace("\0", "")
     if not text.strip():
         raise ValueError("the file is empty")
     if (position := text.find("\0")) >= 0:

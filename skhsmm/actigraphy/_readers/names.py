@@ -11,16 +11,39 @@ ACTIVITY = (
     ),
     re.compile("pim|acc|(axis|axe|achse|eje|asse|eixo)1"),
     re.compile("act|counts?|cpm|enmo|acceleration|movement|vm|vectormagnitude"),
+    re.compile("enmo(trunc|mg)|svm(gs)?|paxinten|paxmtsm|mims(unit)?"),
+    re.compile("steps|step(count|total)s?|schritte|stappen|pasos|passi"),
+    re.compile("(total)?intensity"),
 )
-OTHER_SIGNAL = re.compile(".*(light|licht|lux|temp|heart|sleep|marker|event|state).*|hr|id")
+RAW_AXIS = re.compile("(acc|accel|acceleration|accelerometer)?[xyz](axis|g)?")
+_PERSON = (
+    "subj(ect)?|sujet|sujeto|soggetto|proband|proefpersoon|participante?|teilnehmer|deelnemer"
+    "|patient|paciente|paziente|persone?|personne|user|individual|animal"
+)
+# Best first. `seqn` is NHANES's, `eid` UK Biobank's, and `mesaid` and `pid` are the NSRR's.
+SUBJECT = (
+    re.compile(
+        f"({_PERSON})(full)?(id|identifier|no|nr|num|number|nummer|code|name|key)?"
+        f"|(id|code)({_PERSON})"
+    ),
+    re.compile("(p|s|e|sub|pat|ppt?|study|mesa|nsrr|record)?id|seqn|identity|identifier"),
+)
+TEMPERATURE = tuple(
+    re.compile(f"({place})temp(eratur[ae]?|eratuur)?(mean)?(c|degc|celsius)?")
+    for place in ("skin|wrist|haut|huid", "|device")
+)
+OTHER_SIGNAL = re.compile(".*(light|licht|lux|temp|heart|sleep|marker|event|state).*|hr")
 OFF_WRIST = re.compile(
     "offwrist(status)?|nonwear|statu[st].*(handgelenk|pols|poignet).*|stato.*polso"
     "|estado.*(muneca|pulso)|.*(hors|non).*poignet"
 )
+IMPUTED = re.compile("imputed|invalid(epoch)?")
+INTERVAL_STATUS = re.compile("(statu[st]|stato|e?stado)?(del?|dell|do)?intervall?[eo]?(status)?")
 DATE = re.compile("date|datum|data|fecha")
 TIME = re.compile(
     "(date|local)?time(stamp)?|zeit(stempel)?|uhrzeit|heure|horodatage|tijd(stip)?|h?ora|tid"
 )
+NUMERIC_TIME = re.compile("timenum|(unix|posix)time(stamp)?|time(stamp)?(unix|utc|ms)")
 UTC = re.compile(r"(?<![a-z])(?i:utc|gmt)(?![a-z]|\s?[+\u2212-]\s?\d)|(?<=[a-z])UTC$")
 
 
@@ -51,6 +74,11 @@ def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
         seen.add(unique)
         result.append(unique)
     return result
+
+
+def is_repeat(name: str) -> bool:
+    """Whether `distinct` had to number this name."""
+    return bool(re.search(r" \(\d+\)$", name))
 
 
 def quote(text: str) -> str:

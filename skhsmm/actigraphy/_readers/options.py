@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import pandas as pd
@@ -13,14 +14,14 @@ _DAY = 86_400
 class Options:
     """The keyword arguments of `read_recording`, with `epoch` in seconds."""
 
-    activity_column: str | None
-    time_column: str | None
-    dayfirst: bool | None
-    decimal: str | None
-    encoding: str | None
-    timezone: ZoneInfo | None
-    start: str | None
-    epoch: float | None
+    activity_column: str | None = None
+    time_column: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    timezone: ZoneInfo | None = None
+    start: str | None = None
+    epoch: float | None = None
 
     def __post_init__(self) -> None:
         for argument in ("activity_column", "time_column"):
@@ -43,6 +44,22 @@ class Options:
             raise ValueError("the file gives its own times, so leave out start and epoch")
 
 
+def read_options(
+    *,
+    timezone: str | None = None,
+    start: object = None,
+    epoch: float | str | timedelta | None = None,
+    **others: Any,
+) -> Options:
+    """Check the arguments as the caller gave them."""
+    return Options(
+        timezone=_as_zone(timezone),
+        start=None if start is None else str(start),
+        epoch=_as_seconds(epoch),
+        **others,
+    )
+
+
 def _check_encoding(encoding: str) -> None:
     try:
         "0".encode(encoding)
@@ -52,7 +69,7 @@ def _check_encoding(encoding: str) -> None:
         ) from None
 
 
-def as_zone(timezone: str | None) -> ZoneInfo | None:
+def _as_zone(timezone: str | None) -> ZoneInfo | None:
     if timezone is None:
         return None
     try:
@@ -63,7 +80,7 @@ def as_zone(timezone: str | None) -> ZoneInfo | None:
         ) from None
 
 
-def as_seconds(epoch: float | str | timedelta | None) -> float | None:
+def _as_seconds(epoch: float | str | timedelta | None) -> float | None:
     if epoch is None:
         return None
     try:

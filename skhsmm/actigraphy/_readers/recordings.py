@@ -1,17 +1,28 @@
 """The last step of every reader: the DataFrame that `read_recording` returns."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from . import names
-from .columns import activity_column, read_stamps, time_columns
-from .numbers import is_number
+from .columns import activity_column
+from .exports import Export
 from .options import Options
-from .stamps import Stamps
+from .people import warn_of_unnamed_people
 from .tables import Table
-from .timeline import rising_index, usual_step
+from .timeline import on_wall_clock, rising_index, usual_step
+from .timing import time_rows
 
-_YES = {"1", "1.0", "1,0", "true", "yes"}
+_YES = re.compile(r"1([.,]0+)?|true|yes|wahr|vrai|waar|verdade[ir]*o|vero", re.IGNORECASE)
+# The columns that can say that a row is no measurement, and the cells that do.
+_MARKS = {
+    names.OFF_WRIST: _YES,
+    names.IMPUTED: _YES,
+    names.INTERVAL_STATUS: re.compile(r"(e[xs]clu|ausge|uitge).*", re.IGNORECASE),
+}
+_OWN_MARKS = {"acttrust": {re.compile("state"): re.compile(r"4([.,]0+)?")}}
+_FAHRENHEIT = re.compile(r"[(\[]\s*(°|deg\w*)?\s*F(ahrenheit)?\s*[)\]]", re.IGNORECASE)
 
 
 def assemble(
@@ -22,6 +33,7 @@ def assemble(
     epoch: float | None,
 ) -> pd.DataFrame:
     """Join the parts. `epoch` is what the file's header declares, if anything."""
+    channels = channels | _temperature(channels)
     labels = names.distinct(channels, taken=("activity", "time"))
     columns = {"activity": activity} | dict(zip(labels, channels.values(), strict=True))
     recording = pd.DataFrame(columns, index=index)
@@ -33,44 +45,40 @@ def assemble(
     return recording
 
 
-def take_stamps(
-    table: Table, options: Options, usually_dayfirst: bool | None = None
-) -> tuple[Table, Stamps]:
-    """A table without its time columns, and the stamps that they hold."""
-    options.refuse_start()
-    if not (timed := time_columns(table, options)):
-        raise ValueError(
-            f"none of {names.listing(table.columns)} holds time stamps; pass time_column or, "
-            "for a table that has none, start and epoch"
-        )
-    if _starts_with_units(table, timed):
-        table = table.without_first_row()
-    rest = {name: cells for name, cells in table.columns.items() if name not in timed}
-    stamps = read_stamps(table, timed, options, usually_dayfirst)
-    return Table(rest, table.lines, table.separator), stamps
+def _temperature(channels: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The temperature of the skin or else the device, in °C, under one name for all formats."""
+    numeric = [name for name, values in channels.items() if values.dtype == float]
+    found = [name for pattern in names.TEMPERATURE for name in names.matching(pattern, numeric)]
+    if not found or "temperature" in channels:
+        return {}
+    values = channels[found[0]]
+    return {"temperature": (values - 32) / 1.8 if _FAHRENHEIT.search(found[0]) else values}
 
 
-def _starts_with_units(table: Table, timed: list[str]) -> bool:
-    """Whether the first row has neither a time nor a number, and so cannot be an epoch."""
-    first = {name: cells[0] for name, cells in table.columns.items()}
-    has_time = any(character.isdigit() for name in timed for character in first[name])
-    return len(table.lines) > 1 and not has_time and not any(map(is_number, first.values()))
-
-
-def from_table(
-    format: str, table: Table, stamps: Stamps, options: Options, epoch: float | None = None
-) -> pd.DataFrame:
-    """The recording in a table of channels, whose rows were measured at `stamps`."""
+def from_export(export: Export, options: Options) -> pd.DataFrame:
+    """The recording of the one person in an export."""
+    table, stamps, epoch, placeholder_dates = time_rows(export, options)
+    if export.wall_clock and options.timezone is not None:
+        rows, stamps = on_wall_clock(stamps, options.timezone)
+        table = table.take(rows.tolist())
     chosen = activity_column(table.columns, options)
     activity = table.numbers(chosen, options.decimal)
-    others = [name for name in table.columns if name != chosen]
-    for name in names.matching(names.OFF_WRIST, others):
-        activity[[cell.lower() in _YES for cell in table.columns[name]]] = np.nan
-    channels = {name: table.channel(name, options.decimal) for name in others}
-    # Some apps list the newest row first. Two rows alone could as well be a clock change.
-    newest_first = len(activity) > 2 and (np.diff(stamps.ticks) < 0).all()
-    rows = slice(None, None, -1 if newest_first else 1)
-    stamps = stamps._replace(ticks=stamps.ticks[rows])
-    index = rising_index(stamps, options.timezone, table.lines[rows], "line")
-    channels = {name: values[rows] for name, values in channels.items()}
-    return assemble(format, index, activity[rows], channels, epoch)
+    others = table.without([chosen])
+    activity[_unmeasured(others, export.format)] = np.nan
+    channels = {name: table.channel(name, options.decimal) for name in others.columns}
+    index = rising_index(stamps, options.timezone, table.lines, "line")
+    recording = assemble(export.format, index, activity, channels, epoch)
+    if placeholder_dates:
+        recording.attrs["placeholder_dates"] = True
+    warn_of_unnamed_people(recording)
+    return recording
+
+
+def _unmeasured(table: Table, format: str) -> np.ndarray:
+    """The rows that the file marks as off the wrist, imputed or excluded."""
+    marked = np.zeros(len(table.lines), bool)
+    for pattern, mark in (_MARKS | _OWN_MARKS.get(format, {})).items():
+        for name in names.matching(pattern, table.columns):
+            found = set(filter(mark.fullmatch, set(table.columns[name])))
+            marked |= [cell in found for cell in table.columns[name]]
+    return marked

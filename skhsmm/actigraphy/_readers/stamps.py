@@ -19,7 +19,7 @@ SECOND = 1_000_000
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 
-_CLOCK = r"(\d\d?)[:.h](\d\d)(?:[:.](\d\d)(?:[.,](\d{1,9}))?)?\s?(?:([ap])\.? ?m\.?)?"
+_CLOCK = r"(\d\d?)[:.h](\d\d)(?:[:.](\d\d)(?:[.,:](\d{1,9}))?)?\s?(?:([ap])\.? ?m\.?)?"
 _TIME_OF_DAY = re.compile(_CLOCK, re.IGNORECASE)
 _COMPACT_TIME = re.compile(r"(\d\d)(\d\d)(\d\d)?()()")
 _STAMP = re.compile(
@@ -59,6 +59,12 @@ def time_of_day(text: str) -> int | None:
         hour = hour % 12 + (12 if half.lower() == "p" else 0)
     ticks = (3600 * hour + 60 * minute + second) * SECOND + int((fraction or "").ljust(6, "0")[:6])
     return ticks if minute < 60 and second < 60 and ticks <= DAY else None
+
+
+def parse_clocks(cells: Sequence[str]) -> np.ndarray | None:
+    """Each cell's `time_of_day`, or None unless all have one."""
+    times = {cell: time_of_day(cell) for cell in set(cells)}
+    return None if None in times.values() else np.array([times[cell] for cell in cells], np.int64)
 
 
 def parse_stamps(

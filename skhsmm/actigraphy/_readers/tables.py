@@ -3,19 +3,18 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
 import numpy as np
 
-from .decoding import check_size
+from .decoding import MAX_COLUMNS, check_size
 from .names import distinct, quote
 from .numbers import is_missing, parse_numbers, shown_decimal
 
 # The comma comes last because it also turns up inside the cells of the other three.
 SEPARATORS = "\t;|,"
-_MAX_COLUMNS = 2000
 _FILLED = re.compile(r'[^\s",;|]')
 
 
@@ -35,9 +34,14 @@ class Table:
         except ValueError:
             return np.array([np.nan if is_missing(c) else c for c in self.columns[name]], object)
 
-    def without_first_row(self) -> "Table":
-        columns = {name: cells[1:] for name, cells in self.columns.items()}
-        return Table(columns, self.lines[1:], self.separator)
+    def take(self, rows: Sequence[int]) -> "Table":
+        columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
+        return Table(dict(columns), [self.lines[row] for row in rows], self.separator)
+
+    def without(self, names: Iterable[str]) -> "Table":
+        dropped = set(names)
+        columns = {name: cells for name, cells in self.columns.items() if name not in dropped}
+        return Table(columns, self.lines, self.separator)
 
     def _decimal(self, name: str) -> str | None:
         """The decimal sign that the column shows or, where 1.234 leaves it open, the table."""
@@ -84,8 +88,8 @@ def read_table(lines: list[str], top: int, separator: str, *, named: bool = True
         header = [""] * max(map(_filled_width, rows.values()))
     elif (width := _filled_width(header)) < len(header):
         header = header[:width]
-    if len(header) > _MAX_COLUMNS:
-        raise ValueError(f"line {top + 1} has over {_MAX_COLUMNS} columns; give each epoch a row")
+    if len(header) > MAX_COLUMNS:
+        raise ValueError(f"line {top + 1} has over {MAX_COLUMNS} columns; give each epoch a row")
     check_size(len(rows), len(rows) * len(header))
     _check_widths(rows, len(header), lines)
     # The header goes through the transposition too, so that short rows are padded to its width.

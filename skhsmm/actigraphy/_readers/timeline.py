@@ -40,11 +40,21 @@ def usual_step(index: pd.DatetimeIndex, declared: float | None) -> float:
     return float(values[counts.argmax()])
 
 
+def on_wall_clock(stamps: Stamps, zone: tzinfo) -> tuple[np.ndarray, Stamps]:
+    """The rows whose local time exists, and their stamps. A repeated hour is its first passing."""
+    first = np.ones(len(stamps.ticks), bool)
+    placed = _index(stamps.ticks).tz_localize(zone, ambiguous=first, nonexistent="NaT")
+    rows = np.flatnonzero(placed.notna())
+    if not len(rows):
+        raise ValueError(f"none of the file's times exists in timezone {zone}")
+    return rows, Stamps(placed.asi8[rows], zone)
+
+
 def _diagnose(setback: int, zone: tzinfo | None) -> str:
     if setback == 0:
         advice = "remove the repeated row, or export again if a spreadsheet dropped the seconds"
     else:
-        advice = "sort the rows, and give each recording a file of its own"
+        advice = "sort the rows or, if they are several people's, say whose in a column 'subject'"
     if zone is None and setback <= HOUR:
         return f"if the clocks went back, pass timezone, such as 'Europe/Berlin'; if not, {advice}"
     return advice if zone is None else f"no clock change in timezone {zone} explains it: {advice}"

@@ -4,7 +4,7 @@ import pandas as pd
 
 from ... import __version__
 from .._model import RestActivityModel
-from . import _findings, _model_checks
+from . import _findings, _model_checks, _rhythm
 from ._html import element, page
 
 _NOTICE = (
@@ -15,21 +15,28 @@ _NOTICE = (
 
 
 def render_report(
-    model: RestActivityModel, activity: pd.Series, title: str, notes: list[str]
+    model: RestActivityModel,
+    recording: pd.DataFrame,
+    rhythm: pd.Series,
+    days: pd.DataFrame,
+    title: str,
+    notes: list[str],
 ) -> str:
-    """The page for a `model` that was fitted to `activity`, with the fit's warnings as `notes`."""
-    decoded, summary = model._decode(activity), model.summary(activity)
-    periods, profile = model.rest_periods(activity), model.daily_profile(activity)
+    """The page for a `model` that was fitted to `recording`, with the warnings as `notes`."""
+    decoded, summary = model._decode(recording), model.summary(recording)
+    periods, profile = model.rest_periods(recording), model.daily_profile(recording)
     parts = [
         element("p", "Rest and activity report", "kicker"),
         element("h1", title),
-        _findings.extent(activity.index, model.epoch_, summary),
+        _findings.extent(recording.index, model.epoch_, summary),
         element("p", _NOTICE, "notice"),
         *(element("p", note, "notice warning") for note in notes + _findings.cautions(summary)),
         _findings.headlines(summary),
         _findings.days(decoded, model.step_),
         _findings.nights(periods),
+        _rhythm.wear(days),
         _findings.average_day(profile),
+        _rhythm.figures(rhythm),
         _model_checks.dwell_laws(model, periods),
         _model_checks.dwell_comparison(model, decoded),
         _model_checks.forecast(model, decoded, profile),

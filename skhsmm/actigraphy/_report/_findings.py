@@ -59,7 +59,11 @@ def headlines(summary: pd.Series) -> str:
             shown("midpoint_hour", _charts.clock),
             f"give or take {shown('midpoint_sd_hours', spoken)} (SD)",
         ),
-        ("Regularity", shown("regularity", "{:.0f}".format), "100 if every day is alike"),
+        (
+            "Sleep Regularity Index",
+            shown("regularity", "{:.0f}".format),
+            "100 if every day is alike",
+        ),
     ]
     drawn = (
         group("card", [element("span", name), element("strong", value), element("span", note)])

@@ -1,0 +1,59 @@
+"""XML and JSON, checked against the limits before anything is built from them."""
+
+import json
+import re
+from typing import Any
+from xml.parsers import expat
+
+from .decoding import check_depth, check_size
+
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_BRACKET = re.compile(r"[\[\]{}]")
+
+
+def check_xml(content: bytes | str) -> int:
+    """The number of elements. Entities are refused, since a few can expand without end."""
+    depth = count = 0
+
+    def enter(name: str, attributes: dict[str, str]) -> None:
+        nonlocal depth, count
+        depth += 1
+        count += 1
+        check_depth(depth)
+        check_size(0, count)
+
+    def leave(name: str) -> None:
+        nonlocal depth
+        depth -= 1
+
+    def refuse(*declaration: object) -> None:
+        raise ValueError(
+            "the XML declares entities or defaults, as no export does; remove its DOCTYPE"
+        )
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
+    parser.EntityDeclHandler = refuse
+    parser.AttlistDeclHandler = refuse
+    try:
+        parser.Parse(content, True)
+    except (expat.ExpatError, LookupError) as error:
+        raise ValueError(f"the XML is damaged ({error})") from None
+    return count
+
+
+def load_json(text: str) -> Any:
+    """The document, with its numbers as they are written."""
+    structure = _STRING.sub("", text)
+    check_size(structure.count("[") + structure.count("{"))
+    depth = 0
+    for bracket in _BRACKET.finditer(structure):
+        depth += 1 if bracket[0] in "[{" else -1
+        if depth < 0:
+            break
+        check_depth(depth)
+    try:
+        return json.loads(text, parse_int=str, parse_float=str, parse_constant=str)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno}: the JSON is damaged ({error.msg})") from None

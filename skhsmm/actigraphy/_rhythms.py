@@ -1,0 +1,142 @@
+"""The figures of the rest-activity rhythm that studies publish. None of them needs a model."""
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ._steps import HOUR, clock_hours, read_activity, usual_epoch
+
+_NAMES = (
+    "interdaily_stability",
+    "intradaily_variability",
+    "relative_amplitude",
+    "l5",
+    "l5_start_hour",
+    "m10",
+    "m10_start_hour",
+    "cosinor_mesor",
+    "cosinor_amplitude",
+    "cosinor_acrophase_hour",
+)
+_MINUTES = 24 * 60
+VALID_HOURS = 16  # of wear in a calendar day, as most studies of round-the-clock wear ask
+
+
+def rhythm_summary(recording: pd.DataFrame | pd.Series) -> pd.Series:
+    """Stability, fragmentation, amplitude and timing of one person's daily rhythm of activity.
+
+    Parameters
+    ----------
+    recording : DataFrame or Series
+        As `RestActivityModel` takes it. NaN, negative values and absent rows are gaps, and never
+        count as zero. Non-wear is not looked for here, so make it NaN first.
+
+    Returns
+    -------
+    Series
+        ``interdaily_stability`` and ``intradaily_variability``, from the activity of each clock
+        hour, with n in all denominators. ``l5`` and ``m10``, the mean activity of the least active
+        5 hours and the most active 10 of the average day, with ``l5_start_hour``,
+        ``m10_start_hour`` and ``relative_amplitude``. ``cosinor_mesor``, ``cosinor_amplitude``
+        and ``cosinor_acrophase_hour``, the mean, the half range and the time of the peak of a
+        24-hour cosine. Times are hours after midnight on the local clock. All are NaN unless every
+        hour of the clock has data, and the stability unless every hour has data on two days.
+
+    Notes
+    -----
+    An hour with data for under half of its time is left out, and so are the differences to its
+    neighbours. In other hours, gaps count at the hour's mean. The first and the last hour count
+    for as much of them as the recording covers.
+
+    References
+    ----------
+    Witting, Kwa, Eikelenboom, Mirmiran and Swaab (1990). Alterations in the circadian
+    rest-activity rhythm in aging and Alzheimer's disease. Biological Psychiatry 27, 563-572.
+
+    Examples
+    --------
+    >>> from skhsmm.datasets import make_actigraphy
+    >>> rhythm = rhythm_summary(make_actigraphy(n_days=7))
+    >>> round(float(rhythm["relative_amplitude"]), 1)
+    0.9
+    """
+    activity = read_activity(recording)
+    epoch = usual_epoch(activity.index)
+    if epoch > HOUR:
+        raise ValueError(f"Rows must be at most an hour apart to show a rhythm, got {epoch}.")
+    hourly = _hourly(activity, epoch)
+    days_seen = hourly.groupby(hourly.index.hour).count().reindex(range(24), fill_value=0).min()
+    figures = dict.fromkeys(_NAMES, np.nan)
+    if days_seen:
+        seen = activity.dropna()
+        figures |= _witting(hourly, days_seen) | _extremes(seen) | _cosinor(seen)
+    return pd.Series(figures, dtype=float)
+
+
+def _hourly(activity: pd.Series, epoch: pd.Timedelta) -> pd.Series:
+    """The total activity of each clock hour, up to a constant factor."""
+    wall = activity.index.tz_localize(None)
+    hours = activity.set_axis(wall).resample("h")
+    starts = hours.count().index.to_series()
+    ends = (starts + HOUR).clip(upper=wall.max() + epoch)
+    covered = ends - starts.clip(lower=wall.min())
+    totals = hours.mean() * (covered / HOUR)
+    return totals.where(hours.count() * epoch >= covered / 2)
+
+
+def _witting(hourly: pd.Series, days_seen: int) -> dict[str, float]:
+    if np.isclose(hourly.min(), hourly.max(), rtol=1e-12, atol=0):
+        return {}
+    variance = hourly.var(ddof=0)
+    between_hours = hourly.groupby(hourly.index.hour).mean().var(ddof=0)
+    return {
+        "interdaily_stability": between_hours / variance if days_seen > 1 else np.nan,
+        "intradaily_variability": (hourly.diff() ** 2).mean() / variance,
+    }
+
+
+def _extremes(activity: pd.Series) -> dict[str, float]:
+    """L5 and M10 of the average day, minute by minute. Their windows may pass midnight."""
+    minutes = 60 * activity.index.hour + activity.index.minute
+    day = activity.groupby(minutes).mean()
+    # A minute without a row of its own lies in the row before it.
+    profile = day.to_numpy()[day.index.searchsorted(np.arange(_MINUTES), side="right") - 1]
+    quiet, busy = (
+        sliding_window_view(np.tile(profile, 2), 60 * hours)[:_MINUTES].mean(axis=1)
+        for hours in (5, 10)
+    )
+    low, high = quiet.min(), busy.max()
+    varies = np.ptp(profile) > 0
+    return {
+        "relative_amplitude": (high - low) / (high + low) if high else np.nan,
+        "l5": low,
+        "l5_start_hour": quiet.argmin() / 60 if varies else np.nan,
+        "m10": high,
+        "m10_start_hour": busy.argmax() / 60 if varies else np.nan,
+    }
+
+
+def _cosinor(activity: pd.Series) -> dict[str, float]:
+    angle = 2 * np.pi * clock_hours(activity.index) / 24
+    design = np.column_stack([np.ones(len(angle)), np.cos(angle), np.sin(angle)])
+    mesor, cosine, sine = np.linalg.lstsq(design, activity.to_numpy())[0]
+    peak = np.arctan2(sine, cosine) * 24 / (2 * np.pi) % 24
+    return {
+        "cosinor_mesor": mesor,
+        "cosinor_amplitude": np.hypot(cosine, sine),
+        "cosinor_acrophase_hour": peak if activity.nunique() > 1 else np.nan,
+    }
+
+
+def table_of_days(activity: pd.Series, resting: np.ndarray) -> pd.DataFrame:
+    """A row for each calendar day. `activity` is NaN wherever the device was not worn."""
+    epoch = usual_epoch(activity.index)
+    # A row lasts an epoch, unless a press of the button began the next one early.
+    lengths = (-activity.index.to_series().diff(-1)).fillna(epoch).clip(upper=epoch) / HOUR
+    worn = lengths * activity.notna()
+    rows = pd.DataFrame({"worn_hours": worn, "rest_hours": worn * resting, "activity": activity})
+    days = rows.tz_localize(None).resample("D")
+    table = days.agg({"worn_hours": "sum", "rest_hours": "sum", "activity": "mean"})
+    return table.assign(
+        weekend=table.index.dayofweek >= 5, valid=table["worn_hours"].round(6) >= VALID_HOURS
+    )
