@@ -10,7 +10,7 @@ import pytest
 
 import skhsmm
 from skhsmm import cli
-from skhsmm.actigraphy import read_recording
+from skhsmm.actigraphy import read_recording, rhythm_summary
 from skhsmm.actigraphy._outputs import folder_names
 from skhsmm.datasets import make_actigraphy
 
@@ -67,6 +67,31 @@ def test_the_tables_are_those_of_the_saved_model(cohort):
     hours = model.rest_periods(recording)["duration"] / pd.Timedelta("1h")
     written = pd.read_csv(folder / "rest_periods.csv")["duration_hours"]
     assert written.tolist() == hours.round(4).tolist()
+
+
+def test_the_rhythm_of_the_worn_time_is_in_the_table_and_the_report(cohort):
+    folder = cohort[0] / "out" / ODD_NAME
+    states = pd.read_csv(folder / "states.csv")
+    times = pd.to_datetime(states["time"], utc=True).dt.tz_convert("Europe/Berlin")
+    rhythm = rhythm_summary(states["activity"].where(states["observed"]).set_axis(times))
+    row = pd.read_csv(cohort[0] / "out" / "cohort.csv").loc[0]
+    assert row[rhythm.index].tolist() == rhythm.round(4).tolist()
+    # Monday noon to Monday noon, less 25 hours from Wednesday afternoon.
+    assert (row["valid_days"], row["valid_weekend_days"]) == (4, 2)
+    text = Page(folder / "report.html").text
+    assert f"(IS){rhythm['interdaily_stability']:.3f}" in text
+    assert "Sat 25 OctWeekend" in text
+    assert "Sleep Regularity Index" in text
+
+
+def test_each_person_of_a_table_gets_a_row_and_a_report(tmp_path):
+    week = make_actigraphy(n_days=7)[["activity"]]
+    pd.concat({"short": week[:12], "../Ann": week}, names=["id"]).to_csv(tmp_path / "study.csv")
+    assert analyze(tmp_path / "study.csv", "--out", tmp_path / "out", "--jobs", 1) == 1
+    table = pd.read_csv(tmp_path / "out" / "cohort.csv", index_col="subject")
+    assert "too short" in table.loc["short", "error"]
+    assert table.loc["../Ann", ["folder", "n_nights"]].tolist() == ["study____Ann", 7]
+    assert "study.csv, subject ../Ann" in Page(tmp_path / "out/study____Ann/report.html").text
 
 
 def test_the_report_is_whole_and_self_contained_and_names_stay_text(cohort):

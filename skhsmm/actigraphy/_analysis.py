@@ -38,6 +38,8 @@ class Source(NamedTuple):
 
 def find_sources(path: Path, reader_options: dict[str, Any]) -> list[Source]:
     """The people in a file. One who is alone is read again later, so as not to fill the memory."""
+    if not path.is_file():  # A pipe can be read only once.
+        return [Source(path)]
     try:
         with caught(UserWarning) as warned:
             people = find_parts(path, read_options(**reader_options))

@@ -138,5 +138,5 @@ def table_of_days(activity: pd.Series, resting: np.ndarray) -> pd.DataFrame:
     days = rows.tz_localize(None).resample("D")
     table = days.agg({"worn_hours": "sum", "rest_hours": "sum", "activity": "mean"})
     return table.assign(
-        weekend=table.index.dayofweek >= 5, valid=table["worn_hours"].round(6) >= VALID_HOURS
+        weekend=table.index.day_of_week >= 5, valid=table["worn_hours"].round(6) >= VALID_HOURS
     )

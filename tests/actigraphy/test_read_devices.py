@@ -248,6 +248,7 @@ edits = st.lists(
 ARGUMENTS = [{}, {"timezone": "Europe/Berlin"}, {"dayfirst": True}, {"start": TIMES[0], "epoch": 1}]
 
 
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.DataWarning")
 @seeded
 @given(st.sampled_from(list(EXPORTS.values())), edits, st.sampled_from(ARGUMENTS))
 def test_damaged_exports_never_crash(read, export, edits, arguments):

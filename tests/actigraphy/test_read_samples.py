@@ -5,24 +5,46 @@ import json
 import pandas as pd
 import pytest
 
-from skhsmm.actigraphy import read_recording
+from skhsmm.actigraphy import read_recording, read_recordings
+
+
+def check_facts(recording, facts, name):
+    activity = recording["activity"]
+    assert str(recording.index[0]) == facts["start"], name
+    assert recording.attrs["epoch_seconds"] == facts["epoch_s"], name
+    assert (len(activity), activity.isna().sum()) == (facts["rows"], facts["missing"]), name
+    # The expected sums are rounded to three decimals.
+    assert activity.sum() == pytest.approx(facts["sum"], rel=0, abs=1e-3), name
+    assert (recording.columns[0], activity.dtype) == ("activity", float), name
+    assert recording.index.name == "time", name
+    assert (recording.index[1:] > recording.index[:-1]).all(), name
 
 
 def test_every_device_file_reads_as_expected(data_dir):
     folder = data_dir / "devices"
     for name, facts in json.loads((folder / "expected.json").read_text()).items():
         recording = read_recording(folder / name)
-        activity = recording["activity"]
         format = "table" if name == "control_1.csv" else facts["format"]
         attrs = json.loads(json.dumps(recording.attrs))
         assert attrs == {"format": format, "epoch_seconds": facts["epoch_s"]}, name
-        assert str(recording.index[0]) == facts["start"], name
-        assert (len(activity), activity.isna().sum()) == (facts["rows"], facts["missing"]), name
-        # The expected sums are rounded to three decimals.
-        assert activity.sum() == pytest.approx(facts["sum"], rel=0, abs=1e-3), name
-        assert (recording.columns[0], activity.dtype) == ("activity", float), name
-        assert recording.index.name == "time", name
-        assert (recording.index[1:] > recording.index[:-1]).all(), name
+        check_facts(recording, facts, name)
+
+
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.DataWarning")  # Two files are in UTC.
+def test_every_input_reads_as_expected(data_dir):
+    folder = data_dir / "inputs"
+    for name, facts in json.loads((folder / "expected.json").read_text()).items():
+        path, arguments = folder / name, facts.get("args", {})
+        if "error" in facts:
+            with pytest.raises(ValueError, match="which is not read; export"):
+                read_recording(path)
+        elif "subjects" in facts:
+            recordings = read_recordings(path, **arguments)
+            assert recordings.index.unique("subject").tolist() == list(facts["subjects"]), name
+            for subject, own in facts["subjects"].items():
+                check_facts(recordings.loc[subject], own, name)
+        else:
+            check_facts(read_recording(path, **arguments), facts, name)
 
 
 def test_the_year_0013_is_2013(data_dir):

@@ -9,6 +9,7 @@ import pytest
 
 from skhsmm.actigraphy import read_recording
 from skhsmm.actigraphy._readers import decoding
+from skhsmm.exceptions import DataWarning
 
 TIMES = ["2024-01-31 23:58:00", "2024-01-31 23:59:00", "2024-02-01 00:00:00"]
 CLEAN = "time,activity\n{},12.5\n{},NA\n{},1300\n".format(*TIMES)
@@ -167,7 +168,8 @@ def test_timezone_places_a_clock_that_ignores_the_change(read, index):
 
 
 def test_offsets_resolve_autumn(read):
-    assert list(read(stamped(AUTUMN)).index) == list(AUTUMN)
+    with pytest.warns(DataWarning, match="offset changes"):
+        assert list(read(stamped(AUTUMN)).index) == list(AUTUMN)
 
 
 NO_STAMPS = {"start": TIMES[0], "epoch": 60}

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from . import names
 from .exports import Export
+from .numbers import is_number
 from .options import Options
 from .tables import read_table, separator_of, split_line
 
@@ -27,10 +28,8 @@ def read(lines: list[str], options: Options) -> Export:
     # The second line tells `Activity Counts` from `Activity Intensity`.
     heads = split_line(lines[top], separator)
     tails = [cells[0] for cells in table.columns.values()]
-    if not any(character.isdigit() for tail in tails for character in tail):
-        labels = names.distinct(
-            " ".join(words).strip() for words in zip(heads, tails, strict=False)
-        )
+    if not any(map(is_number, tails)):
+        labels = names.distinct(" ".join(pair).strip() for pair in zip(heads, tails, strict=False))
         table = replace(table, columns=dict(zip(labels, table.columns.values(), strict=False)))
     return Export("actical", table)
 

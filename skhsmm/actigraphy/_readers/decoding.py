@@ -62,6 +62,7 @@ def decode_lines(content: bytes, encoding: str | None) -> list[str]:
     # DOS programs end a file with Ctrl-Z, and a careless copy doubles the carriage return.
     text = _decode(content, encoding).lstrip("\ufeff").rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\xa0", " ")
     if "geneactiv" in text[:100].lower():  # It pads the fields of its header with zero bytes.
         text = text.replace("\0", "")
     if not text.strip():

@@ -26,7 +26,8 @@ def split_people(table: Table, options: Options) -> tuple[str, dict[str | None, 
         if name not in (options.activity_column, options.time_column)
     }
     # An `id` that is new on most epochs numbers the epochs.
-    epochs = len(table.lines) * epochs_in_a_row(table, options)
+    width = epochs_in_a_row(table, options)
+    epochs = len(table.lines) * width
     named = [name for name in labels if 0 < len(labels[name]) <= epochs / 2]
     if not named:
         return "", {None: table}
@@ -36,6 +37,12 @@ def split_people(table: Table, options: Options) -> tuple[str, dict[str | None, 
     positions = defaultdict(list)
     for position, label in enumerate(_filled_down(table, column)):
         positions[label].append(position)
+    for label, own in positions.items():
+        if len(own) * width == 1:
+            raise ValueError(
+                f"line {table.lines[own[0]]}: {names.quote(label)} in column {names.quote(column)} "
+                "has this row alone, as a total or a slip would; correct or delete it"
+            )
     rest = table.without([column])
     return column, {label: rest.take(own) for label, own in positions.items()}
 

@@ -9,6 +9,7 @@ from ...exceptions import DataWarning
 from . import names, wide
 from .columns import kind_of_column, time_columns
 from .exports import Export
+from .numbers import is_missing
 from .options import Options
 from .spellings import holds_stamps, read_stamps, spell_serial_dates
 from .stamps import DAY, HOUR, SECOND, Stamps, parse_clocks, parse_stamps, regular_stamps
@@ -57,7 +58,7 @@ def time_rows(export: Export, options: Options) -> Timed:
 def _from_arguments(
     export: Export, timed: list[str], start: str, epoch: float, options: Options
 ) -> Timed:
-    table = wide.unfold(export.table, options)
+    table = wide.unfold(export.table, bool(timed), options)
     if export.empty_line is not None:
         raise ValueError(
             f"line {export.empty_line} is empty, and without time stamps it may or may not be an "
@@ -102,6 +103,7 @@ def _at_first_clock(first: Stamps, table: Table, timed: list[str]) -> Stamps:
 
 def _counted(table: Table, timed: list[str], first: Stamps, epoch: float) -> Stamps:
     """An epoch a row from `first`, but with the gaps that the times of day show."""
+    _refuse_totals(table, timed)
     stamps = regular_stamps(first, epoch, len(table.lines))
     clocks = _clocks(table, timed)
     if clocks is not None and len(clocks) > 1:
@@ -113,6 +115,18 @@ def _counted(table: Table, timed: list[str], first: Stamps, epoch: float) -> Sta
     if (dates := _column_of("date", table, timed)) and first.zone is None:
         _check_midnights(table, dates, stamps)
     return stamps
+
+
+def _refuse_totals(table: Table, timed: list[str]) -> None:
+    """A row whose date or time is a word is no epoch, though nothing else would stop at it."""
+    for name in (name for name in timed if kind_of_column(table, name)):
+        cells = table.columns[name]
+        for cell in dict.fromkeys(cells):
+            if not is_missing(cell) and not any(map(str.isdigit, cell)):
+                raise ValueError(
+                    f"line {table.lines[cells.index(cell)]}: {names.quote(cell)} in column "
+                    f"{names.quote(name)} is not a time; correct or delete the row"
+                )
 
 
 def _steps(clocks: np.ndarray, weekdays: np.ndarray | None) -> np.ndarray:

@@ -8,13 +8,15 @@ import numpy as np
 
 from .columns import names_activity
 from .decoding import check_size
+from .names import quote
 from .options import Options
 from .stamps import DAY, HOUR, Stamps
 from .tables import Table
 
 _NUMBERED = re.compile(r"(.*?)[\s_.]*(\d{1,4})")
 # The time that so many columns cover: minutes of an hour, hours of a day, and so on.
-_SPANS = dict.fromkeys((60, 120, 240), HOUR) | dict.fromkeys((24, 48, 96, 144, 288, 1440), DAY)
+_SPANS = dict.fromkeys((60, 120, 240), HOUR) | dict.fromkeys((24, 48, 96, 144, 288, 720, 1440), DAY)
+_MOST_CHANNELS = 50  # More numbered columns than this are epochs, and not sensors or animals.
 
 
 def epochs_in_a_row(table: Table, options: Options) -> int:
@@ -22,10 +24,12 @@ def epochs_in_a_row(table: Table, options: Options) -> int:
     return _width(series) if series else 1
 
 
-def unfold(table: Table, options: Options) -> Table:
+def unfold(table: Table, dated: bool, options: Options) -> Table:
     """A table without stamps, with a row for each epoch."""
     series = _find_series(table, options)
-    return _unfolded(table, series) if series else table
+    if not series or (_width(series) < _MOST_CHANNELS and not dated):
+        return table
+    return _unfolded(table, series)
 
 
 def unfold_stamped(table: Table, stamps: Stamps, options: Options) -> tuple[Table, Stamps]:
@@ -33,10 +37,10 @@ def unfold_stamped(table: Table, stamps: Stamps, options: Options) -> tuple[Tabl
     if not (series := _find_series(table, options)):
         return table, stamps
     width = _width(series)
-    steps = np.diff(stamps.ticks)
-    if len(steps) and np.median(steps) < _SPANS[width]:
+    span = _SPANS.get(width, HOUR)
+    if len(stamps.ticks) > 1 and np.median(np.diff(stamps.ticks)) < span:
         return table, stamps
-    ticks = stamps.ticks[:, None] + np.arange(width) * (_SPANS[width] // width)
+    ticks = stamps.ticks[:, None] + np.arange(width) * (span // width)
     return _unfolded(table, series), stamps._replace(ticks=ticks.ravel())
 
 
@@ -49,7 +53,7 @@ def _find_series(table: Table, options: Options) -> dict[str, list[str]]:
     series = {
         stem: [columns[number] for number in sorted(columns)]
         for stem, columns in numbered.items()
-        if len(columns) in _SPANS and max(columns) - min(columns) + 1 == len(columns)
+        if len(columns) in _SPANS or len(columns) > _MOST_CHANNELS
     }
     series = {stem: run for stem, run in series.items() if len(run) == _width(series)}
     others = table.without(chain(*series.values())).columns
@@ -62,6 +66,12 @@ def _width(series: dict[str, list[str]]) -> int:
 
 def _unfolded(table: Table, series: dict[str, list[str]]) -> Table:
     rest, width = table.without(chain(*series.values())), _width(series)
+    if width not in _SPANS:
+        run = next(iter(series.values()))
+        raise ValueError(
+            f"the {width} columns from {quote(run[0])} to {quote(run[-1])} make up neither an "
+            "hour nor a day; restore those that are missing, or give each epoch a row"
+        )
     rows = len(table.lines) * width
     check_size(rows, rows * (len(rest.columns) + len(series)))
     repeated = rest.take(np.arange(len(table.lines)).repeat(width).tolist())

@@ -1,0 +1,93 @@
+"""Several people in a table or a folder."""
+
+import pandas as pd
+import pytest
+
+from skhsmm.actigraphy import read_recording, read_recordings
+from skhsmm.exceptions import DataWarning
+
+
+def person(label, start, counts):
+    times = pd.date_range(start, periods=len(counts), freq="min", name="time")
+    return pd.DataFrame({"id": label, "activity": counts}, times)
+
+
+ANN, BO = person("007", "2024-03-04 23:58", [1, 2, 3]), person("7", "2024-04-01", [4, 5, 6])
+IN_TURN = pd.concat([ANN, BO])
+COUNTS = {"007": [1, 2, 3], "7": [4, 5, 6]}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def saved(table, name="study.csv"):
+        table.to_csv(tmp_path / name)
+        return tmp_path / name
+
+    return saved
+
+
+def counts(recordings):
+    return recordings["activity"].groupby("subject").agg(list).to_dict()
+
+
+TABLES = {
+    "in turn": IN_TURN,
+    "interleaved": pd.concat([ANN, BO.set_axis(ANN.index)]).sort_index(kind="stable"),
+    "newest first": IN_TURN[::-1],
+    "merged cells": IN_TURN.assign(id=["007", "", "", "7", "", ""]),
+    "beside a number for each row": IN_TURN.assign(participant=IN_TURN["id"], id=range(6)),
+    **{name: IN_TURN.rename(columns={"id": name}) for name in ("Subject ID", "SEQN", "Proband")},
+}
+
+
+@pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
+def test_people_are_told_apart(saved, table):
+    recordings = read_recordings(saved(table))
+    assert recordings.index.names == ["subject", "time"]
+    assert counts(recordings) == COUNTS
+    assert list(recordings.loc["007"].index) == list(ANN.index)
+    assert recordings.attrs == {"format": "table", "epoch_seconds": 60}
+
+
+def test_read_recording_refuses_them_and_names_the_column(saved):
+    with pytest.raises(ValueError, match=r"2 people, .*column 'id'.*read_recordings"):
+        read_recording(saved(IN_TURN))
+
+
+@pytest.mark.parametrize("labels", ["007", [1, 2, 3]])
+def test_one_label_or_a_number_for_each_row_is_one_person(saved, labels):
+    assert read_recording(saved(ANN.assign(id=labels)))["activity"].tolist() == [1, 2, 3]
+
+
+def test_a_column_of_another_name_is_pointed_out(saved):
+    with pytest.warns(DataWarning, match="'cow' .*name it 'subject'"):
+        read_recording(saved(IN_TURN.drop(columns="id").assign(cow=list("aaabbb"))))
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        (IN_TURN.assign(id=["a", "a", "", "b", "b", "b"]), "line 4: .*whose row"),
+        (IN_TURN.assign(id=["a", "a", "a", "b", "b", "Total"]), "line 7: 'Total' .*alone"),
+        (IN_TURN.assign(activity=[1, 2, 3, 4, "x", 6]), "subject '7': line 6: 'x'"),
+    ],
+)
+def test_faults_name_the_line(saved, table, cause):
+    with pytest.raises(ValueError, match=f"study.csv: {cause}"):
+        read_recordings(saved(table))
+
+
+def test_a_folder_names_people_by_file_and_labels_never_clash(saved, tmp_path):
+    for name in ("7.csv", "ann.csv", "ann.txt", "bo.csv.gz", ".hidden"):
+        saved(ANN, name)
+    saved(IN_TURN)
+    subjects = read_recordings(tmp_path).index.unique("subject").tolist()
+    assert subjects == ["7.csv", "ann.csv", "ann.txt", "bo", "007", "study.csv/7"]
+
+
+def test_different_zones_keep_their_own_clocks(saved, tmp_path):
+    saved(ANN.tz_localize("Asia/Tokyo"), "ann.csv")
+    saved(BO, "bo.csv")
+    with pytest.warns(DataWarning, match="different time zones"):
+        recordings = read_recordings(tmp_path)
+    assert list(recordings.index.get_level_values("time")) == list(IN_TURN.index)
