@@ -12,6 +12,7 @@ import skhsmm
 from skhsmm import cli
 from skhsmm.actigraphy import read_recording, rhythm_summary
 from skhsmm.actigraphy._outputs import folder_names
+from skhsmm.actigraphy._report import _model_checks
 from skhsmm.datasets import make_actigraphy
 
 ODD_NAME = "=1+1 <img src=x> & co"
@@ -84,13 +85,19 @@ def test_the_rhythm_of_the_worn_time_is_in_the_table_and_the_report(cohort):
     assert "Sleep Regularity Index" in text
 
 
-def test_each_person_of_a_table_gets_a_row_and_a_report(tmp_path):
-    week = make_actigraphy(n_days=7)[["activity"]]
-    pd.concat({"short": week[:12], "../Ann": week}, names=["id"]).to_csv(tmp_path / "study.csv")
-    assert analyze(tmp_path / "study.csv", "--out", tmp_path / "out", "--jobs", 1) == 1
+def test_each_person_of_a_table_gets_a_row_and_a_report(cohort, tmp_path, monkeypatch):
+    # The cohort's fit serves again, and the model's own sections are tested there.
+    fitted = skhsmm.load(cohort[0] / "out" / ODD_NAME / "model.skhsmm")
+    monkeypatch.setattr(type(fitted), "fit", lambda self, recording: fitted)
+    monkeypatch.setattr(_model_checks, "dwell_comparison", lambda *arguments: "")
+    week = pd.read_csv(cohort[0] / "in" / f"{ODD_NAME}.csv")
+    people = [week[:12].assign(id="bad", activity="x"), week.assign(id="../Ann")]
+    pd.concat(people).to_csv(tmp_path / "study.csv", index=False)
+    flags = ["--out", tmp_path / "out", "--jobs", 1, "--timezone", "Europe/Berlin"]
+    assert analyze(tmp_path / "study.csv", *flags) == 1
     table = pd.read_csv(tmp_path / "out" / "cohort.csv", index_col="subject")
-    assert "too short" in table.loc["short", "error"]
-    assert table.loc["../Ann", ["folder", "n_nights"]].tolist() == ["study____Ann", 7]
+    assert "line 2: 'x'" in table.loc["bad", "error"]
+    assert table.loc["../Ann", ["folder", "n_nights"]].tolist() == ["study____Ann", 6]
     assert "study.csv, subject ../Ann" in Page(tmp_path / "out/study____Ann/report.html").text
 
 

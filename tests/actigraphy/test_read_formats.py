@@ -63,7 +63,7 @@ def workbook(**sheets):
 def with_member(archive, text):
     content = io.BytesIO(archive)
     with zipfile.ZipFile(content, "a", zipfile.ZIP_DEFLATED) as added:
-        added.writestr("xl/more.xml", text)
+        added.writestr("xl/more", text)
     return content.getvalue()
 
 
@@ -305,8 +305,8 @@ FAULTS = [
     ("without a MotionWatch channel", '<?xml version="1.0"?><a/>', START),
     ("JSON is damaged", '[{"a": 1', {}),
     ("XML is damaged", motionwatch()[:-5], {}),
-    ("workbook is damaged", WORKBOOK[:-30], {}),
-    ("Parquet table is damaged", FRAME.to_parquet()[:-9], {}),
+    ("workbook cannot be read", WORKBOOK[:-30], {}),
+    ("Parquet table cannot be read", FRAME.to_parquet()[:-9], {}),
     ("'a' is nested", pd.DataFrame({"a": [[1]]}).to_parquet(), {}),
     ("value 2: 'x'", motionwatch("1,x,3"), {}),
     ("sheet 'Ann': row 3: 'x'", workbook(Ann=[*SHEET[:2], [TIMES[1], "x"]]), {}),

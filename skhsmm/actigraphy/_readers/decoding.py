@@ -31,9 +31,10 @@ def _check_limit(size: int, limit: int, stated: str) -> None:
         )
 
 
-def check_size(lines: int, cells: int = 0) -> None:
+def check_size(lines: int, cells: int = 0, columns: int = 0) -> None:
     _check_limit(lines, MAX_LINES, f"{MAX_LINES:,} lines")
     _check_limit(cells, MAX_CELLS, f"{MAX_CELLS:,} cells")
+    _check_limit(columns, MAX_COLUMNS, f"{MAX_COLUMNS:,} columns")
 
 
 def check_bytes(size: int) -> None:

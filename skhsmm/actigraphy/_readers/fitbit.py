@@ -55,7 +55,7 @@ def _table(records: Any) -> Table:
     if not records:
         raise ValueError("the file has no rows of data")
     keys = list(dict.fromkeys(key for record in records for key in record))
-    check_size(len(records), len(records) * len(keys))
+    check_size(len(records), len(records) * len(keys), len(keys))
     columns = ([_cell(record.get(key)) for record in records] for key in keys)
     return Table(dict(zip(distinct(keys), columns, strict=True)), range(1, len(records) + 1), ",")
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from typing import Any
 from xml.parsers import expat
 
@@ -36,10 +37,9 @@ def check_xml(content: bytes | str) -> int:
     parser.EndElementHandler = leave
     parser.EntityDeclHandler = refuse
     parser.AttlistDeclHandler = refuse
-    try:
+    # What is damaged, or is no XML at all, stops the parser that comes next at the same place.
+    with suppress(expat.ExpatError):
         parser.Parse(content, True)
-    except (expat.ExpatError, LookupError) as error:
-        raise ValueError(f"the XML is damaged ({error})") from None
     return count
 
 

@@ -22,7 +22,7 @@ def read(content: bytes) -> Export:
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
         facts = file.metadata
-        check_size(facts.num_rows, facts.num_rows * facts.num_columns)
+        check_size(facts.num_rows, facts.num_rows * facts.num_columns, facts.num_columns)
         check_bytes(sum(facts.row_group(n).total_byte_size for n in range(facts.num_row_groups)))
         for field in file.schema_arrow:
             if pyarrow.types.is_nested(field.type):
@@ -30,8 +30,8 @@ def read(content: bytes) -> Export:
         # As a dictionary, text that repeats on every row is unpacked once.
         stored = parquet.ParquetFile(io.BytesIO(content), read_dictionary=file.schema_arrow.names)
         frame = stored.read().to_pandas(ignore_metadata=True, integer_object_nulls=True)
-    except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"the Parquet table is damaged ({error})") from None
+    except (pyarrow.ArrowException, OSError, ValueError) as error:
+        raise ValueError(f"the Parquet table cannot be read: {error}") from None
     if frame.empty:
         raise ValueError("the file has no rows of data")
     columns = (_cells(values) for _, values in frame.items())

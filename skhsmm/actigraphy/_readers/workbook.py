@@ -23,6 +23,7 @@ _DAMAGE = (
     RuntimeError,
     SyntaxError,
     TypeError,
+    ValueError,
 )
 
 
@@ -42,7 +43,7 @@ def read_sheets(content: bytes) -> dict[str, list[str]]:
             sheet.reset_dimensions()  # The size that a sheet declares can be wrong.
             sheets[sheet.title] = _lines(sheet.iter_rows(values_only=True), tally)
     except _DAMAGE as error:
-        raise ValueError(f"the Excel workbook is damaged ({error})") from None
+        raise ValueError(f"the Excel workbook cannot be read: {error}") from None
     if not (sheets := {name: lines for name, lines in sheets.items() if lines}):
         raise ValueError("the file is empty")
     return sheets
@@ -66,8 +67,7 @@ def _check_archive(content: bytes) -> None:
         # zipfile never gives more of a member than the size that it declares.
         check_bytes(sum(member.file_size for member in archive.infolist()))
         for member in archive.infolist():
-            if member.filename.endswith((".xml", ".rels")):
-                check_xml(archive.read(member))
+            check_xml(archive.read(member))
 
 
 def _lines(rows: Iterable[tuple[object, ...]], tally: _Tally) -> list[str]:
