@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._data._seeds import generator
 from ._limits import MAX_ROWS
-from ._seeds import generator
 
 __all__ = ["make_actigraphy"]
 

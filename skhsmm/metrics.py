@@ -1,8 +1,7 @@
 """Scorers of forecasts, for ``cross_validate`` and ``GridSearchCV``.
 
-They score a test fold as the continuation of the training fold, on the scale that the HSMM sees,
-and reach it through any Pipeline or selector. Give ``X`` a time index, so that they know of a gap
-between the folds.
+They score a test fold as the continuation of the training fold, and reach the HSMM through any
+Pipeline or selector. Give ``X`` a time index, so that they know of a gap between the folds.
 """
 
 from dataclasses import dataclass
@@ -11,7 +10,8 @@ from typing import Any
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._limits import check_choice, check_fraction
-from ._pipelines import unwrap
+from .estimators._pipelines import unwrap
+from .estimators._units import evaluate_forecasts
 
 __all__ = ["ForecastScorer", "forecast_log_score", "interval_coverage", "neg_crps"]
 
@@ -32,6 +32,9 @@ class ForecastScorer:
         the end of the training data.
     level : float, default=0.9
         Probability of the central interval.
+    original_scale : bool, default=False
+        Score in the units of X, as `skhsmm.forecast` answers, and not on the scale that the HSMM
+        sees. Only such scores compare Pipelines whose transforms differ.
 
     Examples
     --------
@@ -41,16 +44,21 @@ class ForecastScorer:
     metric: str = "log_score"
     horizon: Any = None
     level: float = 0.9
+    original_scale: bool = False
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, _COLUMNS)
         check_fraction("level", self.level)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, *, groups: Any = None) -> float:
-        (model, seen), (column, sign) = unwrap(estimator, X, groups), _COLUMNS[self.metric]
-        scores = model.evaluate_forecasts(
-            seen, groups=groups, horizon=self.horizon, level=self.level, metrics=[column]
-        )
+        column, sign = _COLUMNS[self.metric]
+        if self.original_scale:
+            scores = evaluate_forecasts(estimator, X, groups, self.horizon, self.level, [column])
+        else:
+            model, seen = unwrap(estimator, X, groups)
+            scores = model.evaluate_forecasts(
+                seen, groups=groups, horizon=self.horizon, level=self.level, metrics=[column]
+            )
         return sign * float(scores[column].mean())
 
     def get_metadata_routing(self) -> MetadataRequest:

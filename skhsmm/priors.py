@@ -1,13 +1,7 @@
 """What is believed before the data, in the user's own terms."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
-
-import numpy as np
-
-from ._rows import Rows
-from .families import Emission
 
 __all__ = ["Prior"]
 
@@ -17,7 +11,8 @@ class Prior:
     """The prior of a Bayesian HSMM, comparable across dwell families.
 
     Whatever is left as ``None``, be it a whole setting or one entry of it, gets a weak default on
-    the data's scale. The fitted ``prior_`` shows the result.
+    the data's scale. The fitted ``prior_`` shows the result. States whose emission priors differ
+    keep their numbers; with one observed column, a list of K values is one per state.
 
     Parameters
     ----------
@@ -27,11 +22,11 @@ class Prior:
         1.5 times (mean - 1).
     transitions : float or array of shape (K, K)
         Dirichlet concentrations of each state's destinations; the diagonal is ignored. Default 1.
-    mean_loc, mean_scale : float; one for all columns, or one a column
-        Emission means are Normal with these, and ordered. Under a log link they are lognormal,
+    mean_loc, mean_scale : float; one for all, one per column, or of shape (K, columns)
+        Emission means are Normal with these. Under a log link they are lognormal,
         with median ``mean_loc`` and log-sd ``log(1 + mean_scale / mean_loc)``. The defaults are the
         column's mean, and 2 (log link: 4) of its standard deviations, both with outliers clipped.
-    variance_shape, variance_scale : float; one for all columns, or one a column
+    variance_shape, variance_scale : float; one for all, one per column, or of shape (K, columns)
         Emission variances are inverse gamma with these. The defaults are 1, and the square of a
         quarter of the column's step-to-step noise.
     dispersion_shape, dispersion_rate : float; one for all states, or one a state
@@ -41,6 +36,10 @@ class Prior:
         covariate moving by half its range. Default ``mean_scale``, or 1 under a log link.
     switching_scale : float
         The same for effects on the logits of hazards and destinations. Default 1.5.
+    initial : float or array of shape (K,)
+        Dirichlet concentrations of the start under ``initial="fitted"``. Default 1.
+    ar_scale : float
+        Standard deviation of each autoregressive coefficient. Default 1.
 
     Examples
     --------
@@ -59,6 +58,8 @@ class Prior:
     dispersion_rate: Any = None
     coef_scale: Any = None
     switching_scale: Any = None
+    initial: Any = None
+    ar_scale: Any = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The settings by name, as scikit-learn's ``clone`` and searches need them."""
@@ -74,97 +75,3 @@ class Prior:
     def __repr__(self) -> str:
         given = (item for item in self.get_params().items() if item[1] is not None)
         return f"Prior({', '.join(f'{name}={value!r}' for name, value in given)})"
-
-
-def complete(
-    prior: Prior,
-    rows: Rows,
-    n_states: int,
-    emissions: Sequence[Emission],
-    to_steps: Callable[[str, Any], float],
-) -> Prior:
-    """The prior with every blank filled and every setting as an array."""
-    columns = [column[~np.isnan(column)] for column in rows.y.T]
-    centres, spreads, noises = np.transpose([column_scales(column) for column in columns])
-    logged = np.array([family.link == "log" for family in emissions])
-    each_state = np.ones(n_states)
-
-    def setting(name: str, default: np.ndarray, above: float = 0.0) -> np.ndarray:
-        given = as_objects(getattr(prior, name))
-        if given.shape not in ((), (1,), default.shape):
-            raise ValueError(
-                f"Prior's {name} must be one value or have shape {default.shape}, to go with "
-                f"{n_states} states and {len(columns)} observed column(s); got shape {given.shape}."
-            )
-        convert = to_steps if name.startswith("dwell") else _number
-        pairs = np.broadcast(given, default)
-        values = [fill if value is None else convert(name, value) for value, fill in pairs]
-        result = np.reshape(values, default.shape)
-        if name == "transitions":
-            np.fill_diagonal(result, 1.0)
-        if not (np.isfinite(result) & (result > above)).all():
-            raise ValueError(f"Prior's {name} must be finite and above {above:g}, got {values}.")
-        return result
-
-    dwell_mean = setting("dwell_mean", each_state + 1.5 * max(map(_memory, rows.y.T)), above=1)
-    mean_scale = setting("mean_scale", np.where(logged, 4, 2) * spreads)
-    return Prior(
-        dwell_mean=dwell_mean,
-        dwell_sd=setting("dwell_sd", 1.5 * (dwell_mean - 1)),
-        transitions=setting("transitions", np.ones((n_states, n_states))),
-        mean_loc=setting("mean_loc", centres, above=-np.inf),
-        mean_scale=mean_scale,
-        variance_shape=setting("variance_shape", np.ones(len(columns))),
-        variance_scale=setting("variance_scale", (noises / 4) ** 2),
-        dispersion_shape=setting("dispersion_shape", 2 * each_state),
-        dispersion_rate=setting("dispersion_rate", 2 * each_state),
-        coef_scale=setting("coef_scale", np.where(logged, 1.0, mean_scale)),
-        switching_scale=float(setting("switching_scale", np.array(1.5))),
-    )
-
-
-def as_objects(setting: Any) -> np.ndarray:
-    """An array of a setting's entries. NumPy alone would turn nanosecond durations into ints."""
-    if getattr(getattr(setting, "dtype", None), "kind", "") == "m":
-        setting = np.asarray(setting).astype("m8[us]")
-    return np.array(setting, object)
-
-
-def _number(name: str, value: Any) -> float:
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        raise ValueError(f"Prior's {name} must hold numbers, got {value!r}.") from None
-
-
-def clip_outliers(values: np.ndarray) -> np.ndarray:
-    """Pull in the few values that lie far beyond the rest, so that they do not set the scale."""
-    low = np.nanquantile(values, 0.02, method="higher")
-    high = np.nanquantile(values, 0.98, method="lower")
-    return np.clip(values, 2 * low - high, 2 * high - low) if high > low else values
-
-
-def column_scales(values: np.ndarray) -> tuple[float, float, float]:
-    """The centre, the spread, and the noise from one step to the next of a column without NaN."""
-    clipped = clip_outliers(values)
-    changes = np.abs(np.diff(clipped))
-    spread = clipped.std()
-    # The median change between two Normal values is 0.954 standard deviations.
-    return clipped.mean(), spread, min(np.median(changes[changes > 0]) / 0.954, spread)
-
-
-def _memory(column: np.ndarray) -> float:
-    """How long a column keeps its level or, since states may differ in that alone, its spread."""
-    clipped = clip_outliers(column)
-    return max(_correlation_time(clipped), _correlation_time(np.abs(clipped - np.nanmean(clipped))))
-
-
-def _correlation_time(series: np.ndarray) -> float:
-    """The lag at which the autocorrelation has fallen to 1/e of its value at lag 1."""
-    centred = np.nan_to_num(series - np.nanmean(series))
-    products, lag = centred[1:] * centred[:-1], 2
-    first = products.sum()
-    clear = first > 2 * np.linalg.norm(products)  # twice its standard error in white noise
-    while clear and lag < len(series) / 4 and centred[lag:] @ centred[:-lag] > first / np.e:
-        lag += 1 + lag // 8
-    return float(lag)

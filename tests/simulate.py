@@ -70,3 +70,15 @@ class DenseModel:
         """State probabilities at each of the steps after `y`."""
         forward = self.sweep(np.append(y, np.full(horizon, np.nan)))[0]
         return dense.by_state(forward[len(y) :], self.thresholds)
+
+
+def visits(rng, states, dwells):
+    """The path of these visits, with Poisson dwells of these means."""
+    return np.repeat(states, 1 + rng.poisson(np.take(dwells, states) - 1))
+
+
+def machines(count, seed=0):
+    """Each passes through three stages, with mean dwells 30, 20 and 10, and stops."""
+    rng = np.random.default_rng(seed)
+    paths = [visits(rng, [0, 1, 2], [30, 20, 10]) for _ in range(count)]
+    return [rng.normal(np.take([4.0, 0.0, 8.0], path))[:, None] for path in paths], paths

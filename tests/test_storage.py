@@ -119,7 +119,7 @@ def pickled_array(_):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("model.json", lambda c: c.replace(b'"version": 1', b'"version": 99'), "newer skhsmm"),
+        ("model.json", lambda c: c.replace(b'"version": 2', b'"version": 99'), "newer skhsmm"),
         (
             "model.json",
             lambda c: c.replace(b'"Roles"', b'"Popen"'),

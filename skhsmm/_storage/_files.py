@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -14,18 +15,20 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._plain import VERSION, Decoder, Encoder, upgrade
+from ._plain import VERSION, Decoder, Encoder
+from ._state import Stateful
 
 MAX_BYTES = 8 * 2**30
 
 
-class Storable:
+class Storable(Stateful):
     """Gives an estimator `save`, and pickles that later releases can read."""
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fitted model, with its training data, to a file that `skhsmm.load` reads.
 
-        A file already at `path` is replaced, and only once the new one is complete.
+        A file already at `path` is replaced, and only once the new one is complete. Its
+        permissions are kept.
         """
         check_is_fitted(self)
         encoder, target = Encoder(foreign=False), Path(os.path.expanduser(path))
@@ -37,6 +40,8 @@ class Storable:
         draft = target.with_name(f".{uuid.uuid4().hex}.part")
         try:
             with draft.open("xb") as file:
+                if target.exists():
+                    shutil.copymode(target, draft)
                 with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                     archive.writestr("model.json", json.dumps(header))
                     for i, array in enumerate(encoder.parts):
@@ -49,10 +54,11 @@ class Storable:
             draft.unlink(missing_ok=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return pack(vars(self))
+        return pack(self._state())
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(unpack(stored, type(self).__name__))
+        state = unpack(stored, type(self).__name__)
+        Decoder(stored["version"], []).restore(self, state)
 
 
 def pack(state: dict[str, Any]) -> dict[str, Any]:
@@ -64,7 +70,7 @@ def pack(state: dict[str, Any]) -> dict[str, Any]:
 def unpack(stored: dict[str, Any], name: str) -> dict[str, Any]:
     """The inverse of `pack`, in this or any earlier release, for an object of the class `name`."""
     try:
-        return Decoder(stored["parts"])(upgrade(stored["version"], stored["state"]))
+        return Decoder(stored["version"], stored["parts"])(stored["state"])
     except ValueError as error:
         raise ValueError(f"Cannot unpickle this {name}: {error}.") from error
 
@@ -95,8 +101,17 @@ def load(path: str | os.PathLike, *, families: Iterable[type] = ()) -> Any:
 
 
 _DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, json.JSONDecodeError, UnicodeError, EOFError, OSError),
-    *(LookupError, TypeError, AttributeError, RuntimeError),
+    zipfile.BadZipFile,
+    zlib.error,
+    json.JSONDecodeError,
+    UnicodeError,
+    EOFError,
+    OSError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+    ArithmeticError,
 )
 
 
@@ -106,11 +121,10 @@ def _read(archive: zipfile.ZipFile, families: Iterable[type]) -> Any:
     header = json.loads(archive.read("model.json"))
     if header["format"] != "skhsmm":
         raise KeyError("format")
-    state = upgrade(header["version"], header["model"])
     parts = [_array(archive.read(f"{i}.npy")) for i in range(len(archive.infolist()) - 1)]
-    model = Decoder(parts, families)(state)
-    if not isinstance(model, Storable):
-        raise TypeError("it holds no estimator")
+    model = Decoder(header["version"], parts, families)(header["model"])
+    if not isinstance(model, Storable) or not model._state()["fitted"]:
+        raise TypeError("it holds no fitted estimator")
     return model
 
 

@@ -1,10 +1,11 @@
 """Objects as JSON values and plain arrays, and back.
 
-A stored object is the name of its class and its attributes. Those names are the format: to rename
-or reshape one, raise `VERSION` and teach `upgrade` the step.
+A stored object is the name of its class and its fields. Those names are the format: a new field
+needs a default, and to rename or reshape one, raise `VERSION` and add a step like `_version_1`.
 """
 
 from collections.abc import Iterable
+from dataclasses import fields, is_dataclass
 from datetime import date, timedelta
 from importlib import import_module
 from typing import Any
@@ -16,8 +17,12 @@ from sklearn.utils import Bunch
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .. import families
+from . import _version_1
+from ._state import Stateful
 
-VERSION = 1
+VERSION = 2
+
+_LONGEST_RANGE = 100_000  # a range stands for a grid of settings, and takes no room in a file
 
 _HOMES = {
     "skhsmm": "ApproxHSMM HarmonicApproxHSMM EMApproxHSMM DwellSelector Prior Evidence "
@@ -27,10 +32,13 @@ _HOMES = {
         family.__name__ for family in (*families.DWELLS.values(), *families.EMISSIONS.values())
     ),
     "skhsmm.families._dwells": "EndlessDwell",
-    "skhsmm.estimators._core": "Fit Roles",
+    "skhsmm._prediction._model": "FittedModel",
+    "skhsmm._fitting._posterior": "Posterior Mode",
+    "skhsmm._hsmm._specification": "Specification Symmetry",
+    "skhsmm._hsmm._model": "HSMM Start Dwells Transitions Emissions Beliefs",
+    "skhsmm._data._design": "Design Columns Roles Dial Harmonics LeadIn",
+    "skhsmm._data._sequences": "Frame TimeAxis",
     "skhsmm.metrics": "ForecastScorer",
-    "skhsmm._sequences": "Frame",
-    "skhsmm._clock": "Clock",
     "sklearn.pipeline": "Pipeline",
     "sklearn.preprocessing": "StandardScaler MinMaxScaler MaxAbsScaler RobustScaler "
     "PowerTransformer QuantileTransformer FunctionTransformer",
@@ -45,8 +53,7 @@ _UFUNCS = {
 _REQUESTED = ("fit", "transform", "predict", "predict_proba", "score", "split")
 
 
-def upgrade(version: Any, state: Any) -> Any:
-    """Bring a stored state up to this release's format."""
+def _check_version(version: Any) -> None:
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"its format version is {version!r}")
     if version > VERSION:
@@ -54,11 +61,18 @@ def upgrade(version: Any, state: Any) -> Any:
             f"it was saved by a newer skhsmm, in format version {version}, and this one reads up "
             f"to version {VERSION}. Upgrade skhsmm"
         )
-    return state
 
 
 def _known_class(name: str) -> type | None:
     return getattr(import_module(_HOME[name]), name) if name in _HOME else None
+
+
+def _state_of(value: Any) -> dict[str, Any]:
+    if isinstance(value, Stateful):
+        return value._state()
+    if is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in fields(value)}
+    return vars(value)
 
 
 class Encoder:
@@ -108,7 +122,7 @@ class Encoder:
         kind = type(value)
         ours = kind.__module__.startswith("skhsmm.")
         if _known_class(kind.__name__) is kind and (ours or not self.foreign):
-            return ["object", kind.__name__, self(vars(value))]
+            return ["object", kind.__name__, self(_state_of(value))]
         if self.foreign:
             return ["foreign", self._part(value)]
         if isinstance(value, families.Dwell | families.Emission):
@@ -132,7 +146,9 @@ class Encoder:
 class Decoder:
     """Builds only the classes listed above, and the user's own `families`."""
 
-    def __init__(self, parts: Any, families: Iterable[type] = ()) -> None:
+    def __init__(self, version: Any, parts: Any, families: Iterable[type] = ()) -> None:
+        _check_version(version)
+        self.version = version
         self.parts = parts
         self.families = {family.__name__: family for family in families}
 
@@ -146,8 +162,10 @@ class Decoder:
                 mapping = {self(key): self(item) for key, item in pairs}
                 return mapping if kind == "dict" else Bunch(**mapping)
             case ["range", start, stop, step]:
+                if len(range(start, stop, step)[: _LONGEST_RANGE + 1]) > _LONGEST_RANGE:
+                    raise ValueError(f"it holds a range beyond the limit of {_LONGEST_RANGE:,}")
                 return range(start, stop, step)
-            case ["objects", shape, items]:
+            case ["objects", shape, ["list", *_] as items]:
                 return np.fromiter(self(items), object).reshape(self(shape))
             case ["array" | "foreign", place]:
                 return self.parts[place]
@@ -182,15 +200,27 @@ class Decoder:
         raise ValueError(f"it holds an entry of unknown kind {str(node)[:40]}")
 
     def _object(self, name: str, state: dict) -> Any:
+        if self.version == 1 and name in _version_1.RECORDS:
+            return _version_1.RECORDS[name](**state)
         kind = self.families.get(name) or _known_class(name)
         if kind is None:
             raise ValueError(
                 f"it holds a {name}, which skhsmm does not know. If that is a family of your own, "
                 f"pass families=[{name}]"
             )
+        if is_dataclass(kind) and name not in self.families:
+            return kind(**state)
         result: Any = object.__new__(kind)
-        vars(result).update(state)
+        if isinstance(result, Stateful):
+            self.restore(result, state)
+        else:
+            vars(result).update(state)
         return result
+
+    def restore(self, estimator: Stateful, state: dict[str, Any]) -> None:
+        if self.version == 1:
+            state = _version_1.estimator_state(type(estimator), state)
+        estimator._restore(state)
 
 
 def _requests(methods: dict[str, dict]) -> MetadataRequest:

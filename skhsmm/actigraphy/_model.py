@@ -1,7 +1,7 @@
 """The estimator that needs no settings."""
 
 from datetime import timedelta
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -95,6 +95,16 @@ class RestActivityModel(Storable, BaseEstimator):
     >>> len(model.rest_periods(recording))
     7
     """
+
+    _saved: ClassVar = (
+        "hsmm_",
+        "epoch_",
+        "step_",
+        "floor_",
+        "scale_",
+        "still_nights_",
+        "converged_",
+    )
 
     def __init__(
         self,

@@ -1,74 +1,90 @@
 """The Bayesian estimator."""
 
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Bunch
-from sklearn.utils.validation import check_is_fitted
 
+from .._fitting._estimation import posterior_sample
+from .._fitting._modes import total_evidence
+from .._fitting._posterior import Posterior
+from .._fitting._sampling import Sampler
+from .._fitting._search import Search
+from .._fitting._target import Target
+from .._fitting._thresholds import Rule
+from .._hsmm._beliefs import ToSteps, complete
+from .._hsmm._model import HSMM
+from .._hsmm._parameter import Params
+from .._hsmm._rows import Rows
 from .._limits import MAX_CHAINS, check_cells, check_choice, check_count, check_fraction
-from .._model import Model, Params
-from .._rows import Rows
-from .._sequences import Frame
-from .._space import Space, build_space
 from .._warn import warn
-from ..inference import _evidence, _nuts
-from ..inference._ascent import covariance_at
-from ..inference._diagnostics import mixing
-from ..inference._dwell_laws import TOLERANCE, approximation_errors
 from ..inference._evidence import Evidence
-from ..inference._mode import Rule, find_peak
-from ..inference._target import Target
-from ..priors import Prior, complete
-from ._advice import warn_of_cost
+from ..priors import Prior
+from . import _summary
 from ._base import BaseHSMM
-from ._parameters import interval, tabulate
 
-_WIDEST = 3.0  # no prior is much wider than this in the free coordinates
+_METHODS = {"nuts": "nuts", "importance": "importance", "auto": "auto", "laplace": "importance"}
 
 
 class ApproxHSMM(BaseHSMM):
     """Bayesian hidden semi-Markov model, in the approximation of Langrock and Zucchini.
 
-    States are numbered by rising emission mean of the first observed column.
-
     Parameters
     ----------
     n_states : int, default=3
-    dwell : str, Dwell, or a list with one a state; default="negative_binomial"
+    dwell : str, Dwell, or a list with one per state; default="negative_binomial"
         The law of a visit's length; see `skhsmm.families.DWELLS`. ``"geometric"`` is the plain HMM.
-    emission : str, Emission, or a list with one an observed column; default="gaussian"
+    emission : str, Emission, or a list with one per observed column; default="gaussian"
         The law of an observation given the state; see `skhsmm.families.EMISSIONS`.
-    thresholds : "auto", "prior", "exact", int or duration, or one a state; default="auto"
+    thresholds : "auto", "prior", "exact", int or duration, or one per state; default="auto"
         The dwell beyond which a law is continued geometrically. ``"auto"`` keeps
         `approximation_error_` under 0.005; ``"prior"`` holds a dwell with prior probability 0.9;
         ``"exact"`` gives the exact HSMM, at a cost that is quadratic in the length of the series.
     prior : Prior, optional
         Whatever it leaves out gets a weak default on the data's scale.
-    initial : {"stationary", "uniform", "entry"}, default="stationary"
-        The law of the first row: the chain's own; uniform over all sub-states; or each state
-        equally likely and just begun.
+    initial : {"stationary", "uniform", "entry", "fitted"} or array of shape (n_states,)
+        The law of the first row: by default the chain's own; or uniform over all sub-states. Under
+        the others a visit has just begun, and its state has equal, fitted or given probabilities.
+    allowed_transitions : {"left_to_right", "cycle"} or booleans of shape (n_states, n_states)
+        Which state may follow which; by default any other. A state with no way out is absorbing.
+    fixed : dict, optional
+        Values to hold, by their names in `params_`. One value serves all states, NaN leaves an
+        entry free, and mean dwells take durations.
+    tied : list of str, optional
+        Parameters that all states share, such as ``["emission_sd"]``.
+    order_by : "auto", a parameter's name or None; default="auto"
+        What numbers the states that nothing else tells apart. ``"auto"`` takes the first column's
+        mean, and matches each draw's states to the mode's. A name puts every draw in that order.
     covariates, hazard_covariates, transition_covariates : list of column names or positions
         Regressors of the emission mean, of the logit of each state's hazard, and of the logits of
         where a visit goes next. A column may be in several lists. All others are observed.
-    inference : {"nuts", "laplace"}, default="nuts"
-        ``"laplace"`` resamples importance draws from around the mode. It is quicker, and warns
-        when its Pareto-k check fails.
+    lags : int, default=0
+        How many of its own last values act on each column's mean, as ``params_["emission_ar"]``.
+        A value that lacks one of them is conditioned on, and not modelled.
+    emission_weight : float or "auto", default=1.0
+        A power on the emission densities, for rows that are too alike to count as independent.
+    start_params : dict, optional
+        Values to begin the search from, in the form of `fixed`.
+    warm_start : bool, default=False
+        Begin the search at the last fit.
+    inference : {"nuts", "importance", "auto"}, default="nuts"
+        ``"importance"``, also called ``"laplace"``, resamples weighted draws from around each mode.
+        It is quicker, and warns when its check fails. ``"auto"`` then goes on to NUTS.
     n_chains : int, default=4
     n_warmup : int, default=150
-        Warm-up draws a chain. Few are needed, since chains start at the mode and are whitened.
+        Warm-up draws per chain. Few are needed, since chains start at the mode and are whitened.
     n_draws : int, default=500
-        Kept draws a chain.
+        Kept draws per chain.
     target_accept : float, default=0.8
         Raise it if there are divergences.
     n_init : int, default=10
-        Starts of the search for the highest mode, around which the chains then sample.
+        Starts of the search for modes. Each mode that carries weight is then sampled.
     backend : {"auto", "native", "jax"}, default="auto"
     n_jobs : int, optional
         Threads for starts and chains. By default all cores, or a joblib worker's share of them.
@@ -86,20 +102,33 @@ class ApproxHSMM(BaseHSMM):
     transitions_ : ndarray of shape (n_states, n_states)
         Where a visit goes when it ends.
     params_ : dict of ndarray
-        The posterior mean of every parameter: ``emission_mean``, ``dwell_dispersion`` and so on.
+        The mean of every parameter in the heaviest mode: ``emission_mean``, ``dwell_dispersion``
+        and so on.
     posterior_ : dict of ndarray
-        Their draws, of shape (n_chains, n_draws, ...).
+        Their draws from all modes, of shape (n_chains, n_draws, ...).
+    modes_ : DataFrame
+        A row per mode: its ``weight``, and each state's first mean and mean dwell.
+    state_names_ : ndarray
+        If ``known_states`` held names. Methods that give states then give these.
+    symbols_ : dict
+        If any column held text: its symbols, in the order of their codes.
     thresholds_, approximation_error_ : ndarray of shape (n_states,)
         The thresholds, and the total variation between each dwell law and its approximation.
     prior_ : Prior
         The prior with nothing left out, in steps.
     diagnostics_ : Bunch
-        ``max_rhat``, ``min_ess`` and ``n_divergences``; ``pareto_k`` for ``"laplace"``.
+        ``max_rhat``, ``min_ess``, ``min_ess_tail``, ``n_divergences`` and ``n_max_tree_depth`` for
+        NUTS, and ``pareto_k`` for importance sampling.
+    inference_ : {"nuts", "importance"}
+        The method that gave the draws.
     converged_ : bool
         False, with a warning, if R-hat is above 1.05, an effective sample size is under 100, over
         1% of draws diverge, warm-up had under 20 draws, or Pareto k is above 0.7.
     covariate_origins_ : dict
         Where each covariate has no effect: 0, or its mean if 0 is far outside its range.
+    lag_origins_ : ndarray
+        With lags: what each column's are measured from, by the same rule.
+    emission_weight_ : float
     observed_columns_ : ndarray
         Positions of the columns of X that are not covariates.
     backend_ : str
@@ -116,7 +145,6 @@ class ApproxHSMM(BaseHSMM):
     (1152, 3)
     """
 
-    _threshold_rules = ("auto", "prior", "exact")
     _bayesian = True
 
     def __init__(
@@ -127,10 +155,18 @@ class ApproxHSMM(BaseHSMM):
         emission: Any = "gaussian",
         thresholds: Any = "auto",
         prior: Prior | None = None,
-        initial: str = "stationary",
+        initial: Any = "stationary",
+        allowed_transitions: Any = None,
+        fixed: dict[str, Any] | None = None,
+        tied: Any = None,
+        order_by: str | None = "auto",
         covariates: Any = None,
         hazard_covariates: Any = None,
         transition_covariates: Any = None,
+        lags: int = 0,
+        emission_weight: Any = 1.0,
+        start_params: dict[str, Any] | None = None,
+        warm_start: bool = False,
         inference: str = "nuts",
         n_chains: int = 4,
         n_warmup: int = 150,
@@ -148,9 +184,17 @@ class ApproxHSMM(BaseHSMM):
         self.thresholds = thresholds
         self.prior = prior
         self.initial = initial
+        self.allowed_transitions = allowed_transitions
+        self.fixed = fixed
+        self.tied = tied
+        self.order_by = order_by
         self.covariates = covariates
         self.hazard_covariates = hazard_covariates
         self.transition_covariates = transition_covariates
+        self.lags = lags
+        self.emission_weight = emission_weight
+        self.start_params = start_params
+        self.warm_start = warm_start
         self.inference = inference
         self.n_chains = n_chains
         self.n_warmup = n_warmup
@@ -170,7 +214,7 @@ class ApproxHSMM(BaseHSMM):
         return super().set_params(**params)
 
     def _check_settings(self) -> None:
-        check_choice("inference", self.inference, ("nuts", "laplace"))
+        check_choice("inference", self.inference, _METHODS)
         check_count("n_chains", self.n_chains, high=MAX_CHAINS)
         check_count("n_warmup", self.n_warmup, low=0)
         check_count("n_draws", self.n_draws, low=4)
@@ -178,97 +222,37 @@ class ApproxHSMM(BaseHSMM):
         if not isinstance(self.prior, Prior | None):
             raise ValueError(f"prior must be a skhsmm.Prior or None, got {self.prior!r}.")
 
-    def _fit_space(self, model: Model, rows: Rows, frame: Frame) -> tuple[Prior, Space]:
-        given = self.prior or Prior()
-        self.prior_ = complete(given, rows, model.n_states, model.emissions, frame.clock.to_steps)
-        return self.prior_, self._space(model, rows)
-
-    def _space(self, model: Model, rows: Rows) -> Space:
-        return build_space(model, self.prior_, rows)
+    def _prior(self, hsmm: HSMM, rows: Rows, to_steps: ToSteps) -> tuple[Prior, np.ndarray]:
+        families = hsmm.emissions.families
+        prior = complete(self.prior or Prior(), rows, hsmm.n_states, families, to_steps)
+        return prior, np.zeros(len(families))
 
     def _estimate(
-        self, target: Target, rule: Rule | None, rng: np.random.Generator
-    ) -> tuple[Target, dict[str, Any]]:
-        space = target.space
-        check_cells("The posterior", self.n_chains * self.n_draws * space.size, "Keep fewer draws.")
-        with ThreadPoolExecutor(1) as background:
-            if self.inference == "nuts" and target.n_threads > 1:
-                background.submit(_nuts.compile_sampler, target)
-            target, peak = find_peak(
-                target, rng, n_init=self.n_init, max_iter=500, tol=1e-5, rule=rule
-            )
-        covariance = covariance_at(target, peak.theta, widest=_WIDEST)
-        sample = self._by_nuts if self.inference == "nuts" else self._by_importance
-        for last_try in (False, False, True):
-            draws, problems = sample(target, peak.theta, covariance, rng)
-            point = {name: values.mean(axis=(0, 1)) for name, values in draws.items()}
-            # The thresholds were chosen at the mode, and must hold at the mean as well.
-            errors = approximation_errors(target.model, point, target.thresholds)
-            if last_try or rule is None or errors.max() < TOLERANCE:
-                break
-            wider = np.maximum(rule(point), target.thresholds)
-            if (wider == target.thresholds).all():
-                break
-            target = target.with_thresholds(wider)
-
-        shape = (self.n_chains, self.n_draws)
-        public = self._public({name: np.concatenate(chains) for name, chains in draws.items()})
-        self.posterior_ = {k: v.reshape(shape + v.shape[1:]) for k, v in public.items()}
-        self.converged_ = not problems
-        if problems:
-            message = f"The posterior sample has not converged: {'; '.join(problems)}."
-            warn(message, ConvergenceWarning)
-        return target, {"point": point, "mode": space.constrain(peak.theta), "draws": draws}
-
-    def _by_nuts(
-        self, target: Target, mode: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Params, list[str]]:
-        total = self.n_chains * (self.n_warmup + self.n_draws)
-        warn_of_cost(target, total)
-        with _progress_bar(self.verbose, total) as bar:
-            trace = _nuts.sample(
-                *(target, mode, covariance, rng),
-                n_chains=self.n_chains,
-                n_warmup=self.n_warmup,
-                n_draws=self.n_draws,
-                target_accept=self.target_accept,
-                progress=bar.update if bar is not None else lambda count: None,
-            )
-        draws, divergences = target.space.constrain(trace.theta), int(trace.diverging.sum())
-        flat = [values.reshape(self.n_chains, self.n_draws, -1) for values in draws.values()]
-        rhats, sizes = mixing(np.concatenate(flat, axis=2))
-        rhat, ess = float(np.fmax.reduce(rhats)), float(np.fmin.reduce(sizes))
-        self.diagnostics_ = Bunch(max_rhat=rhat, min_ess=ess, n_divergences=divergences)
-        self._importance: Evidence | None = None
-        checks = {
-            f"R-hat is {rhat:.2f} (raise n_draws, or try fewer states)": rhat <= 1.05,
-            f"the effective sample size is {ess:.0f} (raise n_draws)": ess >= 100,
-            f"{divergences} draws diverged (raise target_accept)": trace.diverging.mean() <= 0.01,
-            f"n_warmup={self.n_warmup} is too short to tune the sampler": self.n_warmup >= 20,
-        }
-        return draws, [problem for problem, passed in checks.items() if not passed]
-
-    def _by_importance(
-        self, target: Target, mode: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Params, list[str]]:
-        count = max(self.n_chains * self.n_draws, 500)
-        weighted = _evidence.adaptive_importance(target.values, mode, covariance, count, rng)
-        theta = rng.choice(weighted.points, (self.n_chains, self.n_draws), p=weighted.weights())
-        self.diagnostics_ = Bunch(
-            max_rhat=np.nan, min_ess=weighted.ess(), n_divergences=0, pareto_k=weighted.pareto_k()
+        self, target: Target, rule: Rule, starting: Params, rng: np.random.Generator
+    ) -> tuple[Target, Posterior]:
+        if not (size := target.space.size):
+            raise ValueError("fixed leaves nothing to sample. Use EMApproxHSMM for such a model.")
+        check_cells("The posterior", self.n_chains * self.n_draws * size, "Keep fewer draws.")
+        sampler = Sampler(
+            method=_METHODS[self.inference],
+            n_chains=self.n_chains,
+            n_warmup=self.n_warmup,
+            n_draws=self.n_draws,
+            target_accept=self.target_accept,
+            progress=partial(_progress_bar, self.verbose),
         )
-        self._importance = weighted.evidence()
-        problem = f"{self._importance.problem} (use inference='nuts')"
-        return target.space.constrain(theta), [] if self._importance.converged else [problem]
+        search = Search(self.n_init, max_iter=500, tol=1e-5, given=starting)
+        sort_draws = self.order_by not in ("auto", None)
+        return posterior_sample(target, rule, search, sampler, rng, sort_draws)
 
     def log_evidence(self, method: str = "bridge", *, max_iter: int = 1000) -> Evidence:
-        """The log marginal likelihood of the training data, around the mode that was sampled.
+        """The log marginal likelihood of the training data, summed over the modes.
 
         Parameters
         ----------
         method : {"bridge", "importance", "laplace"}, default="bridge"
             Meng and Wong's bridge sampler; importance sampling from a Student-t; or the normal
-            approximation at the mode. After ``inference="laplace"`` there are no chains to bridge
+            approximation at the mode. After importance sampling there are no chains to bridge
             from, so ``"bridge"`` gives the importance estimate, and says so in ``method``.
         max_iter : int, default=1000
             Of the bridge iteration.
@@ -280,19 +264,11 @@ class ApproxHSMM(BaseHSMM):
         """
         check_choice("method", method, ("bridge", "importance", "laplace"))
         check_count("max_iter", max_iter)
-        target, rng = self._target("the evidence"), np.random.default_rng([self._fit.seed, 2])
-        draws = target.space.unconstrain(self._fit.draws or {})
-        if method == "laplace":
-            mode = target.space.unconstrain(self._fit.mode)
-            covariance = covariance_at(target, mode, widest=_WIDEST)
-            evidence = _evidence.laplace_method(target.values, mode, covariance, rng)
-        elif self._importance is not None:
-            evidence = self._importance
-        elif method == "importance":
-            evidence = _evidence.importance_sampling(target.values, draws, rng)
-        else:
-            evidence = _evidence.bridge_sampling(target.values, draws, rng, max_iter)
-        if evidence.converged and not self.converged_ and method != "laplace":
+        posterior, rng = self._model.posterior, np.random.default_rng([self._model.seed, 2])
+        self._warn_if_weighted("evidence")
+        target = self._target("the evidence")
+        evidence = total_evidence(target, posterior.modes, method, rng, max_iter)
+        if evidence.converged and posterior.problems and method != "laplace":
             evidence = replace(evidence, converged=False, problem="the chains had not converged")
         if not evidence.converged:
             message = f"The {evidence.method} evidence is not to be trusted: {evidence.problem}."
@@ -300,50 +276,42 @@ class ApproxHSMM(BaseHSMM):
         return evidence
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
-        """A row a parameter, such as ``dwell_mean[0]``, with its central interval at `level`.
+        """A row per parameter, such as ``dwell_mean[0]``, with its central interval at `level`.
 
-        The columns are ``mean``, ``sd``, ``lower``, ``upper`` and, for NUTS, ``ess`` and ``rhat``.
+        The columns are ``mean``, ``sd``, ``lower``, ``upper`` and, for NUTS, the bulk ``ess``,
+        ``rhat`` and ``ess_tail``. If anything is fixed or tied, ``constraint`` says which.
         """
-        check_is_fitted(self)
-        level, n_chains = check_fraction("level", level), len(self.posterior_["transitions"])
-
-        def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
-            columns = {
-                "mean": draws.mean(axis=0),
-                "sd": draws.std(axis=0),
-                **interval(draws, level),
-            }
-            if self._importance is None:
-                rhat, ess = mixing(draws.reshape(n_chains, -1, draws.shape[1]))
-                columns |= {"ess": ess, "rhat": rhat}
-            return columns
-
-        flat = {name: np.concatenate(chains) for name, chains in self.posterior_.items()}
-        return tabulate(self._entries(flat), describe)
+        model, level = self._model, check_fraction("level", level)
+        draws = model.posterior.draws or {}
+        entries = _summary.entries(model, draws) | _summary.wave_entries(model, draws)
+        values = np.stack(list(entries.values()), axis=-1)
+        columns = _summary.of_draws(values, level, model.posterior.method == "nuts")
+        return _summary.table(model, columns, list(entries))
 
     def to_arviz(self) -> Any:
-        """The posterior as ArviZ's ``InferenceData``, with named dimensions."""
-        check_is_fitted(self)
+        """The draws with named dimensions, and the sampler's statistics, in ArviZ's container."""
+        model = self._model
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: install the extra, skhsmm[arviz].") from error
-        roles, covariates = self._fit.roles, self._covariate_names()
-        dims = {}
-        for name, values in self.posterior_.items():
-            second = {"emission": ["column"], "dwell": [], "hazard": []}
-            axes = ["state", *second.get(name.split("_")[0], ["next_state"])]
-            dims[name] = axes + [f"{name}_term"] * (values.ndim - 2 - len(axes))
-        coords = {f"{name}_term": names for name, names in covariates.items() if names}
-        coords["column"] = roles.named(roles.observed)
-        return arviz.from_dict(posterior=self.posterior_, coords=coords, dims=dims)
+        groups = {"posterior": model.posterior.draws, "sample_stats": model.posterior.statistics}
+        groups = {name: group for name, group in groups.items() if group}
+        dims = {name: list(one.dims) for name, one in model.spec.unordered.items()}
+        coords = {dim: list(own) for dim, own in _summary.axis_labels(model).items() if own}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, coords=coords, dims=dims)
+        return arviz.from_dict(groups, coords=coords, dims=dims)
 
 
-def _progress_bar(verbose: Any, total: int) -> Any:
+@contextmanager
+def _progress_bar(verbose: Any, total: int) -> Iterator[Callable[[int], object]]:
     if verbose == "auto":
         verbose = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not verbose:
-        return nullcontext()
+        yield lambda count: None
+        return
     from tqdm.auto import tqdm
 
-    return tqdm(total=total, desc="NUTS", unit="draw", leave=False)
+    with tqdm(total=total, desc="NUTS", unit="draw", leave=False) as bar:
+        yield bar.update

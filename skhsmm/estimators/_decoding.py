@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from .._seeds import generator
-from .._sequences import Frame
-from ..inference._predictive import pseudo_residuals
+from .._data._seeds import generator
+from .._data._tables import check_y
+from .._limits import check_count
+from .._prediction import _decoding
 from ._core import Core
 
 
@@ -24,35 +25,64 @@ class Decoding(Core):
 
     def predict(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """The Viterbi path at the point estimate, of shape (n_rows,)."""
-        rows, grid = self._prepare(X, groups)
-        return self._point().path(rows)[grid.places]
+        model = self._model
+        return model.named(_decoding.best_path(model, model.read(X, groups)))
 
     def predict_proba(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """P(state at t | all rows), averaged over draws, of shape (n_rows, n_states)."""
-        rows, grid = self._prepare(X, groups)
-        return self._draws().smoothed(rows)[grid.places]
+        model = self._model
+        return _decoding.smoothed(model, model.read(X, groups))
 
     def filter_proba(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """P(state at t | rows up to t), averaged over draws, of shape (n_rows, n_states)."""
-        rows, grid = self._prepare(X, groups)
-        return self._draws().filtered(rows)[grid.places]
+        model = self._model
+        return _decoding.filtered(model, model.read(X, groups))
+
+    def sample_states(
+        self, X: Any = None, *, n_paths: int = 100, groups: Any = None, random_state: Any = None
+    ) -> np.ndarray:
+        """Whole paths of states from their posterior given `X`, of shape (n_paths, n_rows).
+
+        Anything counted along them, such as the time of a switch, gets its own posterior. Each has
+        another parameter draw. `X` defaults to the training data, and `random_state` to the
+        estimator's.
+        """
+        model, n_paths = self._model, check_count("n_paths", n_paths)
+        frame = model.read_or_recall(X, groups, "a path")
+        return model.named(
+            _decoding.drawn_paths(model, frame, n_paths, self._generator(random_state))
+        )
 
     def score_samples(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """The log predictive density of each row given those before it; 0 where it is missing."""
-        rows, grid = self._prepare(X, groups)
-        return self._draws().log_densities(rows)[grid.places]
+        model = self._model
+        densities = _decoding.log_densities(model, model.read(X, groups))
+        return np.where(np.isnan(densities), 0.0, densities)
 
     def score(self, X: Any, y: Any = None, *, groups: Any = None) -> float:
         """The mean of `score_samples` over the observed rows. Higher is better."""
-        rows, _ = self._prepare(X, groups)
-        if not rows.observed.any():
-            raise ValueError("X is all NaN, so there is nothing to score.")
-        return float(self._draws().log_densities(rows)[rows.observed].mean())
+        model = self._model
+        frame = model.read(X, groups)
+        check_y(y, X, len(frame.values))
+        densities = _decoding.log_densities(model, frame)
+        if np.isnan(densities).all():
+            raise ValueError("X is all NaN, or too short for its lags: there is nothing to score.")
+        return float(np.nanmean(densities))
+
+    def score_sequences(self, X: Any, *, groups: Any = None) -> pd.Series:
+        """The sum of `score_samples` over each sequence, by its label or its place in a list.
+
+        With one model per class, the highest of these classifies a sequence.
+        """
+        model = self._model
+        frame = model.read(X, groups, warn_if_single=False)
+        totals = pd.Series(_decoding.log_densities(model, frame)).groupby(frame.subjects).sum()
+        return totals.set_axis(frame.subject_index()).rename("log_density")
 
     def log_likelihood(self, X: Any, *, groups: Any = None) -> float:
         """The total log-likelihood at the point estimate."""
-        rows, _ = self._prepare(X, groups)
-        return float(next(self._point().passes(rows)).value)
+        model = self._model
+        return _decoding.log_likelihood(model, model.read(X, groups))
 
     def pseudo_residuals(
         self, X: Any, *, groups: Any = None, random_state: Any = None
@@ -61,10 +91,11 @@ class Decoding(Core):
 
         They are standard normal if the model is right, and NaN where a value is missing. For
         discrete values they are randomised, by `random_state` or else by the seed of the fit.
+        With lags, each value is given the earlier rows alone.
         """
-        rows, grid = self._prepare(X, groups)
-        rng = generator(self._fit.seed if random_state is None else random_state)
-        return pseudo_residuals(self._draws(), rows, rng)[grid.places]
+        model = self._model
+        rng = generator(model.seed if random_state is None else random_state)
+        return _decoding.residuals(model, model.read(X, groups), rng)
 
     def segments(self, X: Any, *, groups: Any = None) -> pd.DataFrame:
         """The visits of the Viterbi path.
@@ -72,28 +103,10 @@ class Decoding(Core):
         Returns
         -------
         DataFrame
-            A row a visit: ``subject`` if there are subjects, ``state``, the times of its first and
+            Per visit: ``subject`` if there are subjects, ``state``, the times of its first and
             last step as ``start`` and ``end``, its ``length`` in steps, its ``duration`` if time is
             dated, the share of its steps that is ``missing``, and ``censored`` if it touches either
             end of its sequence.
         """
-        frame = self._frame(X, groups)
-        rows, grid = self._rows(frame)
-        path = self._point().path(rows)
-        first = np.flatnonzero(grid.starts | (np.diff(path, prepend=-1) != 0))
-        last = np.append(first[1:], len(path)) - 1
-        columns = {
-            "state": path[first],
-            "start": frame.clock.index(grid.ticks[first]),
-            "end": frame.clock.index(grid.ticks[last]),
-            "length": last - first + 1,
-        }
-        if frame.clock.kind != "integer":
-            columns["duration"] = pd.to_timedelta(columns["length"] * frame.clock.step, "us")
-        columns["missing"] = np.add.reduceat(~rows.observed, first) / columns["length"]
-        columns["censored"] = grid.starts[first] | np.append(grid.starts, True)[last + 1]
-        return pd.DataFrame(_subject_column(frame, grid.subjects[first]) | columns)
-
-
-def _subject_column(frame: Frame, subjects: np.ndarray) -> dict[str, list]:
-    return {} if frame.labels == [None] else {"subject": [frame.labels[s] for s in subjects]}
+        model = self._model
+        return _decoding.segments(model, model.read(X, groups))

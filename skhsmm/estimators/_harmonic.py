@@ -1,28 +1,25 @@
-"""The Bayesian estimator with an oscillating emission mean."""
+"""The Bayesian estimator that knows the time of day."""
 
 from inspect import signature
 from typing import Any
 
 import numpy as np
 
-from .._clock import harmonic_names, harmonics
-from .._limits import MAX_HARMONICS, check_count
-from .._model import Params
-from .._periodicity import check_phase, openings_of, resolve_frequency
-from .._sequences import Frame
+from .._data._clocks import Harmonics
+from .._data._periodicity import resolve_frequency
+from .._data._roles import PARTS
+from .._data._sequences import Frame
+from .._limits import MAX_HARMONICS, check_choice, check_count
 from ..priors import Prior
 from ._bayes import ApproxHSMM
-from ._core import Roles
-from ._parameters import labelled_entries
 
 
 class HarmonicApproxHSMM(ApproxHSMM):
-    """`ApproxHSMM` in which each state's emission mean follows its own sum of sinusoids.
+    """`ApproxHSMM` in which each state's level or switching follows its own sum of sinusoids.
 
-    It is the same model as `CircadianFeatures` followed by ``ApproxHSMM(covariates=...)``. The
-    phase of new rows comes from their time index. `summary` adds each wave's ``amplitude``, its
-    ``peak_time`` in steps after the first training row and, for dated rows, the ``peak_hour`` on
-    the clock of that first peak.
+    The phase of new rows comes from their time index. For waves on the emission mean, `summary`
+    adds each one's ``amplitude``, its ``peak_time`` in steps after the first training row and, for
+    dated rows, the ``peak_hour`` on the clock of that first peak.
 
     Parameters
     ----------
@@ -31,15 +28,19 @@ class HarmonicApproxHSMM(ApproxHSMM):
         `estimate_frequency` on the first observed column, as in `CircadianFeatures`.
     n_harmonics : int, default=1
         How many multiples of the frequency to use.
+    harmonics_on : str or list of str, default=("emission",)
+        Any of ``"emission"``, ``"hazard"`` and ``"transition"``. With either of the last two, the
+        stationary start is the law for that time of day, and the n-th harmonic's prior has 1 / n
+        of ``switching_scale``.
     **others
         As in `ApproxHSMM`.
 
     Attributes
     ----------
     frequency_ : float
-        Cycles a step.
+        Cycles per step.
     period_ : float
-        Steps a cycle.
+        Steps per cycle.
     frequency_draws_ : ndarray or None
         The sampler's draws, when the period was estimated.
     """
@@ -50,14 +51,23 @@ class HarmonicApproxHSMM(ApproxHSMM):
         *,
         period: Any = "auto",
         n_harmonics: int = 1,
+        harmonics_on: Any = ("emission",),
         dwell: Any = "negative_binomial",
         emission: Any = "gaussian",
         thresholds: Any = "auto",
         prior: Prior | None = None,
-        initial: str = "stationary",
+        initial: Any = "stationary",
+        allowed_transitions: Any = None,
+        fixed: dict[str, Any] | None = None,
+        tied: Any = None,
+        order_by: str | None = "auto",
         covariates: Any = None,
         hazard_covariates: Any = None,
         transition_covariates: Any = None,
+        lags: int = 0,
+        emission_weight: Any = 1.0,
+        start_params: dict[str, Any] | None = None,
+        warm_start: bool = False,
         inference: str = "nuts",
         n_chains: int = 4,
         n_warmup: int = 150,
@@ -72,43 +82,15 @@ class HarmonicApproxHSMM(ApproxHSMM):
         # scikit-learn reads the arguments from this signature, so they must be spelt out again.
         self.period = period
         self.n_harmonics = n_harmonics
+        self.harmonics_on = harmonics_on
         given = locals()
         super().__init__(**{name: given[name] for name in signature(ApproxHSMM).parameters})
 
-    def _fit_waves(self, frame: Frame, roles: Roles, seed: int) -> None:
-        self._n_waves = check_count("n_harmonics", self.n_harmonics, high=MAX_HARMONICS)
-        rng, column = np.random.default_rng(seed), roles.observed[0]
-        self.frequency_, self.frequency_draws_ = resolve_frequency(self.period, frame, column, rng)
-        self.period_ = 1 / self.frequency_
-
-    def _waves(self, steps: np.ndarray) -> np.ndarray:
-        return harmonics(steps, self.frequency_, self._n_waves)
-
-    def _wave_names(self) -> list[str]:
-        return harmonic_names(self._n_waves)
-
-    def _check_phase(self, frame: Frame) -> None:
-        training = self._training("the phase")
-        check_phase(frame, training.clock, openings_of(training))
-
-    def _entries(self, parameters: Params) -> dict[str, np.ndarray]:
-        coefficients = parameters["emission_coef"][..., -2 * self._n_waves :]
-        waves = coefficients[..., ::2] + 1j * coefficients[..., 1::2]
-        cycles = self.period_ / np.arange(1, self._n_waves + 1)
-        # Angles are unwrapped around their circular mean, so that an interval can straddle 0.
-        usual = np.angle((waves / np.abs(waves)).mean(axis=0))
-        first = (usual / (2 * np.pi) * cycles - 1) % cycles
-        peaks = first + np.angle(waves * np.exp(-1j * usual)) / (2 * np.pi) * cycles
-        derived = {"emission_amplitude": np.abs(waves), "emission_peak_time": peaks}
-        clock, roles = self._training("the phase").clock, self._fit.roles
-        if clock.kind in ("naive", "zoned"):
-            start, hours = clock.index(np.array([clock.origin]))[0], clock.step / 3.6e9
-            at_first = (start.hour + start.minute / 60 + start.second / 3600 + first * hours) % 24
-            derived["emission_peak_hour"] = at_first + (peaks - first) * hours
-        numbers = [str(n + 1) for n in range(self._n_waves)]
-        extra = labelled_entries(
-            derived, roles.named(roles.observed), dict.fromkeys(derived, numbers)
+    def _harmonics(self, frame: Frame, column: int, seed: int) -> Harmonics:
+        count = check_count("n_harmonics", self.n_harmonics, high=MAX_HARMONICS)
+        parts = np.array(self.harmonics_on, object, ndmin=1).tolist() or [self.harmonics_on]
+        on = tuple(str(check_choice("harmonics_on", part, PARTS)) for part in parts)
+        frequency, draws = resolve_frequency(
+            self.period, frame, column, np.random.default_rng(seed)
         )
-        return super()._entries(parameters) | {
-            k.removeprefix("emission_"): v for k, v in extra.items()
-        }
+        return Harmonics(frequency, count, on, draws)

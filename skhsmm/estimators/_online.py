@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._pipelines import unwrap
+from .._data._seeds import generator
+from .._prediction import _forecasts
+from .._prediction._filter import Filter
 from .._storage import pack, unpack
 from ._core import Core
-from ._follower import Follower
+from ._pipelines import unwrap
 
 
 class OnlineFilter:
-    """Follows one sequence, at constant time and memory a row. It can be pickled and resumed.
+    """Follows one sequence, at constant time and memory per row. It can be pickled and resumed.
 
     Rows without a time index follow straight on from the last; with one, gaps are missing steps.
 
@@ -31,7 +33,7 @@ class OnlineFilter:
         check_is_fitted(model)
         if not isinstance(model, Core):
             raise ValueError(f"estimator must end in a fitted skhsmm HSMM, got {model!r}.")
-        self._follower = Follower(model)
+        self._filter = Filter(model._model)
 
     def update(self, X: Any) -> np.ndarray:
         """Take in new rows, and return P(state | rows so far) at each, as (n_rows, n_states).
@@ -41,31 +43,39 @@ class OnlineFilter:
         columns = getattr(self._estimator, "feature_names_in_", ())
         if isinstance(X, pd.Series) and len(X) and list(X.index) == list(columns):
             X = X.to_frame("unnamed" if X.name is None else X.name).T
-        return self._follower.update(unwrap(self._estimator, X)[1])
+        return self._filter.update(self._filter.read(unwrap(self._estimator, X)[1]))
 
     @property
     def proba(self) -> np.ndarray:
         """P(state now | rows so far), of shape (n_states,)."""
-        return self._follower.proba()
+        return self._filter.proba()
 
     def forecast(self, horizon: Any, *, covariates: Any = None, level: float = 0.9) -> pd.DataFrame:
         """The next `horizon` steps; see the estimator's ``forecast``."""
-        return self._follower.forecast(horizon, covariates, level)
+        return _forecasts.forecast_from(self._filter, horizon, covariates, level)
 
-    def remaining_time(self, horizon: Any = None, *, covariates: Any = None) -> pd.DataFrame:
+    def sample_forecast(
+        self, horizon: Any, *, n_paths: int = 1000, covariates: Any = None, random_state: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Joint paths of the next `horizon` steps; see the estimator's ``sample_forecast``."""
+        return _forecasts.paths_from(
+            self._filter, horizon, covariates, n_paths, generator(random_state)
+        )
+
+    def remaining_time(
+        self, horizon: Any = None, *, covariates: Any = None, until: Any = None
+    ) -> pd.DataFrame:
         """How long the current visit will go on; see the estimator's ``remaining_time``."""
-        return self._follower.remaining_time(horizon, covariates)
+        return _forecasts.remaining_from(self._filter, horizon, covariates, until)
 
     def __getstate__(self) -> dict[str, Any]:
-        last, masses = self._follower.last, self._follower.tracker.log_last
-        return pack({"estimator": self._estimator, "last": last, "log_masses": masses})
+        recent, masses = self._filter.recent, self._filter.log_masses
+        return pack({"estimator": self._estimator, "last": recent, "log_masses": masses})
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         state = unpack(stored, "OnlineFilter")
         self._estimator = state["estimator"]
-        self._follower = Follower(unwrap(self._estimator)[0])
-        if state["last"] is not None:
-            self._follower.resume(state["last"], state["log_masses"])
+        self._filter = Filter(unwrap(self._estimator)[0]._model, state["last"], state["log_masses"])
 
 
 def stream(estimator: Any, X: Any) -> OnlineFilter:

@@ -2,7 +2,7 @@
 
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -102,6 +102,7 @@ SUPPORTS: dict[str, tuple[str, Callable]] = {
     "real": ("any number", np.isfinite),
     "positive": ("values above 0", lambda y: y > 0),
     "non_negative": ("values of 0 or more", lambda y: y >= 0),
+    "circle": ("angles in radians, from -2 pi to 2 pi", lambda y: np.abs(y) <= 2 * np.pi + 1e-3),
     "counts": ("whole numbers of 0 or more", lambda y: (y >= 0) & (y == np.round(y))),
 }
 
@@ -114,7 +115,7 @@ class Emission(Family, ABC):
     """
 
     support: ClassVar[str] = "real"
-    """``"real"``, ``"positive"``, ``"non_negative"`` or ``"counts"``."""
+    """``"real"``, ``"positive"``, ``"non_negative"``, ``"counts"`` or ``"circle"``."""
     link: ClassVar[str] = "identity"
     """``"identity"`` or ``"log"``."""
 
@@ -168,3 +169,35 @@ class Emission(Family, ABC):
     def joint_ranks(self, uniform: np.ndarray, params: dict[str, Array]) -> np.ndarray:
         """Turn independent uniform numbers into the ranks of a joint draw."""
         return uniform
+
+    def joint_guess(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        """Rough parameters for a few rows, with NaN where a column has no value."""
+        seen = [column[~np.isnan(column)] for column in y]
+        guesses = [self.guess(values) if len(values) else {} for values in seen]
+        blanks = {name: np.nan * np.asarray(v) for own in guesses for name, v in own.items()}
+        return {
+            name: np.array([own.get(name, blank) for own in guesses])
+            for name, blank in blanks.items()
+        }
+
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: dict[str, Array], tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        """EM's M-step for all states, if it has a closed form. Otherwise EM finds it numerically.
+
+        Parameters
+        ----------
+        y : array of shape (columns, rows)
+            With NaN where a value is missing.
+        weights : array of shape (states, rows)
+            The probability of each state.
+        params : dict of arrays of shape (states, columns, ...)
+            The current parameters. The result has the same form.
+        tied : collection of str
+            The parameters that all states share.
+        """
+        return None
+
+    def _mask(self, observed: np.ndarray) -> Any:
+        """The `observed` that `joint_log_density` gets in a fit, worked out once beforehand."""
+        return observed

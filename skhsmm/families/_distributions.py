@@ -1,9 +1,10 @@
-"""The two emission laws that SciPy does not offer for arrays of parameters."""
+"""The emission laws that SciPy does not offer, or not quickly, for arrays of parameters."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
 
 @dataclass
@@ -48,3 +49,32 @@ class Codes:
 
     def mean(self) -> np.ndarray:
         return self.probabilities @ self._codes
+
+
+@dataclass
+class VonMises:
+    """Its cdf starts opposite the `direction`, and goes on rising by 1 with every turn."""
+
+    direction: np.ndarray
+    concentration: np.ndarray
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        return stats.vonmises.cdf(y - self.direction, self.concentration)
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        return stats.vonmises.cdf(self.direction - y, self.concentration)
+
+    def ppf(self, q: np.ndarray) -> np.ndarray:
+        """By bisection, to within 1e-9."""
+        offset = np.zeros(np.broadcast_shapes(np.shape(q), np.shape(self.concentration)))
+        for step in np.pi / 2 ** np.arange(1, 33):
+            offset += np.where(stats.vonmises.cdf(offset, self.concentration) < q, step, -step)
+        return self.direction + offset
+
+    def mean(self) -> np.ndarray:
+        return np.angle(self.resultant())
+
+    def resultant(self) -> np.ndarray:
+        """The mean of exp(i y)."""
+        length = special.i1e(self.concentration) / special.i0e(self.concentration)
+        return length * np.exp(1j * self.direction)

@@ -210,7 +210,7 @@ class LogNormalDwell(_Rounded):
 
 
 class EndlessDwell(Dwell):
-    """The one visit of a model with a single state."""
+    """The visit to an absorbing state, which never ends."""
 
     @property
     def exact_threshold(self) -> int:

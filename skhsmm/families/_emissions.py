@@ -1,22 +1,30 @@
 """The emission families."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import i0e
 from scipy import special, stats
 
 from .._limits import MAX_CATEGORIES, check_count
 from ..likelihood._chain import Array
-from . import laws
+from . import _multivariate, laws
 from ._base import ColumnBelief, Emission
-from ._distributions import Codes, WithZeros
+from ._distributions import Codes, VonMises, WithZeros
+from ._multivariate import Patterns
 from ._special import gamma_log_pdf, log_rising, negative_binomial_log_pmf, poisson_log_pmf
-from ._structured_laws import Correlation
+from ._structured_laws import Angle, Correlation
 from .laws import Law
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+def _averages(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each state's weighted mean of each column's values, of shape (states, columns)."""
+    seen = ~np.isnan(y)
+    return weights @ np.where(seen, y, 0.0).T / (weights @ seen.T)
 
 
 class GaussianEmission(Emission):
@@ -34,31 +42,52 @@ class GaussianEmission(Emission):
     def guess(self, y: np.ndarray) -> dict[str, Any]:
         return {"mean": y.mean(), "sd": y.std()}
 
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: dict[str, Array], tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        if "mean" in tied:
+            return None
+        means, seen = _averages(y, weights), ~np.isnan(y)
+        deviations = (np.where(seen, y - mean[:, None], 0.0) for mean in means)
+        squares = np.stack([own**2 @ share for own, share in zip(deviations, weights, strict=True)])
+        totals = weights @ seen.T
+        if tied:
+            squares[:] = np.nansum(squares, axis=0)
+            totals[:] = totals.sum(axis=0)
+        return {"mean": means, "sd": np.sqrt(squares / totals)}
+
 
 class MultivariateGaussianEmission(GaussianEmission):
     """Normal columns with a ``correlation`` matrix for each state."""
 
     def joint_priors(self, beliefs: Sequence[ColumnBelief]) -> dict[str, Law]:
-        return super().joint_priors(beliefs) | {"correlation": Correlation(len(beliefs))}
+        floor = _multivariate.LEAST_EIGENVALUE if beliefs[0].sd_floor else 0.0
+        return super().joint_priors(beliefs) | {"correlation": Correlation(len(beliefs), floor)}
+
+    def _mask(self, observed: np.ndarray) -> Patterns:
+        return Patterns.distinct(observed)
 
     def joint_log_density(self, y: Array, observed: Array, params: dict[str, Array]) -> Array:
-        # Conditioning on one column at a time lets every row skip its own missing ones.
-        sd = params["sd"][:, None]
-        scores, total = (y - params["mean"].reshape(len(y), -1)) / sd, jnp.zeros(())
-        covariance = params["correlation"][:, :, None]
-        for c, seen in enumerate(observed):
-            variance = covariance[c, c]
-            term = self.log_density(scores[c], 0.0, jnp.sqrt(variance)) - jnp.log(sd[c])
-            total += jnp.where(seen, term, 0.0)
-            gain = seen * covariance[:, c] / variance
-            scores, covariance = (
-                scores - gain * scores[c],
-                covariance - gain[:, None] * covariance[c],
-            )
-        return total
+        patterns = observed if isinstance(observed, Patterns) else Patterns.by_row(observed)
+        return _multivariate.log_density(y, patterns, **params)
 
     def joint_ranks(self, uniform: np.ndarray, params: dict[str, Array]) -> np.ndarray:
         return special.ndtr(np.linalg.cholesky(params["correlation"]) @ special.ndtri(uniform))
+
+    def joint_guess(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        if not (guess := super().joint_guess(y)):
+            return guess
+        centred = np.nan_to_num(y - guess["mean"][:, None])
+        # As many made-up uncorrelated rows as there are columns keep a small state regular.
+        shrinkage = len(y) / (len(y) + y.shape[1])
+        return guess | {"correlation": _multivariate.correlation_of(centred @ centred.T, shrinkage)}
+
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: dict[str, Array], tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        if set(tied) not in (set(), {"sd", "correlation"}):
+            return None
+        return _multivariate.maximise(y, weights, params, shared=bool(tied))
 
 
 class StudentTEmission(Emission):
@@ -77,6 +106,29 @@ class StudentTEmission(Emission):
 
     def guess(self, y: np.ndarray) -> dict[str, Any]:
         return {"mean": np.median(y), "scale": stats.iqr(y) / 1.4, "df": 6.0}
+
+
+class VonMisesEmission(Emission):
+    """Angles in radians, with a ``mean`` direction and a ``concentration`` around it."""
+
+    support = "circle"
+
+    def priors(self, belief: ColumnBelief) -> dict[str, Law]:
+        return {"mean": Angle(), "concentration": laws.LogNormal(2, 1.5)}
+
+    def log_density(self, y: Array, mean: Array, concentration: Array) -> Array:
+        constant = jnp.log(2 * np.pi * i0e(concentration))
+        return -2 * concentration * jnp.sin((y - mean) / 2) ** 2 - constant
+
+    def distribution(self, mean: Array, concentration: Array) -> Any:
+        return VonMises(mean, concentration)
+
+    def guess(self, y: np.ndarray) -> dict[str, Any]:
+        resultant = np.exp(1j * y).mean()
+        length = np.clip(abs(resultant), 0.05, 0.999)
+        # Close to the concentration whose mean resultant has this length.
+        concentration = length * (2 - length**2) / (1 - length**2)
+        return {"mean": np.angle(resultant), "concentration": concentration}
 
 
 class GammaEmission(Emission):
@@ -113,6 +165,11 @@ class PoissonEmission(Emission):
 
     def guess(self, y: np.ndarray) -> dict[str, Any]:
         return {"mean": y.mean() + 0.1}
+
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: dict[str, Array], tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        return None if tied else {"mean": _averages(y, weights)}
 
 
 class NegativeBinomialEmission(Emission):
@@ -224,6 +281,14 @@ class CategoricalEmission(Emission):
     def guess(self, y: np.ndarray) -> dict[str, Any]:
         counts = np.bincount(y.astype(int), minlength=len(self._codes)) + 1 + len(y) / 50
         return {"probabilities": counts / counts.sum()}
+
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: dict[str, Array], tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        if tied:
+            return None
+        counts = np.stack([weights @ (column[:, None] == self._codes) for column in y], axis=1)
+        return {"probabilities": counts / counts.sum(axis=-1, keepdims=True)}
 
     def expectation(self, params: dict[str, Array]) -> Array:
         return params["probabilities"] @ self._codes

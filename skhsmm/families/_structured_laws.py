@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..likelihood._chain import Array
-from .laws import Beta, Law, Normal, namespace
+from .laws import Beta, Dirichlet, Law, Normal, namespace
 
 
 class Ordered(Law):
     """Means of shape (K, columns), independent but for the first column rising with the state.
 
-    The states share one law, so one of K! equally likely orders is kept; `Space` adds that log K!.
+    The states share one law, so one of K! equally likely orders is kept; the model adds log K!.
     """
 
     def __init__(self, base: Law) -> None:
@@ -58,24 +58,67 @@ class RandomWalk(Normal):
         return super().unconstrain(-np.diff(value, append=0.0))
 
 
-class Correlation(Beta):
-    """A correlation matrix with the LKJ(2) law, through its partial correlations."""
+class Share(Dirichlet):
+    """The probabilities that share what is left, `total`, once others have been fixed."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, concentration: Array, total: float) -> None:
+        super().__init__(concentration)
+        self.total = np.array([total])
+
+    def constrain(self, u: Array) -> Array:
+        return self.total * super().constrain(u)
+
+
+class Angle(Law):
+    """A direction that is uniform on the circle. Its free number is the angle, on any turn."""
+
+    def __init__(self) -> None:
+        self.centre = np.array(0.0)
+        self.constant = np.array(-np.log(2 * np.pi))
+
+    def constrain(self, u: Array) -> Array:
+        return u
+
+    def unconstrain(self, value: Array) -> Array:
+        return value
+
+    def log_kernel(self, u: Array) -> Array:
+        return 0 * u
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        return rng.uniform(-np.pi, np.pi, self.centre.shape)
+
+
+def wrapped(angles: Array, centre: Array = 0.0) -> np.ndarray:
+    """The same directions, within half a turn of `centre`."""
+    return angles - 2 * np.pi * np.round((angles - centre) / (2 * np.pi))
+
+
+class Correlation(Beta):
+    """A correlation matrix with the LKJ(2) law, through its partial correlations.
+
+    A share `floor` of the identity is mixed in, which no eigenvalue can fall below.
+    """
+
+    def __init__(self, size: int, floor: float = 0.0) -> None:
         shape = 2 + (size - 2 - np.tril_indices(size, -1)[1]) / 2
         super().__init__(shape, shape)
+        self.floor = np.full((1, 1), floor)
 
     def constrain(self, u: Array) -> Array:
         xp, size = namespace(u), int(np.sqrt(2 * u.shape[-1])) + 1
-        rows, columns = np.tril_indices(size, -1)
-        places = np.eye(size)[rows, :, None] * np.eye(size)[columns, None, :]
-        partial = xp.tensordot(xp.tanh(u / 2), places, 1)
+        places = np.zeros((size, size), int)
+        places[np.tril_indices(size, -1)] = 1 + np.arange(u.shape[-1])
+        values = xp.concatenate([xp.zeros((*u.shape[:-1], 1)), xp.tanh(u / 2)], axis=-1)
+        partial = values[..., places]
         unexplained = xp.exp(0.5 * xp.log1p(-(partial**2)) @ np.tri(size, k=-1).T)
         factor = (partial + np.eye(size)) * unexplained
-        return factor @ xp.swapaxes(factor, -1, -2)
+        return (1 - self.floor) * (factor @ xp.swapaxes(factor, -1, -2)) + self.floor * np.eye(size)
 
     def unconstrain(self, value: Array) -> Array:
-        factor = np.linalg.cholesky(value)
+        # The margin lets through a matrix that lies on the floor itself.
+        floor = 0.999 * self.floor
+        factor = np.linalg.cholesky((value - floor * np.eye(value.shape[-1])) / (1 - floor))
         unexplained = 1 - np.cumsum(factor**2, axis=-1) + factor**2
         below = (..., *np.tril_indices(value.shape[-1], -1))
         return 2 * np.arctanh(factor[below] / np.sqrt(unexplained[below]))

@@ -1,1 +1,1 @@
-"""Modes, draws, evidence and predictions, from a model and plain arrays."""
+"""Algorithms that know a log density, and nothing of the model behind it."""

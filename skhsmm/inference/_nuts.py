@@ -8,28 +8,51 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._model import Model
 from ..likelihood._chain import Array
 from ._compile import compiled
+from ._density import Density
 from ._numpyro import ParamInfo, hmc
-from ._target import Target, log_density
 from ._threads import side_by_side
+
+MAX_TREE_DEPTH = 8
+"""A whitened posterior needs 3 or 4 doublings."""
 
 _CHUNK = 50  # draws between two returns to Python, which updates the progress bar
 
+_STAGE_ENDS = (0.3, 0.75, 1.0)
+"""Shares of warm-up. After each stage the chains pool their step sizes, and after all but the last
+they pool what they have seen to whiten better."""
+
 
 class Trace(NamedTuple):
-    """One entry a draw."""
+    """One entry per draw."""
 
     theta: Array
     log_density: Array
     gradient: Array
-    diverging: Array
     log_step: Array
+    diverging: Array = np.False_
+    n_steps: Array = np.int32(0)
+    acceptance_rate: Array = np.float64(0)
+    energy: Array = np.float64(0)
+
+    def statistics(self) -> dict[str, np.ndarray]:
+        """Under ArviZ's names."""
+        return {
+            "lp": self.log_density,
+            "step_size": np.exp(self.log_step),
+            "diverging": self.diverging,
+            "n_steps": self.n_steps,
+            "tree_depth": np.log2(self.n_steps).astype(int) + 1,
+            "reached_max_treedepth": self.n_steps == 2**MAX_TREE_DEPTH - 1,
+            "acceptance_rate": self.acceptance_rate,
+            "energy": self.energy,
+        }
 
 
 def _advance(
-    model: Model,
+    function: Callable,
+    static: tuple,
     last: Trace,
     seed: Array,
     gains: Array,
@@ -41,7 +64,7 @@ def _advance(
     """`count` more draws. After each, the log step moves by its gain times the acceptance error."""
 
     def potential(z: Array) -> Array:
-        return -log_density(model, last.theta + factor @ z, *arguments)
+        return -function(*static, last.theta + factor @ z, *arguments)
 
     initialise, kernel = hmc(potential, algo="NUTS")
     state = initialise(
@@ -50,7 +73,7 @@ def _advance(
         adapt_step_size=False,
         adapt_mass_matrix=False,
         trajectory_length=None,
-        max_tree_depth=8,
+        max_tree_depth=MAX_TREE_DEPTH,
         rng_key=jax.random.wrap_key_data(seed, impl="threefry2x32"),
     )
 
@@ -59,23 +82,33 @@ def _advance(
         adapted = state.adapt_state._replace(step_size=jnp.exp(log_step))
         state = kernel(state._replace(adapt_state=adapted))
         log_step += gains[i] * (state.accept_prob - target_accept)
-        new = Trace(state.z, -state.potential_energy, -state.z_grad, state.diverging, log_step)
+        new = Trace(
+            theta=state.z,
+            log_density=-state.potential_energy,
+            gradient=-state.z_grad,
+            log_step=log_step,
+            diverging=state.diverging,
+            n_steps=state.num_steps.astype("int32"),
+            acceptance_rate=state.accept_prob,
+            energy=state.energy,
+        )
         return state, log_step, jax.tree.map(lambda all_, one: all_.at[i].set(one), trace, new)
 
     empty = jax.tree.map(lambda one: jnp.zeros((_CHUNK, *one.shape), one.dtype), last)
     return lax.fori_loop(0, count, draw, (state, last.log_step, empty))[2]
 
 
-def compile_sampler(target: Target) -> Callable:
-    """The sampler's program, which depends on the target's shapes and not on its values."""
-    theta, zero = target.space.centre(), np.float64(0)
-    last = Trace(theta, zero, theta, np.False_, zero)
+def compile_sampler(density: Density) -> Callable:
+    """The sampler's program, which depends on the density's shapes and not on its values."""
+    theta, zero = np.zeros(density.size), np.float64(0)
+    last = Trace(theta, zero, theta, zero)
     settings = (np.zeros(2, np.uint32), np.zeros(_CHUNK), np.int64(0), zero, np.eye(len(theta)))
-    return compiled(_advance, (target.model,), last, *settings, target.arguments)
+    static = density.function, density.static
+    return compiled(_advance, static, last, *settings, density.arguments)
 
 
 def sample(
-    target: Target,
+    density: Density,
     mode: np.ndarray,
     covariance: np.ndarray,
     rng: np.random.Generator,
@@ -86,45 +119,38 @@ def sample(
     target_accept: float,
     progress: Callable[[int], object] = lambda count: None,
 ) -> Trace:
-    """Draws of shape (chain, draw, ...), from chains that start scattered around the mode.
-
-    Warm-up has three stages. After the first two, the chains pool what they have seen to whiten
-    better; after the third, they pool their step sizes.
-    """
-    program, streams = compile_sampler(target), rng.spawn(n_chains)
+    """Draws of shape (chain, draw, ...), from chains that start scattered around the mode."""
+    program, streams = compile_sampler(density), rng.spawn(n_chains)
     factor = np.linalg.cholesky(covariance)
-    heads = [_first_draw(target, mode, factor, stream) for stream in streams]
+    heads = [_first_draw(density, mode, factor, stream) for stream in streams]
 
     def stage(gains: np.ndarray) -> Trace:
-        traces: list[list[Trace]] = [[] for _ in heads]
-
-        def run_chain(c: int) -> None:
+        def run_chain(c: int) -> Trace:
+            chunks = []
             for first in range(0, len(gains), _CHUNK):
                 count = min(_CHUNK, len(gains) - first)
                 seed = streams[c].integers(2**32, size=2, dtype=np.uint32)
-                settings = (
-                    np.resize(gains[first:], _CHUNK),
-                    np.int64(count),
-                    np.float64(target_accept),
-                )
-                white = jax.device_get(program(heads[c], seed, *settings, factor, target.arguments))
+                own_gains = np.resize(gains[first:], _CHUNK)
+                settings = own_gains, np.int64(count), np.float64(target_accept), factor
+                white = jax.device_get(program(heads[c], seed, *settings, density.arguments))
                 chunk = white._replace(
                     theta=heads[c].theta + white.theta @ factor.T,
-                    gradient=np.linalg.solve(factor.T, white.gradient.T).T,
+                    gradient=white.gradient @ inverse,
                 )
-                traces[c].append(Trace(*(field[:count] for field in chunk)))
+                chunks.append(Trace(*(field[:count] for field in chunk)))
                 heads[c] = Trace(*(field[count - 1] for field in chunk))
                 progress(count)
+            return Trace(*map(np.concatenate, zip(*chunks, strict=True)))
 
-        side_by_side(run_chain, range(n_chains), target.n_threads)
-        chains = [jax.tree.map(lambda *parts: np.concatenate(parts), *trace) for trace in traces]
-        return jax.tree.map(lambda *parts: np.stack(parts), *chains)
+        inverse = np.linalg.inv(factor)
+        chains = side_by_side(run_chain, range(n_chains), density.n_threads)
+        return Trace(*map(np.stack, zip(*chains, strict=True)))
 
-    lengths = np.diff(np.round(n_warmup * np.array([0, 0.3, 0.75, 1])).astype(int))
-    for number, length in enumerate(lengths):
+    lengths = np.diff(np.round(n_warmup * np.array([0, *_STAGE_ENDS])).astype(int))
+    for number, length in enumerate(lengths, start=1):
         if length:
             trace = stage((np.arange(length) + 3.0) ** -0.7)
-            if number < 2:
+            if number < len(_STAGE_ENDS):
                 factor = _whiten(factor, trace)
             log_step = np.median(trace.log_step[:, length // 2 :].mean(axis=1))
             heads = [head._replace(log_step=log_step) for head in heads]
@@ -132,14 +158,15 @@ def sample(
 
 
 def _first_draw(
-    target: Target, mode: np.ndarray, factor: np.ndarray, rng: np.random.Generator
+    density: Density, mode: np.ndarray, factor: np.ndarray, rng: np.random.Generator
 ) -> Trace:
-    offset, top = factor @ rng.normal(size=len(mode)), target(mode)[0]
+    offset, top = factor @ rng.normal(size=len(mode)), density(mode)[0]
     for shrink in (*0.5 ** np.arange(10), 0.0):
-        value, gradient = target(theta := mode + shrink * offset)
+        theta = mode + shrink * offset
+        value, gradient = density(theta)
         if value > top - 2 * len(mode):  # a normal posterior would be len(mode) / 2 down
             break
-    return Trace(theta, np.float64(value), gradient, np.False_, -0.25 * np.log(len(mode)))
+    return Trace(theta, np.float64(value), gradient, -0.25 * np.log(len(mode)))
 
 
 def _whiten(factor: np.ndarray, trace: Trace) -> np.ndarray:

@@ -1,4 +1,6 @@
-"""The most probable path of the expanded chain."""
+"""Paths of the expanded chain: the most probable one, or a draw given the rows."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -6,46 +8,70 @@ from jax import lax
 from ._chain import Array, Chain, Layout
 from ._moves import LOG, Moves
 
+N_CHOICES = 3
+"""For each row and state: the age at leaving, the source of a new visit, and the tail's past."""
+
+Choose = Callable[[Array, Array, int], tuple[Array, Array]]
+"""From (K, n) log weights, the row and the choice's number, to K columns and K log totals."""
+
 
 def best_path(log_emissions: Array, chain: Chain, layout: Layout) -> Array:
-    """The state at each row, as a (T,) array.
+    """The state at each row, as a (T,) array."""
 
-    Each sub-state carries the row at which its visit began, so the way back needs T x K numbers
-    and not T x A.
+    def largest(table: Array, t: Array, choice: int) -> tuple[Array, Array]:
+        # JAX's argmax fails on float64 inside a program that is compiled for float32.
+        top, width = table.max(axis=1, keepdims=True), table.shape[1]
+        columns = jnp.where(table < top, width, jnp.arange(width, dtype="int32"))
+        return columns.min(axis=1), top[:, 0]
+
+    return _path(log_emissions, chain, layout, largest)
+
+
+def drawn_path(log_emissions: Array, chain: Chain, layout: Layout, uniforms: Array) -> Array:
+    """A path from the posterior, given uniform numbers of shape (T, `N_CHOICES`, K).
+
+    Sums take the place of Viterbi's maxima, and draws that of its choices. The way back uses each
+    draw at most once, so they can all be made on the way forward.
     """
+
+    def drawn(table: Array, t: Array, choice: int) -> tuple[Array, Array]:
+        top = table.max(axis=1, keepdims=True)
+        running = jnp.cumsum(jnp.exp(table - jnp.where(jnp.isfinite(top), top, 0.0)), axis=1)
+        below = running < (1 - uniforms[t, choice, :, None]) * running[:, -1:]
+        return below.sum(axis=1, dtype="int32"), top[:, 0] + jnp.log(running[:, -1])
+
+    return _path(log_emissions, chain, layout, drawn)
+
+
+def _path(log_emissions: Array, chain: Chain, layout: Layout, choose: Choose) -> Array:
+    """Each sub-state carries the row at which its visit began, so memory is T x K and not T x A."""
     moves = Moves(chain, layout.thresholds, LOG)
     rows = jnp.arange(len(layout.starts), dtype="int32")
     ends = jnp.roll(layout.starts, -1) | (rows + 1 >= layout.n_rows)
-    states = jnp.arange(len(log_emissions))
+    states, tails = jnp.arange(len(log_emissions)), layout.thresholds - 1
 
     def forward(carry: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], Array]:
         score = jnp.where(layout.starts[t], moves.initial, carry[0]) + log_emissions[:, t, None]
         began = jnp.where(layout.starts[t], t, carry[1])
-        (leave, stay, _), transitions = moves.hazards(t), moves.destinations(t)
+        leave, stay, _ = moves.hazards(t)
         # The last visit of a sequence is censored: it need not end, and goes nowhere.
-        leaving = score + jnp.where(ends[t], 0.0, leave)
-        age = _argmax(leaving)
-        options = leaving[states, age][:, None] + jnp.where(ends[t], 0.0, transitions)
-        source = _argmax(options.T)
+        age, leaving = choose(score + jnp.where(ends[t], 0.0, leave), t, 0)
+        options = leaving[:, None] + jnp.where(ends[t], 0.0, moves.destinations(t))
+        source, entering = choose(options.T, t, 1)
         staying = score + stay
-        aged = moves.older(options[source, states], staying)
-        holds = moves.tail & (staying > aged)
-        score = jnp.where(holds, staying, jnp.where(moves.used, aged, -jnp.inf))
-        onward = jnp.where(holds, began, moves.older(jnp.full_like(states, t + 1, "int32"), began))
-        return (score, onward), jnp.stack([source.astype("int32"), began[states, age]])
+        aged = moves.older(entering, staying)
+        held, tail = choose(jnp.stack([aged[states, tails], staying[states, tails]], axis=1), t, 2)
+        score = jnp.where(moves.tail, tail[:, None], moves.only(moves.used, aged))
+        onward = moves.older(jnp.full_like(states, t + 1, "int32"), began)
+        onward = jnp.where(moves.tail & (held[:, None] == 1), began, onward)
+        return (score, onward), jnp.stack([source, began[states, age]])
 
     def backward(visit: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (state, began), (t, (source, beginnings)) = visit, row
+        state, began = visit
+        t, (source, beginnings) = row
         over = (t < began) | ends[t]
         state = jnp.where(over, source[state], state)
         return (state, jnp.where(over, beginnings[state], began)), state
 
     _, links = lax.scan(forward, (moves.initial, jnp.zeros_like(moves.initial, "int32")), rows)
     return lax.scan(backward, (jnp.int32(0), jnp.int32(0)), (rows, links), reverse=True)[1]
-
-
-def _argmax(table: Array) -> Array:
-    """Of each row. JAX's own fails on float64 inside a program that is compiled for float32."""
-    width = table.shape[1]
-    lower = table < table.max(axis=1, keepdims=True)
-    return jnp.where(lower, width, jnp.arange(width, dtype="int32")).min(axis=1)

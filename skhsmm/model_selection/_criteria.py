@@ -1,5 +1,6 @@
 """Fitting one candidate and measuring it. These run in joblib's workers."""
 
+import hashlib
 import time
 from typing import Any
 
@@ -8,35 +9,35 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit, check_cv
 
-from .._pipelines import fit_with, unwrap
-from .._sequences import read_values
+from .._data._tables import has_no_time
+from .._warn import caught
+from ..estimators._pipelines import fit_with, unwrap
+from ..exceptions import SelectionWarning
 from ..metrics import ForecastScorer
 
-SIGNS = {"evidence": 1, "cv": 1, "bic": -1, "aic": -1}
+SIGNS = {"evidence": 1, "cv": 1, "bic": -1, "aic": -1, "icl": -1}
 """Whether a criterion is better when it is higher."""
 
-COLUMNS = {"evidence": "log_evidence", "cv": "cv_score", "bic": "bic", "aic": "aic"}
+COLUMNS = {"evidence": "log_evidence", "cv": "cv_score", "bic": "bic", "aic": "aic", "icl": "icl"}
 
 
 def measure(
     candidate: Any, X: Any, metadata: dict[str, Any], criterion: str, method: str
 ) -> tuple[Any, dict[str, Any]]:
     """The candidate fitted to all of `X`, and its row of the results."""
-    began, groups = time.perf_counter(), metadata["groups"]
+    began = time.perf_counter()
     fitted = fit_with(clone(candidate), X, **metadata)
-    model, seen = unwrap(fitted, X, groups)
-    if criterion == "evidence":
-        evidence = model.log_evidence(method)
-        row = {"log_evidence": evidence.value, "standard_error": evidence.standard_error}
-        row["converged"] = evidence.converged and model.converged_
-    else:
-        row = {"log_likelihood": model.log_likelihood_, "n_parameters": model.n_parameters_}
-        # The methods aic and bic would leave out the known states, which this likelihood includes.
-        values = read_values(None, seen, reset=False)[:, model.observed_columns_]
-        n_rows = np.count_nonzero(~np.isnan(values).all(axis=1))
-        for name, price in (("aic", 2), ("bic", np.log(n_rows))):
-            row[name] = price * model.n_parameters_ - 2 * model.log_likelihood_
-        row["converged"] = model.converged_
+    model = unwrap(fitted, X, metadata["groups"])[0]
+    # An emission weight is part of the digest, so unlike weights are refused later.
+    with caught(SelectionWarning):
+        if criterion == "evidence":
+            evidence = model.log_evidence(method)
+            row = {"log_evidence": evidence.value, "standard_error": evidence.standard_error}
+            row["converged"] = evidence.converged and model.converged_
+        else:
+            row = {"log_likelihood": model.log_likelihood_, "n_parameters": model.n_parameters_}
+            row |= {name: getattr(model, name)() for name in ("aic", "bic", criterion)}
+            row["converged"] = model.converged_
     return fitted, row | {"seconds": time.perf_counter() - began, "digest": model.data_digest_}
 
 
@@ -52,9 +53,18 @@ def measure_fold(
     own = {name: _rows(value, train) for name, value in metadata.items()}
     fitted = fit_with(clone(candidate), _rows(X, train), **own)
     groups = {} if metadata["groups"] is None else {"groups": _rows(metadata["groups"], test)}
-    score, model = scorer(fitted, _rows(X, test), **groups), unwrap(fitted)[0]
-    row = {"score": score, "converged": model.converged_, "digest": model.data_digest_}
+    score = scorer(fitted, _rows(X, test), **groups)
+    with caught(UserWarning):  # the scorer has given them all
+        model, seen = unwrap(fitted, _rows(X, test), groups.get("groups"))
+    digest = "" if getattr(scorer, "original_scale", False) else _digest(model, seen)
+    row = {"score": score, "converged": model.converged_, "digest": digest}
     return row | {"seconds": time.perf_counter() - began}
+
+
+def _digest(model: Any, seen: Any) -> str:
+    """Of the values that were scored."""
+    columns = pd.DataFrame(seen).iloc[:, model.observed_columns_]
+    return hashlib.sha256(pd.util.hash_pandas_object(columns, index=False).to_numpy()).hexdigest()
 
 
 def pool_folds(folds: list[dict[str, Any]]) -> dict[str, Any]:
@@ -91,11 +101,16 @@ def make_folds(cv: Any, X: Any, groups: Any) -> list[tuple[np.ndarray, np.ndarra
 
 
 def with_time(X: Any, groups: Any) -> Any:
-    """A single series without an index gets one, so that its folds keep their place in time."""
-    return X if hasattr(X, "iloc") or groups is not None else pd.DataFrame(np.asarray(X))
+    """A single series without times gets some, so that its folds keep their place in time."""
+    if groups is not None:
+        return X
+    table = X if hasattr(X, "iloc") else pd.DataFrame(np.asarray(X))
+    return table.reset_index(drop=True) if has_no_time(table) else table
 
 
 def _rows(values: Any, which: np.ndarray) -> Any:
     if values is None:
         return None
-    return values.iloc[which] if hasattr(values, "iloc") else np.asarray(values)[which]
+    if hasattr(values, "iloc"):
+        return values.iloc[which]
+    return values[which] if isinstance(values, pd.Categorical) else np.asarray(values)[which]

@@ -7,11 +7,14 @@ import pandas as pd
 from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 
-from .._pipelines import last_step
 from .._warn import warn
+from ..estimators._pipelines import last_step
 from ..exceptions import SelectionWarning
 from ..families import EMISSIONS, Emission, ZeroInflatedGammaEmission
 from ._criteria import COLUMNS, SIGNS
+
+_SMALLEST = {"n_states": 2, "n_harmonics": 1, "lags": 0}
+"""The arguments that are sizes, each with the value below which there is no need to look."""
 
 
 def label(params: dict[str, Any]) -> str:
@@ -35,7 +38,8 @@ def rank(
     if table.pop("digest").nunique() > 1:
         raise ValueError(
             f"The candidates model different transforms of the data, so their {criterion} cannot "
-            "be compared: a density changes with the scale. Give all the same preprocessing."
+            "be compared: a density changes with the scale. Give all the same preprocessing, lags "
+            "and emission_weight, or use scoring=ForecastScorer(original_scale=True)."
         )
     table.insert(0, "params", settings)
     merit = (SIGNS[criterion] * table[COLUMNS[criterion]]).fillna(-np.inf)
@@ -82,6 +86,21 @@ def verdict(table: pd.DataFrame, criterion: str) -> str:
     if strength:
         warn(f"The selection is close: {sentence}, which is {strength}.", SelectionWarning)
     return f"{sentence}, which is {strength}." if strength else f"{sentence}."
+
+
+def warn_of_edges(settings: list[dict[str, Any]], best: int) -> None:
+    """A winner at the end of a range of sizes may only be the best that was offered."""
+    for name, value in settings[best].items():
+        if (smallest := _SMALLEST.get(name.split("__")[-1])) is None:
+            continue
+        offered = {own[name] for own in settings if name in own}
+        if len(offered) > 1 and (value == max(offered) or smallest < value == min(offered)):
+            warn(
+                f"The winner has {name}={value}, on the edge of the grid, so a value beyond it may "
+                "be better. If larger ones keep winning, the model is missing something: try "
+                "criterion='icl', lags or another emission.",
+                SelectionWarning,
+            )
 
 
 def warn_of_mixed_measures(candidates: list[Any]) -> None:

@@ -11,11 +11,12 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
+from .._data._labels import in_one_piece
+from .._data._tables import as_table, check_y, read_values
 from .._limits import check_choice
-from .._pipelines import fit_with, last_step, unwrap
-from .._sequences import check_y, read_values
 from .._storage import Storable
 from ..estimators._online import OnlineFilter, stream
+from ..estimators._pipelines import fit_with, last_step, unwrap
 from . import _criteria, _ranking
 
 PAPER_DWELLS = ["geometric", "poisson", "negative_binomial"]
@@ -42,10 +43,12 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     """Fit several HSMMs to the same data, rank them, and then act as the best.
 
     It warns when a candidate has not converged, and when the winner's lead is weak or within
-    error. It refuses to compare candidates that see different transforms of the data.
+    error, or its size is on the edge of the grid. It refuses to compare candidates that see
+    different transforms of the data, unless the scorer works on the original scale.
 
     Its methods pass `X` through the best Pipeline's transformers. Forecasts, samples and future
-    ``covariates`` are on the scale of the HSMM at its end.
+    ``covariates`` are on the scale of the HSMM at its end; `skhsmm.forecast` answers in the units
+    of `X`.
 
     Parameters
     ----------
@@ -53,7 +56,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     param_grid : dict or list of dicts, optional
         As in ``GridSearchCV``. For one estimator, the default is the geometric, Poisson and
         negative binomial dwells.
-    criterion : {"auto", "evidence", "bic", "aic", "cv"}, default="auto"
+    criterion : {"auto", "evidence", "bic", "aic", "icl", "cv"}, default="auto"
         ``"auto"`` is the evidence for Bayesian estimators and BIC for EM, or ``"cv"`` if `cv` or
         `scoring` is given.
     method : {"bridge", "importance", "laplace"}, default="bridge"
@@ -71,13 +74,13 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     Attributes
     ----------
     results_ : DataFrame
-        A row a candidate, in the order of the grid: ``params``, the criterion (``log_evidence``,
-        ``aic`` and ``bic``, or ``cv_score``) and its ``standard_error``, ``posterior_probability``
-        (``weight`` for EM), ``converged``, ``seconds`` and ``rank``.
+        A row per candidate, in the order of the grid: ``params``, the criterion (``log_evidence``;
+        ``aic``, ``bic`` and any ``icl``; or ``cv_score``) and its ``standard_error``,
+        ``posterior_probability`` (``weight`` for EM), ``converged``, ``seconds`` and ``rank``.
     best_estimator_, best_params_, best_index_
         The winner.
     best_score_ : float
-        Its value of the criterion; for AIC and BIC, the lowest.
+        Its value of the criterion; for AIC, BIC and ICL, the lowest.
     bayes_factors_ : ndarray of shape (n_candidates,)
         Each candidate against the winner, so at most 1. Under BIC or AIC it is the approximation
         exp(-difference / 2), and under ``"cv"`` NaN.
@@ -91,9 +94,22 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     >>> from skhsmm.datasets import make_actigraphy
     >>> X = make_actigraphy(random_state=0)[["activity"]] ** 0.5
     >>> estimator = EMApproxHSMM(dwell="geometric", random_state=0)
-    >>> DwellSelector(estimator, {"n_states": [2, 3]}).fit(X).best_params_
+    >>> DwellSelector(estimator, {"n_states": [2, 3, 4]}).fit(X).best_params_
     {'n_states': 3}
     """
+
+    _saved: ClassVar = (
+        "results_",
+        "criterion_",
+        "verdict_",
+        "best_index_",
+        "best_params_",
+        "best_score_",
+        "best_estimator_",
+        "bayes_factors_",
+        "n_features_in_",
+    )
+    _optional: ClassVar = ("best_estimator_",)
 
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True}
@@ -127,9 +143,10 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         criterion = self._criterion(candidates)
         check_choice("method", self.method, ("bridge", "importance", "laplace"))
         # A Pipeline may start by dropping columns that are no numbers, so its steps check X.
+        given, X = X, X if hasattr(X, "iloc") else as_table(X)
         X = X if hasattr(X, "iloc") else read_values(None, X, reset=True)
-        check_y(y, len(X))
-        metadata = {"groups": groups, "known_states": known_states}
+        check_y(y, given, len(X))
+        metadata = {"groups": groups, "known_states": in_one_piece(known_states, given)}
         parallel = Parallel(n_jobs=self.n_jobs, prefer="threads")
         if criterion == "cv":
             folds, timed = _criteria.make_folds(self.cv, X, groups), _criteria.with_time(X, groups)
@@ -149,6 +166,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         if criterion != "cv" or getattr(scorer, "metric", None) == "log_score":
             _ranking.warn_of_mixed_measures(candidates)
         best, verdict = int(table["rank"].idxmin()), _ranking.verdict(table, criterion)
+        _ranking.warn_of_edges(settings, best)
         if self.refit:
             winner = fitted[best] if fitted else fit_with(clone(candidates[best]), X, **metadata)
             self.best_estimator_ = winner
@@ -200,7 +218,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         if criterion != "cv" and any(own != (criterion == "evidence") for own in bayesian):
             raise ValueError(
                 f"criterion={self.criterion!r} does not suit every candidate: 'evidence' needs "
-                "Bayesian estimators, 'bic' and 'aic' need EM, and 'cv' takes both."
+                "Bayesian estimators, 'bic', 'aic' and 'icl' need EM, and 'cv' takes both."
             )
         return criterion
 
@@ -223,7 +241,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None, *, groups: Any = None) -> float:
         """``score`` of the best estimator."""
         model, seen = self._winner(X, groups)
-        return model.score(seen, groups=groups)
+        return model.score(seen, y, groups=groups)
 
     def stream(self, X: Any = None) -> OnlineFilter:
         """``stream`` of the best estimator. New rows pass through its transformers too."""
@@ -232,10 +250,13 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
 
     filter_proba = _delegated("filter_proba")
     score_samples = _delegated("score_samples")
+    score_sequences = _delegated("score_sequences")
+    sample_states = _delegated("sample_states")
     log_likelihood = _delegated("log_likelihood")
     pseudo_residuals = _delegated("pseudo_residuals")
     segments = _delegated("segments")
     forecast = _delegated("forecast", position=1)
+    sample_forecast = _delegated("sample_forecast", position=1)
     forecast_score = _delegated("forecast_score")
     evaluate_forecasts = _delegated("evaluate_forecasts")
     remaining_time = _delegated("remaining_time")

@@ -10,8 +10,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from .._limits import MAX_THRESHOLD, check_fraction
-from .._pipelines import fit_with, unwrap
 from .._warn import caught
+from ..estimators._pipelines import fit_with, unwrap
 from ..exceptions import ThresholdWarning
 
 
@@ -69,7 +69,8 @@ def check_thresholds(
             estimator = fit_with(clone(estimator), X, groups=groups)
         model, seen = unwrap(estimator, X, groups)
         thresholds = model.thresholds_
-        twin = clone(model).set_params(thresholds=thresholds)
+        # Starting from the fit keeps the states' numbers.
+        twin = clone(model).set_params(thresholds=thresholds, start_params=model.params_)
         if hasattr(model, "period_"):
             twin.set_params(period=model.period_)
         covariates = _covariates(model, seen)
@@ -79,7 +80,8 @@ def check_thresholds(
         refit = clone(twin).fit(simulated)
 
     errors = refit.summary().filter(like="dwell_mean[", axis=0).iloc[:, 1].to_numpy()
-    change = refit.dwell_means_ - model.dwell_means_
+    endless = np.isinf(model.dwell_means_)
+    change = np.where(endless, 0.0, refit.dwell_means_) - np.where(endless, 0.0, model.dwell_means_)
     noticed = np.abs(change) > np.maximum(tolerance * model.dwell_means_, 3 * errors)
     # Where the approximation is the law itself, any change is chance.
     inexact, distorted = model.approximation_error_ > 1e-4, model.approximation_error_ > 0.2

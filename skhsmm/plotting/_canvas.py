@@ -54,10 +54,11 @@ def state_colours(n_states: int) -> list:
     return list(matplotlib("cm").viridis(np.linspace(0, 1, n_states)))
 
 
-def state_labels(state_names: Sequence[str] | None, n_states: int) -> list[str]:
-    """A name a state."""
+def state_labels(state_names: Sequence[str] | None, model: Any) -> list[str]:
+    """A name per state."""
+    n_states = len(model.transitions_)
     if state_names is None:
-        return [f"state {j}" for j in range(n_states)]
+        return list(getattr(model, "state_names_", (f"state {j}" for j in range(n_states))))
     if isinstance(state_names, str) or len(state_names) != n_states:
         raise ValueError(f"state_names must hold {n_states} names, got {state_names!r}.")
     return list(state_names)

@@ -33,7 +33,7 @@ def plot_predictive(
     n_draws : int, default=200
         How many replicates. Under EM, all come from the one estimate.
     given_states : bool, default=True
-        Keep the Viterbi path, which checks the emissions. If False, the states are drawn too.
+        Draw the states given the series, which checks the emissions. If False, they are free.
     random_state : int, RandomState or Generator, optional
         By default the estimator's.
 

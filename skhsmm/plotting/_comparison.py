@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._pipelines import last_step
+from ..estimators._pipelines import last_step
 from ..model_selection import DwellSelector
 from ..model_selection._criteria import COLUMNS
 from ..model_selection._ranking import label
@@ -16,7 +16,13 @@ from . import _canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_WORDS = {"evidence": "log evidence", "cv": "cross-validated score", "aic": "AIC", "bic": "BIC"}
+_WORDS = {
+    "evidence": "log evidence",
+    "cv": "cross-validated score",
+    "aic": "AIC",
+    "bic": "BIC",
+    "icl": "ICL",
+}
 
 
 def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":

@@ -37,20 +37,24 @@ def plot_dwells(
     model, seen = fitted_hsmm(estimator, X, groups)
     if (n_states := len(model.dwell_means_)) < 2:
         raise ValueError("A model with one state has no dwell law to plot.")
-    laws, names = model.dwell_pmf(), _canvas.state_labels(state_names, n_states)
+    laws, names = model.dwell_pmf(), _canvas.state_labels(state_names, model)
     complete = "not censored and missing < 0.9"
     visits = None if X is None else model.segments(seen, groups=groups).query(complete)
 
+    values = getattr(model, "state_names_", range(n_states))
     axes = _canvas.panels(ax, n_states, (min(3.4 * n_states, 10), 2.9))
     for state, (one, (_, pmf)) in enumerate(zip(axes, laws.items(), strict=True)):
         last = max(int(np.searchsorted(pmf.cumsum(), 0.99)) + 2, 5)
-        if visits is not None and len(lengths := visits["length"][visits["state"] == state]):
+        if visits is not None and len(
+            lengths := visits["length"][visits["state"] == values[state]]
+        ):
             last = max(last, lengths.max())
             _draw_visits(one, lengths.to_numpy(), last)
         colours = _canvas.state_colours(max(n_states, len(one.lines) + 1))
         colour = colours[state if label is None else len(one.lines)]
         one.plot(pmf.iloc[:last], color=colour, marker="." if last <= 15 else "", label=label)
-        one.set_title(names[state], loc="left", fontsize="medium")
+        title = names[state] + " (absorbing)" * bool(np.isinf(model.dwell_means_[state]))
+        one.set_title(title, loc="left", fontsize="medium")
         one.set_xlabel("dwell (steps)")
         one.locator_params(axis="x", integer=True, nbins=5, steps=[1, 2, 5, 10])
         # Sticky edges, unlike limits, leave room for a model that is drawn later.

@@ -1,11 +1,14 @@
 """What comes next."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._prediction import _forecasts
+from ..estimators._units import units_of
 from . import _canvas
 from ._series import Series, choose_column, choose_subject, fitted_hsmm, name_subject, read_series
 
@@ -24,6 +27,7 @@ def plot_forecast(
     subject: Any = None,
     column: int | str = 0,
     covariates: Any = None,
+    original_scale: bool = False,
     state_names: Sequence[str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -39,21 +43,31 @@ def plot_forecast(
         The history, whose end is drawn too. By default the forecast follows the training data.
     covariates : DataFrame or array of shape (horizon, n_covariates), optional
         Future values of the HSMM's covariates, if it has any; without `X`, for every subject.
+    original_scale : bool, default=False
+        Draw in the units of `X`, as `skhsmm.forecast` answers, and not on the HSMM's scale.
 
     Returns
     -------
     Axes
     """
     model = fitted_hsmm(estimator)[0]
-    name = choose_column(model, column)[1]
+    place = choose_column(model, column)[0]
+    units = units_of(estimator if original_scale else model)
+    name, rescale = units[place]
     past = None if X is None else read_series(estimator, X, groups, subject, column)
-    history = {} if past is None else {"X": past.X, "groups": past.groups}
+    if past is not None and original_scale:
+        past = replace(past, name=name, values=rescale(past.values) if rescale else past.values)
+    history, labels = (None, None) if past is None else (past.X, past.groups)
     tables = {}
     for level in _OPACITIES:
-        table = model.forecast(horizon, covariates=covariates, level=level, **history)
+        table = _forecasts.forecast(
+            model._model, horizon, history, labels, covariates, level, units
+        )
         tables[level], shown = _of_subject(table, subject if past is None else None)
-    table, suffix = tables[0.9], f"_{name}" * (len(model.observed_columns_) > 1)
-    names = _canvas.state_labels(state_names, len(model.transitions_))
+    table, suffix = tables[0.9], f"_{name}" * (len(units) > 1)
+    if f"mean{suffix}" not in table:
+        raise ValueError(f"Column {name!r} holds symbols, which have no mean or interval to draw.")
+    names = _canvas.state_labels(state_names, model)
 
     ax, x = _canvas.one_panel(ax), _canvas.positions(table.index)
     if past is not None:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._pipelines import unwrap
-from .._sequences import Frame, read_frame, read_values
+from .._data._sequences import Frame, read_frame
+from .._data._tables import as_table
+from ..estimators._pipelines import unwrap
 from ._canvas import label_time, positions
 
 
@@ -90,11 +91,8 @@ def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int |
     """Read `X` as the estimators do, so that a picture has their times and subjects."""
     model, seen = fitted_hsmm(estimator, X, groups)
     place, name = choose_column(model, column)
-    frame = read_frame(seen, read_values(None, seen, reset=False), groups)
-    if frame.values.shape[1] != model.n_features_in_:
-        raise ValueError(
-            f"X has {frame.values.shape[1]} columns, but the model has {model.n_features_in_}."
-        )
+    untransformed, seen = seen is X, as_table(seen)
+    frame = read_frame(seen, model._model.design.columns.values(seen, check_names=False), groups)
     subject = choose_subject(frame.labels, subject)
     rows = dict(frame.each_subject())[subject]
     ticks, values = frame.ticks[rows], frame.values[:, model.observed_columns_[place]]
@@ -103,10 +101,10 @@ def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int |
         X=_take(seen, frame, rows),
         groups=None if subject is None else np.zeros(len(rows), int),
         column=place,
-        times=frame.clock.index(ticks),
+        times=frame.axis.index(ticks),
         values=values[rows],
-        resumed=np.flatnonzero(np.diff(ticks) > 1.5 * frame.clock.step) + 1,
-        name=name if seen is X or _is_a_column(values, X) else f"{name} (transformed)",
+        resumed=np.flatnonzero(np.diff(ticks) > 1.5 * frame.axis.step) + 1,
+        name=name if untransformed or _is_a_column(values, X) else f"{name} (transformed)",
         subject=subject,
     )
 
@@ -119,5 +117,5 @@ def _take(seen: Any, frame: Frame, rows: np.ndarray) -> Any:
 
 
 def _is_a_column(values: np.ndarray, X: Any) -> bool:
-    columns = pd.DataFrame(X).select_dtypes("number").astype(float).to_numpy().T
+    columns = pd.DataFrame(as_table(X)).select_dtypes("number").astype(float).to_numpy().T
     return any(np.array_equal(values, column, equal_nan=True) for column in columns)

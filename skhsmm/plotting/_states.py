@@ -32,6 +32,7 @@ def plot_states(
     column : int or str, default=0
         Which observed column to show, by name or by position among the observed ones.
     state_names : list of str, optional
+        By default those of the labels in ``known_states``, or else numbers.
     ax : Axes, optional
 
     Returns
@@ -41,12 +42,13 @@ def plot_states(
     series = read_series(estimator, X, groups, subject, column)
     path = series.model.predict(series.X, groups=series.groups)
     proba = series.model.predict_proba(series.X, groups=series.groups)
-    names = _canvas.state_labels(state_names, proba.shape[1])
+    names = _canvas.state_labels(state_names, series.model)
 
     ax, x, y = _canvas.one_panel(ax), series.x, series.broken(series.values)
     ax.plot(x, y, color=_canvas.GREY, linewidth=0.5, alpha=0.7)
+    values = getattr(series.model, "state_names_", range(len(names)))
     for state, colour in enumerate(_canvas.state_colours(len(names))):
-        own = series.broken(path) == state
+        own = series.broken(path == values[state]) == 1
         ax.plot(x[own], y[own], "o", color=colour, ms=series.dot_size, mew=0, label=names[state])
     _canvas.draw_ribbon(ax, x, series.broken(proba), [None] * len(names))
     series.label(ax)

@@ -1,7 +1,6 @@
 """Where visits go when they end."""
 
 from collections.abc import Sequence
-from itertools import permutations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,8 +38,8 @@ def plot_transitions(
     model, level = fitted_hsmm(estimator)[0], check_fraction("level", level)
     if (n_states := len(model.transitions_)) < 2:
         raise ValueError("A model with one state has no transitions to plot.")
-    names, colours = _canvas.state_labels(state_names, n_states), _canvas.state_colours(n_states)
-    moves, summary = list(permutations(range(n_states), 2)), model.summary(level)
+    names, colours = _canvas.state_labels(state_names, model), _canvas.state_colours(n_states)
+    moves, summary = np.argwhere(model._model.hsmm.transitions.allowed), model.summary(level)
 
     ax = _canvas.one_panel(ax, (6.5, min(1 + 0.45 * len(moves), 30)))
     for row, (j, k) in enumerate(moves):

@@ -128,6 +128,7 @@ def harmonic(rhythmic):
     return HarmonicApproxHSMM(2, period="24h", dwell="geometric", **SHORT_RUN).fit(rhythmic[:500])
 
 
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 def test_the_harmonic_model_is_circadian_features_as_covariates(harmonic, rhythmic):
     model = ApproxHSMM(2, dwell="geometric", covariates=["cos_1", "sin_1"], **SHORT_RUN)
     pipeline = make_pipeline(CircadianFeatures("24h"), model).fit(rhythmic[:500])
@@ -136,8 +137,7 @@ def test_the_harmonic_model_is_circadian_features_as_covariates(harmonic, rhythm
     assert_allclose(harmonic.score(rhythmic[513:]), pipeline.score(rhythmic[513:]), rtol=1e-12)
     assert_allclose(harmonic.forecast(100), model.forecast(100, covariates=later), rtol=1e-12)
     assert_allclose(harmonic.forecast_score(rhythmic[500:].to_numpy()), model.forecast_score(later))
-    with pytest.raises(ValueError, match="needs covariates"):
-        model.forecast(5)
+    assert_allclose(harmonic.forecast(100), model.forecast(100), rtol=1e-9)
 
 
 def test_amplitude_and_peak_time(harmonic):

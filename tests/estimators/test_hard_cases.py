@@ -32,12 +32,6 @@ def test_masked_values_are_missing(em, series):
     assert_array_equal(clone(em).fit(masked).means_, clone(em).fit(masked.filled(np.nan)).means_)
 
 
-@pytest.mark.parametrize("several", [[X[:50], X[50:]], X.reshape(4, -1, 1), [dated(X)] * 2])
-def test_a_list_of_sequences_points_to_groups(em, several):
-    with pytest.raises(ValueError, match="Stack several sequences"):
-        clone(em).fit(several)
-
-
 def test_one_missing_column_of_two_leaves_the_other():
     both = np.c_[X, two_regimes(means=(5, 3))[0] + np.random.default_rng(1).normal(size=(400, 1))]
     both[::3, 1] = np.nan
@@ -262,8 +256,8 @@ import skhsmm
 from skhsmm.inference import _nuts
 # Each chain's first chunk waits for another's: the fit fails unless they really overlap.
 barrier, compile_sampler, met = threading.Barrier(2, timeout=120), _nuts.compile_sampler, []
-def meeting(target):
-    program = compile_sampler(target)
+def meeting(density):
+    program = compile_sampler(density)
     return lambda *arguments: (met or met.append(barrier.wait()), program(*arguments))[1]
 _nuts.compile_sampler = meeting
 X = skhsmm.datasets.make_actigraphy(2)[["activity"]] ** 0.5

@@ -99,9 +99,7 @@ def test_an_uncentred_covariate_fits_as_well_as_a_centred_one():
     )
 
 
-def test_labels_against_the_order_of_the_means_are_refused(series):
-    with pytest.raises(ValueError, match="Renumber the labels"):
-        clone(EM).fit(X, known_states=1 - STATES)
+def test_labels_on_another_index_are_refused(series):
     with pytest.raises(ValueError, match="another index"):
         clone(EM).fit(series, known_states=pd.Series(STATES))
 

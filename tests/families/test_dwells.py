@@ -10,7 +10,7 @@ from scipy import stats
 
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM
-from skhsmm._model import hazard_logits
+from skhsmm._hsmm._dwells import hazard_logits
 from skhsmm.families import DWELLS, DwellBelief
 from tests.simulate import SHORT_RUN, negative_binomial
 

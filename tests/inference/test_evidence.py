@@ -1,30 +1,26 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from skhsmm import ApproxHSMM, Prior
-from skhsmm._model import Model
-from skhsmm._rows import Rows
-from skhsmm._space import build_space
-from skhsmm.families import GaussianEmission, NegativeBinomialDwell
-from skhsmm.inference import _evidence
-from skhsmm.inference._target import Target
-from skhsmm.priors import complete
+from skhsmm._fitting._modes import evidence_of_draws
+from skhsmm.inference import _evidence, _importance
 from tests.simulate import SHORT_RUN
 
 
-def test_with_nothing_observed_the_evidence_is_zero():
-    rng, emissions = np.random.default_rng(0), (GaussianEmission(),)
-    model, rows = (
-        Model((NegativeBinomialDwell(),) * 3, emissions, "stationary", "native"),
-        Rows.of(rng.normal(size=(9, 1))),
-    )
-    prior = complete(Prior(dwell_mean=20, dwell_sd=8), rows, 3, emissions, lambda _, steps: steps)
-    target = Target(model, build_space(model, prior, rows), rows.unseen(), np.array([30, 30, 30]))
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("dwell_mean", [20, [20, 25, 30]], ids=["exchangeable", "ordered"])
+def test_with_nothing_observed_the_evidence_is_zero(dwell_mean):
+    rng, prior = np.random.default_rng(0), Prior(dwell_mean=dwell_mean, dwell_sd=8)
+    model = ApproxHSMM(prior=prior, thresholds=30, inference="importance", n_init=1)
+    target = model.fit(rng.normal(size=(9, 1)))._target("a test")
+    target = replace(target, rows=target.rows.unseen())
     draws = np.array([target.space.sample(rng) for _ in range(4000)]).reshape(4, 1000, -1)
-    for estimate in (_evidence.bridge_sampling, _evidence.importance_sampling):
-        evidence = estimate(target.values, draws, rng)
+    for method in ("bridge", "importance"):
+        (evidence,) = evidence_of_draws(target, [draws], method, rng)
         assert abs(evidence.value) < 4 * evidence.standard_error < 0.25  # log 3! would be 1.8
 
 
@@ -65,7 +61,7 @@ def test_proposals_with_zero_density_are_handled():
     rng = np.random.default_rng(0)
     draws = rng.normal(size=(2, 1000, 2))
     draws[..., 0] = abs(draws[..., 0])
-    for estimate in (_evidence.bridge_sampling, _evidence.importance_sampling):
+    for estimate in (_evidence.bridge_sampling, _importance.importance_sampling):
         evidence = estimate(half_normal, draws, rng)
         assert abs(evidence.value - np.log(0.5)) < 4 * evidence.standard_error < 0.1
         assert not estimate(lambda x: np.full(len(x), -np.inf), draws, rng).converged
@@ -74,7 +70,7 @@ def test_proposals_with_zero_density_are_handled():
 @pytest.mark.parametrize("shape", [0.2, 0.9])
 def test_pareto_k_recovers_the_shape_of_the_tail(shape):
     weights = stats.genpareto(shape).rvs(200_000, random_state=0)
-    weighted = _evidence.Weighted(np.zeros((200_000, 1)), np.log(weights))
+    weighted = _importance.Weighted(np.zeros((200_000, 1)), np.log(weights))
     assert abs(weighted.pareto_k() - shape) < 0.15  # three standard errors
     assert weighted.evidence().converged == (shape < 0.7)
 
@@ -83,7 +79,7 @@ def test_laplace_says_when_the_posterior_is_not_normal():
     def cauchy(x):
         return stats.cauchy.logpdf(x).sum(axis=1)
 
-    evidence = _evidence.laplace_method(
+    evidence = _importance.laplace_method(
         cauchy, np.zeros(4), np.eye(4) / 2, np.random.default_rng(0)
     )
     assert not evidence.converged

@@ -1,0 +1,164 @@
+"""What each rule of the search for modes earns: the hard problems, with one rule off at a time.
+
+Takes the folder of public recordings. A gap is the log density that a fit falls short of the best
+that any fit reached.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from pydoc_data.topics import topics
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skhsmm import ApproxHSMM, EMApproxHSMM
+from skhsmm._fitting import _estimation, _search, _segmentations, _starts
+from skhsmm._fitting._target import Target
+from skhsmm.inference._optimiser import Curvature
+
+MISSED = 0.5
+
+RULES: dict[str, list[tuple[Any, str, Any]]] = {
+    "(all on)": [],
+    "smoothing": [(_segmentations, "_WINDOWS", (1,))],
+    "ranks": [(_segmentations, "_ranked", lambda features: features)],
+    "k-means": [(_segmentations, "_K_MEANS_STEPS", 0)],
+    "cuts by range": [(_segmentations, "_BY_RANGE", ())],
+    "a start by spread": [(_segmentations, "by_spread", lambda *_: None)],
+    "a start by time": [(_segmentations, "by_time", lambda *_: None)],
+    "scores for symbols": [
+        (
+            _segmentations,
+            "_symbol_scores",
+            lambda codes, _: _segmentations.standardised(codes[:, None]),
+        )
+    ],
+    "the prior's dwells": [(_starts, "_PRIOR_DWELLS", False)],
+    "keeping off edges": [(_starts, "_EDGE", np.inf)],
+    "merging and splitting": [(_segmentations, "_VIEWS", ())],
+    "splits of smoothed values": [(_segmentations, "_VIEWS", _segmentations._VIEWS[::2])],
+    "splits by visit length": [(_segmentations, "_VIEWS", _segmentations._VIEWS[:2])],
+    "several leaders": [(_search, "_N_LEADERS", 1)],
+    "retreat from plateaus": [(_search, "_PLATEAU", np.inf)],
+    "a second excerpt": [(_search, "_EXCERPTS", _search._EXCERPTS[:1])],
+    "EM steps": [(_search, "closed_blocks", lambda _: [])],
+    "probed scales": [
+        (Target, "curvature", lambda _, x: Curvature.diagonal(np.full(len(x), 0.01)))
+    ],
+}
+
+
+def simulated(
+    means: list, dwells: list, count: int, sds: Any = 1.0, cycle: bool = False
+) -> np.ndarray:
+    rng, n_states = np.random.default_rng(0), len(means)
+    states = (
+        np.cumsum(np.ones(count, int) if cycle else rng.integers(1, n_states, count)) % n_states
+    )
+    path = np.repeat(states, 1 + rng.poisson(np.take(dwells, states) - 1))
+    return rng.normal(np.take(means, path), np.broadcast_to(sds, n_states)[path])[:, None]
+
+
+def problems(data: Path) -> Iterator[tuple[str, Any, Any]]:
+    def read(name: str, *columns: str) -> pd.DataFrame:
+        return pd.read_csv(data / name)[list(columns)]
+
+    def hmm(n_states: int, **options: Any) -> EMApproxHSMM:
+        return EMApproxHSMM(n_states, dwell="geometric", **options)
+
+    recording = read("S16.csv", "activity") ** 0.5
+    yield "case study", EMApproxHSMM(3), recording
+    yield "case study, 5 states", hmm(5), recording
+    yield "case study, Bayesian Poisson", ApproxHSMM(dwell="poisson"), recording
+    yield "earthquakes", hmm(4, emission="poisson"), read("earthquakes.csv", "count")
+    yield "muskox", EMApproxHSMM(3, emission="gamma"), read("muskox.csv", "step")[:1000]
+    yield "interest rates", hmm(2, lags=1, tied="emission_sd"), read("fedfunds.csv", "fedfunds")
+    elk = hmm(3, emission=["zero_inflated_gamma", "von_mises"], initial="fitted")
+    yield "elk", elk, pd.read_csv(data / "elk.csv", index_col=["ID", "t"])[["step", "angle"]]
+    motion = pd.read_csv(data / "mocap/amc_86_03.csv.gz").drop(columns="label").to_numpy()[::8]
+    yield "motion capture", hmm(7), motion
+    minutes = pd.read_csv(min((data / "sleep").glob("*.csv.gz")))["activity"]
+    week = minutes.groupby(minutes.index // 10).mean().to_frame() ** 0.5
+    yield "a week, Bayesian", ApproxHSMM(4, dwell="geometric", emission="zero_inflated_gamma"), week
+    letters = [
+        c if c.isalpha() else " " for c in " ".join(" ".join(topics.values()).lower().split())
+    ]
+    yield "text", hmm(2, emission="categorical"), letters[:8000]
+    cycle = simulated([3, 0, 2.5, 0], [6, 10, 5, 25], 160, cycle=True)
+    yield "twins in a cycle", EMApproxHSMM(4, dwell="poisson"), cycle
+    five = simulated([1, 2, 3.5, 6, 10], [3, 6, 26, 2, 5], 150, [1, 0.5, 0.75, 1.5, 2.5])
+    yield "five states", EMApproxHSMM(5, dwell="poisson"), five
+    yield "equal means", hmm(3), simulated([0, 0, 0], [40, 40, 40], 30, [1, 2, 4])
+    yield "close, long states", EMApproxHSMM(2, dwell="poisson"), simulated([0, 0.4], [80, 50], 20)
+    stages = simulated([1, 0, 1, 0.5], [20, 20, 20, 20], 4 * 30, cycle=True)
+    wear = hmm(4, allowed_transitions="left_to_right", initial=[1, 0, 0, 0])
+    yield "stages", wear, np.array_split(stages, 30)
+    rare = simulated([0, 4], [12, 8], 2000)
+    rare[1000:1300] += 30
+    yield "a rare regime", hmm(3), rare
+
+
+class Reached(Exception):
+    """Ends a fit at the best maximum of its search."""
+
+
+def reached(model: Any, X: Any) -> float:
+    search = _search.Search.maxima
+
+    def stop(*arguments: Any) -> None:
+        raise Reached(search(*arguments)[0].value)
+
+    try:
+        with mock.patch.object(_estimation.Search, "maxima", stop):
+            model.fit(X)
+    except Reached as end:
+        return end.args[0]
+    raise AssertionError("the fit did not search")
+
+
+def run(data: Path, rules: list[str], n_seeds: int) -> pd.DataFrame:
+    rows = []
+    for name, model, X in problems(data):
+        reached(clone(model).set_params(n_init=1), X)  # compiles
+        for rule in rules:
+            patches = [mock.patch.object(*patch) for patch in RULES[rule]]
+            for patch in patches:
+                patch.start()
+            for seed in range(n_seeds):
+                began = time.process_time()
+                value = reached(clone(model).set_params(random_state=seed, n_jobs=1), X)
+                rows.append((name, rule, value, time.process_time() - began))
+            mock.patch.stopall()
+    table = pd.DataFrame(rows, columns=["problem", "rule", "value", "seconds"])
+    return table.assign(gap=table.groupby("problem")["value"].transform("max") - table["value"])
+
+
+def report(table: pd.DataFrame) -> None:
+    gaps = table.pivot_table("gap", "rule", "problem", sort=False)
+    seconds = table.groupby("rule", sort=False)["seconds"].sum()
+    print("| rule that is off | fits that miss | time | worse on (mean gap) | better on |")
+    print("|---|---|---|---|---|")
+    for rule, own in gaps.iterrows():
+        change = own - gaps.iloc[0] if rule != gaps.index[0] else own
+        worse, better = (
+            ", ".join(f"{name} ({abs(gap):.1f})" for name, gap in change[which].items())
+            for which in (change > MISSED, change < -MISSED)
+        )
+        misses = (table["gap"][table["rule"] == rule] > MISSED).sum()
+        print(f"| {rule} | {misses} | {seconds[rule] / seconds.iloc[0]:.2f} | {worse} | {better} |")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    report(run(args.data, args.rules, args.seeds))

@@ -1,0 +1,1 @@
+"""From tables with an index to plain sequences of rows."""

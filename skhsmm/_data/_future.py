@@ -1,0 +1,117 @@
+"""Rows that have not been observed, and the covariates that the user gives for them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._limits import MAX_HORIZON, check_count
+from .._warn import warn
+from ..exceptions import DataWarning
+from ._design import Design
+from ._sequences import Frame
+from ._tables import as_table, read_values
+from ._time_axis import TimeAxis, read_ticks
+
+
+def horizon_steps(axis: TimeAxis, horizon: Any) -> int:
+    """A horizon in whole steps, from that or from a duration."""
+    is_number = isinstance(horizon, int | float | np.integer | np.floating)
+    if not is_number or isinstance(horizon, np.timedelta64):
+        horizon = int(np.ceil(axis.to_steps("horizon", horizon) - 1e-9))
+    return check_count("horizon", horizon, high=MAX_HORIZON)
+
+
+def share_out(covariates: Any, labels: list, count: int | None) -> list:
+    """The covariates of each sequence, for a horizon of `count` steps."""
+    covariates = as_table(covariates)
+    if covariates is None or labels == [None]:
+        return [covariates] * len(labels)
+    if isinstance(covariates, pd.DataFrame) and covariates.index.nlevels > 1:
+        codes, given = covariates.index.droplevel(-1).factorize()
+        places = {label: code for code, label in enumerate(given)}
+        if lacking := [label for label in labels if label not in places]:
+            raise ValueError(f"covariates has no rows for the subject {lacking[0]!r}.")
+        return [covariates[codes == places[label]] for label in labels]
+    if count is None and len(labels) > 1:
+        raise ValueError(
+            "For several sequences, covariates need a horizon or a (subject, time) index."
+        )
+    if count and len(covariates) == count * len(labels) and not _is_timeline(covariates):
+        return [covariates[i * count : (i + 1) * count] for i in range(len(labels))]
+    return [covariates] * len(labels)
+
+
+def at_times(covariates: Any, axis: TimeAxis, first: int, count: int) -> Any:
+    """Of dated covariates, those for `count` steps from the tick `first`."""
+    if (ticks := _ticks(covariates, axis)) is None:
+        return covariates
+    wanted, order = first + axis.step * np.arange(count), np.argsort(ticks)
+    rows = pd.Index(ticks[order]).get_indexer(wanted, "nearest", tolerance=axis.step // 2)
+    if (rows >= 0).all():
+        return covariates.iloc[order[rows]]
+    problem = f"covariates has no row for {axis.index(wanted)[(rows < 0).argmax()]}"
+    if len(covariates) != count:
+        raise ValueError(f"{problem}.")
+    warn(f"{problem}, so its dates are ignored and its rows taken in order.", DataWarning)
+    return covariates
+
+
+def steps_covered(covariates: Any, last: Frame) -> int:
+    """How many of the covariates' rows come after the `last` one seen; all, if none is so dated."""
+    ticks = _ticks(covariates, last.axis)
+    later = 0 if ticks is None else np.count_nonzero(ticks > last.ticks[0] + last.axis.step // 2)
+    return int(later) or len(covariates)
+
+
+def _ticks(covariates: Any, axis: TimeAxis) -> np.ndarray | None:
+    """The times of dated covariates, of which there are none if they are on another clock."""
+    if axis.kind == "integer" or not _is_timeline(covariates):
+        return None
+    found = read_ticks(covariates.index.get_level_values(-1), axis)
+    return found[0] if found and found[1].kind == axis.kind else np.empty(0, np.int64)
+
+
+def _is_timeline(covariates: Any) -> bool:
+    if not isinstance(covariates, pd.DataFrame) or covariates.empty:
+        return False
+    time = covariates.index.get_level_values(-1)
+    return time.is_unique and (time.dtype.kind in "mM" or isinstance(time, pd.PeriodIndex))
+
+
+def blank_frame(design: Design, like: Frame, first: int, count: int, covariates: Any) -> Frame:
+    """`count` steps from the tick `first`, with the given covariates and nothing observed."""
+    values = np.full((count, len(design.columns.names)), np.nan)
+    needed = [c for c in design.roles.covariates if c not in design.clock_columns]
+    if covariates is not None:
+        columns, covariates = _given_columns(design, needed, as_table(covariates))
+        if not columns or np.shape(covariates) != (count, len(columns)):
+            raise ValueError(
+                f"covariates must have {count} rows of the model's covariates "
+                f"{design.named(columns)}; got shape {np.shape(covariates)}."
+            )
+        values[:, columns] = read_values(None, covariates, reset=False)
+        if np.isnan(values[:, needed]).any():
+            raise ValueError("covariates must not hold NaN.")
+    elif needed:
+        raise ValueError(
+            f"This model needs covariates: {count} rows of the columns {design.named(needed)}."
+        )
+    ticks = first + like.axis.step * np.arange(count)
+    return replace(like, values=values, ticks=ticks, subjects=np.zeros(count, np.int64))
+
+
+def _given_columns(design: Design, needed: list[int], covariates: Any) -> tuple[list[int], Any]:
+    """Which covariates are there, and those alone. The clock's may be left out."""
+    everything = design.roles.covariates
+    if isinstance(covariates, pd.DataFrame):
+        present = [c for c in everything if design.columns.names[c] in covariates.columns]
+        if present and set(needed) <= set(present):
+            return present, covariates[design.named(present)]
+        if design.columns.named and everything:
+            raise ValueError(
+                f"covariates must have the columns {design.named(needed or everything)}, got "
+                f"{list(covariates)}."
+            )
+    return needed if np.shape(covariates)[1:] == (len(needed),) else everything, covariates

@@ -1,0 +1,88 @@
+"""The ``known_states`` of a fit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._sequences import Frame
+from ._tables import is_list_of_sequences
+from ._time_axis import name_rows
+
+
+class Labels(NamedTuple):
+    ruled_out: np.ndarray | None = None  # (rows, K)
+    names: list | None = None
+
+
+def read_labels(known: Any, X: Any, frame: Frame, allowed: np.ndarray) -> Labels:
+    """`allowed` says which state may follow which."""
+    if known is None:
+        return Labels()
+    n_rows, n_states = len(frame.values), len(allowed)
+    known = in_one_piece(known, X)
+    if hasattr(known, "iloc") and hasattr(X, "iloc") and not known.index.equals(X.index):
+        raise ValueError("known_states has another index than X: reindex it, or pass an array.")
+    if np.shape(known) == (n_rows, n_states):
+        labels = Labels(~np.asarray(known, bool))
+    elif np.shape(known) == (n_rows,):
+        codes, names = _coded(known, frame, allowed)
+        labels = Labels((codes[:, None] != -1) & (codes[:, None] != np.arange(n_states)), names)
+        if (barred := _barred_moves(codes, frame, allowed)).size:
+            raise ValueError(
+                f"known_states makes a move that allowed_transitions forbids, at "
+                f"{name_rows(barred)}. To say which name is which state, pass a pd.Categorical."
+            )
+    else:
+        raise ValueError(
+            f"known_states must have shape ({n_rows},), a state per row, or ({n_rows}, "
+            f"{n_states}), true for the states that a row may be in; got shape {np.shape(known)}."
+        )
+    if (impossible := np.all(labels.ruled_out, axis=1)).any():
+        raise ValueError(
+            f"known_states allows no state at {name_rows(impossible)}. Use 0 to {n_states - 1} or "
+            "names, and -1 or NaN where the state is unknown."
+        )
+    return labels
+
+
+def in_one_piece(known: Any, X: Any) -> Any:
+    """A list of sequences may come with a list of their labels."""
+    if known is None or not is_list_of_sequences(X) or len(known) != len(X):
+        return known
+    if np.ndim(known[0]) == 2:
+        return np.concatenate(known)
+    return pd.concat(map(pd.Series, known), ignore_index=True).array
+
+
+def _coded(known: Any, frame: Frame, allowed: np.ndarray) -> tuple[np.ndarray, list | None]:
+    """A number per row, with -1 for no label, and the names if the labels are no numbers."""
+    keeps_categories = isinstance(
+        known, pd.Series | pd.api.extensions.ExtensionArray | pd.Index | list
+    )
+    column = pd.Series(known if keeps_categories else np.asarray(known))
+    if not any(isinstance(label, str) for label in column.dropna().unique()):
+        return column.astype(object).fillna(-1).to_numpy(float), None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        orders = [column.cat.categories.tolist()]
+    else:
+        seen = [label for label in column.dropna().unique() if label not in (-1, "")]
+        orders = [sorted(map(str, seen)), list(map(str, seen))]
+        column = column.astype(str).where(column.isin(seen))
+    if len(orders[0]) > len(allowed):
+        raise ValueError(
+            f"known_states has {len(orders[0])} names, {orders[0]}, but n_states is {len(allowed)}."
+        )
+    # Sorted names may not fit a cycle or a series of stages, where their order of appearance does.
+    options = [(pd.Index(names).get_indexer(column.astype(object)), names) for names in orders]
+    codes, names = min(options, key=lambda option: _barred_moves(option[0], frame, allowed).size)
+    return codes, names + [f"state_{j}" for j in range(len(names), len(allowed))]
+
+
+def _barred_moves(codes: np.ndarray, frame: Frame, allowed: np.ndarray) -> np.ndarray:
+    """The rows whose label may not follow that of the step before."""
+    grid = frame.grid()
+    states = grid.spread(np.where(np.isin(codes, range(len(allowed))), codes, -1).astype(int), -1)
+    before, after = states[:-1], states[1:]
+    moves = (before >= 0) & (after >= 0) & (before != after) & ~grid.starts[1:]
+    return np.flatnonzero(np.append(False, moves & ~allowed[before, after])[grid.places])

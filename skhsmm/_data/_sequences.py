@@ -1,0 +1,223 @@
+"""From scikit-learn's ``X`` to sequences in time. This happens once, at the door."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._limits import MAX_ROWS
+from .._warn import warn
+from ..exceptions import DataWarning
+from ._tables import IN_A_LIST, as_table
+from ._time_axis import TimeAxis, name_rows, read_ticks, usual_step
+
+LONGEST_GAP = 10_000
+"""After more absent steps than this the chain has forgotten its state, and starts afresh."""
+
+_BY_ROW = ("values", "ticks", "subjects")
+
+
+class Grid(NamedTuple):
+    """Every step of every sequence, whether or not the input has a row for it."""
+
+    places: np.ndarray  # (input rows,) where each lies on the grid
+    ticks: np.ndarray  # (T,)
+    subjects: np.ndarray  # (T,)
+    starts: np.ndarray  # (T,) bool
+
+    def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
+        """Input rows on the grid, with `fill` at the absent steps."""
+        if len(values) == len(self.starts) and (np.diff(self.places) == 1).all():
+            return values
+        result = np.full((len(self.starts), *values.shape[1:]), fill, values.dtype)
+        result[self.places] = values
+        return result
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Validated input rows, each with its time and its subject."""
+
+    values: np.ndarray  # (n, features)
+    ticks: np.ndarray  # (n,)
+    subjects: np.ndarray  # (n,) positions in `labels`
+    labels: list  # [None] for a single series without a name
+    axis: TimeAxis
+    timed: bool  # False when the ticks only count rows
+    index_names: list  # the subject levels, then time
+
+    @property
+    def anonymous(self) -> bool:
+        """Whether the subjects are mere places in a list, which say nothing of who they are."""
+        return self.index_names[0] == IN_A_LIST
+
+    def take(self, which: slice | np.ndarray) -> "Frame":
+        return replace(self, **{name: getattr(self, name)[which] for name in _BY_ROW})
+
+    def followed_by(self, later: "Frame") -> "Frame":
+        both: dict = {
+            name: np.concatenate([getattr(f, name) for f in (self, later)]) for name in _BY_ROW
+        }
+        return replace(later, **both)
+
+    def each_subject(self) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each label with the positions of its rows."""
+        order = np.argsort(self.subjects, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(self.subjects[order])) + 1):
+            yield self.labels[self.subjects[rows[0]]], rows
+
+    def alone(self, which: np.ndarray) -> "Frame":
+        """These rows of one subject, as a frame that knows no other."""
+        own = self.take(which)
+        return replace(own, subjects=0 * own.subjects, labels=[self.labels[own.subjects[0]]])
+
+    def steps_between(self, earlier: np.ndarray, later: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Whole steps from each `earlier` tick to the `later` one, which belongs to `rows`."""
+        ratios = (later - earlier) / self.axis.step
+        steps = np.rint(ratios).astype(np.int64)
+        # Stamps may jitter, and a device that was off for a while may resume on another beat.
+        if (off := (steps < 1) | ((np.abs(ratios - steps) > 0.25) & (steps < 8))).any():
+            raise ValueError(
+                f"X is not evenly spaced: {name_rows(rows[off])} come {ratios[off][0]:.3g} steps "
+                f"after the row before, where a step is {pd.Timedelta(self.axis.step, 'us')}. "
+                "Resample it, as in X.resample('5min').mean()."
+            )
+        return steps
+
+    def grid(self) -> Grid:
+        order = np.argsort(self.subjects, kind="stable")
+        ticks, subjects = self.ticks[order], self.subjects[order]
+        steps, same = np.ones(len(order), np.int64), np.append(False, np.diff(subjects) == 0)
+        steps[same] = self.steps_between(ticks[:-1][same[1:]], ticks[same], order[same])
+        first = ~same | (steps > LONGEST_GAP + 1)
+        sorted_places = np.cumsum(np.where(first, 1, steps)) - 1
+        if (length := sorted_places[-1] + 1) > MAX_ROWS:
+            raise ValueError(f"X spans {length:,} steps, gaps included; the limit is {MAX_ROWS:,}.")
+        places, starts = np.empty_like(sorted_places), np.zeros(length, bool)
+        places[order], starts[sorted_places[first]] = sorted_places, True
+        latest = np.repeat(np.arange(len(order)), np.diff(sorted_places, append=length))
+        since = np.arange(length) - sorted_places[latest]
+        return Grid(places, ticks[latest] + since * self.axis.step, subjects[latest], starts)
+
+    def after(self, last: "Frame") -> "Frame":
+        """These rows on the time axis of the one row that they follow."""
+        ticks = self.ticks
+        if not self.timed:
+            ticks = last.ticks[0] + last.axis.step * (ticks - ticks[0] + 1)
+        elif self.axis.kind != last.axis.kind:
+            raise ValueError(
+                f"X cannot follow the earlier rows: its index is of kind {self.axis.kind!r}, and "
+                f"theirs was {last.axis.kind!r}."
+            )
+        elif ticks[0] <= last.ticks[0]:
+            raise ValueError(
+                f"X must come after the earlier rows, which end at {last.axis.index(last.ticks)[0]}"
+                f", but it starts at {self.axis.index(ticks[:1])[0]}. Keep the index running, or "
+                "pass a bare array to follow straight on."
+            )
+        return replace(last, values=self.values, ticks=ticks, subjects=self.subjects)
+
+    def subject_index(self) -> pd.Index:
+        """The labels, where a single series without a name is number 0."""
+        if self.labels == [None]:
+            return pd.RangeIndex(1)
+        index, names = pd.Index(self.labels), self.index_names[:-1]
+        return index.set_names(names) if len(names) == index.nlevels else index
+
+    def index(self) -> pd.Index:
+        """Time, under the subject if there are subjects."""
+        times = self.axis.index(self.ticks).rename(self.index_names[-1])
+        if self.labels == [None]:
+            return times
+        labels = pd.Index(self.labels)[self.subjects]
+        levels = [labels.get_level_values(i) for i in range(labels.nlevels)]
+        names = self.index_names if len(self.index_names) == len(levels) + 1 else None
+        return pd.MultiIndex.from_arrays([*levels, times], names=names)
+
+
+def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: TimeAxis | None = None) -> Frame:
+    """Give each row of `values` the time and subject that `X` and `groups` say it has."""
+    X = as_table(X)
+    index = X.index if isinstance(X, pd.DataFrame) else pd.Index([], object)
+    subjects, labels, names = _read_subjects(index, groups, len(values))
+    time = index.get_level_values(-1)
+    order = np.argsort(subjects, kind="stable")
+    same = np.diff(subjects[order]) == 0
+    ticks, axis = (len(time) and read_ticks(time, fitted)) or (None, TimeAxis("integer", 1, 0))
+    timed, first = ticks is not None, np.searchsorted(subjects[order], subjects)
+    # Integers that run on from one subject to the next number rows, and are no common clock.
+    numbered = axis.kind == "integer" and index.nlevels == 1 and index.is_unique
+    if ticks is not None and numbered and len(labels) > 1:
+        interleaved = np.count_nonzero(np.diff(subjects)) >= len(labels)
+        timed, ticks = False, None if interleaved else ticks - ticks[order[first]]
+    if ticks is None:
+        ticks = np.argsort(order) - first
+
+    gaps = np.diff(ticks[order])[same]
+    if (gaps <= 0).any():
+        rows = order[1:][same][gaps <= 0]
+        raise ValueError(
+            f"Time must rise within a sequence, but it repeats or goes back at {name_rows(rows)} "
+            f"of X (first at {time[rows.min()]}). Sort X and drop repeats; give local times their "
+            "zone; mark several sequences with groups or a (subject, time) index; and do not "
+            "shuffle folds."
+        )
+    if axis.kind == "integer" and fitted is None and len(gaps) > 1 and gaps.min() > 1:
+        warn(
+            f"The integer index of X counts steps, but no two rows are closer than {gaps.min():,}, "
+            "so most steps are missing. If it holds time stamps, convert it with pd.to_datetime.",
+            DataWarning,
+        )
+    if fitted is None and axis.kind == "integer" and _may_be_swapped(index, subjects):
+        warn(
+            f"X holds {len(labels):,} very short sequences. If time is the first level of its "
+            "index, make it the last: X.swaplevel().sort_index().",
+            DataWarning,
+        )
+    if fitted is not None and fitted.kind == axis.kind:
+        axis = replace(axis, step=fitted.step, origin=fitted.origin)
+    else:
+        axis = replace(axis, step=axis.step or usual_step(gaps), origin=int(ticks.min()))
+    return Frame(values, ticks, subjects, labels, axis, timed, [*names, time.name])
+
+
+def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarray, list, list]:
+    keys = [index.get_level_values(level) for level in range(index.nlevels - 1)]
+    if groups is not None:
+        if np.shape(groups) != (n_rows,):
+            raise ValueError(
+                f"groups must hold one label for each of the {n_rows} rows of X, got shape "
+                f"{np.shape(groups)}. For sequence lengths, use np.repeat(range(len(n)), n)."
+            )
+        both = [*keys, pd.Index(groups, name=getattr(groups, "name", None) or "group")]
+        # Beside a MultiIndex, groups count only if they split a subject further.
+        if not keys or _combined(both).nunique() > _combined(keys).nunique():
+            keys = both
+    if not keys:
+        return np.zeros(n_rows, np.int64), [None], []
+    if (missing := np.any([key.isna() for key in keys], axis=0)).any():
+        raise ValueError(f"The subject or group is missing at {name_rows(missing)}.")
+    subjects, labels = _combined(keys).factorize()
+    dated = [level.dtype.kind in "mM" for level in getattr(index, "levels", [index])]
+    if any(dated) and not dated[-1] and len(labels) > np.bincount(subjects).max():
+        raise ValueError(
+            "Time must be the last level of X's index: use X.swaplevel().sort_index()."
+        )
+    return subjects.astype(np.int64), labels.tolist(), [key.name for key in keys]
+
+
+def _may_be_swapped(index: pd.Index, subjects: np.ndarray) -> bool:
+    """Whether the subjects are numbers, and far more than the rows that any of them has."""
+    numbered = index.nlevels > 1 and index.get_level_values(0).dtype.kind in "iu"
+    said = index.names[0] in (IN_A_LIST, "subject", "id") or index.names[-1] in (
+        "time",
+        "t",
+        "step",
+    )
+    return numbered and not said and subjects.max() > 20 * np.bincount(subjects).max()
+
+
+def _combined(keys: list[pd.Index]) -> pd.Index:
+    return keys[0] if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)

@@ -1,0 +1,219 @@
+"""From whatever was passed as ``X`` to one table, and from that to a matrix of numbers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as narwhals
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, validate_data
+
+from .._limits import MAX_CATEGORIES, MAX_ROWS
+from ._time_axis import looks_like_a_date, name_rows
+
+IN_A_LIST = "sequence in list"
+"""The name of the index level that numbers the sequences of a list."""
+
+
+def as_table(X: Any) -> Any:
+    """A DataFrame for anything with names, times, symbols or sequences; otherwise `X` itself."""
+    if isinstance(X, pd.DataFrame):
+        return X
+    if isinstance(X, pd.Series):
+        return X.to_frame()
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.ma.filled(X.astype(float), np.nan)
+    if is_list_of_sequences(X):
+        return _stacked(list(X))
+    if narwhals.dependencies.is_into_series(X):
+        return _from_other_library(narwhals.from_native(X, series_only=True).to_frame())
+    if narwhals.dependencies.is_into_dataframe(X):
+        return _from_other_library(narwhals.from_native(X, eager_only=True))
+    return _without_time(pd.DataFrame(X)) if _holds_text(X) else X
+
+
+def is_list_of_sequences(X: Any) -> bool:
+    """A list of flat items of equal length is a table, whose items are rows."""
+    if isinstance(X, np.ndarray):
+        return X.ndim == 3
+    if not isinstance(X, list | tuple) or not X or not np.ndim(X[0]):
+        return False
+    return np.ndim(X[0]) == 2 or len({len(item) for item in X if hasattr(item, "shape")}) > 1
+
+
+def _stacked(sequences: list) -> pd.DataFrame:
+    tables = [pd.DataFrame(as_table(sequence)) for sequence in sequences]
+    for number, table in enumerate(tables):
+        if table.empty or list(table.columns) != list(tables[0].columns):
+            raise ValueError(
+                f"Every sequence in X must have rows, and the columns {list(tables[0].columns)}; "
+                f"number {number} has {len(table)} rows of {list(table.columns)}."
+            )
+    return pd.concat(dict(enumerate(tables)), names=[IN_A_LIST])
+
+
+def _from_other_library(frame: Any) -> pd.DataFrame:
+    """Such frames have no index, so a column of dates or durations takes its place."""
+    table = pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
+    for name, dtype in frame.schema.items():
+        if isinstance(dtype, narwhals.Enum):
+            table[name] = pd.Categorical(table[name], dtype.categories)
+    times = [name for name, dtype in frame.schema.items() if dtype.is_temporal()]
+    if not times:
+        return _without_time(table)
+    if len(times) > 1:
+        raise ValueError(f"X has several columns of times, {times}: keep the one that is its axis.")
+    table = table.set_index(times[0])
+    zone = getattr(frame.schema[times[0]], "time_zone", None)
+    return table if zone is None else table.tz_localize("UTC").tz_convert(zone)
+
+
+def _without_time(table: pd.DataFrame) -> pd.DataFrame:
+    """With labels for an index, so that its rows are consecutive steps like a bare array's."""
+    return table.set_axis(pd.Index(np.full(len(table), ""), object))
+
+
+def has_no_time(table: Any) -> bool:
+    """Whether a table's index is one that `as_table` made up."""
+    return table.index.nlevels == 1 and table.index.dtype == object and (table.index == "").all()
+
+
+def _holds_text(X: Any) -> bool:
+    first = X[0] if isinstance(X, list | tuple | np.ndarray) and np.ndim(X[:1]) and len(X) else None
+    return any(isinstance(value, str) for value in np.array(first, object).ravel())
+
+
+def read_values(estimator: Any, X: Any, *, reset: bool, least: int = 1) -> np.ndarray:
+    """A float matrix with NaN for missing values, checked against `estimator` if there is one."""
+    X = as_table(X)
+    if (n_rows := getattr(X, "shape", None) and X.shape[0]) and n_rows > MAX_ROWS:
+        raise ValueError(f"X has {n_rows:,} rows; the limit is {MAX_ROWS:,}.")
+    if isinstance(X, pd.DataFrame):
+        X = _numeric(X)
+    options = {"dtype": np.float64, "ensure_all_finite": "allow-nan", "ensure_min_samples": least}
+    if estimator is None:
+        return check_array(X, **options)
+    return validate_data(estimator, X, reset=reset, **options)
+
+
+def check_y(y: Any, X: Any, n_rows: int) -> None:
+    """Other HMM libraries take sequence lengths where scikit-learn has y; do not ignore those."""
+    if y is None or (is_list_of_sequences(X) and len(y) == len(X)):
+        return
+    if (shape := np.asarray(y).shape)[:1] != (n_rows,):
+        raise ValueError(
+            f"y is ignored, but has shape {shape} for {n_rows} rows. For several sequences, pass "
+            "groups, with one label per row, and not their lengths."
+        )
+
+
+def _numeric(table: pd.DataFrame) -> pd.DataFrame:
+    if all(dtype.kind in "fiub" for dtype in table.dtypes):
+        return table
+    columns = [_numbers(name, column) for name, column in table.items()]
+    return pd.concat(columns, axis=1).set_axis(table.columns, axis=1)
+
+
+def _numbers(name: Any, column: pd.Series) -> pd.Series:
+    if column.dtype.kind in "fiub":
+        return column
+    if _holds_times(column):
+        raise ValueError(
+            f"Column {name!r} of X holds dates, which belong in the index: use "
+            f"X.set_index(pd.to_datetime(X.pop({name!r})))."
+        )
+    try:
+        return pd.to_numeric(column.astype(object))
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"Column {name!r} of X is not numeric: {error}.") from None
+
+
+def _holds_times(column: pd.Series) -> bool:
+    first = next(iter(column.dropna()), None)
+    return column.dtype.kind in "mM" or looks_like_a_date(first) or hasattr(first, "strftime")
+
+
+class HSMM(BaseEstimator):
+    """Stands in for the estimator in scikit-learn's checks of columns, which name its class."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What the columns of X were in training."""
+
+    names: list[str]
+    named: bool  # False if the names are made up
+    symbols: dict[int, list]  # by position, for the columns that hold no numbers
+
+    @classmethod
+    def numbered(cls, count: int) -> "Columns":
+        return cls([f"x{i}" for i in range(count)], False, {})
+
+    @classmethod
+    def learn(cls, table: Any) -> tuple["Columns", np.ndarray]:
+        """The columns of the result of `as_table`, and its values."""
+        symbols = _find_symbols(table) if isinstance(table, pd.DataFrame) else {}
+        stand_in = HSMM()
+        values = read_values(stand_in, _coded(table, symbols), reset=True, least=2).copy()
+        names = getattr(stand_in, "feature_names_in_", None)
+        made_up = cls.numbered(values.shape[1]).names
+        return cls(made_up if names is None else list(names), names is not None, symbols), values
+
+    def values(self, table: Any, check_names: bool) -> np.ndarray:
+        if self._is_plain(table) and not np.isinf(values := table.to_numpy()).any():
+            return values  # scikit-learn's checks would be most of the cost of streaming a row
+        stand_in = HSMM()
+        stand_in.n_features_in_ = len(self.names)
+        if self.named:
+            stand_in.feature_names_in_ = np.array(self.names, object)
+        if self.symbols and np.shape(table)[1:] == (len(self.names),):
+            table = _coded(pd.DataFrame(table), self.symbols)
+        values = read_values(stand_in if check_names else None, table, reset=False)
+        if values.shape[1] != len(self.names):
+            raise ValueError(
+                f"X has {values.shape[1]} columns, but the model has {len(self.names)}."
+            )
+        return values
+
+    def _is_plain(self, table: Any) -> bool:
+        if not isinstance(table, pd.DataFrame) or self.symbols or not 0 < len(table) <= MAX_ROWS:
+            return False
+        return list(table.columns) == self.names and (table.dtypes == np.float64).all()
+
+    def table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+        """The inverse of `values`."""
+        table = pd.DataFrame(values, index, self.names if self.named else None)
+        for position, symbols in self.symbols.items():
+            codes = values[:, position].astype(int)
+            table.isetitem(position, pd.Categorical.from_codes(codes, symbols))
+        return table
+
+
+def _find_symbols(table: pd.DataFrame) -> dict[int, list]:
+    symbols = {}
+    for position, (name, column) in enumerate(table.items()):
+        try:
+            _numbers(name, column)
+        except ValueError:
+            if _holds_times(column):
+                raise
+            symbols[position] = column.astype("category").cat.categories.tolist()
+            if len(symbols[position]) > MAX_CATEGORIES:
+                raise
+    return symbols
+
+
+def _coded(table: Any, symbols: dict[int, list]) -> Any:
+    table = table.copy() if symbols else table
+    for position, known in symbols.items():
+        column = table.iloc[:, position].astype(object)
+        codes = pd.Index(known).get_indexer(column)
+        if (unknown := (codes < 0) & column.notna().to_numpy()).any():
+            raise ValueError(
+                f"Column {column.name!r} has {column[unknown].iloc[0]!r} at {name_rows(unknown)}, "
+                f"which is none of the training symbols {known}. To allow it, fit to a categorical "
+                "column that lists it."
+            )
+        table.isetitem(position, np.where(codes < 0, np.nan, codes))
+    return table

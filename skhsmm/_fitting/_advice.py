@@ -1,0 +1,116 @@
+"""Warnings about a fit that runs, but may not be what the user wants."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special, stats
+
+from .._hsmm._dwell_laws import sufficient_thresholds
+from .._hsmm._parameter import Params
+from .._warn import warn
+from ..exceptions import (
+    RepeatedValueWarning,
+    SlowFitWarning,
+    StartWarning,
+    ThresholdWarning,
+    UnusedStateWarning,
+)
+from ..families import Emission
+from ._spikes import MANY_TIES, commonest, on_the_floor
+from ._target import Target
+from ._unused import unused_states
+
+_SLOW = 1e11  # draws times rows times sub-states; the paper's case study has 1e9
+_DISTORTED = 0.05  # total variation
+_PLAINLY = 1e-4  # the p-value of first states that contradict the start law
+_FIRST_VISITS = 0.05  # their share of all visits, from which a wrong start law biases dwells
+
+
+def warn_of_cost(target: Target, n_draws: int) -> None:
+    """Say so before a sampler begins that will take a hundred times as long as usual."""
+    n_rows, size = len(target.rows), int(target.thresholds.sum())
+    if n_draws * n_rows * size > _SLOW:
+        warn(
+            f"Sampling will be slow: every gradient covers {n_rows:,} rows and {size:,} "
+            "sub-states. Steps twice as long take a quarter of the time. Lower thresholds, "
+            "geometric dwells, inference='importance' or EMApproxHSMM are quicker too.",
+            SlowFitWarning,
+        )
+
+
+def warn_of_ties(y: np.ndarray, families: Sequence[Emission], names: Sequence[str]) -> None:
+    """A density has no answer to a value that comes up again and again."""
+    for column, family, name in zip(y.T, families, names, strict=True):
+        value, share = commonest(column)
+        expected = family.support == "counts" or (family.support == "non_negative" and value == 0)
+        if share >= MANY_TIES and np.sum(column == value) >= 20 and not expected:
+            warn(
+                f"{share:.0%} of column {name!r} is exactly {value:g}, so a state may close in on "
+                f"that value. {_cure_for_ties(column[~np.isnan(column)], value)}",
+                RepeatedValueWarning,
+            )
+
+
+def _cure_for_ties(values: np.ndarray, commonest_value: float) -> str:
+    counts = (values == np.round(values)).all() and values.min() >= 0
+    if commonest_value == 0 == values.min():
+        family = "zero_inflated_negative_binomial" if counts else "zero_inflated_gamma"
+        return f"A better emission is {family!r}."
+    if len(np.unique(values)) <= 30:
+        return "If the sensor has only a few readings, code them and use emission='categorical'."
+    return "If it marks a fault or a limit of the sensor, make it NaN."
+
+
+def warn_of_fit(target: Target, params: Params, approximation_errors: np.ndarray) -> None:
+    if not target.spec.bayesian and on_the_floor(target.spec, params):
+        warn(
+            "A state's variance is held up by variance_floor, so the likelihood, AIC and BIC "
+            "depend on that floor. Look for repeated values and outliers.",
+            RepeatedValueWarning,
+        )
+    _warn_of_thresholds(target, params, approximation_errors)
+    _warn_of_start(target, params)
+    if (unused := unused_states(target, params)).size:
+        warn(
+            f"State {_listed(unused)} of {target.hsmm.n_states} is as good as unused: it holds "
+            "under two rows, or another state explains its rows as well. Try a smaller n_states, "
+            "and look for outliers.",
+            UnusedStateWarning,
+        )
+
+
+def _warn_of_thresholds(target: Target, params: Params, errors: np.ndarray) -> None:
+    if (poor := np.flatnonzero(errors > _DISTORTED)).size:
+        enough = np.maximum(sufficient_thresholds(target.hsmm.dwells, params), target.thresholds)
+        warn(
+            f"The thresholds {target.thresholds.tolist()} distort the dwell law of state "
+            f"{_listed(poor)}, by up to {errors.max():.2f} in total variation. "
+            f"thresholds={enough.tolist()} would do for the fitted laws; a low threshold biases "
+            "them, so check again after refitting.",
+            ThresholdWarning,
+        )
+
+
+def _warn_of_start(target: Target, params: Params) -> None:
+    """A G-test of the sequences' first states against the start law."""
+    rows, hsmm = target.rows, target.hsmm
+    first = rows.starts & rows.observed
+    if hsmm.start.is_a_parameter or hsmm.n_states == 1 or first.sum() < 2:
+        return
+    fitted = target.at(params).first_pass(rows)
+    found = fitted.smoothed[first].sum(axis=0)
+    expected = np.exp(fitted.log_predicted[first]).sum(axis=0)
+    p_value = stats.chi2.sf(2 * special.rel_entr(found, expected).sum(), hsmm.n_states - 1)
+    n_visits = (fitted.smoothed.sum(axis=0) / hsmm.dwells.means(params)).sum()
+    if p_value < _PLAINLY and first.sum() > _FIRST_VISITS * n_visits:
+        state = (found - expected).argmax()
+        warn(
+            f"{found[state] / first.sum():.0%} of the sequences begin in state {state}, where "
+            f"initial={hsmm.start.kind!r} expects {expected[state] / first.sum():.0%}. That biases "
+            "the dwells. Use initial='fitted', or give the probabilities.",
+            StartWarning,
+        )
+
+
+def _listed(states: np.ndarray) -> str:
+    return ", ".join(map(str, states))

@@ -1,0 +1,77 @@
+"""What a fit has learnt about the parameters."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._hsmm._parameter import Params
+from ..inference._evidence import Evidence
+
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+NOTICEABLE = 0.05
+"""The weight from which a mode's own failed checks count against the whole posterior."""
+
+
+def evenly(total: int, count: int) -> np.ndarray:
+    """`count` of the positions below `total`, from the first to the last."""
+    return np.linspace(0, total - 1, count).astype(int)
+
+
+@dataclass(frozen=True)
+class Mode:
+    """One hill of the posterior, up to relabelling."""
+
+    peak: Params
+    point: Params  # the mean of its draws, or else the peak
+    draws: Params | None = None  # (chain, draw, ...)
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)  # the sampler's, per draw
+    evidence: Evidence | None = None  # if the fit needed it, or got it for nothing
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Modes, the heaviest first. A point estimate is one mode without draws."""
+
+    method: str  # "nuts", "importance", "em" or "given"
+    modes: tuple[Mode, ...]
+    problems: tuple[str, ...] = ()  # why it has not converged
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    history: np.ndarray | None = None  # EM's log-likelihoods
+
+    @property
+    def point(self) -> Params:
+        return self.modes[0].point
+
+    @cached_property
+    def draws(self) -> Params | None:
+        """Of all modes, each by its weight."""
+        each = [mode.draws for mode in self.modes if mode.draws is not None]
+        return self._pooled(each) if each else None
+
+    @property
+    def statistics(self) -> dict[str, np.ndarray]:
+        return self._pooled([mode.statistics for mode in self.modes])
+
+    def thinned(self, count: int) -> Params:
+        """At most `count` draws on one axis, spread evenly through each mode's chains."""
+        parts = [{n: np.concatenate(v) for n, v in (m.draws or {}).items()} for m in self.modes]
+        total = len(next(iter(parts[0].values())))
+        ends = np.round(np.cumsum([0, *(mode.weight for mode in self.modes)]) * min(count, total))
+        chosen = [evenly(total, int(share)) for share in np.diff(ends)]
+        return {
+            name: np.concatenate([own[name][some] for own, some in zip(parts, chosen, strict=True)])
+            for name in parts[0]
+        }
+
+    def _pooled(self, each: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        """The modes take turns evenly, so that any stretch of a chain has their right shares."""
+        if len(each) == 1 or not each[0]:
+            return each[0]
+        shape = next(iter(each[0].values())).shape[:2]
+        turns = ((np.arange(np.prod(shape)) + 0.5) * _GOLDEN % 1).reshape(shape)
+        chosen = np.searchsorted(np.cumsum([mode.weight for mode in self.modes])[:-1], turns)
+        places = chosen, *np.indices(shape)
+        return {name: np.stack([own[name] for own in each])[places] for name in each[0]}

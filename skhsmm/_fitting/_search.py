@@ -1,0 +1,175 @@
+"""The search for the maxima of a target. benchmarks/search.py shows what each rule here earns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from .._hsmm._parameter import Params
+from .._hsmm._rows import Rows
+from ..families._structured_laws import wrapped
+from ..inference._optimiser import Maximum
+from ..inference._threads import side_by_side
+from ._em import closed_blocks, maximise_by_em
+from ._spikes import Spikes
+from ._starts import Starts
+from ._target import Target
+
+_FIRST_LEG = 15  # iterations from every start
+_N_LEADERS = 4  # starts that then go on to their maximum
+_ROUGH = 1e-2  # the tolerance within the search
+_WORTH_A_ROUND = 0.5  # a gain in log density after which states are rearranged once more
+_EXCERPTS = (8, 50)  # stretches in the first excerpt of a long series, and in a second try
+
+# A shape this far from its centre is on a plateau, and is tried again from nearer by.
+_PLATEAU, _SLOPE = 4.0, 3.0
+
+
+@dataclass(frozen=True)
+class Search:
+    """`given` holds starting values, with NaN for the entries that are to be guessed."""
+
+    n_init: int
+    max_iter: int
+    tol: float
+    given: Params = field(default_factory=dict)
+
+    def maxima(self, target: Target, rng: np.random.Generator) -> list[Maximum]:
+        """All that were reached, the best first. Only that one is followed to the very top."""
+        spikes = Spikes(target)
+        score = partial(_score, target, spikes)
+        found: list[Maximum] = []
+        for n_stretches in _EXCERPTS:
+            excerpt = _excerpt(target, n_stretches) if self.n_init > 1 else None
+            if excerpt is None:
+                found += self._explore(target, score, rng)
+                break
+            scouted = self._explore(replace(target, rows=excerpt), score, rng)
+            found += self._extend(target, scouted)
+            # By chance alone, all rows gain size / (2 * share) on the excerpt's maximum. Far more
+            # than that means that the excerpt missed something, perhaps a whole regime.
+            best = max(found, key=score)
+            if best.value - best.history[0] < 3 * target.space.size * len(target.rows) / len(
+                excerpt
+            ):
+                break
+        best, *others = sorted(found, key=score, reverse=True)
+        if not np.isfinite(best.value):
+            raise ValueError(
+                "The data have zero probability, or no finite gradient, at every starting point. "
+                "Check for extreme values, and that any known states can follow one another."
+            )
+        best = self._off_the_plateaus(target, self._resume(_method(target), target, best, self.tol))
+        return [best, *(other for other in others if score(other)[0])]
+
+    def ascend(self, target: Target, start: Maximum, tol: float | None = None) -> Maximum:
+        """From a maximum of a target much like this one."""
+        tol = self.tol if tol is None else tol
+        return target.maximise(start.theta, start.curvature, max_iter=self.max_iter, tol=tol)
+
+    def _resume(self, method: Callable, target: Target, start: Maximum, tol: float) -> Maximum:
+        """Go on with an ascent, for the iterations that it has left."""
+        left = self.max_iter + 1 - len(start.history)
+        ascent = method(target, start.theta, start.curvature, max_iter=left, tol=tol)
+        return ascent.after(start.history)
+
+    def _explore(
+        self,
+        target: Target,
+        score: Callable[[Maximum], tuple[bool, float]],
+        rng: np.random.Generator,
+    ) -> list[Maximum]:
+        """The leading starts, and then rearrangements of the best for as long as they gain."""
+        starts = Starts(target, self.given)
+        points = starts.fresh(self.n_init, rng)
+        found = self._race(target, points, points[0], score)
+        rearrange = self.n_init > 1 and found[0].converged and not self.given
+        for _ in range(target.hsmm.n_states - 1 if rearrange else 0):
+            best = found[0]
+            points = starts.near(best.theta, 3 * self.n_init, rng)
+            found += self._race(target, points, best.theta, score)
+            found.sort(key=score, reverse=True)
+            sound, value = score(found[0])
+            if (sound, value - _WORTH_A_ROUND) < score(best):
+                break
+        return found
+
+    def _race(
+        self, target: Target, points: list[np.ndarray], typical: np.ndarray, score: Callable
+    ) -> list[Maximum]:
+        """A short ascent from every point, and a rough full one from the leaders."""
+        curvature, count = target.curvature(typical), min(_FIRST_LEG, self.max_iter)
+        method = _method(target)
+        first_leg = partial(method, target, curvature=curvature, max_iter=count, tol=_ROUGH)
+        legs = sorted(side_by_side(first_leg, points, target.n_threads), key=score, reverse=True)
+        finish = partial(self._resume, method, target, tol=_ROUGH)
+        found = side_by_side(finish, _distinct(legs)[:_N_LEADERS], target.n_threads)
+        return sorted(found, key=score, reverse=True)
+
+    def _extend(self, target: Target, scouted: list[Maximum]) -> list[Maximum]:
+        """An excerpt's best maximum on all rows, with any that it could hardly be told from."""
+        close = [one for one in _distinct(scouted) if one.value > scouted[0].value - 3]
+        curvature = target.curvature(scouted[0].theta)
+        starts = [one._replace(curvature=curvature) for one in close[:2] or scouted[:1]]
+        return side_by_side(partial(self.ascend, target, tol=_ROUGH), starts, target.n_threads)
+
+    def _off_the_plateaus(self, target: Target, best: Maximum) -> Maximum:
+        """Where the likelihood levels off, as for a huge dispersion, ascents can overshoot."""
+        space = target.space
+        hidden = (one for one in space.parameters.values() if "column" not in one.dims)
+        offsets = best.theta - space.centre
+        far = space.coordinates(hidden) & space.of_kind("shape") & (np.abs(offsets) > _PLATEAU)
+        if target.spec.bayesian or not best.converged or not far.any():
+            return best
+        theta = np.where(far, space.centre + _SLOPE * np.sign(offsets), best.theta)
+        other = self.ascend(target, best._replace(theta=theta, curvature=target.curvature(theta)))
+        if other.value < best.value + self.tol:
+            return best
+        return other._replace(history=[*best.history, other.value])
+
+
+def numbered(target: Target, maximum: Maximum) -> tuple[Maximum, np.ndarray]:
+    """The maximum with its states in their final order, and that order."""
+    space = target.space
+    theta = np.where(space.angles, wrapped(maximum.theta), maximum.theta)
+    order = target.numbering(space.constrain(theta))
+    if (order == np.arange(len(order))).all():
+        return maximum._replace(theta=theta), order
+    theta = target.relabelled(theta[None], order[None])[0]
+    curvature = target.with_thresholds(target.thresholds[order]).curvature(theta)
+    return maximum._replace(theta=theta, curvature=curvature), order
+
+
+def _method(target: Target) -> Callable[..., Maximum]:
+    closed = closed_blocks(target)
+    return partial(maximise_by_em, closed) if closed else Target.maximise
+
+
+def _score(target: Target, spikes: Spikes, maximum: Maximum) -> tuple[bool, float]:
+    """Higher is better, but a spike on a few tied values is no maximum at all."""
+    if not np.isfinite(maximum.value):
+        return False, -np.inf
+    return not spikes.is_artefact(target.space.constrain(maximum.theta)), maximum.value
+
+
+def _distinct(ranked: list[Maximum]) -> list[Maximum]:
+    """Without those that have all but the same value as the one before."""
+    gaps = np.abs(np.diff([np.inf, *(max(one.value, -1e300) for one in ranked)]))
+    return [one for one, gap in zip(ranked, gaps, strict=True) if gap > 2 * _ROUGH]
+
+
+def _excerpt(target: Target, count: int) -> Rows | None:
+    """Evenly spread stretches of a long series, enough to tell good starts from poor ones."""
+    rows, hsmm = target.rows, target.hsmm
+    length = max(400, 2 * int(target.thresholds.max()))
+    observed = np.flatnonzero(rows.observed)
+    any_row_could_be_first = hsmm.transitions.irreducible and not hsmm.start.is_a_parameter
+    if len(observed) <= 4 * count * length or not any_row_could_be_first:
+        return None
+    parts = []
+    for first in observed[np.linspace(0, len(observed) - length, count).astype(int)]:
+        part = rows[first : first + length]
+        parts.append(replace(part, starts=part.starts | (np.arange(length) == 0)))
+    excerpt = Rows.join(parts)
+    return excerpt if (~np.isnan(excerpt.y)).any(axis=0).all() else None

@@ -1,0 +1,66 @@
+"""Maxima at which a state has closed in on one repeated value, or on a few rows.
+
+A density can be made as high as one likes at a tie, so such a maximum is only as high as the
+variance floor or the prior lets it be. It is the honest answer where the value fills much of a
+column or comes in long runs, and an artefact otherwise.
+"""
+
+import numpy as np
+
+from .._hsmm._parameter import Params
+from .._hsmm._specification import Specification
+from ..families._multivariate import LEAST_EIGENVALUE
+from ._target import Target
+
+MANY_TIES = 0.25
+"""From this share on, one repeated value is a feature of the data and not chance."""
+
+_LONG_RUN = 5
+
+
+def commonest(column: np.ndarray) -> tuple[float, float]:
+    """The most frequent value, and its share of those that are not missing."""
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    return values[counts.argmax()], counts.max() / counts.sum()
+
+
+class Spikes:
+    """Knows each column's commonest value."""
+
+    def __init__(self, target: Target) -> None:
+        self.spec, y = target.spec, target.rows.y
+        self.values, shares = np.transpose([commonest(column) for column in y.T])
+        tied = y == self.values
+        n_runs = np.count_nonzero(np.diff(tied, axis=0, prepend=False) & tied, axis=0)
+        self.scattered = (shares < MANY_TIES) & (tied.sum(axis=0) < _LONG_RUN * n_runs)
+        distances = np.abs(y - self.values)
+        self.gaps = np.nanmin(distances, axis=0, initial=np.inf, where=~tied)
+        families = target.hsmm.emissions.families
+        self.has_atom = np.array([family.support == "non_negative" for family in families])
+
+    def is_artefact(self, params: Params) -> bool:
+        """Whether some state is a spike on ties that are no regime of their own."""
+        levels = self.spec.hsmm.emissions.levels(params)
+        for sds in _spreads(self.spec, params):
+            alone = (np.abs(levels - self.values) < sds) & (3 * sds < self.gaps) & ~self.has_atom
+            if ((alone | (sds < 2 * self.spec.beliefs.sd_floors)) & self.scattered).any():
+                return True
+        return _is_flat(self.spec, params)
+
+
+def on_the_floor(spec: Specification, params: Params) -> bool:
+    """Whether any state's spread is held up by a floor."""
+    low = (sds < 2 * spec.beliefs.sd_floors for sds in _spreads(spec, params))
+    return any(map(np.any, low)) or _is_flat(spec, params)
+
+
+def _spreads(spec: Specification, params: Params) -> list[np.ndarray]:
+    """Each (K, columns) parameter of that kind, with NaN where it is not free."""
+    scales = (one for one in spec.space.parameters.values() if one.kind == "scale")
+    return [np.where(one.copies > 0, params[one.name], np.nan) for one in scales]
+
+
+def _is_flat(spec: Specification, params: Params) -> bool:
+    """Whether some state's rows span fewer dimensions than its correlated columns."""
+    matrices = spec.hsmm.emissions.correlations(params)
+    return any(np.linalg.eigvalsh(own).min() < 3 * LEAST_EIGENVALUE for own in matrices)

@@ -1,0 +1,121 @@
+"""The log density that every method of inference works on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._hsmm._draws import Draws
+from .._hsmm._model import HSMM
+from .._hsmm._padded import Padded
+from .._hsmm._parameter import Params
+from .._hsmm._rows import Rows
+from .._hsmm._space import Maps, Space
+from .._hsmm._specification import Specification
+from ..inference._compile import on_device
+from ..inference._density import Density
+from ..inference._hessian import rough_diagonal
+from ..inference._optimiser import Box, Curvature, Maximum, maximise
+from ..likelihood._chain import Array
+from ..likelihood._sweep import chain_log_likelihood
+
+Groups = tuple[tuple[int, ...], ...]
+
+_LIMIT = 20.0
+"""A shape this far from its centre, on the log scale, is as good as at its limit."""
+
+_LEAST_CURVATURE = 4.0  # so that a first step in a flat direction stays near the start
+_WALL_WIDTH = 0.02  # of the logistic wall between levels, in category codes
+
+
+def log_density(
+    hsmm: HSMM, walls: Groups, theta: Array, maps: Maps, data: Padded, weight: Array
+) -> Array:
+    """The log-likelihood plus `weight` times the log prior."""
+    params = maps.constrain(theta)
+    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
+    likelihood = chain_log_likelihood(*arrays, hsmm.backend)
+    return likelihood + log_walls(hsmm, walls, params, weight > 0) + weight * maps.log_prior(theta)
+
+
+def log_walls(hsmm: HSMM, walls: Groups, params: Params, soft: Array = False) -> Array:
+    """What keeps groups of states in order where their levels are not parameters: 0 or -inf.
+
+    NUTS diverges at a wall, so a prior has a `soft` one: a steep logistic in each gap.
+    """
+    if not walls:
+        return 0.0
+    levels = hsmm.emissions.levels(params)[:, 0]
+    gaps = jnp.concatenate([jnp.diff(levels[np.array(states)]) for states in walls])
+    hard = jnp.where((gaps >= 0).all(), 0.0, -jnp.inf)
+    return jnp.where(soft, jax.nn.log_sigmoid(gaps / _WALL_WIDTH).sum(), hard)
+
+
+@dataclass(frozen=True)
+class Target:
+    """A log posterior or a log-likelihood, as a function of the free coordinates."""
+
+    spec: Specification
+    rows: Rows
+    thresholds: np.ndarray
+    n_threads: int = 1
+
+    @property
+    def hsmm(self) -> HSMM:
+        return self.spec.hsmm
+
+    @property
+    def space(self) -> Space:
+        return self.spec.space
+
+    @cached_property
+    def density(self) -> Density:
+        data, _ = self.hsmm.pad(self.rows, self.thresholds)
+        arguments = on_device((self.space.maps, data, np.float64(self.spec.bayesian)))
+        static = self.hsmm, self.spec.walls
+        return Density(log_density, static, arguments, self.space.size, self.n_threads)
+
+    @cached_property
+    def box(self) -> Box | None:
+        """Without a prior a shape can run away, as a dispersion does towards the Poisson law."""
+        if self.spec.bayesian:
+            return None
+        space = self.space
+        of_dwells = space.coordinates(self.hsmm.dwells.own(space.parameters).values())
+        both_ways = space.of_kind("shape") | of_dwells
+        low = np.where(both_ways | space.of_kind("scale"), space.centre - _LIMIT, -np.inf)
+        return low, np.where(both_ways, space.centre + _LIMIT, np.inf)
+
+    def at(self, params: Params) -> Draws:
+        return Draws.at(self.hsmm, params, self.thresholds)
+
+    def with_thresholds(self, thresholds: np.ndarray) -> "Target":
+        return (
+            self if (thresholds == self.thresholds).all() else replace(self, thresholds=thresholds)
+        )
+
+    def curvature(self, theta: np.ndarray) -> Curvature:
+        """The scales of the surface near `theta`, which save an optimiser from learning them."""
+        groups = [self.space.coordinates([one]) for one in self.space.parameters.values()]
+        diagonal = rough_diagonal(self.density, theta, groups)
+        return Curvature.diagonal(1 / np.maximum(diagonal, _LEAST_CURVATURE))
+
+    def maximise(
+        self, theta: np.ndarray, curvature: Curvature, *, max_iter: int, tol: float
+    ) -> Maximum:
+        return maximise(self.density, theta, curvature, max_iter=max_iter, tol=tol, box=self.box)
+
+    def relabelled(self, thetas: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        """Each row of `thetas` under its row of `orders`."""
+        moved = (orders != np.arange(orders.shape[1])).any(axis=1)
+        thetas = thetas.copy()
+        if moved.any():
+            params = self.spec.relabelled(self.space.constrain(thetas[moved]), orders[moved])
+            thetas[moved] = self.space.unconstrain(params)
+        return thetas
+
+    def numbering(self, params: Params) -> np.ndarray:
+        """The order that gives the states of one set of parameters their numbers."""
+        return self.spec.numbering.rising(self.spec.keys(params)[None])[0]

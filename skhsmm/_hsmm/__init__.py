@@ -1,0 +1,1 @@
+"""The model: its four parts, its parameters, and the programs that run it."""

@@ -1,0 +1,164 @@
+"""A prior with nothing left out, and the scales of the data that its defaults come from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..families import ColumnBelief, DwellBelief, Emission, GaussianEmission
+from ..priors import Prior
+from ._rows import Rows
+
+ToSteps = Callable[[str, Any], float]
+"""From an argument's name and a number of steps or a duration, to steps."""
+
+
+@dataclass(frozen=True)
+class Beliefs:
+    """All the numbers in the laws of a model's parameters. EM uses only their scales."""
+
+    prior: Prior
+    sd_floors: np.ndarray  # (columns,) the least sd of a state, which is 0 under a prior
+    # The change in each covariate whose effect has the prior's scale:
+    emission_units: np.ndarray
+    hazard_units: np.ndarray
+    transition_units: np.ndarray
+
+    @classmethod
+    def of_no_data(cls, n_states: int, n_columns: int, n_terms: Sequence[int]) -> "Beliefs":
+        """Laws that have the right ranges, and say nothing else."""
+        rows = Rows.of(np.tile([[1.0], [3.0]], n_columns))
+        prior = complete(Prior(), rows, n_states, [GaussianEmission()] * n_columns, as_number)
+        return cls(prior, np.zeros(n_columns), *map(np.ones, n_terms))
+
+    def of_dwell(self, state: int) -> DwellBelief:
+        prior = self.prior
+        settings = prior.dwell_mean, prior.dwell_sd, prior.dispersion_shape, prior.dispersion_rate
+        return DwellBelief(*(setting[state] for setting in settings))
+
+    def of_columns(self, state: int) -> list[ColumnBelief]:
+        prior = self.prior
+        settings = prior.mean_loc, prior.mean_scale, prior.variance_shape, prior.variance_scale
+        own = (setting[state] if setting.ndim == 2 else setting for setting in settings)
+        return [ColumnBelief(*column) for column in zip(*own, self.sd_floors, strict=True)]
+
+
+def half_ranges(covariates: np.ndarray) -> np.ndarray:
+    """Of each column, or 1 for a constant one."""
+    halves = np.ptp(covariates, axis=0) / 2
+    return np.where(halves > 0, halves, 1.0)
+
+
+def complete(
+    prior: Prior, rows: Rows, n_states: int, families: Sequence[Emission], to_steps: ToSteps
+) -> Prior:
+    """The prior with every blank filled and every setting as an array."""
+    centres, spreads, noises = column_scales(rows.y)
+    logged = np.array([family.link == "log" for family in families])
+    each_state, each_column = np.ones(n_states), np.ones(len(families))
+
+    def setting(
+        name: str, default: np.ndarray, above: float = 0.0, convert: ToSteps = as_number
+    ) -> np.ndarray:
+        given = as_objects(getattr(prior, name))
+        if given.shape not in ((), (1,), default.shape):
+            raise ValueError(
+                f"Prior's {name} must be one value or have shape {default.shape}, to go with "
+                f"{n_states} states and {len(families)} observed column(s); got shape "
+                f"{given.shape}."
+            )
+        pairs = np.broadcast(given, default)
+        values = [fill if one is None else convert(f"Prior's {name}", one) for one, fill in pairs]
+        result = np.reshape(values, default.shape)
+        if default is concentrations:
+            np.fill_diagonal(result, 1.0)
+        if not (np.isfinite(result) & (result > above)).all():
+            raise ValueError(f"Prior's {name} must be finite and above {above:g}, got {values}.")
+        return result
+
+    def of_emissions(name: str, default: np.ndarray, above: float = 0.0) -> np.ndarray:
+        """One value per column or, if the user gave that, one per state and column."""
+        nonlocal prior
+        given = as_objects(getattr(prior, name))
+        if given.shape == (n_states,) and n_states not in (1, len(families)):
+            given = given[:, None]
+        if given.ndim == 2:
+            default = np.tile(default, (n_states, 1))
+            given = np.tile(given, len(families)) if given.shape[1] == 1 else given
+            prior = Prior(**prior.get_params() | {name: given})
+        return setting(name, default, above)
+
+    concentrations = np.ones((n_states, n_states))
+    memory = max(map(_memory, rows.y.T))
+    dwell_mean = setting("dwell_mean", each_state + 1.5 * memory, 1.0, to_steps)
+    # With lags the mean is an intercept, which lies between the level and the lags' origin.
+    reach = np.nan_to_num(np.abs(rows.lagged[..., :1])).mean(axis=0).sum(axis=-1)
+    mean_scale = of_emissions("mean_scale", np.hypot(np.where(logged, 4, 2) * spreads, reach))
+    return Prior(
+        dwell_mean=dwell_mean,
+        dwell_sd=setting("dwell_sd", 1.5 * (dwell_mean - 1), convert=to_steps),
+        transitions=setting("transitions", concentrations),
+        initial=setting("initial", each_state),
+        mean_loc=of_emissions("mean_loc", centres, above=-np.inf),
+        mean_scale=mean_scale,
+        variance_shape=of_emissions("variance_shape", each_column),
+        variance_scale=of_emissions("variance_scale", (noises / 4) ** 2),
+        dispersion_shape=setting("dispersion_shape", 2 * each_state),
+        dispersion_rate=setting("dispersion_rate", 2 * each_state),
+        coef_scale=setting("coef_scale", np.where(logged, 1.0, np.atleast_2d(mean_scale).max(0))),
+        switching_scale=float(setting("switching_scale", np.array(1.5))),
+        ar_scale=float(setting("ar_scale", np.array(1.0))),
+    )
+
+
+def as_objects(setting: Any) -> np.ndarray:
+    """An array of a setting's entries. NumPy alone would turn nanosecond durations into ints."""
+    if getattr(getattr(setting, "dtype", None), "kind", "") == "m":
+        setting = np.asarray(setting).astype("m8[us]")
+    return np.array(setting, object)
+
+
+def as_number(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers, got {value!r}.") from None
+
+
+def clip_outliers(values: np.ndarray) -> np.ndarray:
+    """Pull in the few values that lie far beyond the rest, so that they do not set the scale."""
+    seen = values[~np.isnan(values)]
+    low = np.quantile(seen, 0.02, method="higher")
+    high = np.quantile(seen, 0.98, method="lower")
+    return np.clip(values, 2 * low - high, 2 * high - low) if high > low else values
+
+
+def column_scales(y: np.ndarray) -> np.ndarray:
+    """Three rows: each column's centre, its spread, and its noise from one step to the next."""
+    scales = []
+    for column in y.T:
+        clipped = clip_outliers(column[~np.isnan(column)])
+        changes = np.abs(np.diff(clipped))
+        # The median change between two Normal values is 0.954 standard deviations.
+        noise = np.median(changes[changes > 0]) / 0.954
+        scales.append((clipped.mean(), clipped.std(), min(noise, clipped.std())))
+    return np.transpose(scales)
+
+
+def _memory(column: np.ndarray) -> float:
+    """How long a column keeps its level or, since states may differ in that alone, its spread."""
+    clipped = clip_outliers(column)
+    return max(_correlation_time(clipped), _correlation_time(np.abs(clipped - np.nanmean(clipped))))
+
+
+def _correlation_time(series: np.ndarray) -> float:
+    """The lag at which the autocorrelation has fallen to 1/e of its value at lag 1."""
+    centred = np.nan_to_num(series - np.nanmean(series))
+    products = centred[1:] * centred[:-1]
+    first = products.sum()
+    clear = first > 2 * np.linalg.norm(products)  # twice its standard error in white noise
+    lag = 2
+    while clear and lag < len(series) / 4 and centred[lag:] @ centred[:-lag] > first / np.e:
+        lag += 1 + lag // 8
+    return float(lag)

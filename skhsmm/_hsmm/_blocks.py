@@ -1,0 +1,63 @@
+"""The states or columns that share a family, and their share of the model's arrays."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ..families._base import Family
+from ..families.laws import Law
+from ._parameter import Params
+
+F = TypeVar("F", bound=Family)
+
+
+@dataclass(frozen=True)
+class Block(Generic[F]):
+    """A family with its `members`, which are positions on one axis of each of its parameters."""
+
+    family: F
+    members: np.ndarray
+    prefix: str  # turns the family's name for a parameter into the model's
+    shapes: dict[str, tuple[int, ...]]  # of one member's value, by the family's names
+    everyone: bool
+
+    def index(self, name: str) -> tuple:
+        """The block's entries, from the members' axis on."""
+        members = slice(None) if self.everyone else self.members
+        return (members, *(slice(size) for size in self.shapes[name]))
+
+    def own(self, params: Params) -> Params:
+        """The block's parameters, under the family's names."""
+        return {name: params[self.prefix + name][..., *self.index(name)] for name in self.shapes}
+
+    def update(self, params: Params, own: Params) -> None:
+        """Write some of the block's parameters into the model's."""
+        for name, value in own.items():
+            params[self.prefix + name][..., *self.index(name)] = value
+
+
+def find_blocks(
+    families: Sequence[F], prefix: str, shapes: Callable[[F, int], dict[str, tuple[int, ...]]]
+) -> list[Block[F]]:
+    """`shapes` gives a block's, from its family and its number of members."""
+    blocks = []
+    for family in dict.fromkeys(families):
+        members = np.flatnonzero([other is family or other == family for other in families])
+        everyone = len(members) == len(families)
+        blocks.append(Block(family, members, prefix, shapes(family, len(members)), everyone))
+    return blocks
+
+
+def widest_shapes(blocks: Sequence[Block]) -> dict[str, tuple[int, ...]]:
+    """By the families' names, a shape that holds any member's value."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    for block in blocks:
+        for name, shape in sorted(block.shapes.items()):
+            shapes[name] = tuple(map(max, shape, shapes.get(name, shape)))
+    return shapes
+
+
+def value_shape(law: Law) -> tuple[int, ...]:
+    return np.shape(law.constrain(law.centre))

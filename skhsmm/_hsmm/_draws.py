@@ -1,0 +1,162 @@
+"""A model at some parameter values, and its sweeps over rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..inference._compile import compiled, on_device, run
+from ..likelihood._chain import Array
+from ..likelihood._sweep import sweep
+from ..likelihood._viterbi import N_CHOICES, best_path, drawn_path
+from ._model import HSMM
+from ._padded import Padded, bucket, table_width
+from ._parameter import Params
+from ._rows import Rows
+
+FEW_ROWS = 32
+"""The length of the programs that serve a few rows at a time."""
+
+_PATH_CELLS = 2**20  # rows times paths that are drawn in one call
+
+
+class Pass(NamedTuple):
+    """The sweep of one draw. Arrays are (rows, K) but for the last."""
+
+    value: float
+    log_emissions: np.ndarray  # with the emission weight
+    log_predicted: np.ndarray
+    smoothed: np.ndarray
+    held_out: np.ndarray
+    log_last: np.ndarray  # (K, W)
+
+    def filtered(self) -> np.ndarray:
+        joint = self.log_predicted + self.log_emissions
+        return np.exp(joint - np.logaddexp.reduce(joint, axis=1, keepdims=True))
+
+
+def _one_pass(hsmm: HSMM, params: Params, data: Padded, start: Array, resumed: Array) -> tuple:
+    chain, log_emissions = hsmm.chain(params, data), hsmm.log_emissions(params, data)
+    chain = chain._replace(log_initial=jax.numpy.where(resumed, start, chain.log_initial))
+    found = sweep(log_emissions, chain, data.layout, hsmm.backend, "filter")
+    by_row = log_emissions, found.log_predicted, found.smoothed, found.held_out
+    return found.value, by_row, found.log_last
+
+
+def _best_path(hsmm: HSMM, params: Params, data: Padded) -> Array:
+    return best_path(hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout)
+
+
+def _drawn_paths(hsmm: HSMM, params: Params, data: Padded, uniforms: Array) -> Array:
+    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
+    return jax.vmap(partial(drawn_path, *arrays))(uniforms)
+
+
+def _all_emissions(hsmm: HSMM, params: Params, data: Padded) -> Array:
+    return jax.vmap(hsmm.log_emissions, (0, None))(params, data)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A model with parameter draws on the first axis. A point estimate is one draw."""
+
+    hsmm: HSMM
+    params: Params
+    thresholds: np.ndarray
+
+    @classmethod
+    def at(cls, hsmm: HSMM, point: Params, thresholds: np.ndarray) -> "Draws":
+        return cls(hsmm, {name: value[None] for name, value in point.items()}, thresholds)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.params.values())))
+
+    def __getitem__(self, i: int) -> Params:
+        return {name: values[i] for name, values in self.params.items()}
+
+    def only(self, which: slice | np.ndarray) -> "Draws":
+        return replace(self, params={name: values[which] for name, values in self.params.items()})
+
+    @cached_property
+    def tables(self) -> np.ndarray:
+        """The hazards' logits and the log start law, of shape (2, draw, K, largest threshold)."""
+        static = self.hsmm, table_width(self.thresholds, "native")
+        program = compiled(HSMM.tables, static, self[0], self.thresholds)
+        each = [jax.device_get(program(self[i], self.thresholds)) for i in range(len(self))]
+        return np.stack(each, axis=1)[..., : self.thresholds.max()].copy()
+
+    @cached_property
+    def log_hazards(self) -> tuple[np.ndarray, np.ndarray]:
+        """The log chances to leave and to stay, with any covariates at their origin."""
+        return -np.logaddexp(0, -self.tables[0]), -np.logaddexp(0, self.tables[0])
+
+    def log_emissions(self, rows: Rows) -> np.ndarray:
+        """Of shape (draw, rows, K), for a few rows."""
+        data, _ = self.hsmm.pad(replace(rows, lead_in=None), self.thresholds, FEW_ROWS)
+        logs = run(_all_emissions, (self.hsmm,), self.params, data)
+        return np.swapaxes(logs[..., : len(rows)], 1, 2)
+
+    def passes(self, rows: Rows, starts: np.ndarray | None = None) -> Iterator[Pass]:
+        """One draw's sweep at a time, so that memory does not grow with the number of draws.
+
+        `starts` holds each draw's log law of the first sub-state, in place of the model's own.
+        """
+        data, places = self.hsmm.pad(rows, self.thresholds)
+        data = on_device(data)
+        resumed = np.bool_(starts is not None)
+        shape, width = (self.hsmm.n_states, len(data.ages)), self.thresholds.max()
+        program = compiled(_one_pass, (self.hsmm,), self[0], data, np.zeros(shape), resumed)
+        for i in range(len(self)):
+            start = np.full(shape, -np.inf)
+            if starts is not None:
+                start[:, :width] = starts[i]
+            value, by_row, log_last = program(self[i], data, start, resumed)
+            fields = (np.asarray(field)[:, places].T for field in by_row)
+            log_emissions, log_predicted, smoothed, held_out = fields
+            log_last = np.asarray(log_last)[:, :width]
+            yield Pass(float(value), log_emissions, log_predicted, smoothed, held_out, log_last)
+
+    def possible_passes(self, rows: Rows, starts: np.ndarray | None = None) -> Iterator[Pass]:
+        """As `passes`, for uses that condition on the rows."""
+        for one in self.passes(rows, starts):
+            check_possible(one.value)
+            yield one
+
+    def first_pass(self, rows: Rows) -> Pass:
+        return next(self.passes(rows))
+
+    def best_path(self, rows: Rows) -> np.ndarray:
+        """The Viterbi path of the first draw."""
+        data, places = self.hsmm.pad(rows, self.thresholds)
+        return run(_best_path, (self.hsmm,), self[0], data)[places].astype(np.int64)
+
+    def drawn_paths(self, rows: Rows, n_paths: int, rng: np.random.Generator) -> np.ndarray:
+        """Of shape (n_paths, rows), given the rows. The paths take the draws in turn."""
+        check_possible(self.first_pass(rows).value)
+        data, places = self.hsmm.pad(rows, self.thresholds, FEW_ROWS)
+        length = len(data.layout.starts)
+        data = on_device(data)
+        batch = min(bucket(-(-n_paths // len(self)), 1, 8), max(1, _PATH_CELLS // length))
+        paths = np.empty((n_paths, len(rows)), np.int64)
+        for i in range(min(n_paths, len(self))):
+            own = paths[i :: len(self)]
+            for first in range(0, len(own), batch):
+                uniforms = rng.random((batch, length, N_CHOICES, self.hsmm.n_states))
+                drawn = run(_drawn_paths, (self.hsmm,), self[i], data, uniforms)
+                own[first : first + batch] = drawn[: len(own) - first, places]
+        return paths
+
+
+def check_possible(log_likelihoods: Array) -> None:
+    if not np.isfinite(log_likelihoods).all():
+        raise ValueError("X has zero probability under this model, so it has no states.")
+
+
+def log_forecast_density(
+    log_predicted: np.ndarray, log_emissions: np.ndarray, rows: Rows
+) -> np.ndarray:
+    """Of each row. It is a density, so the emission weight is taken out again."""
+    return np.logaddexp.reduce(log_predicted + log_emissions / rows.emission_weight, axis=-1)

@@ -1,0 +1,110 @@
+"""Fitted dwell laws as NumPy tables, and the thresholds that they call for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._limits import MAX_THRESHOLD
+from ..inference._compile import run
+from ._dwells import Dwells, hazard_logits
+from ._parameter import Params
+from ._space import Space
+
+TOLERANCE = 0.005
+"""The total variation that ``thresholds="auto"`` stays under."""
+
+
+class DwellLaw(NamedTuple):
+    """One state's law, as `Dwell.table` gives it."""
+
+    log_pmf: np.ndarray
+    log_survival: np.ndarray
+
+    def logits(self) -> np.ndarray:
+        return hazard_logits(*self)
+
+    def quantile(self, level: float) -> int:
+        """The least dwell whose cdf reaches `level`, or else the end of the table."""
+        return int(np.clip(np.sum(self.log_survival > np.log1p(-level)), 1, len(self.log_pmf)))
+
+    def approximated(self, threshold: int) -> "DwellLaw":
+        """The law that the model really uses: geometric from the threshold on."""
+        logits = self.logits()[np.minimum(np.arange(len(self.log_pmf)), threshold - 1)]
+        log_survival = np.append(0.0, -np.cumsum(np.logaddexp(0, logits)))
+        return DwellLaw(log_survival[:-1] - np.logaddexp(0, -logits), log_survival)
+
+    def error(self, threshold: int) -> float:
+        """Total variation between the law and its approximation."""
+        if threshold >= len(self.log_pmf):
+            return 0.0
+        other = self.approximated(threshold)
+        inside = np.abs(np.exp(self.log_pmf) - np.exp(other.log_pmf)).sum()
+        beyond = abs(np.exp(self.log_survival[-1]) - np.exp(other.log_survival[-1]))
+        return float(inside + beyond) / 2
+
+    def sufficient_threshold(self) -> int:
+        """A threshold with half the tolerated error, which nine visits in ten do not outlast.
+
+        The second condition keeps nearby laws accurate too: without it, a negative binomial that
+        happens to be geometric would get threshold 1, and its dispersion could not be learnt.
+        Fewer than 16 sub-states would save no time.
+        """
+        threshold = self.quantile(0.9)
+        while self.error(threshold) > TOLERANCE / 2:
+            threshold += 1 + threshold // 10
+        return min(max(threshold + 1, 16), MAX_THRESHOLD)
+
+
+def dwell_laws(
+    dwells: Dwells, params: Params, at_least: int = 1, left_out: float = 1e-4
+) -> list[DwellLaw]:
+    """Each state's law, on a table that holds all but `left_out` of it if the limit allows."""
+    own = dwells.own(params)
+    for length in (2048, 16_384, 2 * MAX_THRESHOLD):
+        if length >= at_least or length > MAX_THRESHOLD:
+            log_pmf, log_survival = run(Dwells.tables, (Dwells(dwells.families), length), own)
+            if (dwells.absorbing | (log_survival[:, -1] < np.log(left_out))).all():
+                break
+    return [DwellLaw(*state) for state in zip(log_pmf, log_survival, strict=True)]
+
+
+def capped(dwells: Dwells, thresholds: np.ndarray | list[int]) -> np.ndarray:
+    """Families whose hazard becomes constant need exactly the sub-states up to there."""
+    pairs = zip(dwells.families, thresholds, strict=True)
+    return np.array([family.exact_threshold or threshold for family, threshold in pairs])
+
+
+def sufficient_thresholds(dwells: Dwells, params: Params) -> np.ndarray:
+    """What ``thresholds="auto"`` asks for at these parameters."""
+    if all(family.exact_threshold for family in dwells.families):
+        return capped(dwells, [1] * len(dwells.families))
+    return capped(dwells, [law.sufficient_threshold() for law in dwell_laws(dwells, params)])
+
+
+def exact_thresholds(dwells: Dwells, params: Params, longest: int) -> np.ndarray:
+    """No visit that begins in the data reaches these, and next to none that began before it."""
+    laws = dwell_laws(dwells, params, left_out=1e-12)
+    ends = [min(law.quantile(1 - 1e-12), MAX_THRESHOLD) for law in laws]
+    return capped(dwells, np.maximum(ends, longest))
+
+
+def prior_thresholds(dwells: Dwells, space: Space) -> np.ndarray:
+    """The paper's rule: a dwell is within its threshold with prior probability 0.9."""
+    rng = np.random.default_rng(0)  # a fixed rule for an integral, the same for every fit
+    draws = [space.constrain(space.sample(rng)) for _ in range(1000)]
+    for length in (2048, 16_384, MAX_THRESHOLD):
+        tables = (dwell_laws(dwells, params, length, left_out=2.0) for params in draws)
+        survival = sum(np.exp([law.log_survival for law in laws]) for laws in tables) / len(draws)
+        thresholds = capped(dwells, np.sum(np.asarray(survival) > 0.1, axis=1))
+        if thresholds.max() < length:
+            break
+    return np.minimum(thresholds, MAX_THRESHOLD)
+
+
+def approximation_errors(dwells: Dwells, params: Params, thresholds: np.ndarray) -> np.ndarray:
+    """Each state's total variation between its dwell law and the approximation."""
+    pairs = list(zip(dwells.families, thresholds, strict=True))
+    if all(threshold >= (family.exact_threshold or np.inf) for family, threshold in pairs):
+        return np.zeros(len(dwells.families))
+    laws = dwell_laws(dwells, params)
+    return np.array([law.error(a) for law, a in zip(laws, thresholds, strict=True)])

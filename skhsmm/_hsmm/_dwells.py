@@ -1,0 +1,106 @@
+"""How long visits last."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..families import Dwell, DwellBelief
+from ..families._dwells import EndlessDwell
+from ..families._survival import NEVER
+from ..families.laws import Normal, namespace
+from ..likelihood._chain import Array
+from ._beliefs import Beliefs
+from ._blocks import Block, find_blocks, value_shape, widest_shapes
+from ._parameter import Kind, Parameter, Params
+
+
+@dataclass(frozen=True)
+class Dwells:
+    """A family per state, and `n_terms` covariates that shift the logit of its hazard."""
+
+    families: tuple[Dwell, ...]
+    n_terms: int = 0
+
+    @cached_property
+    def blocks(self) -> list[Block[Dwell]]:
+        def shapes(family: Dwell, _: int) -> dict[str, tuple[int, ...]]:
+            laws = family.priors(DwellBelief(2.0, 1.0))
+            return {name: value_shape(law) for name, law in laws.items()}
+
+        return find_blocks(self.families, "dwell_", shapes)
+
+    @property
+    def absorbing(self) -> np.ndarray:
+        return np.array([isinstance(family, EndlessDwell) for family in self.families])
+
+    def parameters(self, beliefs: Beliefs) -> list[Parameter]:
+        """Those of the families."""
+        laws = [family.priors(beliefs.of_dwell(j)) for j, family in enumerate(self.families)]
+        parameters = []
+        for name, shape in widest_shapes(self.blocks).items():
+            slots = [
+                (own[name], (j, *map(slice, value_shape(own[name]))))
+                for j, own in enumerate(laws)
+                if name in own
+            ]
+            is_mean = name == "mean"
+            constants = np.full((len(laws), *shape), np.inf if is_mean else np.nan)
+            dims = ("state", *[f"dwell_{name}_term"] * len(shape))
+            kind: Kind = "location" if is_mean else "shape"
+            parameter = Parameter.of(f"dwell_{name}", dims, kind, constants, slots)
+            parameters.append(replace(parameter, shown=parameter.shown | is_mean))
+        return parameters
+
+    def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
+        if not self.n_terms:
+            return []
+        law = Normal(0.0, beliefs.prior.switching_scale / beliefs.hazard_units)
+        slots = [(law, (j,)) for j in np.flatnonzero(~self.absorbing)]
+        constants = np.zeros((len(self.families), self.n_terms))
+        dims = ("state", "hazard_coef_term")
+        return [Parameter.of("hazard_coef", dims, "coefficient", constants, slots)]
+
+    def means(self, params: Params) -> np.ndarray:
+        return params.get("dwell_mean", np.full(len(self.families), np.inf))
+
+    def with_means(self, means: np.ndarray) -> Params:
+        """The parameters that say what the mean dwells are."""
+        return {} if self.absorbing.all() else {"dwell_mean": means}
+
+    def guess(self, labels: np.ndarray, visits: np.ndarray) -> Params:
+        """From the state of each row and of each visit."""
+        n_rows = np.bincount(labels, minlength=len(self.families)) + 1
+        n_visits = np.bincount(visits, minlength=len(self.families)) + 1
+        return self.with_means(0.5 + n_rows / n_visits)
+
+    def own(self, params: Params) -> Params:
+        """What `tables` needs."""
+        names = (block.prefix + name for block in self.blocks for name in block.shapes)
+        return {name: params[name] for name in names}
+
+    def tables(self, length: int, params: Params) -> tuple[Array, Array]:
+        """`Dwell.table` for every state, of shapes (K, length) and (K, length + 1)."""
+        tables = []
+        for block in self.blocks:
+            table = jax.vmap(partial(block.family.table, length), axis_size=len(block.members))
+            tables.append(table(**block.own(params)))
+        if len(tables) == 1:
+            return tables[0]
+        order = np.argsort(np.concatenate([block.members for block in self.blocks]))
+        log_pmf, log_survival = (jnp.concatenate(parts) for parts in zip(*tables, strict=True))
+        return log_pmf[order], log_survival[order]
+
+    def shifts(self, params: Params, covariates: Array) -> Array:
+        """Of the hazards' logits: (..., K, T) for (P, T) covariates, or (K, 0) without any."""
+        if not self.n_terms:
+            return np.zeros((len(self.families), 0))
+        return params["hazard_coef"] @ covariates
+
+
+def hazard_logits(log_pmf: Array, log_survival: Array) -> Array:
+    """The odds of leaving are P(D = d) / P(D > d). With no mass left, leaving is certain."""
+    later = log_survival[..., 1:]
+    return namespace(log_pmf).where(later <= NEVER, -NEVER, log_pmf - later)

@@ -1,0 +1,105 @@
+"""From parameters to the hazards, transitions and log emissions that the likelihood takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..families import MultivariateGaussianEmission
+from ..likelihood._chain import Array, Chain
+from ._beliefs import Beliefs
+from ._dwells import Dwells, hazard_logits
+from ._emissions import Emissions
+from ._padded import USUAL_LENGTH, Padded, pad
+from ._parameter import Parameter, Params
+from ._rows import Rows
+from ._start import Start
+from ._transitions import Transitions
+
+
+@dataclass(frozen=True)
+class HSMM:
+    """The structure of a model: all that a compiled program depends on, besides shapes."""
+
+    start: Start
+    dwells: Dwells
+    transitions: Transitions
+    emissions: Emissions
+    backend: str
+
+    @property
+    def n_states(self) -> int:
+        return self.start.n_states
+
+    def parameters(self, beliefs: Beliefs) -> dict[str, Parameter]:
+        """Every parameter, before the user fixes or ties any."""
+        parameters = [
+            *self.emissions.parameters(beliefs),
+            *self.dwells.parameters(beliefs),
+            *self.transitions.parameters(beliefs),
+            *self.start.parameters(beliefs),
+            *self.emissions.coefficients(beliefs),
+            *self.dwells.coefficients(beliefs),
+            *self.transitions.coefficients(beliefs),
+        ]
+        return {parameter.name: parameter for parameter in parameters}
+
+    def vague_beliefs(self) -> Beliefs:
+        n_terms = self.emissions.n_terms, self.dwells.n_terms, self.transitions.n_terms
+        return Beliefs.of_no_data(self.n_states, len(self.emissions.families), n_terms)
+
+    def axis_labels(self, columns: list[str], terms: Sequence[list[str]]) -> dict[str, Sequence]:
+        """By dimension, given the names of the columns and of each part's covariates."""
+        families = zip(columns, self.emissions.families, strict=True)
+        joint = [name for name, one in families if isinstance(one, MultivariateGaussianEmission)]
+        dims = "emission_coef_term", "hazard_coef_term", "transition_coef_term"
+        return dict(zip(dims, terms, strict=True)) | {
+            "column": columns,
+            "emission_correlation_term": joint,
+            "lag": range(1, self.emissions.n_lags + 1),
+        }
+
+    def guess(self, blank: Params, rows: Rows, labels: np.ndarray) -> Params:
+        """Rough parameters from a state for each row. Probabilities come as counts.
+
+        Those that the labels say nothing about are left out, or keep their value in `blank`.
+        """
+        visits = labels[np.flatnonzero(np.diff(labels, prepend=-1))]
+        return (
+            self.emissions.guess(blank, rows.y, rows.lagged, labels)
+            | self.dwells.guess(labels, visits)
+            | self.transitions.guess(visits)
+            | self.start.guess(labels[rows.starts])
+        )
+
+    def pad(
+        self, rows: Rows, thresholds: np.ndarray, shortest: int = USUAL_LENGTH
+    ) -> tuple[Padded, slice | np.ndarray]:
+        """The rows as programs take them, and where they lie on the time axis of the results."""
+        longer, places = rows.with_lead_in()
+        data = pad(longer, thresholds, self.backend, shortest)
+        return data._replace(observed=self.emissions.masks(data.observed)), places
+
+    def log_emissions(self, params: Params, data: Padded) -> Array:
+        """The weighted (K, T) log densities, with -inf for states that are known not to hold."""
+        logs = self.emissions.log_densities(params, data)
+        if data.emission_weight.size:
+            logs *= data.emission_weight
+        return jnp.where(data.ruled_out, -jnp.inf, logs) if data.ruled_out.size else logs
+
+    def tables(self, width: int, params: Params, thresholds: Array) -> tuple[Array, Array]:
+        """The hazards' logits and the log start law, each of shape (K, `width`)."""
+        log_pmf, log_survival = self.dwells.tables(width, params)
+        logits = hazard_logits(log_pmf, log_survival)
+        matrix = self.transitions.matrix(params)
+        start = self.start.log_table(params, logits, log_survival[:, :-1], matrix, thresholds)
+        return logits, start
+
+    def chain(self, params: Params, data: Padded) -> Chain:
+        """The hidden process."""
+        logits, start = self.tables(len(data.ages), params, data.layout.thresholds)
+        shifts = self.dwells.shifts(params, data.hazard_x)
+        return Chain(
+            logits, shifts, self.transitions.log_matrices(params, data.transition_x), start
+        )

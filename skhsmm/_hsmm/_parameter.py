@@ -1,0 +1,179 @@
+"""One named array of a model, and the map from free coordinates to its entries."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from ..families._structured_laws import Angle, Correlation, Ordered, RandomWalk, Share
+from ..families.laws import Beta, Dirichlet, Gamma, Law, Normal
+from ..likelihood._chain import Array
+
+Params = dict[str, Array]
+"""Arrays by name, as in ``params_``. Leading axes beyond a parameter's own are draws."""
+
+Kind = Literal["location", "scale", "shape", "coefficient"]
+
+SHARED = -1
+"""The state of a slot that is not one state's own."""
+
+
+_ELEMENTWISE = (Normal, Gamma, Beta, Angle)
+_JOINT = (RandomWalk, Correlation)
+
+
+class Slot(NamedTuple):
+    """Entries that are free, and independent of all others under the prior."""
+
+    law: Law
+    places: np.ndarray  # flat positions, of shape (copies, *the law's value)
+    state: int
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Entries outside every slot are constant, at their value in `constants`.
+
+    Forbidding, fixing and tying entries all come down to which slots there are.
+    """
+
+    name: str
+    dims: tuple[str, ...]  # "state" first; then "column", "next_state" or an axis of its own
+    kind: Kind
+    constants: np.ndarray  # NaN where a family has no such parameter
+    slots: tuple[Slot, ...]
+    shown: np.ndarray  # the entries that are worth a row in a summary
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        dims: tuple[str, ...],
+        kind: Kind,
+        constants: np.ndarray,
+        laws: Sequence[tuple[Law, tuple]],
+    ) -> "Parameter":
+        """From each law with the index of its entries, which begins with the state."""
+        positions = np.arange(constants.size).reshape(constants.shape)
+        shown = np.zeros(constants.shape, bool)
+        slots = []
+        for law, index in laws:
+            shown[index] = True
+            own = isinstance(index[0], int | np.integer) and "next_state" not in dims
+            slots.append(Slot(law, np.array(positions[index])[None], index[0] if own else SHARED))
+        return cls(name, dims, kind, constants, tuple(slots), shown)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.constants.shape
+
+    @property
+    def copies(self) -> np.ndarray:
+        """For each entry: 0 if it is constant, 1 if it is free, and more if it is tied."""
+        counts = np.zeros(self.constants.size, int)
+        for slot in self.slots:
+            counts[slot.places] = len(slot.places)
+        return counts.reshape(self.shape)
+
+    @property
+    def per_state(self) -> bool:
+        """Whether each state has entries that concern no other."""
+        return all(slot.state != SHARED for slot in self.slots)
+
+    @property
+    def holds_probabilities(self) -> bool:
+        """Which sum to 1 along the last axis."""
+        return any(isinstance(slot.law, Dirichlet) for slot in self.slots)
+
+    def fixed(self, values: np.ndarray) -> "Parameter":
+        """With the free entries held at `values`, except where those are NaN."""
+        held = (self.copies > 0) & ~np.isnan(values)
+        constants = np.where(held, values, self.constants)
+        slots = []
+        for slot in self._finest_slots():
+            mask = held.ravel()[slot.places[0]]
+            if not mask.any():
+                slots.append(slot)
+            elif isinstance(slot.law, Dirichlet) and not mask.all():
+                left = 1 - constants.flat[slot.places[0][mask]].sum()
+                share = Share(slot.law.concentration[~mask], max(left, 0.0))
+                if left > 1e-12:
+                    slots.append(slot._replace(law=share, places=slot.places[:, ~mask]))
+                else:
+                    constants.flat[slot.places[0][~mask]] = 0.0
+            elif not mask.all():
+                raise ValueError(f"A state's {self.name} can only be fixed as a whole.")
+        return replace(self, constants=constants, slots=tuple(slots))
+
+    def tied(self) -> "Parameter":
+        """With each free entry shared by all states, under the prior of the first."""
+        if not self.per_state:
+            raise ValueError(f"{self.name} cannot be tied, since it relates states to each other.")
+        stride = self.constants.size // len(self.constants)
+        first: dict[bytes, Slot] = {}
+        for slot in self.slots:
+            key = (slot.places % stride).tobytes()
+            if key in first:
+                places = np.concatenate([first[key].places, slot.places])
+                slot = Slot(first[key].law, places, SHARED)
+            first[key] = slot
+        return replace(self, slots=tuple(first.values()))
+
+    def leading_slots(self, states: Sequence[int]) -> list[Slot]:
+        """The slot of each state's first entry, for the states in which that is a free number."""
+        stride = self.constants.size // len(self.constants)
+        alone = {slot.places.item(): slot for slot in self._finest_slots() if slot.places.size == 1}
+        return [alone[j * stride] for j in states if j * stride in alone]
+
+    def ordered(self, states: Sequence[int]) -> "Parameter":
+        """With the first entry rising through these states, which have the same prior for it."""
+        chosen = self.leading_slots(states)
+        places = np.array([slot.places.item() for slot in chosen])
+        law = Ordered(Law.stack([Law.stack([slot.law]) for slot in chosen]))
+        others = [slot for slot in self._finest_slots() if slot.places.flat[0] not in places]
+        return replace(self, slots=(Slot(law, places[None, :, None], SHARED), *others))
+
+    def _finest_slots(self) -> Iterator[Slot]:
+        for slot in self.slots:
+            yield from _split(slot)
+
+    def admits(self, values: np.ndarray) -> bool:
+        """Whether the free entries of `values` that are not NaN are in their range."""
+        for slot in self._finest_slots():
+            own = values.ravel()[slot.places[0]]
+            missing = np.isnan(own)
+            if not missing.any():
+                if not _in_range(slot.law, own):
+                    return False
+            elif isinstance(slot.law, Dirichlet) and ((own < 0).any() or np.nansum(own) > 1):
+                return False
+        return True
+
+
+def _split(slot: Slot) -> Iterator[Slot]:
+    """The slot's parts along each leading axis whose entries its law treats apart."""
+    law = slot.law
+    joint = not isinstance(law, _ELEMENTWISE) or isinstance(law, _JOINT)
+    if np.ndim(law.centre) <= joint or isinstance(law, Ordered):
+        yield slot
+        return
+    for i in range(len(law.centre)):
+        yield from _split(Slot(_part(law, i), slot.places[:, i], slot.state))
+
+
+def _part(law: Law, i: int) -> Law:
+    return jax.tree.map(lambda field: field[i], law)
+
+
+def _in_range(law: Law, value: np.ndarray) -> bool:
+    """A value is in range if it survives the way to free numbers and back."""
+    try:
+        with np.errstate(all="ignore"):
+            again = law.constrain(law.unconstrain(value))
+    except np.linalg.LinAlgError:
+        return False
+    includes_zero = isinstance(law, Beta | Dirichlet) or type(law) is Normal
+    slack = 1e-9 if includes_zero else 0.0
+    return bool(np.isfinite(value).all() and np.allclose(again, value, rtol=1e-6, atol=slack))

@@ -1,0 +1,169 @@
+"""All parameters of a model as one vector of free real numbers, `theta`."""
+
+from collections.abc import Container, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..families._structured_laws import Angle, Ordered
+from ..families.laws import Law, Normal, namespace
+from ..likelihood._chain import Array
+from ._parameter import Parameter, Params, Slot
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Map:
+    """What a compiled program needs of a `Parameter`. Slots with like laws are stacked."""
+
+    laws: tuple[Law, ...]
+    constants: Array  # flat, and empty if every entry is free
+    name: str = field(metadata={"static": True})
+    shape: tuple[int, ...] = field(metadata={"static": True})
+    first: int = field(metadata={"static": True})  # its first coordinate in theta
+    sources: tuple[int, ...] = field(metadata={"static": True})
+    """Each entry's place among the laws' values and then the constants; empty if it is its own."""
+
+    def coordinates(self, theta: Array) -> Iterator[tuple[Law, Array]]:
+        first = self.first
+        for law in self.laws:
+            own = theta[..., first : first + law.centre.size]
+            yield law, own.reshape(theta.shape[:-1] + law.centre.shape)
+            first += law.centre.size
+
+    def constrain(self, theta: Array) -> Array:
+        xp, draws = namespace(theta), theta.shape[:-1]
+        parts = [law.constrain(u).reshape(*draws, -1) for law, u in self.coordinates(theta)]
+        if self.constants.size:
+            parts.append(xp.broadcast_to(self.constants, draws + self.constants.shape))
+        flat = xp.concatenate(parts, axis=-1)
+        flat = flat[..., np.array(self.sources)] if self.sources else flat
+        return flat.reshape(draws + self.shape)
+
+
+class Maps(NamedTuple):
+    """The part of a `Space` that runs in JAX too. Leading axes of `theta` are draws."""
+
+    each: tuple[Map, ...]
+    log_constant: Array  # of the joint prior
+
+    def constrain(self, theta: Array) -> Params:
+        return {one.name: one.constrain(theta) for one in self.each}
+
+    def log_prior(self, theta: Array) -> Array:
+        terms = (law.log_kernel(u).sum() for one in self.each for law, u in one.coordinates(theta))
+        return sum(terms, self.log_constant)
+
+
+class _Stack(NamedTuple):
+    """Like slots of one parameter, and their coordinates."""
+
+    parameter: Parameter
+    law: Law
+    slots: list[Slot]
+    span: slice
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.stack([slot.places[0] for slot in self.slots])
+
+
+class Space:
+    """The coordinates of some parameters. `log_factor` adds to the constant of their prior."""
+
+    def __init__(self, parameters: Iterable[Parameter], log_factor: float = 0.0) -> None:
+        self.parameters = {parameter.name: parameter for parameter in parameters}
+        self.size = 0
+        self._stacks: list[_Stack] = []
+        each = tuple(self._add(parameter) for parameter in self.parameters.values())
+        log_constant = log_factor + sum(stack.law.constant.sum() for stack in self._stacks)
+        self.maps = Maps(each, np.float64(log_constant))
+
+    def _add(self, parameter: Parameter) -> Map:
+        alike: dict[tuple, list[Slot]] = {}
+        for slot in parameter.slots:
+            alike.setdefault((type(slot.law), slot.places.shape[1:]), []).append(slot)
+        first, laws, n_values = self.size, [], 0
+        sources = np.full(parameter.constants.size, -1)
+        for slots in alike.values():
+            law = Law.stack([slot.law for slot in slots])
+            laws.append(law)
+            span = slice(self.size, self.size + law.centre.size)
+            self._stacks.append(_Stack(parameter, law, slots, span))
+            self.size = span.stop
+            for slot in slots:
+                own = slot.places[0]
+                sources[slot.places] = n_values + np.arange(own.size).reshape(own.shape)
+                n_values += own.size
+        constants = parameter.constants.ravel()[sources < 0]
+        sources[sources < 0] = n_values + np.arange(len(constants))
+        in_place = (sources == np.arange(len(sources))).all()
+        moved = () if in_place else tuple(sources.tolist())
+        return Map(tuple(laws), constants, parameter.name, parameter.shape, first, moved)
+
+    def constrain(self, theta: np.ndarray, names: Container[str] | None = None) -> Params:
+        """All parameters, or those with these names."""
+        chosen = (one for one in self.maps.each if names is None or one.name in names)
+        return {one.name: one.constrain(theta) for one in chosen}
+
+    def unconstrain(self, params: Params, rest: np.ndarray | None = None) -> np.ndarray:
+        """The coordinates of `params`, with those of `rest` for the parameters that it lacks."""
+        name, value = next(iter(params.items()))
+        draws = value.shape[: value.ndim - len(self.parameters[name].shape)]
+        theta = np.tile(self.centre if rest is None else rest, (*draws, 1))
+        for stack in self._stacks:
+            if stack.parameter.name in params:
+                values = params[stack.parameter.name].reshape(*draws, -1)[..., stack.places]
+                u = stack.law.unconstrain(values)
+                theta[..., stack.span] = u.reshape(*draws, stack.law.centre.size)
+        return theta
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        """One draw from the prior."""
+        return _joined(slot.law.sample(rng) for stack in self._stacks for slot in stack.slots)
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        return _joined(stack.law.centre for stack in self._stacks)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The state of each coordinate. States with the same laws have theirs in the same order."""
+        slots = (slot for stack in self._stacks for slot in stack.slots)
+        return _joined(np.full(slot.law.centre.size, slot.state) for slot in slots).astype(int)
+
+    @cached_property
+    def angles(self) -> np.ndarray:
+        """Which coordinates come round again after a turn."""
+        return self._mask(stack for stack in self._stacks if isinstance(stack.law, Angle))
+
+    @cached_property
+    def unbounded(self) -> np.ndarray:
+        """Which coordinates stand for numbers whose range has no edge."""
+
+        def is_plain(law: Law) -> bool:
+            return type(law.base if isinstance(law, Ordered) else law) in (Normal, Angle)
+
+        return self._mask(stack for stack in self._stacks if is_plain(stack.law))
+
+    def coordinates(self, parameters: Iterable[Parameter]) -> np.ndarray:
+        """Which coordinates belong to any of these parameters."""
+        names = {parameter.name for parameter in parameters}
+        return self._mask(stack for stack in self._stacks if stack.parameter.name in names)
+
+    def of_kind(self, *kinds: str) -> np.ndarray:
+        """Which coordinates belong to parameters of these kinds."""
+        return self._mask(stack for stack in self._stacks if stack.parameter.kind in kinds)
+
+    def _mask(self, stacks: Iterable[_Stack]) -> np.ndarray:
+        mask = np.zeros(self.size, bool)
+        for stack in stacks:
+            mask[stack.span] = True
+        return mask
+
+
+def _joined(arrays: Iterable[Array]) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *map(np.ravel, arrays)])

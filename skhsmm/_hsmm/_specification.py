@@ -1,0 +1,182 @@
+"""A model with its prior and all that the user has said about its parameters."""
+
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from ._beliefs import Beliefs
+from ._model import HSMM
+from ._parameter import Parameter, Params
+from ._space import Space
+from ._symmetry import Symmetry
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Without `bayesian`, the prior only lends its scales to the coordinates."""
+
+    hsmm: HSMM
+    beliefs: Beliefs
+    bayesian: bool
+    fixed: Params  # NaN where free
+    tied: tuple[str, ...]
+    symmetry: Symmetry  # the relabellings that change neither likelihood nor prior
+    numbering: Symmetry  # those of them that keep the numbers which the user gave
+    ordered: tuple[tuple[int, ...], ...] = ()  # groups of states whose order is part of the model
+    order_by: str | None = None  # a parameter, or else the level of the first column
+
+    @classmethod
+    def of(
+        cls, hsmm: HSMM, beliefs: Beliefs, bayesian: bool, fixed: Params, tied: tuple[str, ...] = ()
+    ) -> "Specification":
+        """One in which every state keeps its number."""
+        none = Symmetry.none(hsmm.n_states)
+        return cls(hsmm, beliefs, bayesian, fixed, tied, none, none)
+
+    @cached_property
+    def unordered(self) -> dict[str, Parameter]:
+        """The parameters, fixed and tied."""
+        parameters = self.hsmm.parameters(self.beliefs)
+        for name, values in self.fixed.items():
+            parameters[name] = parameters[name].fixed(values)
+        for name in self.tied:
+            parameters[name] = parameters[name].tied()
+        return parameters
+
+    @cached_property
+    def space(self) -> Space:
+        parameters = dict(self.unordered)
+        if self.order_by is not None:
+            for states in self.ordered:
+                parameters[self.order_by] = parameters[self.order_by].ordered(states)
+        # The states of a group have one prior, so one of their equally likely orders is kept.
+        return Space(parameters.values(), sum(math.lgamma(len(own) + 1) for own in self.ordered))
+
+    @property
+    def walls(self) -> tuple[tuple[int, ...], ...]:
+        """The ordered groups whose level is no parameter, so that no law can keep them in order."""
+        return self.ordered if self.order_by is None else ()
+
+    def keys(self, params: Params) -> np.ndarray:
+        """What the states are numbered by, of shape (..., K)."""
+        if self.order_by is None:
+            return self.hsmm.emissions.levels(params)[..., 0]
+        first = (0,) * (len(self.unordered[self.order_by].dims) - 1)
+        return params[self.order_by][..., *first]
+
+    def relabelled(self, params: Params, orders: np.ndarray) -> Params:
+        """Each draw's parameters under its row of `orders`."""
+        result = {}
+        for name, values in params.items():
+            for axis, dim in enumerate(self.unordered[name].dims, start=1):
+                if dim in ("state", "next_state"):
+                    others = [other for other in range(1, values.ndim) if other != axis]
+                    values = np.take_along_axis(values, np.expand_dims(orders, others), axis)
+            result[name] = values
+        return self.hsmm.transitions.rebased(result)
+
+    def with_order(
+        self,
+        order_by: str | None,
+        starting: Params,
+        ruled_out: np.ndarray,
+        thresholds: np.ndarray | None,
+    ) -> "Specification":
+        """Work out which states the user tells apart, and how the others get their numbers.
+
+        `order_by` is the user's argument, `starting` holds starting values, and `thresholds` are
+        those that were given as numbers.
+        """
+        states = range(self.hsmm.n_states)
+        stated = _Marks(self.unordered, self.hsmm.transitions.allowed).with_values(self.fixed)
+        stated = stated.with_states(tuple(self.beliefs.of_columns(j)) for j in states)
+        if ruled_out.size:
+            stated = stated.with_states(column.tobytes() for column in ruled_out.T)
+        unnamed = stated.with_values(starting).symmetry().classes
+        marks = self._with_differences(stated, thresholds)
+        exchangeable = marks.symmetry()
+        groups = [own for own in unnamed if not exchangeable.together(own)]
+
+        key = self._first_free_key(unnamed) if order_by in ("auto", None) else order_by
+        ordered = tuple(own for own in groups if order_by and self._can_order(key, own, order_by))
+        in_order = {state for own in ordered for state in own}
+        marks = marks.with_states(j if j in in_order else None for j in states)
+        symmetry, numbering = marks.symmetry(), marks.with_values(starting).symmetry()
+        if order_by is None:
+            numbering = Symmetry.none(len(states))
+        return replace(self, symmetry=symmetry, numbering=numbering, ordered=ordered, order_by=key)
+
+    def _with_differences(self, marks: "_Marks", thresholds: np.ndarray | None) -> "_Marks":
+        """Add what makes states differ in the model without saying which is which."""
+        hsmm, prior, states = self.hsmm, self.beliefs.prior, range(self.hsmm.n_states)
+        marks = marks.with_states(hsmm.dwells.families)
+        if thresholds is not None:
+            marks = marks.with_states(thresholds)
+        own = [slot for parameter in self.unordered.values() for slot in parameter.slots]
+        if not any(slot.state >= 0 for slot in own):  # draws could not be matched to states
+            marks = marks.with_states(states)
+        if not self.bayesian:
+            return marks
+        marks = marks.with_states(map(self.beliefs.of_dwell, states)).with_moves(prior.transitions)
+        if hsmm.start.is_a_parameter:
+            marks = marks.with_states(prior.initial)
+        return marks.with_states(states) if hsmm.transitions.favours_a_destination else marks
+
+    def _first_free_key(self, classes: Iterable[tuple[int, ...]]) -> str | None:
+        """The level of the first column or, where that is tied or fixed, the next best thing."""
+        level = self.hsmm.emissions.level
+        if level is None:
+            return None
+        states = [state for own in classes if len(own) > 1 for state in own]
+        parameters = self.unordered
+        kinds = {"scale": 0, "location": 1}
+        others = sorted(parameters, key=lambda name: kinds.get(parameters[name].kind, 2))
+        free = (
+            n for n in (level, *others) if len(parameters[n].leading_slots(states)) == len(states)
+        )
+        return next(free, level)
+
+    def _can_order(self, key: str | None, states: tuple[int, ...], order_by: str) -> bool:
+        if key is None:
+            return True
+        laws = [jax.tree.leaves(slot.law) for slot in self.unordered[key].leading_slots(states)]
+        if len(laws) == len(states) and all(np.array_equal(law, laws[0]) for law in laws):
+            return True
+        if order_by != "auto":
+            raise ValueError(
+                f"order_by={order_by!r} cannot order the states {list(states)}: it is not free in "
+                "each, or its prior or family differs between them. Use 'auto' or None."
+            )
+        return False
+
+
+class _Marks:
+    """What is known of each state and of each move, as `Symmetry.of` takes it."""
+
+    def __init__(self, parameters: dict[str, Parameter], moves: Iterable[Iterable]) -> None:
+        self._parameters = parameters
+        self._table: list[list[Hashable]] = [list(row) for row in moves]
+
+    def with_moves(self, marks: Iterable[Iterable[Hashable]]) -> "_Marks":
+        rows = zip(self._table, marks, strict=True)
+        return _Marks(self._parameters, (zip(old, new, strict=True) for old, new in rows))
+
+    def with_states(self, marks: Iterable[Hashable]) -> "_Marks":
+        states = range(len(self._table))
+        return self.with_moves([(j == k, mark) for k in states] for j, mark in enumerate(marks))
+
+    def with_values(self, params: Params) -> "_Marks":
+        marks = self
+        for name, values in params.items():
+            if "next_state" in self._parameters[name].dims:
+                marks = marks.with_moves([repr(move.tolist()) for move in row] for row in values)
+            else:
+                marks = marks.with_states(repr(own.tolist()) for own in values)
+        return marks
+
+    def symmetry(self) -> Symmetry:
+        return Symmetry.of(self._table)

@@ -1,0 +1,45 @@
+"""The law of the first row's sub-state."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..families.laws import Dirichlet
+from ..likelihood._chain import Array
+from ..likelihood._start import log_start
+from ._beliefs import Beliefs
+from ._parameter import Parameter, Params
+
+
+@dataclass(frozen=True)
+class Start:
+    """One of the likelihood's named laws, or ``"fitted"``: a visit begins, in a state by chance."""
+
+    kind: str
+    n_states: int
+
+    @property
+    def is_a_parameter(self) -> bool:
+        return self.kind == "fitted"
+
+    def parameters(self, beliefs: Beliefs) -> list[Parameter]:
+        if not self.is_a_parameter:
+            return []
+        slots = [(Dirichlet(beliefs.prior.initial), (slice(None),))]
+        return [Parameter.of("initial", ("state",), "shape", np.zeros(self.n_states), slots)]
+
+    def with_probabilities(self, probabilities: np.ndarray) -> Params:
+        return {"initial": probabilities} if self.is_a_parameter else {}
+
+    def guess(self, first_states: np.ndarray) -> Params:
+        return self.with_probabilities(np.bincount(first_states, minlength=self.n_states) + 1.0)
+
+    def log_table(
+        self, params: Params, logits: Array, log_survival: Array, matrix: Array, thresholds: Array
+    ) -> Array:
+        """Of shape (K, W), with any covariates at their origin."""
+        if not self.is_a_parameter:
+            return log_start(self.kind, logits, log_survival, matrix, thresholds)
+        just_begun = np.arange(logits.shape[1]) == 0
+        return jnp.where(just_begun, jnp.log(params["initial"])[:, None], -jnp.inf)

@@ -1,0 +1,111 @@
+"""The relabellings of the states that leave something as it is."""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+_MOST_MOVES = 1000  # a cycle of K states has K; only contrived structures have more
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """Any of the `moves`, followed by any shuffle within the `classes`.
+
+    A relabelling is an `order`: new state j is old state ``order[j]``.
+    """
+
+    classes: tuple[tuple[int, ...], ...]
+    moves: tuple[tuple[int, ...], ...]  # such as the turns of a cycle; the first changes nothing
+
+    @classmethod
+    def none(cls, n_states: int) -> "Symmetry":
+        return cls.within((), n_states)
+
+    @classmethod
+    def within(cls, classes: tuple[tuple[int, ...], ...], n_states: int) -> "Symmetry":
+        return cls(classes, (tuple(range(n_states)),))
+
+    @classmethod
+    def of(cls, marks: Sequence[Sequence[Hashable]]) -> "Symmetry":
+        """``marks[j][k]`` is what is known of the move from j to k, or for k = j of the state."""
+        codes: dict[Hashable, int] = {}
+        table = np.array([[codes.setdefault(mark, len(codes)) for mark in row] for row in marks])
+        classes: list[list[int]] = []
+        for state in range(len(table)):
+            twins = next((own for own in classes if _can_swap(table, own[0], state)), None)
+            if twins is None:
+                classes.append([state])
+            else:
+                twins.append(state)
+        moves = list(islice(_moves(table, classes, []), _MOST_MOVES + 1))
+        return cls(
+            tuple(map(tuple, classes)), tuple(moves[: 1 if len(moves) > _MOST_MOVES else None])
+        )
+
+    @property
+    def log_size(self) -> float:
+        """The logarithm of the number of relabellings."""
+        return math.log(len(self.moves)) + sum(math.lgamma(len(own) + 1) for own in self.classes)
+
+    @property
+    def orbits(self) -> np.ndarray:
+        """Whether some relabelling turns state k into state j, as a (K, K) matrix."""
+        moves = np.array(self.moves)
+        orbits = np.eye(moves.shape[1], dtype=bool)
+        for own in self.classes:
+            orbits[np.ix_(list(own), moves[:, own].ravel())] = True
+        return orbits
+
+    def together(self, states: Sequence[int]) -> bool:
+        """Whether these states can be shuffled at will."""
+        return len(states) == 1 or any(set(states) <= set(own) for own in self.classes)
+
+    def rising(self, keys: np.ndarray) -> np.ndarray:
+        """For each row of (n, K) `keys`, the order that puts the lowest keys first."""
+        options = np.tile(np.array(self.moves), (len(keys), 1, 1))
+        moved = keys[:, np.array(self.moves)]
+        for own in map(list, self.classes):
+            ranks = np.argsort(moved[..., own], axis=-1, kind="stable")
+            options[..., own] = np.take_along_axis(options[..., own], ranks, axis=-1)
+        final = np.take_along_axis(keys[:, None], options, axis=-1)
+        best = np.lexsort(np.moveaxis(final, -1, 0)[::-1])[:, 0]
+        return options[np.arange(len(keys)), best]
+
+    def cheapest(self, costs: np.ndarray) -> np.ndarray:
+        """For each of (n, K, K) `costs`, the order with the least sum of ``costs[j, order[j]]``."""
+        states = np.arange(costs.shape[1])
+        orders = np.tile(states, (len(costs), 1))
+        for i in np.flatnonzero((costs.argmin(axis=2) != states).any(axis=1)):
+            options = np.array(self.moves)
+            for order in options:
+                for own in (list(own) for own in self.classes if len(own) > 1):
+                    chosen = linear_sum_assignment(costs[i][own][:, order[own]])[1]
+                    order[own] = order[own][chosen]
+            orders[i] = options[costs[i][states, options].sum(axis=1).argmin()]
+        return orders
+
+
+def _can_swap(table: np.ndarray, j: int, k: int) -> bool:
+    order = np.arange(len(table))
+    order[[j, k]] = k, j
+    return bool((table[np.ix_(order, order)] == table).all())
+
+
+def _moves(
+    table: np.ndarray, classes: list[list[int]], images: list[list[int]]
+) -> Iterator[tuple[int, ...]]:
+    """Each way to send whole classes to classes that begins with `images`, by backtracking."""
+    old = [state for own in images for state in own]
+    new = [state for own in classes[: len(images)] for state in own]
+    if not (table[np.ix_(old, old)] == table[np.ix_(new, new)]).all():
+        return
+    if len(images) == len(classes):
+        yield tuple(old[place] for place in np.argsort(new))
+        return
+    for own in classes:
+        if own not in images and len(own) == len(classes[len(images)]):
+            yield from _moves(table, classes, [*images, own])

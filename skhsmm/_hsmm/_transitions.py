@@ -1,0 +1,112 @@
+"""Where a visit goes when it ends."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from ..families.laws import Dirichlet, Normal, namespace
+from ..likelihood._chain import Array
+from ._beliefs import Beliefs
+from ._parameter import Parameter, Params
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """The states that may follow each, and `n_terms` covariates of the choice between them.
+
+    A state with no destination is absorbing, and has a 1 on the diagonal of the matrix.
+    """
+
+    destinations: tuple[tuple[int, ...], ...]
+    n_terms: int = 0
+
+    @classmethod
+    def allowing(cls, allowed: np.ndarray, n_terms: int = 0) -> "Transitions":
+        """From a boolean matrix, whose diagonal is ignored."""
+        others = allowed & ~np.eye(len(allowed), dtype=bool)
+        return cls(tuple(tuple(np.flatnonzero(row).tolist()) for row in others), n_terms)
+
+    @property
+    def allowed(self) -> np.ndarray:
+        states = range(len(self.destinations))
+        return np.array([[k in own for k in states] for own in self.destinations])
+
+    @property
+    def irreducible(self) -> bool:
+        return bool(reachable(self.allowed).all())
+
+    @property
+    def interchangeable(self) -> np.ndarray:
+        """Whether states j and k may lead to the same others, as a (K, K) matrix."""
+        reach = self.allowed | np.eye(len(self.destinations), dtype=bool)
+        return (reach[:, None] == reach).all(axis=2)
+
+    def parameters(self, beliefs: Beliefs) -> list[Parameter]:
+        concentrations = beliefs.prior.transitions
+        slots = [
+            (Dirichlet(concentrations[j, list(own)]), (j, list(own)))
+            for j, own in enumerate(self.destinations)
+            if len(own) > 1
+        ]
+        allowed = self.allowed
+        constants = allowed + np.diag(~allowed.any(axis=1)).astype(float)
+        parameter = Parameter.of("transitions", ("state", "next_state"), "shape", constants, slots)
+        return [replace(parameter, shown=allowed)]
+
+    def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
+        """Those of each state's first destination are 0."""
+        if not self.n_terms:
+            return []
+        law = Normal(0.0, beliefs.prior.switching_scale / beliefs.transition_units)
+        slots = [(law, (j, k)) for j, own in enumerate(self.destinations) for k in own[1:]]
+        constants = np.zeros((*self.allowed.shape, self.n_terms))
+        dims = ("state", "next_state", "transition_coef_term")
+        return [Parameter.of("transition_coef", dims, "coefficient", constants, slots)]
+
+    def guess(self, visits: np.ndarray) -> Params:
+        switches = np.ones(self.allowed.shape)
+        np.add.at(switches, (visits[:-1], visits[1:]), 1)
+        return self.with_matrix(switches)
+
+    def with_matrix(self, matrix: np.ndarray) -> Params:
+        return {"transitions": matrix}
+
+    def matrix(self, params: Params) -> Array:
+        """With any covariates at their origin."""
+        return params["transitions"]
+
+    def log_matrices(self, params: Params, covariates: Array) -> Array:
+        """(..., T, K, K) for (P, T) covariates, or (..., 1, K, K) without any."""
+        matrix = self.matrix(params)
+        xp = namespace(matrix)
+        with np.errstate(divide="ignore"):
+            logs = xp.log(matrix)[..., None, :, :]
+        if not self.n_terms:
+            return logs
+        logs = logs + xp.moveaxis(params["transition_coef"] @ covariates, -1, -3)
+        if xp is np:
+            return logs - np.logaddexp.reduce(logs, axis=-1, keepdims=True)
+        return jax.nn.log_softmax(logs)
+
+    def rebased(self, params: Params) -> Params:
+        """After a relabelling, with the coefficients of each first destination at 0 again."""
+        if "transition_coef" not in params:
+            return params
+        allowed, coefficients = self.allowed, params["transition_coef"]
+        first = coefficients[..., np.arange(len(allowed)), allowed.argmax(axis=1), :]
+        rebased = np.where(allowed[..., None], coefficients - first[..., None, :], 0.0)
+        return params | {"transition_coef": rebased}
+
+    @property
+    def favours_a_destination(self) -> bool:
+        """Whether the coefficients' prior depends on which destination comes first."""
+        return bool(self.n_terms) and max(map(len, self.destinations)) > 2
+
+
+def reachable(moves: np.ndarray) -> np.ndarray:
+    """Whether state j leads to state k in any number of these moves, or none."""
+    reach = moves | np.eye(len(moves), dtype=bool)
+    for _ in range(len(moves).bit_length()):
+        reach = reach @ reach
+    return reach

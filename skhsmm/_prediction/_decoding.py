@@ -1,0 +1,101 @@
+"""Which state a series is in, and how well the model explains it. Results follow the input rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data._sequences import Frame, Grid
+from .._hsmm._draws import log_forecast_density
+from .._hsmm._rows import Rows
+from .._limits import check_cells
+from ._model import FittedModel
+from ._predictive import pseudo_residuals
+
+
+def _decided_by(rows: Rows, grid: Grid) -> np.ndarray:
+    """For each step, the one whose state it takes: itself, unless it only serves as a lag."""
+    steps = np.arange(len(rows))
+    before_the_first = np.append((rows.starts & ~grid.starts)[1:], False)
+    return np.minimum.accumulate(np.where(before_the_first, len(rows), steps)[::-1])[::-1]
+
+
+def best_path(model: FittedModel, frame: Frame) -> np.ndarray:
+    rows, grid = model.encode(frame)
+    return model.point.best_path(rows)[_decided_by(rows, grid)[grid.places]]
+
+
+def drawn_paths(
+    model: FittedModel, frame: Frame, n_paths: int, rng: np.random.Generator
+) -> np.ndarray:
+    rows, grid = model.encode(frame)
+    check_cells("These paths", n_paths * len(rows), "Ask for fewer paths.")
+    paths = model.thinned(n_paths).drawn_paths(rows, n_paths, rng)
+    return paths[:, _decided_by(rows, grid)[grid.places]]
+
+
+def smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
+    rows, grid = model.encode(frame)
+    total = np.asarray(sum(one.smoothed for one in model.draws.possible_passes(rows)))
+    return (total / total.sum(axis=1, keepdims=True))[_decided_by(rows, grid)[grid.places]]
+
+
+def filtered(model: FittedModel, frame: Frame) -> np.ndarray:
+    rows, grid = model.encode(frame)
+    total = np.asarray(sum(one.filtered() for one in model.draws.possible_passes(rows)))
+    return total[grid.places] / len(model.draws)
+
+
+def log_densities(model: FittedModel, frame: Frame) -> np.ndarray:
+    """Of each row given those before it, and NaN where it has no modelled value."""
+    rows, grid = model.encode(frame)
+    total = np.full(len(rows), -np.inf)
+    for one in model.draws.passes(rows):
+        total = np.logaddexp(
+            total, log_forecast_density(one.log_predicted, one.log_emissions, rows)
+        )
+    return np.where(rows.observed, total - np.log(len(model.draws)), np.nan)[grid.places]
+
+
+def log_likelihood(model: FittedModel, frame: Frame) -> float:
+    return model.point.first_pass(model.encode(frame)[0]).value
+
+
+def residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
+    rows, grid = model.encode(frame)
+    return pseudo_residuals(model.draws, rows, rng)[grid.places]
+
+
+def information_criteria(
+    model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None, with_icl: bool = False
+) -> dict[str, float]:
+    """AIC, BIC and, at the price of a decoding, ICL."""
+    rows, _ = model.encode(frame, ruled_out)
+    value, size = model.point.first_pass(rows).value, model.spec.space.size
+    penalty = size * float(np.log(rows.observed.sum()))
+    criteria = {"aic": 2 * size - 2 * value, "bic": penalty - 2 * value}
+    if not with_icl:
+        return criteria
+    off_path = model.point.best_path(rows)[:, None] != np.arange(model.hsmm.n_states)
+    along_path = replace(rows, ruled_out=off_path & rows.observed[:, None])
+    return criteria | {"icl": penalty - 2 * model.point.first_pass(along_path).value}
+
+
+def segments(model: FittedModel, frame: Frame) -> pd.DataFrame:
+    rows, grid = model.encode(frame)
+    path = model.point.best_path(rows)[_decided_by(rows, grid)]
+    first = np.flatnonzero(grid.starts | (np.diff(path, prepend=-1) != 0))
+    last = np.append(first[1:], len(path)) - 1
+    columns: dict[str, Any] = {}
+    if frame.labels != [None]:
+        columns["subject"] = [frame.labels[subject] for subject in grid.subjects[first]]
+    columns["state"] = model.named(path[first])
+    columns["start"] = frame.axis.index(grid.ticks[first])
+    columns["end"] = frame.axis.index(grid.ticks[last])
+    columns["length"] = lengths = last - first + 1
+    if frame.axis.kind != "integer":
+        columns["duration"] = pd.to_timedelta(lengths * frame.axis.step, "us")
+    columns["missing"] = np.add.reduceat(~rows.observed, first) / lengths
+    columns["censored"] = grid.starts[first] | np.append(grid.starts, True)[last + 1]
+    return pd.DataFrame(columns)

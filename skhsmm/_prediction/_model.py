@@ -1,0 +1,130 @@
+"""A fitted model, as one immutable value."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._data._design import Design
+from .._data._periodicity import check_phase, openings_of
+from .._data._sequences import Frame, Grid, read_frame
+from .._data._tables import as_table
+from .._data._time_axis import TimeAxis
+from .._fitting._posterior import Posterior
+from .._fitting._target import Target
+from .._hsmm._draws import Draws
+from .._hsmm._model import HSMM
+from .._hsmm._rows import Rows
+from .._hsmm._specification import Specification
+from .._warn import warn
+from ..exceptions import DataWarning
+
+PREDICTION_DRAWS = 128
+"""Predictions average over this many draws, spread evenly through the chains."""
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """All that a fitted estimator knows. Its fields are what saved files hold."""
+
+    spec: Specification
+    design: Design
+    posterior: Posterior
+    thresholds: np.ndarray
+    approximation_errors: np.ndarray
+    seed: int = 0
+    training: Frame | None = None  # None for a model that was built from parameters
+    known_states: np.ndarray | None = None  # (training rows, K) bool, true where ruled out
+    state_names: list | None = None
+    digest: str | None = None
+
+    @property
+    def hsmm(self) -> HSMM:
+        return self.spec.hsmm
+
+    def on(self, backend: str) -> "FittedModel":
+        if backend == self.hsmm.backend:
+            return self
+        return replace(self, spec=replace(self.spec, hsmm=replace(self.hsmm, backend=backend)))
+
+    @cached_property
+    def point(self) -> Draws:
+        return Draws.at(self.hsmm, self.posterior.point, self.thresholds)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return self.thinned(PREDICTION_DRAWS)
+
+    def thinned(self, count: int) -> Draws:
+        """At most so many draws."""
+        if self.posterior.draws is None:
+            return self.point
+        return Draws(self.hsmm, self.posterior.thinned(count), self.thresholds)
+
+    def history(self, purpose: str) -> Frame:
+        """The training data."""
+        if self.training is None:
+            raise ValueError(f"This model was built from parameters, so {purpose} needs X.")
+        return self.training
+
+    def target(self, purpose: str, n_threads: int) -> Target:
+        """The density that was fitted."""
+        rows, _ = self.encode(self.history(purpose), self.known_states)
+        return Target(self.spec, rows, self.thresholds, n_threads)
+
+    def encode(self, frame: Frame, ruled_out: np.ndarray | None = None) -> tuple[Rows, Grid]:
+        return self.design.encode(frame, self.hsmm.emissions.families, ruled_out)
+
+    def read(
+        self,
+        X: Any,
+        groups: Any,
+        *,
+        continues: bool = False,
+        axis: TimeAxis | None = None,
+        warn_if_single: bool = True,
+    ) -> Frame:
+        """Validate new data. If it `continues` other rows, the caller places it in time."""
+        training, table = self.training, as_table(X)
+        values = self.design.columns.values(table, check_names=training is not None)
+        frame = read_frame(table, values, groups, axis or (training.axis if training else None))
+        if training is not None and len(training.labels) > 1:
+            frame = _among_subjects(frame, training, warn_if_single and not continues)
+        if not continues or frame.timed:
+            self.check_phase(frame)
+        return frame
+
+    def read_or_recall(self, X: Any, groups: Any, purpose: str) -> Frame:
+        return self.history(purpose) if X is None else self.read(X, groups)
+
+    def check_phase(self, frame: Frame) -> None:
+        if self.design.harmonics is not None:
+            training = self.history("the phase")
+            check_phase(frame, training.axis, openings_of(training))
+
+    def named(self, states: np.ndarray) -> np.ndarray:
+        """The states under the names that the labels gave them, if they did."""
+        return states if self.state_names is None else np.array(self.state_names, object)[states]
+
+    def state_number(self, argument: str, state: Any) -> int:
+        known = [*(self.state_names or ()), *range(self.hsmm.n_states)]
+        if isinstance(state, bool) or np.ndim(state) or state not in known:
+            raise ValueError(f"{argument} must be one of the states {known}, got {state!r}.")
+        return known.index(state) % self.hsmm.n_states
+
+
+def _among_subjects(frame: Frame, training: Frame, warn_if_single: bool) -> Frame:
+    """New rows for a model that was fitted to several sequences."""
+    if frame.labels == [None] and warn_if_single and not training.anonymous:
+        warn(
+            f"The model was fitted to {len(training.labels)} sequences, but X has no groups or "
+            "(subject, time) index, so it is taken as one. Under cross-validation, groups "
+            "reach score only with metadata routing on; a MultiIndex always does.",
+            DataWarning,
+        )
+    numbered = frame.timed and frame.axis.kind == "integer" and len(frame.labels) == 1
+    if numbered and not training.timed:
+        # Row numbers were no clock in training, so they are none for one held-out subject.
+        return replace(frame, ticks=frame.ticks - frame.ticks[0], timed=False)
+    return frame

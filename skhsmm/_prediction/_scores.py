@@ -1,0 +1,181 @@
+"""How good the forecasts of rows are that continue the training data."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data._future import horizon_steps
+from .._data._sequences import Frame
+from .._hsmm._draws import log_forecast_density
+from .._hsmm._rows import Rows
+from .._limits import check_cells, check_choice, check_fraction
+from .._warn import warn
+from ..exceptions import DataWarning
+from ._filter import Filter
+from ._forecasts import Unit, future_paths, own_units
+from ._model import FittedModel
+from ._predictive import Ensemble, Predictive, mixtures
+from ._stepping import log_sum
+
+METRICS = ("log_score", "crps", "coverage")
+
+_BATCH = 4096  # rows that are scored together
+_N_PATHS = 2048  # for each forecast of an autoregression
+
+Laws = Iterable[tuple[slice, Predictive]]
+
+
+def evaluate(
+    model: FittedModel,
+    X: Any,
+    groups: Any,
+    horizon: Any,
+    level: float,
+    metrics: Sequence[str],
+    units: Sequence[Unit] = (),
+) -> pd.DataFrame:
+    frame, level = model.read(X, groups, continues=True), check_fraction("level", level)
+    metrics = [check_choice("metrics", metric, METRICS) for metric in metrics]
+    scores = _Scorer(model, horizon, level, metrics, units or own_units(model))(frame)
+    return pd.DataFrame(scores, X.index if hasattr(X, "iloc") else None, metrics)
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    model: FittedModel
+    horizon: Any
+    level: float
+    metrics: Sequence[str]
+    units: Sequence[Unit]
+
+    def __call__(self, frame: Frame) -> np.ndarray:
+        """A row for each of the frame's, and a column per metric."""
+        if np.isnan(frame.values[:, self.model.design.roles.observed]).all():
+            raise ValueError("X is all NaN, so there is nothing to score.")
+        scores = np.full((len(frame.values), len(self.metrics)), np.nan)
+        for label, which in frame.each_subject():
+            filter_, own = self._after_training(label, frame), frame.alone(which)
+            axis = (filter_.recent or frame).axis
+            block = None if self.horizon is None else horizon_steps(axis, self.horizon)
+            by_paths = self.model.design.n_lags and block != 1
+            scores[which] = (self._by_paths if by_paths else self._exactly)(filter_, own, block)
+        return scores
+
+    def _after_training(self, label: Any, frame: Frame) -> Filter:
+        """A filter that has seen this subject's training rows, if there are any."""
+        training = self.model.training
+        known = {} if training is None or frame.anonymous else dict(training.each_subject())
+        if label is None and len(known) > 1:
+            raise ValueError(
+                f"The model was fitted to {len(known)} sequences, so X must say whose rows it "
+                "holds: give it a (subject, time) index, or pass groups."
+            )
+        rows = next(iter(known.values()), None) if label is None else known.get(label)
+        if training is not None and rows is not None:
+            return Filter.after(self.model, training.alone(rows))
+        if None in known or str(label) in map(str, known):
+            warn(
+                f"{label!r} is not among the training labels {list(known)[:5]}, so it is forecast "
+                "as a new subject. To continue a sequence, label it as it was labelled in fit.",
+                DataWarning,
+            )
+        if not frame.timed:
+            self.model.check_phase(frame)
+        return Filter(self.model)
+
+    def _exactly(self, filter_: Filter, frame: Frame, block: int | None) -> np.ndarray:
+        parts = []
+        for rows, places in filter_.stretches(frame):
+            size = block or len(rows)
+            cells = 4 * size * len(filter_.draws) * self.model.hsmm.n_states
+            check_cells("Scoring this forecast", cells, "Give a horizon.")
+            batches = _in_blocks(rows, size * max(1, _BATCH // size))
+            parts.append(np.vstack([self._batch(filter_, one, size) for one in batches])[places])
+        return np.vstack(parts)
+
+    def _batch(self, filter_: Filter, rows: Rows, block: int) -> np.ndarray:
+        predicted, emissions = [], []
+        # One sweep gives every one-step forecast.
+        for part in _in_blocks(rows, block if block > 1 else len(rows)):
+            blind = filter_.look_ahead(part) if block > 1 else None
+            seen, log_emissions = filter_.forecast_and_take_in(part)
+            predicted.append(seen if blind is None else blind)
+            emissions.append(log_emissions)
+        log_weights = np.concatenate(predicted, axis=1)
+        density = log_forecast_density(log_weights, np.concatenate(emissions, axis=1), rows)
+        weights = np.exp(log_weights)
+        laws = [mixtures(filter_.draws, weights, rows, c) for c in range(len(self.units))]
+        return self._table(rows, log_sum(density, axis=0), laws)
+
+    def _by_paths(self, filter_: Filter, frame: Frame, block: int | None) -> np.ndarray:
+        """A sequence's first modelled row is forecast one step ahead, from the rows before it."""
+        rng, parts = np.random.default_rng([self.model.seed, 3]), []
+        for rows, places in filter_.stretches(frame, cut_every=block):
+            first = [self._batch(filter_, rows[:1], 1)] if rows.starts[0] else []
+            rest = rows[len(first) :]
+            scores = [*first, self._simulated(filter_, rest, rng)] if len(rest) else first
+            parts.append(np.vstack(scores)[places])
+        return np.vstack(parts)
+
+    def _simulated(self, filter_: Filter, rows: Rows, rng: np.random.Generator) -> np.ndarray:
+        paths = future_paths(filter_, rows, _N_PATHS, rng)
+        draws, densities = filter_.draws.only(filter_.resampled(_N_PATHS)), []
+        for i in range(len(draws)):
+            states, lagged = paths.states[i :: len(draws)], paths.lagged[i :: len(draws)]
+            tiled = rows[np.tile(np.arange(len(rows)), len(states))]
+            tiled = replace(tiled, lagged=np.concatenate(lagged), emission_weight=1.0)
+            logs = draws.only(slice(i, i + 1)).log_emissions(tiled)[0]
+            densities.append(logs[np.arange(len(logs)), states.ravel()].reshape(states.shape))
+        filter_.forecast_and_take_in(rows)
+        laws = [[(slice(None), Ensemble(values))] for values in np.moveaxis(paths.values, 2, 0)]
+        return self._table(rows, log_sum(np.vstack(densities), axis=0) - np.log(_N_PATHS), laws)
+
+    def _table(self, rows: Rows, log_density: np.ndarray, laws: Sequence[Laws]) -> np.ndarray:
+        seen = ~np.isnan(rows.y)
+        each = {name: np.zeros_like(rows.y) for name in self.metrics if name != "log_score"}
+        for c, unit in enumerate(self.units if each else ()):
+            y = np.nan_to_num(
+                rows.y[:, c], nan=rows.y[seen[:, c].argmax(), c] if seen[:, c].any() else 0
+            )
+            for where, law in laws[c]:
+                if "crps" in each:
+                    each["crps"][where, c] = law.crps(y[where], unit.rescale)
+                if "coverage" in each:
+                    each["coverage"][where, c] = law.covers(y[where], self.level)
+        with np.errstate(invalid="ignore"):
+            scores = {
+                name: v.sum(axis=1, where=seen) / seen.sum(axis=1) for name, v in each.items()
+            }
+        scores["log_score"] = np.where(rows.observed, log_density - self._log_slopes(rows), np.nan)
+        return np.column_stack([scores[name] for name in self.metrics])
+
+    def _log_slopes(self, rows: Rows) -> np.ndarray:
+        """The log Jacobian from the model's scale to the user's. Probabilities need none."""
+        total, model = np.zeros(len(rows)), self.model
+        for c, unit in enumerate(self.units if "log_score" in self.metrics else ()):
+            support, y = model.hsmm.emissions.families[c].support, rows.y[:, c]
+            dense = ~np.isnan(y) & (support != "counts") & ((y != 0) | (support != "non_negative"))
+            if unit.rescale is not None and dense.any():
+                training = model.history("a score").values[:, model.design.roles.observed[c]]
+                total[dense] += _log_slope(unit.rescale, y[dense], training)
+        return total
+
+
+def _log_slope(rescale: Any, y: np.ndarray, training: np.ndarray) -> np.ndarray:
+    """Where the map is flat, as a square is at 0, it is the slope to the next training value."""
+    step = 1e-6 * np.nanstd(training)
+    below, here, above = rescale(np.array([y - step, y, y + step]))
+    slopes = np.abs(above - below) / (2 * step)
+    flat = (below == here) | (above == here) | ((above - here) * (here - below) < 0)
+    for value in np.unique(y[flat]):
+        others = training[np.abs(training - value) > 2 * step]
+        pair = np.array([value, others[np.abs(others - value).argmin()]])
+        slopes[y == value] = np.abs(np.diff(rescale(pair)) / np.diff(pair))
+    return np.log(slopes)
+
+
+def _in_blocks(rows: Rows, size: int) -> Iterator[Rows]:
+    return (rows[first : first + size] for first in range(0, len(rows), size))

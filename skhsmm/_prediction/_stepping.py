@@ -1,0 +1,61 @@
+"""The forward recursion for all draws at once, a step at a time and on logarithms.
+
+For a few rows this is quicker than a call of the kernel for each draw. It also keeps masses of any
+smallness, which the next row of a stream may need.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._hsmm._draws import Draws
+from .._hsmm._rows import Rows
+
+_LOWEST = np.finfo(float).min
+
+
+def log_sum(logs: np.ndarray, axis: int = -1) -> np.ndarray:
+    """SciPy's ``logsumexp``, without the checks that take most of its time on small arrays."""
+    top = np.maximum(logs.max(axis=axis, keepdims=True), _LOWEST)
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
+
+
+class Move(NamedTuple):
+    """From one row to the next. Masses and hazards have the shape (draw, K, largest threshold)."""
+
+    log_leave: np.ndarray
+    log_stay: np.ndarray
+    log_transitions: np.ndarray  # (draw, K, K)
+    thresholds: np.ndarray
+
+    def of_stayers(self, log_masses: np.ndarray) -> np.ndarray:
+        """The masses that have not left their visit."""
+        staying = log_masses + self.log_stay
+        moved = np.full_like(staying, -np.inf)
+        for state, count in enumerate(self.thresholds):
+            moved[:, state, 1:count] = staying[:, state, : count - 1]
+        tails = np.s_[:, np.arange(len(self.thresholds)), self.thresholds - 1]
+        moved[tails] = np.logaddexp(moved[tails], staying[tails])
+        return moved
+
+    def of_all(self, log_masses: np.ndarray) -> np.ndarray:
+        leaving = log_sum(log_masses + self.log_leave)
+        entering = np.logaddexp.reduce(leaving[:, :, None] + self.log_transitions, axis=1)
+        moved = self.of_stayers(log_masses)
+        moved[..., 0] = np.logaddexp(moved[..., 0], entering)
+        return moved
+
+
+def moves(draws: Draws, rows: Rows) -> Iterator[Move]:
+    """The move after each row."""
+    hsmm, (log_leave, log_stay) = draws.hsmm, draws.log_hazards
+    shifts = hsmm.dwells.shifts(draws.params, rows.hazard_x.T)
+    matrices = hsmm.transitions.log_matrices(draws.params, rows.transition_x.T)
+    for t in range(len(rows)):
+        if shifts.size:
+            logits = draws.tables[0] + shifts[..., t, None]
+            log_stay = -np.logaddexp(0, logits)
+            log_leave = -np.logaddexp(0, -logits)
+        yield Move(log_leave, log_stay, matrices[:, t % matrices.shape[1]], draws.thresholds)

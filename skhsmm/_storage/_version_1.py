@@ -1,0 +1,128 @@
+"""Format version 1, which held an estimator's attributes as they were, brought up to date."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from inspect import signature
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from .._data._clocks import Harmonics
+from .._data._design import Design
+from .._data._roles import PARTS, Roles
+from .._data._sequences import Frame
+from .._data._tables import Columns
+from .._data._time_axis import TimeAxis
+from .._fitting._posterior import Mode, Posterior
+from .._hsmm._beliefs import Beliefs
+from .._hsmm._dwells import Dwells
+from .._hsmm._emissions import Emissions
+from .._hsmm._model import HSMM
+from .._hsmm._parameter import Params
+from .._hsmm._specification import Specification
+from .._hsmm._start import Start
+from .._hsmm._transitions import Transitions
+from .._prediction._model import FittedModel
+
+RECORDS: dict[str, Callable] = {
+    "Fit": SimpleNamespace,
+    "Roles": SimpleNamespace,
+    "Clock": TimeAxis,
+    "Frame": lambda clock, **others: Frame(axis=clock, **others),
+}
+"""What builds the private classes of that version from their attributes."""
+
+_PRIVATE = ("_fit", "_scales", "_sd_floors", "_importance", "_n_waves")
+
+
+def estimator_state(kind: Any, old: dict[str, Any]) -> dict[str, Any]:
+    """What `Storable` stores today, for an estimator of this class."""
+    attributes = {"_axis" if name == "_clock" else name: value for name, value in old.items()}
+    if "_fit" in old:
+        kept = {k: v for k, v in old.items() if k not in _PRIVATE and not k.endswith("_")}
+        attributes = kept | {"_fitted": _fitted_model(old)}
+    arguments = {n: attributes.pop(n) for n in signature(kind).parameters if n in attributes}
+    fitted = {name: attributes.pop(name) for name in kind._saved if name in attributes}
+    return {"arguments": arguments, "fitted": fitted, "attached": attributes}
+
+
+def _fitted_model(old: dict[str, Any]) -> FittedModel:
+    fit, design = old["_fit"], _design(old)
+    n_states = len(fit.dwells)
+    n_emission, n_hazard, n_transition = (len(design.terms(part)) for part in PARTS)
+    hsmm = HSMM(
+        Start(fit.initial, n_states),
+        Dwells(fit.dwells, n_hazard),
+        Transitions.allowing(np.ones((n_states, n_states), bool), n_transition),
+        Emissions(fit.emissions, n_states, n_emission),
+        old["backend_"],
+    )
+    spec = Specification.of(hsmm, hsmm.vague_beliefs(), "prior_" in old, {})
+    if fit.training is not None:
+        rows, _ = design.encode(fit.training, fit.emissions)
+        floors = old.get("_sd_floors", np.zeros(len(fit.emissions)))
+        beliefs = Beliefs(old.get("prior_") or old["_scales"], floors, *design.units(rows))
+        # The order of the means was part of every model.
+        ordered = (tuple(range(n_states)),) if n_states > 1 else ()
+        spec = replace(spec, beliefs=beliefs, ordered=ordered, order_by=hsmm.emissions.level)
+    return FittedModel(
+        spec=spec,
+        design=design,
+        posterior=_posterior(old, hsmm),
+        thresholds=old["thresholds_"],
+        approximation_errors=old["approximation_error_"],
+        seed=fit.seed,
+        training=fit.training,
+        known_states=fit.known_states,
+        digest=old.get("data_digest_"),
+    )
+
+
+def _design(old: dict[str, Any]) -> Design:
+    roles, harmonics = old["_fit"].roles, None
+    if "frequency_" in old:
+        harmonics = Harmonics(
+            old["frequency_"], old["_n_waves"], PARTS[:1], old["frequency_draws_"]
+        )
+    acting_on = {part: getattr(roles, part) for part in PARTS}
+    return Design(
+        Columns(list(roles.names), "feature_names_in_" in old, {}),
+        Roles(roles.observed, acting_on, roles.typical, roles.origins),
+        harmonics=harmonics,
+    )
+
+
+def _posterior(old: dict[str, Any], hsmm: HSMM) -> Posterior:
+    fit, evidence = old["_fit"], old.get("_importance")
+    point = _arrays(fit.point, hsmm, old["params_"])
+    draws = fit.draws and _arrays(fit.draws, hsmm, old["posterior_"])
+    mode = Mode(_arrays(fit.mode, hsmm, point), point, draws, evidence=evidence)
+    if draws:
+        method = "nuts" if evidence is None else "importance"
+    else:
+        method = "given" if fit.training is None else "em"
+    problems = () if old["converged_"] else ("its fit said so",)
+    return Posterior(
+        method, (mode,), problems, dict(old.get("diagnostics_", {})), old.get("history_")
+    )
+
+
+def _arrays(blocks: Params, hsmm: HSMM, like: Params) -> Params:
+    """From keys such as ``dwell/0/mean``, and matrices that lacked their diagonal."""
+    params = {name: np.array(values) for name, values in like.items()}
+    parts: dict[str, list] = {"dwell": hsmm.dwells.blocks, "emission": hsmm.emissions.blocks}
+    rows, columns = np.nonzero(hsmm.transitions.allowed)
+    for key, values in blocks.items():
+        if "/" in key:
+            part, number, name = key.split("/")
+            parts[part][int(number)].update(params, {name: values})
+        elif key == "destinations" and len(rows):
+            params["transitions"][..., rows, columns] = values.reshape(*values.shape[:-2], -1)
+        elif key == "transition_coef":
+            later = np.arange(len(rows)) % (hsmm.n_states - 1) > 0
+            flat = values.reshape(*values.shape[:-3], -1, values.shape[-1])
+            params[key][..., rows[later], columns[later], :] = flat
+        elif key in params:
+            params[key] = values
+    return params

@@ -1,0 +1,81 @@
+"""The public attributes of a fitted estimator, which all follow from its `FittedModel`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Bunch
+
+from .._fitting._posterior import Mode
+from .._prediction._model import FittedModel
+
+
+def attributes_of(model: FittedModel) -> dict[str, Any]:
+    return _of_data(model) | _of_parameters(model) | _of_method(model)
+
+
+def _of_data(model: FittedModel) -> dict[str, Any]:
+    design, roles, names = model.design, model.design.roles, model.design.columns.names
+    found = {
+        "n_features_in_": len(names),
+        "observed_columns_": np.array(roles.observed),
+        "covariate_origins_": {names[c]: roles.origins[c] for c in roles.covariates},
+        "emission_weight_": design.emission_weight,
+    }
+    if design.columns.named:
+        found["feature_names_in_"] = np.array(names, object)
+    if design.columns.symbols:
+        found["symbols_"] = {names[c]: list(own) for c, own in design.columns.symbols.items()}
+    if design.n_lags:
+        found["lag_origins_"] = design.lag_origins
+    if design.harmonics is not None:
+        found["frequency_"] = design.harmonics.frequency
+        found["period_"] = 1 / design.harmonics.frequency
+        found["frequency_draws_"] = design.harmonics.frequency_draws
+    if model.state_names is not None:
+        found["state_names_"] = np.array(model.state_names, object)
+    if model.digest is not None:
+        found["data_digest_"] = model.digest
+    return found
+
+
+def _of_parameters(model: FittedModel) -> dict[str, Any]:
+    hsmm = model.hsmm
+    params = {name: np.array(values) for name, values in model.posterior.point.items()}
+    return {
+        "params_": params,
+        "means_": hsmm.emissions.levels(params),
+        "dwell_means_": hsmm.dwells.means(params),
+        "transitions_": hsmm.transitions.matrix(params),
+        "modes_": pd.DataFrame([_row(model, mode) for mode in model.posterior.modes]).rename_axis(
+            "mode"
+        ),
+        "n_parameters_": model.spec.space.size,
+        "thresholds_": model.thresholds.copy(),
+        "approximation_error_": model.approximation_errors,
+        "backend_": hsmm.backend,
+    }
+
+
+def _row(model: FittedModel, mode: Mode) -> dict[str, float]:
+    levels = model.hsmm.emissions.levels(mode.point)[:, 0]
+    return (
+        {"weight": mode.weight}
+        | {f"mean_{j}": level for j, level in enumerate(levels)}
+        | {f"dwell_mean_{j}": mean for j, mean in enumerate(model.hsmm.dwells.means(mode.point))}
+    )
+
+
+def _of_method(model: FittedModel) -> dict[str, Any]:
+    posterior = model.posterior
+    found: dict[str, Any] = {"converged_": not posterior.problems}
+    if posterior.history is not None:
+        found["history_"] = posterior.history
+        found["log_likelihood_"] = float(posterior.history[-1])
+        found["n_iter_"] = max(len(posterior.history) - 1, 1)
+    if posterior.draws is not None:
+        found["posterior_"] = {name: draws.copy() for name, draws in posterior.draws.items()}
+        found["prior_"] = model.spec.beliefs.prior
+        found["inference_"] = posterior.method
+        found["diagnostics_"] = Bunch(**posterior.diagnostics)
+    return found

@@ -1,0 +1,103 @@
+"""The table of ``summary``: a row for each entry of each parameter."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data._roles import PARTS
+from .._hsmm._parameter import Params
+from .._prediction._model import FittedModel
+from ..inference._diagnostics import mixing
+
+Entries = dict[str, np.ndarray]
+"""By label, such as ``dwell_mean[0]``, the draws of one number."""
+
+
+def axis_labels(model: FittedModel) -> dict[str, Sequence]:
+    design = model.design
+    return model.hsmm.axis_labels(design.observed_names, [design.terms(part) for part in PARTS])
+
+
+def labelled(
+    name: str, values: Any, dims: Sequence[str], labels: dict[str, Sequence], shown: Any
+) -> Entries:
+    """The entries that are `shown` of `values`, whose last axes are the `dims`."""
+    shape = values.shape[-len(dims) :]
+    axes = [labels.get(dim, range(size)) for dim, size in zip(dims, shape, strict=True)]
+    needed = [i for i, dim in enumerate(dims) if dim != "column" or shape[i] > 1]
+    return {
+        f"{name}[{', '.join(str(axes[i][place[i]]) for i in needed)}]": values[(..., *place)]
+        for place in np.argwhere(np.broadcast_to(shown, shape)).tolist()
+    }
+
+
+def entries(model: FittedModel, params: Params) -> Entries:
+    labels, parameters, found = axis_labels(model), model.spec.unordered, Entries()
+    for name in model.posterior.point:
+        found |= labelled(name, params[name], parameters[name].dims, labels, parameters[name].shown)
+    return found
+
+
+def table(model: FittedModel, columns: dict[str, Any], labels: Sequence[str]) -> pd.DataFrame:
+    """With a column that marks fixed and tied entries, if there are any."""
+    result = pd.DataFrame(columns, index=pd.Index(list(labels), name="parameter"))
+    if not (model.spec.fixed or model.spec.tied):
+        return result
+    copies = entries(model, {name: one.copies for name, one in model.spec.unordered.items()})
+    marks = {label: {0: "fixed", 1: ""}.get(int(count), "tied") for label, count in copies.items()}
+    return result.assign(constraint=[marks.get(label, "") for label in result.index])
+
+
+def of_draws(draws: np.ndarray, level: float, are_chains: bool) -> dict[str, np.ndarray]:
+    """The columns for (chain, draw, entry) values."""
+    flat = np.concatenate(draws)
+    columns = {
+        "mean": _unless_constant(flat, lambda x: x.mean(axis=0)),
+        "sd": _unless_constant(flat, lambda x: x.std(axis=0), 0.0),
+        **interval(flat, level),
+    }
+    if not are_chains:
+        return columns
+    found = mixing(draws)
+    return columns | {"ess": found.ess_bulk, "rhat": found.rhat, "ess_tail": found.ess_tail}
+
+
+def interval(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    return {
+        "lower": _unless_constant(draws, lambda x: np.quantile(x, (1 - level) / 2, axis=0)),
+        "upper": _unless_constant(draws, lambda x: np.quantile(x, (1 + level) / 2, axis=0)),
+    }
+
+
+def _unless_constant(draws: np.ndarray, statistic: Callable, otherwise: Any = None) -> np.ndarray:
+    """Arithmetic would round a fixed value, and spoil an infinite one."""
+    result = draws[0].copy() if otherwise is None else np.full(draws.shape[1], otherwise)
+    varies = (draws != draws[0]).any(axis=0)
+    if varies.any():
+        result[varies] = statistic(draws[:, varies])
+    return result
+
+
+def wave_entries(model: FittedModel, draws: Params) -> Entries:
+    """The amplitude and the time of the peak of each harmonic of the emission mean."""
+    harmonics, count = model.design.harmonics, model.design.n_waves("emission")
+    if harmonics is None or not count:
+        return {}
+    waves = model.hsmm.emissions.waves(draws, count)
+    cycles = 1 / (harmonics.frequency * np.arange(1, count + 1))
+    # Angles are unwrapped around their circular mean, so that an interval can straddle 0.
+    usual = np.angle(np.exp(1j * np.angle(waves)).mean(axis=(0, 1)))
+    first = (usual / (2 * np.pi) * cycles - 1) % cycles
+    peaks = first + np.angle(waves * np.exp(-1j * usual)) / (2 * np.pi) * cycles
+    derived = {"amplitude": np.abs(waves), "peak_time": peaks}
+    axis = model.history("the phase").axis
+    if axis.kind in ("naive", "zoned"):
+        start, hours = axis.index(np.array([axis.origin]))[0], axis.step / 3.6e9
+        at_first = (start.hour + start.minute / 60 + start.second / 3600 + first * hours) % 24
+        derived["peak_hour"] = at_first + (peaks - first) * hours
+    labels, found = axis_labels(model) | {"harmonic": range(1, count + 1)}, Entries()
+    for name, values in derived.items():
+        found |= labelled(name, values, ("state", "column", "harmonic"), labels, True)
+    return found

@@ -1,0 +1,126 @@
+"""Correlated normal columns, of which any may be missing in a row."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from ..likelihood._chain import Array
+
+LEAST_EIGENVALUE = 1e-6
+"""Of a correlation matrix under EM, where a singular one would have an infinite likelihood."""
+
+
+class Patterns(NamedTuple):
+    """Which of C columns each row lacks, with each distinct pattern listed once."""
+
+    observed: Array  # (C, T) bool
+    lost: Array  # (patterns, m) columns, filled up with distinct numbers from C on
+    pattern: Array  # (T,)
+
+    @classmethod
+    def by_row(cls, observed: Array) -> "Patterns":
+        """A pattern for every row, for a mask that may be a tracer."""
+        columns = np.arange(len(observed))
+        lost = jnp.where(observed.T, len(columns) + columns, columns)
+        return cls(observed, lost, np.arange(len(lost)))
+
+    @classmethod
+    def distinct(cls, observed: np.ndarray) -> "Patterns":
+        """Their number and width are rounded up to powers of 2, so that programs can be shared."""
+        lacking = ~observed & observed.any(axis=0)
+        if not lacking.any():
+            return cls(observed, np.zeros((1, 0), int), np.zeros(0, int))
+        masks, pattern = np.unique(lacking.T, axis=0, return_inverse=True)
+        masks = np.resize(masks, (_power_of_two(len(masks)), len(observed)))
+        width = min(_power_of_two(masks.sum(axis=1).max()), len(observed))
+        columns = np.arange(len(observed))
+        lost = np.sort(np.where(masks, columns, len(columns) + columns), axis=1)[:, :width]
+        return cls(observed, lost, pattern.ravel())
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (int(least) - 1).bit_length()
+
+
+def log_density(y: Array, patterns: Patterns, mean: Array, sd: Array, correlation: Array) -> Array:
+    """Of each row's observed values. The matrix is factorised once, and once for each pattern."""
+    seen, lost, pattern = patterns
+    scores = jnp.where(seen, (y - mean.reshape(len(y), -1)) / sd[:, None], 0.0)
+    whitener, log_determinant = _whitener(correlation)
+    white = whitener @ scores
+    deviance = (white**2).sum(axis=0) + log_determinant
+    if lost.size:
+        # Integrating columns out needs only their own block of the precision matrix.
+        n = len(y)
+        precision = jnp.eye(2 * n).at[:n, :n].set(whitener.T @ whitener)
+        blocks, log_determinants = _whitener(precision[lost[:, :, None], lost[:, None, :]])
+        pulls = jnp.pad(white.T @ whitener, ((0, 0), (0, n)))
+        pulls = jnp.take_along_axis(pulls, lost[pattern], axis=1)
+        explained = (blocks[pattern] * pulls[:, None, :]).sum(axis=2)
+        deviance += log_determinants[pattern] - (explained**2).sum(axis=1)
+    constants = jnp.log(sd * np.sqrt(2 * np.pi)) @ seen.astype(sd.dtype)
+    return jnp.where(seen.any(axis=0), -deviance / 2 - constants, 0.0)
+
+
+def maximise(
+    y: np.ndarray, weights: np.ndarray, params: dict[str, Array], shared: bool
+) -> dict[str, np.ndarray]:
+    """The M-step, in which missing values take their law under the current `params`."""
+    rows = ~np.isnan(y).all(axis=0)
+    y, weights = y[:, rows], weights[:, rows]
+    gaps = _gaps(y)
+    totals = weights.sum(axis=1)
+    means = np.empty((len(weights), len(y)))
+    scatters = np.zeros((len(weights), len(y), len(y)))
+    for j, own in enumerate(weights):
+        covariance = params["correlation"][j] * np.outer(params["sd"][j], params["sd"][j])
+        for lost, here in gaps:
+            values, left = _conditional(y[:, here], lost, params["mean"][j], covariance)
+            y[np.ix_(lost, here)] = values
+            scatters[j][np.ix_(lost, lost)] += own[here].sum() * left
+        means[j] = y @ own / totals[j]
+        centred = y - means[j][:, None]
+        scatters[j] += centred * own @ centred.T
+    if shared:
+        scatters[:] = np.nansum(scatters, axis=0)
+        totals[:] = totals.sum()
+    sds = np.sqrt(np.diagonal(scatters, axis1=1, axis2=2) / totals[:, None])
+    correlations = np.stack([correlation_of(own, 2 * LEAST_EIGENVALUE) for own in scatters])
+    return {"mean": means, "sd": sds, "correlation": correlations}
+
+
+def _whitener(matrices: Array) -> tuple[Array, Array]:
+    """The inverse of each matrix's Cholesky factor, and the matrix's log determinant."""
+    factor = jnp.linalg.cholesky(matrices)
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+    log_determinant = 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+    return solve_triangular(factor, identity, lower=True), log_determinant
+
+
+def _gaps(y: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each pattern of missing columns, with its rows."""
+    rows = np.flatnonzero(np.isnan(y).any(axis=0))
+    if not len(rows):
+        return []
+    masks, pattern = np.unique(np.isnan(y[:, rows]).T, axis=0, return_inverse=True)
+    return [(lost, rows[pattern.ravel() == i]) for i, lost in enumerate(masks)]
+
+
+def _conditional(
+    y: np.ndarray, lost: np.ndarray, mean: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the lost columns in each row, given the others, and their covariance."""
+    across = covariance[np.ix_(~lost, lost)]
+    slopes = np.linalg.solve(covariance[np.ix_(~lost, ~lost)], across).T
+    values = mean[lost, None] + slopes @ (y[~lost] - mean[~lost, None])
+    return values, covariance[np.ix_(lost, lost)] - slopes @ across
+
+
+def correlation_of(scatter: np.ndarray, shrinkage: float) -> np.ndarray:
+    """With a share `shrinkage` of the identity mixed in."""
+    spreads = np.sqrt(np.maximum(np.diag(scatter), np.finfo(float).tiny))
+    correlation = (1 - shrinkage) * scatter / spreads / spreads[:, None]
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

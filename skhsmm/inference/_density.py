@@ -1,0 +1,71 @@
+"""A compiled log density, which is all that optimisers and samplers know of a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..likelihood._chain import Array
+from ._compile import compiled
+from ._threads import side_by_side
+
+_BATCH = 32  # points per call, since calling a program can cost as much as running it
+_BATCH_CELLS = 8192  # but a long vector is not worth padding
+
+
+def _values_and_gradients(
+    function: Callable, static: tuple, thetas: Array, count: Array, arguments: tuple
+) -> Array:
+    """A row for each of the first `count` points: the gradient, then the value."""
+
+    def one(i: Array, results: Array) -> Array:
+        value, gradient = jax.value_and_grad(lambda x: function(*static, x, *arguments))(thetas[i])
+        return results.at[i].set(jnp.append(gradient, value))
+
+    return jax.lax.fori_loop(0, count, one, jnp.zeros((len(thetas), thetas.shape[1] + 1)))
+
+
+@dataclass(frozen=True)
+class Density:
+    """``function(*static, theta, *arguments)``, as a function of `size` numbers.
+
+    Where the value or the gradient is not finite, the value is -inf.
+    """
+
+    function: Callable
+    static: tuple
+    arguments: tuple
+    size: int
+    n_threads: int = 1
+
+    @property
+    def _batch_size(self) -> int:
+        return _BATCH if _BATCH * self.size <= _BATCH_CELLS else 1
+
+    @cached_property
+    def _program(self) -> Callable:
+        examples = np.zeros((self._batch_size, self.size)), np.int64(0), self.arguments
+        return compiled(_values_and_gradients, (self.function, self.static), *examples)
+
+    def _batch(self, thetas: np.ndarray) -> np.ndarray:
+        # The result is one array, because each costs time to fetch.
+        padded = np.zeros((self._batch_size, self.size))
+        padded[: len(thetas)] = thetas
+        results = self._program(padded, np.int64(len(thetas)), self.arguments)
+        return np.asarray(results)[: len(thetas)]
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        both = self._batch(theta[None])[0]
+        return float(both[-1]) if np.isfinite(both).all() else -np.inf, both[:-1]
+
+    def values_and_gradients(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At each row of `thetas`."""
+        batches = np.split(thetas, range(self._batch_size, len(thetas), self._batch_size))
+        both = np.vstack(side_by_side(self._batch, batches, self.n_threads))
+        return np.where(np.isfinite(both).all(axis=1), both[:, -1], -np.inf), both[:, :-1]
+
+    def values(self, thetas: np.ndarray) -> np.ndarray:
+        return self.values_and_gradients(thetas)[0]

@@ -1,0 +1,34 @@
+"""Curvature of a log density, from differences of its gradient."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ._density import Density
+
+_STEP = 1e-5
+
+
+def hessian_times(density: Density, theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The negative Hessian times each row of `directions`."""
+    points = theta + _STEP * np.vstack([-directions, directions])
+    below, above = np.split(density.values_and_gradients(points)[1], 2)
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num((below - above) / (2 * _STEP), posinf=0.0, neginf=0.0)
+
+
+def covariance_at(density: Density, theta: np.ndarray, *, widest: float) -> np.ndarray:
+    """The inverse of the negative Hessian, with no direction's sd above `widest`."""
+    hessian = hessian_times(density, theta, np.eye(len(theta)))
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return axes / np.maximum(curvatures, widest**-2) @ axes.T
+
+
+def rough_diagonal(density: Density, theta: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
+    """The size of the Hessian's diagonal, from a few probes of each mask in `groups`.
+
+    A group's coordinates should hardly interact. Random signs make what they do cancel.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, 1, len(theta)))
+    probes = np.concatenate(signs * np.array(groups))
+    return np.abs((probes * hessian_times(density, theta, probes)).sum(axis=0)) / len(signs)

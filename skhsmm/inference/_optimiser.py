@@ -1,0 +1,147 @@
+"""Limited-memory BFGS.
+
+SciPy's optimisers are not used because these surfaces have walls and long flat ridges: we need a
+cap on the step, a retreat from -inf, and the curvature to carry over from one run to the next.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Box = tuple[np.ndarray, np.ndarray]
+
+_LONGEST_STEP = 2.0  # in any coordinate; those of a prior have a spread near 1
+_MEMORY = 60  # steps; enough to be full BFGS for a model of the usual size
+_ROUNDING = 1e-13  # of a value: smaller gains cannot be seen
+
+
+class Curvature(NamedTuple):
+    """An estimate of the inverse of the negative Hessian: a diagonal, and the steps since."""
+
+    scales: np.ndarray
+    steps: np.ndarray  # (m, size)
+    changes: np.ndarray  # (m, size) the fall in the gradient over each step
+    inverse: np.ndarray  # of the upper triangle of steps @ changes.T
+
+    @classmethod
+    def diagonal(cls, scales: np.ndarray) -> "Curvature":
+        none = np.zeros((0, len(scales)))
+        return cls(scales, none, none, np.zeros((0, 0)))
+
+    def times(self, gradient: np.ndarray) -> np.ndarray:
+        """The two-loop recursion, with each loop as a product with `inverse`."""
+        first = self.inverse @ (self.steps @ gradient)
+        result = self.scales * (gradient - first @ self.changes)
+        second = (first / np.diag(self.inverse) - self.changes @ result) @ self.inverse
+        return result + second @ self.steps
+
+    def updated(self, step: np.ndarray, change: np.ndarray) -> "Curvature":
+        bend = step @ change
+        if not bend > 1e-10 * np.sqrt((step @ step) * (change @ change)):
+            return self
+        kept = slice(int(len(self.steps) == _MEMORY), None)
+        steps = np.vstack([self.steps[kept], step])
+        inverse = np.zeros((len(steps), len(steps)))
+        inverse[:-1, :-1] = self.inverse[kept, kept]
+        inverse[:, -1] = np.append(-inverse[:-1, :-1] @ (steps[:-1] @ change), 1.0) / bend
+        return Curvature(self.scales, steps, np.vstack([self.changes[kept], change]), inverse)
+
+
+class Maximum(NamedTuple):
+    """Where an ascent ended."""
+
+    theta: np.ndarray
+    history: list[float]  # the value at the start and after each iteration; it never falls
+    ending: Literal["converged", "out of iterations", "stuck"]
+    curvature: Curvature
+
+    @property
+    def value(self) -> float:
+        return self.history[-1]
+
+    @property
+    def converged(self) -> bool:
+        return self.ending == "converged"
+
+    def after(self, history: list[float]) -> "Maximum":
+        """As the continuation of an ascent with that history."""
+        return self._replace(history=history[:-1] + self.history)
+
+
+def maximise(
+    function: Function,
+    theta: np.ndarray,
+    curvature: Curvature,
+    *,
+    max_iter: int,
+    tol: float,
+    box: Box | None = None,
+) -> Maximum:
+    """Ascend until two iterations in a row gain, and promise, less than `tol`."""
+    if box is not None:
+        theta = np.clip(theta, *box)
+        function = _level_outside(function, box)
+    value, gradient = function(theta)
+    history, n_quiet = [value], 0
+    if not np.isfinite(value):
+        return Maximum(theta, history, "stuck", curvature)
+    direction = curvature.times(gradient)
+    while n_quiet < 2 and len(history) <= max_iter:
+        step = direction / max(1.0, np.abs(direction).max(initial=0) / _LONGEST_STEP)
+        found = _line_search(function, theta, value, step, float(step @ gradient))
+        if found is None:
+            # Nothing is higher this way: that is the top, stale curvature, or else a wall.
+            if 0 <= direction @ gradient < 2 * max(tol, 1e4 * _ROUNDING * abs(value)):
+                return Maximum(theta, history, "converged", curvature)
+            if not len(curvature.steps):
+                return Maximum(theta, history, "stuck", curvature)
+            curvature = Curvature.diagonal(curvature.scales)
+            direction = curvature.times(gradient)
+            continue
+        step, value, new_gradient = found
+        curvature = curvature.updated(step, gradient - new_gradient)
+        theta = theta + step if box is None else np.clip(theta + step, *box)
+        gradient = new_gradient
+        direction = curvature.times(gradient)
+        small = max(value - history[-1], direction @ gradient / 2) < tol
+        # On a flat ridge BFGS underrates what is left, but the slope still shows it.
+        steep = np.abs(gradient).max() > 100 * tol * np.sqrt(1 + abs(value))
+        n_quiet = n_quiet + 1 if small and not steep else 0
+        history.append(value)
+    return Maximum(theta, history, "converged" if n_quiet >= 2 else "out of iterations", curvature)
+
+
+def _level_outside(function: Function, box: Box) -> Function:
+    low, high = box
+
+    def levelled(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = function(np.clip(theta, low, high))
+        outward = np.where(gradient > 0, theta >= high, theta <= low)
+        return value, np.where(outward, 0.0, gradient)
+
+    return levelled
+
+
+def _line_search(
+    function: Function, theta: np.ndarray, value: float, step: np.ndarray, slope: float
+) -> tuple[np.ndarray, float, np.ndarray] | None:
+    """A step that gains, with the value and the gradient after it."""
+    length = 1.0
+    while length * slope > _ROUNDING * (1 + abs(value)):
+        trial, gradient = function(theta + length * step)
+        if trial >= value + 1e-4 * length * slope:
+            break
+        top_of_parabola = slope * length / (2 * (slope * length + value - trial))
+        length *= min(max(top_of_parabola, 0.1), 0.5)
+    else:
+        return None
+    # Where the slope has hardly eased, a longer step is safe and saves many short ones.
+    longest = 0.3 * _LONGEST_STEP / np.abs(step).max()
+    while gradient @ step > 0.9 * slope and 1 <= length < longest:
+        further, steeper = function(theta + 3 * length * step)
+        if not further > trial:
+            break
+        length, trial, gradient = 3 * length, further, steeper
+    return length * step, trial, gradient

@@ -1,0 +1,123 @@
+"""The switching autoregression."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn.base import clone
+
+from skhsmm import ApproxHSMM, EMApproxHSMM
+from tests import dense
+from tests.simulate import SHORT_RUN
+
+MEANS, SDS = np.array([0.0, 2.0]), np.array([0.5, 1.0])
+SLOPES = np.array([[0.9, -0.3], [0.2, 0.4]])
+MATRIX = np.array([[0.95, 0.05], [0.1, 0.9]])
+
+
+def given(**options):
+    return EMApproxHSMM.from_params(
+        emission_params={"mean": MEANS, "sd": SDS, "ar": SLOPES},
+        dwell="geometric",
+        dwell_params={"mean": [20, 10]},
+        **options,
+    )
+
+
+def brute_force(states, last_two, count, rng):
+    """Go on from these states and values, a step at a time."""
+    past, values = np.tile(last_two, (len(states), 1)), []
+    for _ in range(count):
+        states = np.where(rng.random(len(states)) < MATRIX[states, 1], 1, 0)
+        values.append(
+            rng.normal(MEANS[states] + (SLOPES[states] * past[:, ::-1]).sum(1), SDS[states])
+        )
+        past = np.column_stack([past[:, 1], values[-1]])
+    return np.transpose(values)
+
+
+Y = brute_force(np.zeros(1, int), [0.0, 0.0], 2000, np.random.default_rng(0)).T
+
+
+def test_rows_that_lack_a_lag_are_conditioned_on():
+    y = Y[:60].copy()
+    y[[20, 40, 41]] = np.nan
+    centres = MEANS + y[1:-1] * SLOPES[:, 0] + y[:-2] * SLOPES[:, 1]
+    logs = np.nan_to_num(stats.norm.logpdf(y[2:], centres, SDS))
+    value = dense.log_space(logs, [MATRIX] * 58, np.array([0.1, 0.9]), (1, 1))[2]
+    model = given(initial=[0.1, 0.9])
+    assert_allclose(model.log_likelihood(y), value, rtol=1e-12)
+    unscored = np.flatnonzero(model.score_samples(y) == 0)
+    assert unscored.tolist() == [0, 1, 20, 21, 22, 40, 41, 42, 43]
+    assert_array_equal(model.predict_proba(y)[0], model.predict_proba(y)[2])
+
+
+@pytest.mark.parametrize("n_missing", [0, 1])
+def test_forecasts_match_a_brute_force_simulation(n_missing):
+    model, rng = given(), np.random.default_rng(1)
+    states = (rng.random(200_000) < model.filter_proba(Y[:100])[-1, 1]).astype(int)
+    values = brute_force(states, Y[98:100, 0], 8 + n_missing, rng)[:, n_missing:]
+    history = np.vstack([Y[:100], np.full((n_missing, 1), np.nan)])
+    found, spread = model.forecast(8, history), values.std(axis=0)
+    # Four Monte Carlo errors of the forecast's own 32,768 paths, in the long tail for the quantiles.
+    assert_allclose((found["mean"] - values.mean(axis=0)) / spread, 0, atol=0.025)
+    ends = np.array(
+        [np.mean(values <= found[end].to_numpy(), axis=0) for end in ("lower", "upper")]
+    )
+    assert_allclose(ends, np.tile([[0.05], [0.95]], 8), atol=0.006)
+
+
+def test_scores_of_forecasts_match_a_brute_force_simulation():
+    model = EMApproxHSMM(2, dwell="geometric", lags=2, n_init=1, fixed=given().params_).fit(Y[:100])
+    rng = np.random.default_rng(1)
+    states = (rng.random(100_000) < model.filter_proba(Y[:100])[-1, 1]).astype(int)
+    values = brute_force(states, Y[98:100, 0], 4, rng)
+    crps = np.abs(values - Y[100:104, 0]).mean(0) - np.abs(np.diff(values, axis=0)).mean(0) / 2
+    density = np.mean(np.abs(values - Y[100:104, 0]) < 0.1, axis=0) / 0.2
+    scores = model.evaluate_forecasts(Y[100:112], horizon=4)
+    assert_allclose(scores["crps"][:4], crps, atol=0.08)  # four errors of 2,048 paths
+    assert_allclose(np.exp(scores["log_score"][:4]), density, atol=0.05)
+    one_step = model.evaluate_forecasts(Y[100:112], horizon=1)["log_score"]
+    assert_allclose(one_step, model.score_samples(Y[:112])[100:], rtol=1e-9)
+    assert_allclose(np.exp(scores["log_score"][::4]), np.exp(one_step[::4]), atol=0.04)
+
+
+def test_residuals_are_independent_and_standard_normal():
+    for y in (Y, given().sample(2000, random_state=0)[0]):
+        residuals = given().pseudo_residuals(y)[2:, 0]
+        assert stats.kstest(residuals, "norm").pvalue > 0.001
+        assert abs(np.corrcoef(residuals[1:], residuals[:-1])[0, 1]) < 4 / np.sqrt(2000)
+
+
+def test_a_pickled_stream_keeps_its_lags():
+    model, y = given(initial=[0.1, 0.9]), Y[:80].copy()
+    y[30] = np.nan
+    online, found = model.stream(), []
+    for row in y:
+        found.append(online.update(row[None]))
+        online = pickle.loads(pickle.dumps(online))
+    assert_allclose(np.vstack(found), model.filter_proba(y), atol=1e-12)
+    assert_allclose(online.forecast(3), model.forecast(3, y), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [EMApproxHSMM(emission="student_t", random_state=0), ApproxHSMM(**SHORT_RUN)],
+    ids=["em", "bayes"],
+)
+def test_coefficients_are_recovered_far_from_zero(estimator):
+    model = clone(estimator).set_params(n_states=2, dwell="geometric", lags=2).fit(Y + 1000)
+    summary = model.summary().filter(like="emission_ar", axis=0)
+    assert list(summary.index[:2]) == ["emission_ar[0, 1]", "emission_ar[0, 2]"]
+    assert (abs(summary.iloc[:, 0] - SLOPES.ravel()) < 4 * summary.iloc[:, 1]).all()
+    assert abs(model.sample_predictive(n_draws=5).mean() - 1000 - Y.mean()) < 0.5
+    assert abs(model.forecast(300)["mean"].iloc[-1] - 1000 - Y.mean()) < 0.5
+
+
+def test_lags_are_refused_where_they_mean_nothing():
+    with pytest.raises(ValueError, match="do not go with PoissonEmission"):
+        EMApproxHSMM(2, emission="poisson", lags=1).fit(np.round(abs(Y)))
+    with pytest.raises(ValueError, match="all NaN after its lags"):
+        EMApproxHSMM(2, lags=1).fit(np.where(np.arange(2000)[:, None] % 2, Y, np.nan))
