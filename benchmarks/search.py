@@ -44,6 +44,7 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
     "merging and splitting": [(_segmentations, "_VIEWS", ())],
     "splits of smoothed values": [(_segmentations, "_VIEWS", _segmentations._VIEWS[::2])],
     "splits by visit length": [(_segmentations, "_VIEWS", _segmentations._VIEWS[:2])],
+    "dropping laggards": [(_search, "_OPTIMISM", 1e9), (_search, "LOWEST_RIVAL", 1e9)],
     "several leaders": [(_search, "_N_LEADERS", 1)],
     "retreat from plateaus": [(_search, "_PLATEAU", np.inf)],
     "a second excerpt": [(_search, "_EXCERPTS", _search._EXCERPTS[:1])],

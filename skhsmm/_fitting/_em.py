@@ -20,6 +20,7 @@ from ._target import Target
 
 _SLOW_GAIN = 2e-3  # per row and iteration; below it, quasi-Newton steps usually gain more
 _FAST_RATE = 0.7  # EM goes on regardless while each gain is under this share of the last
+_WIDE = 200  # coordinates, from which quasi-Newton steps learn too slowly to beat EM's
 _LONGEST_STEP = 1.0  # of a coordinate that follows its gradient
 
 
@@ -113,7 +114,8 @@ def maximise_by_em(
     steps = _Steps(target, theta, closed)
     now = steps.expect(theta)
     history, scales = [now.value], curvature.scales
-    slow, last_gain = max(tol, _SLOW_GAIN * len(target.rows)), np.inf
+    wide = target.space.size > _WIDE
+    slow, last_gain = _SLOW_GAIN * (1 if wide else len(target.rows)), np.inf
     while np.isfinite(now.value) and len(history) <= max_iter:
         moved = theta + np.clip(scales * now.gradient, -_LONGEST_STEP, _LONGEST_STEP)
         proposal = steps.maximise(theta, now.states, moved)
@@ -126,8 +128,12 @@ def maximise_by_em(
             break
         theta, now = proposal, after
         history.append(now.value)
+        if wide and max(gain, curvature.scales @ now.gradient**2 / 2) < tol:
+            return Maximum(theta, history, "converged", curvature)
         if gain < tol or _FAST_RATE * last_gain < gain < slow:
             break
         last_gain = gain
     left = max_iter + 1 - len(history)
+    if left <= 0:
+        return Maximum(theta, history, "out of iterations", curvature)
     return target.maximise(theta, curvature, max_iter=left, tol=tol).after(history)

@@ -12,11 +12,10 @@ from ..inference._importance import importance_sampling, laplace_method
 from ..inference._optimiser import Maximum
 from ._posterior import NOTICEABLE, Mode
 from ._regions import Region, Restricted
-from ._search import Search
+from ._search import LOWEST_RIVAL, Search
 from ._target import Target
 
 _WIDEST = 3.0  # no prior is much wider than this in the free coordinates
-_LOWEST_RIVAL = 12.0  # in log density below the best; no lower hill is broad enough to matter
 _LIGHTEST_RIVAL = 4.5  # in log mass below the heaviest, by Laplace's method: about 1%
 _SAME_HILL = 2.0  # standard deviations between two maxima
 _MOST_MODES = 6
@@ -30,7 +29,7 @@ def normal_at(target: Target, theta: np.ndarray) -> Region:
 def rivals(target: Target, maxima: list[Maximum], search: Search) -> list[Maximum]:
     """Those that are distinct up to relabelling and carry weight, the heaviest first."""
     best, *others = maxima
-    others = [other for other in others if other.value > best.value - _LOWEST_RIVAL]
+    others = [other for other in others if other.value > best.value - LOWEST_RIVAL]
     if not others:
         return [best]
     kept, normals = [best], [normal_at(target, best.theta)]

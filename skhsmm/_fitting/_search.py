@@ -16,7 +16,11 @@ from ._spikes import Spikes
 from ._starts import Starts
 from ._target import Target
 
-_FIRST_LEG = 15  # iterations from every start
+LOWEST_RIVAL = 12.0
+"""In log density below the best. No lower hill is broad enough to matter."""
+
+_LEGS = (5, 10)  # iterations after which the starts that lag far behind are dropped
+_OPTIMISM = 10  # what a start may still gain, in multiples of its last two iterations' gain
 _N_LEADERS = 4  # starts that then go on to their maximum
 _ROUGH = 1e-2  # the tolerance within the search
 _WORTH_A_ROUND = 0.5  # a gain in log density after which states are rearranged once more
@@ -24,6 +28,8 @@ _EXCERPTS = (8, 50)  # stretches in the first excerpt of a long series, and in a
 
 # A shape this far from its centre is on a plateau, and is tried again from nearer by.
 _PLATEAU, _SLOPE = 4.0, 3.0
+
+Score = Callable[[Maximum], tuple[bool, float]]
 
 
 @dataclass(frozen=True)
@@ -68,44 +74,48 @@ class Search:
         tol = self.tol if tol is None else tol
         return target.maximise(start.theta, start.curvature, max_iter=self.max_iter, tol=tol)
 
-    def _resume(self, method: Callable, target: Target, start: Maximum, tol: float) -> Maximum:
-        """Go on with an ascent, for the iterations that it has left."""
-        left = self.max_iter + 1 - len(start.history)
+    def _resume(
+        self, method: Callable, target: Target, start: Maximum, tol: float, most: float = np.inf
+    ) -> Maximum:
+        """Go on with an ascent, for at `most` so many of the iterations that it has left."""
+        left = min(self.max_iter - max(len(start.history) - 1, 0), most)
         ascent = method(target, start.theta, start.curvature, max_iter=left, tol=tol)
         return ascent.after(start.history)
 
-    def _explore(
-        self,
-        target: Target,
-        score: Callable[[Maximum], tuple[bool, float]],
-        rng: np.random.Generator,
-    ) -> list[Maximum]:
+    def _explore(self, target: Target, score: Score, rng: np.random.Generator) -> list[Maximum]:
         """The leading starts, and then rearrangements of the best for as long as they gain."""
         starts = Starts(target, self.given)
-        points = starts.fresh(self.n_init, rng)
-        found = self._race(target, points, points[0], score)
+        found = self._race(target, starts.fresh(self.n_init, rng), [], score)
         rearrange = self.n_init > 1 and found[0].converged and not self.given
         for _ in range(target.hsmm.n_states - 1 if rearrange else 0):
             best = found[0]
-            points = starts.near(best.theta, 3 * self.n_init, rng)
-            found += self._race(target, points, best.theta, score)
-            found.sort(key=score, reverse=True)
+            found = self._race(target, starts.near(best.theta, 3 * self.n_init, rng), found, score)
             sound, value = score(found[0])
             if (sound, value - _WORTH_A_ROUND) < score(best):
                 break
         return found
 
     def _race(
-        self, target: Target, points: list[np.ndarray], typical: np.ndarray, score: Callable
+        self, target: Target, points: list[np.ndarray], found: list[Maximum], score: Score
     ) -> list[Maximum]:
-        """A short ascent from every point, and a rough full one from the leaders."""
-        curvature, count = target.curvature(typical), min(_FIRST_LEG, self.max_iter)
-        method = _method(target)
-        first_leg = partial(method, target, curvature=curvature, max_iter=count, tol=_ROUGH)
-        legs = sorted(side_by_side(first_leg, points, target.n_threads), key=score, reverse=True)
-        finish = partial(self._resume, method, target, tol=_ROUGH)
-        found = side_by_side(finish, _distinct(legs)[:_N_LEADERS], target.n_threads)
-        return sorted(found, key=score, reverse=True)
+        """Add to those `found` the rough maxima of the most promising points, the best first."""
+        curvature = target.curvature(found[0].theta if found else points[0])
+        runners = [Maximum(point, [], "out of iterations", curvature) for point in points]
+        resume = partial(self._resume, _method(target), target, tol=_ROUGH)
+
+        def advanced(most: float) -> list[Maximum]:
+            def advance(runner: Maximum) -> Maximum:
+                return runner if runner.converged else resume(runner, most=most)
+
+            return sorted(side_by_side(advance, runners, target.n_threads), key=score, reverse=True)
+
+        for leg in _LEGS:
+            runners = _distinct(advanced(leg))
+            leader = max([*found, *runners], key=score)
+            bar = leader.value - LOWEST_RIVAL if score(leader)[0] else -np.inf
+            runners = [runner for runner in runners if _hope(runner) >= bar]
+        runners = runners[:_N_LEADERS]
+        return sorted([*found, *advanced(np.inf)], key=score, reverse=True)
 
     def _extend(self, target: Target, scouted: list[Maximum]) -> list[Maximum]:
         """An excerpt's best maximum on all rows, with any that it could hardly be told from."""
@@ -151,6 +161,12 @@ def _score(target: Target, spikes: Spikes, maximum: Maximum) -> tuple[bool, floa
     if not np.isfinite(maximum.value):
         return False, -np.inf
     return not spikes.is_artefact(target.space.constrain(maximum.theta)), maximum.value
+
+
+def _hope(runner: Maximum) -> float:
+    if runner.converged or not np.isfinite(runner.value):
+        return runner.value
+    return runner.value + _OPTIMISM * (runner.value - runner.history[-3:][0])
 
 
 def _distinct(ranked: list[Maximum]) -> list[Maximum]:

@@ -11,6 +11,8 @@ from ..likelihood._chain import Array
 LEAST_EIGENVALUE = 1e-6
 """Of a correlation matrix under EM, where a singular one would have an infinite likelihood."""
 
+_NEGLIGIBLE = 1e-16  # a weight; most rows have less in all states but one
+
 
 class Patterns(NamedTuple):
     """Which of C columns each row lacks, with each distinct pattern listed once."""
@@ -68,21 +70,25 @@ def maximise(
     y: np.ndarray, weights: np.ndarray, params: dict[str, Array], shared: bool
 ) -> dict[str, np.ndarray]:
     """The M-step, in which missing values take their law under the current `params`."""
-    rows = ~np.isnan(y).all(axis=0)
-    y, weights = y[:, rows], weights[:, rows]
-    gaps = _gaps(y)
+    missing = np.isnan(y)
+    weights = weights * ~missing.all(axis=0)
+    gaps = _gaps(missing)
+    y = y.T.copy()
     totals = weights.sum(axis=1)
-    means = np.empty((len(weights), len(y)))
-    scatters = np.zeros((len(weights), len(y), len(y)))
+    means = np.empty((len(weights), y.shape[1]))
+    scatters = np.zeros((*means.shape, y.shape[1]))
     for j, own in enumerate(weights):
         covariance = params["correlation"][j] * np.outer(params["sd"][j], params["sd"][j])
         for lost, here in gaps:
-            values, left = _conditional(y[:, here], lost, params["mean"][j], covariance)
-            y[np.ix_(lost, here)] = values
+            values, left = _conditional(y[here].T, lost, params["mean"][j], covariance)
+            y[np.ix_(here, lost)] = values.T
             scatters[j][np.ix_(lost, lost)] += own[here].sum() * left
-        means[j] = y @ own / totals[j]
-        centred = y - means[j][:, None]
-        scatters[j] += centred * own @ centred.T
+        rows = own > _NEGLIGIBLE
+        held = y[rows]
+        means[j] = own[rows] @ held / totals[j]
+        held -= means[j]
+        held *= np.sqrt(own[rows, None])
+        scatters[j] += held.T @ held
     if shared:
         scatters[:] = np.nansum(scatters, axis=0)
         totals[:] = totals.sum()
@@ -99,12 +105,12 @@ def _whitener(matrices: Array) -> tuple[Array, Array]:
     return solve_triangular(factor, identity, lower=True), log_determinant
 
 
-def _gaps(y: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _gaps(missing: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each pattern of missing columns, with its rows."""
-    rows = np.flatnonzero(np.isnan(y).any(axis=0))
+    rows = np.flatnonzero(missing.any(axis=0))
     if not len(rows):
         return []
-    masks, pattern = np.unique(np.isnan(y[:, rows]).T, axis=0, return_inverse=True)
+    masks, pattern = np.unique(missing[:, rows].T, axis=0, return_inverse=True)
     return [(lost, rows[pattern.ravel() == i]) for i, lost in enumerate(masks)]
 
 

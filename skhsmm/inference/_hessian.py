@@ -29,6 +29,9 @@ def rough_diagonal(density: Density, theta: np.ndarray, groups: Sequence[np.ndar
 
     A group's coordinates should hardly interact. Random signs make what they do cancel.
     """
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, 1, len(theta)))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, 1, len(theta)))
     probes = np.concatenate(signs * np.array(groups))
-    return np.abs((probes * hessian_times(density, theta, probes)).sum(axis=0)) / len(signs)
+    gradients = density.values_and_gradients(np.vstack([theta, theta + _STEP * probes]))[1]
+    with np.errstate(invalid="ignore"):
+        diagonal = (probes * (gradients[0] - gradients[1:])).sum(axis=0) / (_STEP * len(signs))
+    return np.abs(np.nan_to_num(diagonal, posinf=0.0, neginf=0.0))

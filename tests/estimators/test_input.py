@@ -125,7 +125,7 @@ def test_business_days_are_the_steps(holidays, zone):
     model = clone(EM).fit(table)
     assert_allclose(model.dwell_means_, clone(EM).fit(pd.DataFrame(X).drop(holidays)).dwell_means_)
     assert model.forecast("14D").index.equals(days[400:])
-    with pytest.raises(ValueError, match="business days.*Saturday"):
+    with pytest.raises(ValueError, match=r"business days.*Saturday"):
         model.predict(pd.DataFrame(X, pd.date_range(days[0], periods=400)))
 
 

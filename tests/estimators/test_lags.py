@@ -61,7 +61,7 @@ def test_forecasts_match_a_brute_force_simulation(n_missing):
     values = brute_force(states, Y[98:100, 0], 8 + n_missing, rng)[:, n_missing:]
     history = np.vstack([Y[:100], np.full((n_missing, 1), np.nan)])
     found, spread = model.forecast(8, history), values.std(axis=0)
-    # Four Monte Carlo errors of the forecast's own 32,768 paths, in the long tail for the quantiles.
+    # Four Monte Carlo errors of the forecast's own 32,768 paths.
     assert_allclose((found["mean"] - values.mean(axis=0)) / spread, 0, atol=0.025)
     ends = np.array(
         [np.mean(values <= found[end].to_numpy(), axis=0) for end in ("lower", "upper")]

@@ -66,7 +66,7 @@ def test_names_follow_the_allowed_moves():
     assert model.fit(y, known_states=names).state_names_.tolist() == list("acb")
     with pytest.raises(ValueError, match="a move that allowed_transitions forbids"):
         model.fit(y, known_states=pd.Categorical(names))
-    with pytest.raises(ValueError, match="3 names.*n_states is 2"):
+    with pytest.raises(ValueError, match=r"3 names.*n_states is 2"):
         clone(EM).fit(y, known_states=names)
 
 
