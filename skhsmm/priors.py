@@ -40,6 +40,10 @@ class Prior:
         Dirichlet concentrations of the start under ``initial="fitted"``. Default 1.
     ar_scale : float
         Standard deviation of each autoregressive coefficient. Default 1.
+    subject_scale : float
+        Scale of the half-normal prior of each spread of ``random_effects``, and of the normal prior
+        of a subject covariate's effect over half its range. Its unit is 1 on a log or logit link,
+        and otherwise half the parameter's own prior sd. Default 1.
 
     Examples
     --------
@@ -60,6 +64,7 @@ class Prior:
     switching_scale: Any = None
     initial: Any = None
     ar_scale: Any = None
+    subject_scale: Any = None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The settings by name, as scikit-learn's ``clone`` and searches need them."""

@@ -82,3 +82,15 @@ def machines(count, seed=0):
     rng = np.random.default_rng(seed)
     paths = [visits(rng, [0, 1, 2], [30, 20, 10]) for _ in range(count)]
     return [rng.normal(np.take([4.0, 0.0, 8.0], path))[:, None] for path in paths], paths
+
+
+def cohort(lengths, seed=0, spreads=(0.6, 0.3), effect=0.5):
+    """Subjects with their own means, and log dwells that a group shifts; and those values."""
+    rng, tables, truth = np.random.default_rng(seed), {}, []
+    for i, length in enumerate(lengths):
+        means = rng.normal([0, 4], spreads[0])
+        dwells = 1 + np.exp(rng.normal(np.log([11, 7]) + effect * (i % 2), spreads[1]))
+        path = visits(rng, np.arange(length) % 2, dwells)[:length]
+        tables[f"s{i}"] = dated(rng.normal(means[path])).assign(patient=float(i % 2))
+        truth.append([means, dwells])
+    return pd.concat(tables, names=["subject"]), np.array(truth)

@@ -10,7 +10,7 @@ from .._hsmm._beliefs import half_ranges
 from .._hsmm._rows import LeadIn, Rows
 from ..families import Emission
 from ._clocks import Dial, Harmonics, wave_names, waves
-from ._roles import Roles
+from ._roles import PARTS, Roles
 from ._sequences import Frame, Grid
 from ._tables import Columns
 from ._time_axis import name_rows
@@ -44,7 +44,21 @@ class Design:
 
     def terms(self, part: str) -> list[str]:
         """The names of a part's covariates."""
-        return self.named(self.roles.acting_on[part]) + wave_names(self.n_waves(part))
+        return self.named(self.roles.acting_on.get(part, [])) + wave_names(self.n_waves(part))
+
+    def subject_covariates(self, frame: Frame) -> np.ndarray:
+        """From their origins, of shape (subjects, terms)."""
+        columns = self.roles.of_subjects
+        by_subject = pd.DataFrame(frame.values[:, columns]).groupby(frame.subjects)
+        low, high = by_subject.min().to_numpy(), by_subject.max().to_numpy()
+        for subject, term in np.argwhere(low != high):
+            problem = "is missing for" if np.isnan(low[subject, term]) else "varies within"
+            raise ValueError(
+                f"The subject covariate {self.named(columns)[term]!r} {problem} the subject "
+                f"{frame.labels[subject]!r}. Each must have one value per subject; what changes "
+                "in time belongs in covariates or hazard_covariates."
+            )
+        return low - self.roles.origins[columns]
 
     def units(self, rows: Rows) -> list[np.ndarray]:
         """For each part, the change in each term whose effect has the prior's scale.
@@ -136,7 +150,7 @@ class Design:
 
     def _check_covariates(self, values: np.ndarray) -> None:
         missing, acting_on = np.isnan(values), self.roles.acting_on
-        for column in self.roles.covariates:
+        for column in (column for part in PARTS for column in acting_on[part]):
             switching = column in (*acting_on["hazard"], *acting_on["transition"])
             needed = True if switching else ~missing[:, self.roles.observed].all(axis=1)
             if (lacking := missing[:, column] & needed).any():

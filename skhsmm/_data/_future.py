@@ -83,7 +83,9 @@ def _is_timeline(covariates: Any) -> bool:
 def blank_frame(design: Design, like: Frame, first: int, count: int, covariates: Any) -> Frame:
     """`count` steps from the tick `first`, with the given covariates and nothing observed."""
     values = np.full((count, len(design.columns.names)), np.nan)
-    needed = [c for c in design.roles.covariates if c not in design.clock_columns]
+    values[:, design.roles.of_subjects] = like.values[-1, design.roles.of_subjects]
+    known = {*design.clock_columns, *design.roles.of_subjects}
+    needed = [c for c in design.roles.covariates if c not in known]
     if covariates is not None:
         columns, covariates = _given_columns(design, needed, as_table(covariates))
         if not columns or np.shape(covariates) != (count, len(columns)):
@@ -103,7 +105,7 @@ def blank_frame(design: Design, like: Frame, first: int, count: int, covariates:
 
 
 def _given_columns(design: Design, needed: list[int], covariates: Any) -> tuple[list[int], Any]:
-    """Which covariates are there, and those alone. The clock's may be left out."""
+    """Which covariates are there, and those alone. Those of clocks and subjects may be left out."""
     everything = design.roles.covariates
     if isinstance(covariates, pd.DataFrame):
         present = [c for c in everything if design.columns.names[c] in covariates.columns]

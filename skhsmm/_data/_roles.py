@@ -10,13 +10,16 @@ import pandas as pd
 PARTS = ("emission", "hazard", "transition")
 """The parts of a model that can have covariates."""
 
+SUBJECT = "subject"
+"""Stands beside them for the covariates that shift a subject's own parameters."""
+
 
 @dataclass(frozen=True)
 class Roles:
     """Columns by position."""
 
     observed: list[int]
-    acting_on: dict[str, list[int]]  # the covariates of each of the `PARTS`
+    acting_on: dict[str, list[int]]  # the covariates of each of the `PARTS`, and any of a `SUBJECT`
     typical: np.ndarray  # the training mean, for absent rows; NaN if each subject has one value
     origins: np.ndarray  # the value of each column at which its effect, or its lags', is 0
 
@@ -44,6 +47,10 @@ class Roles:
             if not varies_within(values[:, column], subjects).any():
                 typical[column] = np.nan
         return cls(observed, acting_on, typical, origins)
+
+    @property
+    def of_subjects(self) -> list[int]:
+        return self.acting_on.get(SUBJECT, [])
 
     @property
     def covariates(self) -> list[int]:

@@ -2,6 +2,41 @@
 
 import numpy as np
 
+_LEVELLED = (
+    1.5  # the variogram's growth over a doubling of the lag, once it has mostly levelled off
+)
+_KEPT = 0.8  # the share of changes that are taken to lie within a visit, from the smallest up
+
 
 def automatic_weight(y: np.ndarray) -> float:
-    raise NotImplementedError
+    """One over the correlation time within a visit, in the median column.
+
+    A plain autocorrelation would count the visits themselves. This follows the variogram of the
+    smaller changes instead, as far as the lag where it levels off.
+    """
+    return float(1 / np.median([_correlation_time(column) for column in y.T]))
+
+
+def _correlation_time(column: np.ndarray) -> float:
+    """In a first-order autoregression, the growth at lag 1 is 1 + its coefficient."""
+    lag, growth = 1, _growth(column, 1)
+    if growth <= _LEVELLED:
+        return max(growth / (2 - growth), 1.0)
+    while lag < len(column) / 20:
+        later = lag + 1 + lag // 4
+        next_growth = _growth(column, later)
+        if next_growth <= _LEVELLED:
+            return 1 + 2 * float(np.interp(_LEVELLED, [next_growth, growth], [later, lag]))
+        lag, growth = later, next_growth
+    return 1 + 2.0 * lag
+
+
+def _growth(column: np.ndarray, lag: int) -> float:
+    near, far = _typical_change(column, lag), _typical_change(column, 2 * lag)
+    return (far / near) ** 2 if near > 0 else 1.0
+
+
+def _typical_change(column: np.ndarray, lag: int) -> float:
+    changes = np.abs(column[lag:] - column[:-lag])
+    changes = np.sort(changes[~np.isnan(changes)])
+    return float(changes[: int(np.ceil(_KEPT * len(changes)))].mean()) if len(changes) else 0.0

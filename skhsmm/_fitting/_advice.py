@@ -26,9 +26,9 @@ _PLAINLY = 1e-4  # the p-value of first states that contradict the start law
 _FIRST_VISITS = 0.05  # their share of all visits, from which a wrong start law biases dwells
 
 
-def warn_of_cost(target: Target, n_draws: int) -> None:
+def warn_of_cost(n_rows: int, thresholds: np.ndarray, n_draws: int) -> None:
     """Say so before a sampler begins that will take a hundred times as long as usual."""
-    n_rows, size = len(target.rows), int(target.thresholds.sum())
+    size = int(thresholds.sum())
     if n_draws * n_rows * size > _SLOW:
         warn(
             f"Sampling will be slow: every gradient covers {n_rows:,} rows and {size:,} "
@@ -61,7 +61,10 @@ def _cure_for_ties(values: np.ndarray, commonest_value: float) -> str:
     return "If it marks a fault or a limit of the sensor, make it NaN."
 
 
-def warn_of_fit(target: Target, params: Params, approximation_errors: np.ndarray) -> None:
+def warn_of_fit(
+    target: Target, params: Params, approximation_errors: np.ndarray, alike: bool
+) -> None:
+    """Unless the subjects are `alike`, `params` are not those of any one's rows."""
     if not target.spec.bayesian and on_the_floor(target.spec, params):
         warn(
             "A state's variance is held up by variance_floor, so the likelihood, AIC and BIC "
@@ -69,6 +72,8 @@ def warn_of_fit(target: Target, params: Params, approximation_errors: np.ndarray
             RepeatedValueWarning,
         )
     _warn_of_thresholds(target, params, approximation_errors)
+    if not alike:
+        return
     _warn_of_start(target, params)
     if (unused := unused_states(target, params)).size:
         warn(

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._hsmm._parameter import Params
+from .._hsmm._space import Space
 from ..families._structured_laws import wrapped
 from ..inference._nuts import compile_sampler
 from ._modes import normal_at, rivals, weights_of
@@ -108,23 +110,30 @@ def assembled(
 
 
 def _mode(target: Target, sample: Sample, sort_draws: bool) -> tuple[Mode, np.ndarray]:
-    spec, space = target.spec, target.space
-    thetas = np.vstack([sample.peak, *sample.chains])
-    middle = thetas.mean(axis=0)
-    thetas = thetas + space.angles * (wrapped(middle) - middle)
-    params = space.constrain(thetas)
+    """With the order that numbers the states of its mean."""
+    spec, params = target.spec, constrained(target.space, sample)
     order = target.numbering({name: values[1:].mean(axis=0) for name, values in params.items()})
     orders = spec.numbering.rising(spec.keys(params)) if sort_draws else order[None]
-    params = spec.relabelled(params, orders)
+    return mode_of(spec.relabelled(params, orders), sample), order
+
+
+def constrained(space: Space, sample: Sample) -> Params:
+    """The peak and then every draw, with the mean of any angle within half a turn of 0."""
+    thetas = np.vstack([sample.peak, *sample.chains])[:, : space.size]
+    middle = thetas.mean(axis=0)
+    return space.constrain(thetas + space.angles * (wrapped(middle) - middle))
+
+
+def mode_of(params: Params, sample: Sample) -> Mode:
+    """From the result of `constrained`."""
     shape = sample.chains.shape[:2]
-    mode = Mode(
+    return Mode(
         peak={name: values[0] for name, values in params.items()},
         point={name: _mean(values[1:]) for name, values in params.items()},
         draws={name: v[1:].reshape(shape + v.shape[1:]) for name, v in params.items()},
         statistics=sample.statistics,
         evidence=sample.evidence,
     )
-    return mode, order
 
 
 def _mean(draws: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ class Mode:
     statistics: dict[str, np.ndarray] = field(default_factory=dict)  # the sampler's, per draw
     evidence: Evidence | None = None  # if the fit needed it, or got it for nothing
     weight: float = 1.0
+    links: np.ndarray | None = None  # (chain, draw, subject, link), under random effects
 
 
 @dataclass(frozen=True)

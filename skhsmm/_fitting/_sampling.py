@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._hsmm._parameter import Params
 from ..inference import _nuts
+from ..inference._density import Density
 from ..inference._diagnostics import mixing
 from ..inference._evidence import Evidence
 from ..inference._importance import adaptive_importance
 from ._advice import warn_of_cost
-from ._modes import evidence_of_draws, with_relabellings
+from ._modes import evidence_of_draws
 from ._regions import Region, Restricted, nearest_regions
 
 Progress = Callable[[int], AbstractContextManager[Callable[[int], object]]]
@@ -51,33 +52,45 @@ class Sampler:
     progress: Progress = field(compare=False)
 
     def by_importance(self, normals: Sequence[Region], rng: np.random.Generator) -> list[Sample]:
-        count, samples = self.n_chains * self.n_draws, []
+        samples, log_size = [], normals[0].target.spec.symmetry.log_size
         for number, normal in enumerate(normals):
             density = Restricted(normals, number)
-            start = normal.centre, normal.covariance
-            weighted = adaptive_importance(density, *start, max(count, _LEAST_WEIGHTED), rng)
-            chains = weighted.resample(count, rng).reshape(self.n_chains, self.n_draws, -1)
-            evidence = with_relabellings(normal.target, weighted.evidence())
-            diagnostics = {
-                "max_rhat": np.nan,
-                "min_ess": weighted.ess(),
-                "n_divergences": 0,
-                "pareto_k": weighted.pareto_k(),
-            }
-            problems = [] if evidence.converged else [f"{evidence.problem} (use inference='auto')"]
-            samples.append(Sample(normal.centre, chains, {}, evidence, diagnostics, problems))
+            samples.append(self.weighted(density, normal.centre, normal.covariance, log_size, rng))
         return samples
+
+    def weighted(
+        self,
+        density: Any,
+        mode: np.ndarray,
+        covariance: np.ndarray,
+        log_relabellings: float,
+        rng: np.random.Generator,
+    ) -> Sample:
+        count = self.n_chains * self.n_draws
+        weighted = adaptive_importance(density, mode, covariance, max(count, _LEAST_WEIGHTED), rng)
+        chains = weighted.resample(count, rng).reshape(self.n_chains, self.n_draws, -1)
+        evidence = weighted.evidence()
+        evidence = replace(evidence, value=evidence.value + log_relabellings)
+        diagnostics = {
+            "max_rhat": np.nan,
+            "min_ess": weighted.ess(),
+            "n_divergences": 0,
+            "pareto_k": weighted.pareto_k(),
+        }
+        problems = [] if evidence.converged else [f"{evidence.problem} (use inference='auto')"]
+        return Sample(mode, chains, {}, evidence, diagnostics, problems)
 
     def by_nuts(self, normals: Sequence[Region], rng: np.random.Generator) -> list[Sample]:
         """Chains are free to leave their mode, but only their draws in its region are kept."""
         target = normals[0].target
+        cost = len(target.rows), target.thresholds
         peaks: list[np.ndarray] = []
         traces: list[_nuts.Trace] = []
         regions: list[Region] = []
         for normal in normals:
             if any(map(_reaches, regions, traces, [normal.centre] * len(regions))):
                 continue
-            trace = self.chains(normal, rng)
+            trace = self.chains(target.density, normal.centre, normal.covariance, cost, rng)
             region = normal.refitted(np.concatenate(trace.theta))
             if not any(
                 _overlap([old, region], own, trace)
@@ -98,14 +111,22 @@ class Sampler:
         each = evidence_of_draws(target, [sample.chains for sample in samples], "bridge", rng)
         return [one._replace(evidence=own) for one, own in zip(samples, each, strict=True)]
 
-    def chains(self, normal: Region, rng: np.random.Generator) -> _nuts.Trace:
+    def chains(
+        self,
+        density: Density,
+        mode: np.ndarray,
+        covariance: np.ndarray,
+        cost: tuple[int, np.ndarray],
+        rng: np.random.Generator,
+    ) -> _nuts.Trace:
+        """`cost` is the number of rows and the thresholds."""
         total = self.n_chains * (self.n_warmup + self.n_draws)
-        warn_of_cost(normal.target, total)
+        warn_of_cost(*cost, total)
         with self.progress(total) as count:
             return _nuts.sample(
-                normal.target.density,
-                normal.centre,
-                normal.covariance,
+                density,
+                mode,
+                covariance,
                 rng,
                 n_chains=self.n_chains,
                 n_warmup=self.n_warmup,

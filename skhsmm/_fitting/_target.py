@@ -35,9 +35,13 @@ def log_density(
 ) -> Array:
     """The log-likelihood plus `weight` times the log prior."""
     params = maps.constrain(theta)
+    log_prior = log_walls(hsmm, walls, params, weight > 0) + weight * maps.log_prior(theta)
+    return log_likelihood(hsmm, params, data) + log_prior
+
+
+def log_likelihood(hsmm: HSMM, params: Params, data: Padded) -> Array:
     arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
-    likelihood = chain_log_likelihood(*arrays, hsmm.backend)
-    return likelihood + log_walls(hsmm, walls, params, weight > 0) + weight * maps.log_prior(theta)
+    return chain_log_likelihood(*arrays, hsmm.backend)
 
 
 def log_walls(hsmm: HSMM, walls: Groups, params: Params, soft: Array = False) -> Array:

@@ -1,7 +1,7 @@
 """A prior with nothing left out, and the scales of the data that its defaults come from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ class Beliefs:
     emission_units: np.ndarray
     hazard_units: np.ndarray
     transition_units: np.ndarray
+    subject_units: np.ndarray = field(default_factory=lambda: np.ones(0))
 
     @classmethod
     def of_no_data(cls, n_states: int, n_columns: int, n_terms: Sequence[int]) -> "Beliefs":
@@ -109,6 +110,7 @@ def complete(
         coef_scale=setting("coef_scale", np.where(logged, 1.0, np.atleast_2d(mean_scale).max(0))),
         switching_scale=float(setting("switching_scale", np.array(1.5))),
         ar_scale=float(setting("ar_scale", np.array(1.0))),
+        subject_scale=float(setting("subject_scale", np.array(1.0))),
     )
 
 

@@ -15,6 +15,7 @@ from ._padded import USUAL_LENGTH, Padded, pad
 from ._parameter import Parameter, Params
 from ._rows import Rows
 from ._start import Start
+from ._subjects import RandomEffects
 from ._transitions import Transitions
 
 
@@ -27,6 +28,7 @@ class HSMM:
     transitions: Transitions
     emissions: Emissions
     backend: str
+    effects: RandomEffects | None = None
 
     @property
     def n_states(self) -> int:
@@ -43,17 +45,22 @@ class HSMM:
             *self.dwells.coefficients(beliefs),
             *self.transitions.coefficients(beliefs),
         ]
-        return {parameter.name: parameter for parameter in parameters}
+        named = {parameter.name: parameter for parameter in parameters}
+        added = self.effects.parameters(beliefs, named) if self.effects else ()
+        return named | {parameter.name: parameter for parameter in added}
 
     def vague_beliefs(self) -> Beliefs:
         n_terms = self.emissions.n_terms, self.dwells.n_terms, self.transitions.n_terms
-        return Beliefs.of_no_data(self.n_states, len(self.emissions.families), n_terms)
+        of_subjects = self.effects.n_terms if self.effects else 0
+        return Beliefs.of_no_data(
+            self.n_states, len(self.emissions.families), (*n_terms, of_subjects)
+        )
 
     def axis_labels(self, columns: list[str], terms: Sequence[list[str]]) -> dict[str, Sequence]:
-        """By dimension, given the names of the columns and of each part's covariates."""
+        """By dimension, given the names of the columns and of the covariates of each kind."""
         families = zip(columns, self.emissions.families, strict=True)
         joint = [name for name, one in families if isinstance(one, MultivariateGaussianEmission)]
-        dims = "emission_coef_term", "hazard_coef_term", "transition_coef_term"
+        dims = "emission_coef_term", "hazard_coef_term", "transition_coef_term", "subject_term"
         return dict(zip(dims, terms, strict=True)) | {
             "column": columns,
             "emission_correlation_term": joint,

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
-from ..families._structured_laws import Angle, Correlation, Ordered, RandomWalk, Share
+from ..families._structured_laws import Angle, Correlation, HalfNormal, Ordered, RandomWalk, Share
 from ..families.laws import Beta, Dirichlet, Gamma, Law, Normal
 from ..likelihood._chain import Array
 
@@ -92,7 +92,7 @@ class Parameter:
         held = (self.copies > 0) & ~np.isnan(values)
         constants = np.where(held, values, self.constants)
         slots = []
-        for slot in self._finest_slots():
+        for slot in self.finest_slots():
             mask = held.ravel()[slot.places[0]]
             if not mask.any():
                 slots.append(slot)
@@ -124,7 +124,7 @@ class Parameter:
     def leading_slots(self, states: Sequence[int]) -> list[Slot]:
         """The slot of each state's first entry, for the states in which that is a free number."""
         stride = self.constants.size // len(self.constants)
-        alone = {slot.places.item(): slot for slot in self._finest_slots() if slot.places.size == 1}
+        alone = {slot.places.item(): slot for slot in self.finest_slots() if slot.places.size == 1}
         return [alone[j * stride] for j in states if j * stride in alone]
 
     def ordered(self, states: Sequence[int]) -> "Parameter":
@@ -132,16 +132,17 @@ class Parameter:
         chosen = self.leading_slots(states)
         places = np.array([slot.places.item() for slot in chosen])
         law = Ordered(Law.stack([Law.stack([slot.law]) for slot in chosen]))
-        others = [slot for slot in self._finest_slots() if slot.places.flat[0] not in places]
+        others = [slot for slot in self.finest_slots() if slot.places.flat[0] not in places]
         return replace(self, slots=(Slot(law, places[None, :, None], SHARED), *others))
 
-    def _finest_slots(self) -> Iterator[Slot]:
+    def finest_slots(self) -> Iterator[Slot]:
+        """The slots, split wherever a law treats entries apart."""
         for slot in self.slots:
             yield from _split(slot)
 
     def admits(self, values: np.ndarray) -> bool:
         """Whether the free entries of `values` that are not NaN are in their range."""
-        for slot in self._finest_slots():
+        for slot in self.finest_slots():
             own = values.ravel()[slot.places[0]]
             missing = np.isnan(own)
             if not missing.any():
@@ -174,6 +175,6 @@ def _in_range(law: Law, value: np.ndarray) -> bool:
             again = law.constrain(law.unconstrain(value))
     except np.linalg.LinAlgError:
         return False
-    includes_zero = isinstance(law, Beta | Dirichlet) or type(law) is Normal
+    includes_zero = isinstance(law, Beta | Dirichlet | HalfNormal) or type(law) is Normal
     slack = 1e-9 if includes_zero else 0.0
     return bool(np.isfinite(value).all() and np.allclose(again, value, rtol=1e-6, atol=slack))

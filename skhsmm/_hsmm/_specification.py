@@ -38,6 +38,16 @@ class Specification:
         return cls(hsmm, beliefs, bayesian, fixed, tied, none, none)
 
     @cached_property
+    def pooled(self) -> "Specification":
+        """Without any random effects."""
+        effects = self.hsmm.effects
+        if effects is None:
+            return self
+        tied = tuple(effects.population(dict.fromkeys(self.tied)))
+        hsmm = replace(self.hsmm, effects=None)
+        return replace(self, hsmm=hsmm, fixed=effects.population(self.fixed), tied=tied)
+
+    @cached_property
     def unordered(self) -> dict[str, Parameter]:
         """The parameters, fixed and tied."""
         parameters = self.hsmm.parameters(self.beliefs)

@@ -10,6 +10,7 @@ from ..likelihood._chain import Array
 from ..likelihood._start import log_start
 from ._beliefs import Beliefs
 from ._parameter import Parameter, Params
+from ._transitions import log_probabilities
 
 
 @dataclass(frozen=True)
@@ -42,4 +43,4 @@ class Start:
         if not self.is_a_parameter:
             return log_start(self.kind, logits, log_survival, matrix, thresholds)
         just_begun = np.arange(logits.shape[1]) == 0
-        return jnp.where(just_begun, jnp.log(params["initial"])[:, None], -jnp.inf)
+        return jnp.where(just_begun, log_probabilities(params["initial"])[:, None], -jnp.inf)

@@ -57,7 +57,7 @@ class Symmetry:
         moves = np.array(self.moves)
         orbits = np.eye(moves.shape[1], dtype=bool)
         for own in self.classes:
-            orbits[np.ix_(list(own), moves[:, own].ravel())] = True
+            orbits[np.ix_(np.array(own), moves[:, own].ravel())] = True
         return orbits
 
     def together(self, states: Sequence[int]) -> bool:

@@ -80,8 +80,7 @@ class Transitions:
         """(..., T, K, K) for (P, T) covariates, or (..., 1, K, K) without any."""
         matrix = self.matrix(params)
         xp = namespace(matrix)
-        with np.errstate(divide="ignore"):
-            logs = xp.log(matrix)[..., None, :, :]
+        logs = log_probabilities(matrix)[..., None, :, :]
         if not self.n_terms:
             return logs
         logs = logs + xp.moveaxis(params["transition_coef"] @ covariates, -1, -3)
@@ -102,6 +101,12 @@ class Transitions:
     def favours_a_destination(self) -> bool:
         """Whether the coefficients' prior depends on which destination comes first."""
         return bool(self.n_terms) and max(map(len, self.destinations)) > 2
+
+
+def log_probabilities(probabilities: Array) -> Array:
+    """Zeros give -inf, and no NaN in the gradient."""
+    xp, possible = namespace(probabilities), probabilities > 0
+    return xp.where(possible, xp.log(xp.where(possible, probabilities, 1.0)), -np.inf)
 
 
 def reachable(moves: np.ndarray) -> np.ndarray:

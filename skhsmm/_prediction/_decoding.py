@@ -1,6 +1,7 @@
 """Which state a series is in, and how well the model explains it. Results follow the input rows."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from .._data._sequences import Frame, Grid
 from .._hsmm._draws import log_forecast_density
 from .._hsmm._rows import Rows
 from .._limits import check_cells
+from ._each import as_itself, each_subject, in_input_order, map_subjects
+from ._filter import Filter
 from ._model import FittedModel
 from ._predictive import pseudo_residuals
+from ._stepping import log_sum
 
 
 def _decided_by(rows: Rows, grid: Grid) -> np.ndarray:
@@ -22,33 +26,57 @@ def _decided_by(rows: Rows, grid: Grid) -> np.ndarray:
 
 
 def best_path(model: FittedModel, frame: Frame) -> np.ndarray:
+    return each_subject(_best_path, model, frame, with_draws=False)
+
+
+def _best_path(model: FittedModel, frame: Frame) -> np.ndarray:
     rows, grid = model.encode(frame)
     return model.point.best_path(rows)[_decided_by(rows, grid)[grid.places]]
 
 
 def drawn_paths(
-    model: FittedModel, frame: Frame, n_paths: int, rng: np.random.Generator
+    model: FittedModel, frame: Frame, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    check_cells("These paths", count * len(frame.values), "Ask for fewer paths.")
+    return each_subject(partial(_drawn_paths, count), model, frame, rng=rng, axis=1)
+
+
+def _drawn_paths(
+    count: int, model: FittedModel, frame: Frame, rng: np.random.Generator
 ) -> np.ndarray:
     rows, grid = model.encode(frame)
-    check_cells("These paths", n_paths * len(rows), "Ask for fewer paths.")
-    paths = model.thinned(n_paths).drawn_paths(rows, n_paths, rng)
+    check_cells("These paths", count * len(rows), "Ask for fewer paths.")
+    paths = model.thinned(count).drawn_paths(rows, count, rng)
     return paths[:, _decided_by(rows, grid)[grid.places]]
 
 
 def smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
+    return each_subject(_smoothed, model, frame)
+
+
+def _smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
     rows, grid = model.encode(frame)
     total = np.asarray(sum(one.smoothed for one in model.draws.possible_passes(rows)))
     return (total / total.sum(axis=1, keepdims=True))[_decided_by(rows, grid)[grid.places]]
 
 
 def filtered(model: FittedModel, frame: Frame) -> np.ndarray:
+    if model.hsmm.effects is not None:
+        return in_input_order(map_subjects(_filtered_in_time, model, frame), frame)
     rows, grid = model.encode(frame)
     total = np.asarray(sum(one.filtered() for one in model.draws.possible_passes(rows)))
     return total[grid.places] / len(model.draws)
 
 
+def _filtered_in_time(model: FittedModel, frame: Frame) -> np.ndarray:
+    """A new subject is learnt as its rows come, so that no row's answer depends on later ones."""
+    return Filter(model).update(frame)
+
+
 def log_densities(model: FittedModel, frame: Frame) -> np.ndarray:
     """Of each row given those before it, and NaN where it has no modelled value."""
+    if model.hsmm.effects is not None:
+        return in_input_order(map_subjects(_log_densities_in_time, model, frame), frame)
     rows, grid = model.encode(frame)
     total = np.full(len(rows), -np.inf)
     for one in model.draws.passes(rows):
@@ -58,11 +86,25 @@ def log_densities(model: FittedModel, frame: Frame) -> np.ndarray:
     return np.where(rows.observed, total - np.log(len(model.draws)), np.nan)[grid.places]
 
 
+def _log_densities_in_time(model: FittedModel, frame: Frame) -> np.ndarray:
+    filter_, parts = Filter(model), []
+    for rows, places in filter_.stretches(frame):
+        densities = log_sum(log_forecast_density(*filter_.take_in(rows), rows), axis=0)
+        parts.append(np.where(rows.observed, densities, np.nan)[places])
+    return np.concatenate(parts)
+
+
 def log_likelihood(model: FittedModel, frame: Frame) -> float:
+    if model.hsmm.effects is not None:
+        return sum(map_subjects(partial(as_itself, log_likelihood, False), model, frame))
     return model.point.first_pass(model.encode(frame)[0]).value
 
 
 def residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
+    return each_subject(_residuals, model, frame, rng=rng)
+
+
+def _residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
     rows, grid = model.encode(frame)
     return pseudo_residuals(model.draws, rows, rng)[grid.places]
 
@@ -83,6 +125,9 @@ def information_criteria(
 
 
 def segments(model: FittedModel, frame: Frame) -> pd.DataFrame:
+    if model.hsmm.effects is not None:
+        tables = map_subjects(partial(as_itself, segments, False), model, frame)
+        return pd.concat(tables, ignore_index=True)
     rows, grid = model.encode(frame)
     path = model.point.best_path(rows)[_decided_by(rows, grid)]
     first = np.flatnonzero(grid.starts | (np.diff(path, prepend=-1) != 0))

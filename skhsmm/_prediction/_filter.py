@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data._future import at_times, blank_frame
-from .._data._sequences import LONGEST_GAP, Frame
+from .._data._sequences import Frame
 from .._hsmm._draws import FEW_ROWS, check_possible
 from .._hsmm._rows import Rows
 from ._model import FittedModel
 from ._stepping import log_sum, moves
+from ._subjects import Subject
 
 LONGEST_FILL = 64
 """Steps of a gap before an autoregressive forecast that are simulated, to give it its lags."""
+
+_RELEARNING = [16 * 2**i for i in range(22)]  # steps of a new subject
 
 
 class Swept(NamedTuple):
@@ -27,15 +30,33 @@ class Swept(NamedTuple):
 
 
 class Filter:
-    """Its state is the latest rows, and each draw's law of the sub-state at the last of them."""
+    """Its state is the latest rows, and each draw's law of the sub-state at the last of them.
 
-    def __init__(
-        self, model: FittedModel, recent: Frame | None = None, log_masses: np.ndarray | None = None
-    ) -> None:
+    A new subject of a cohort is learnt on the way. Its draws are weighted by the rows so far, and
+    made afresh whenever the number of those has doubled. So its filter keeps all its rows.
+    """
+
+    def __init__(self, model: FittedModel) -> None:
         self.model, self.draws = model, model.draws
-        self.recent = recent
-        self.log_masses = np.empty(0) if log_masses is None else log_masses
-        self.previous = None if recent is None else model.encode(recent)[0][-1:]
+        self.log_weights = np.full(len(self.draws), -np.log(len(self.draws)))
+        self.log_masses = np.empty(0)
+        self.recent: Frame | None = None
+        self.previous: Rows | None = None
+        self._new_subject: Subject | None = None
+        self._seen: list[Rows] = []
+
+    @classmethod
+    def resumed(cls, model: FittedModel, recent: Frame | None, log_masses: np.ndarray) -> "Filter":
+        """From the state of another filter."""
+        result = cls(model)
+        if recent is None:
+            return result
+        result._meet(recent)
+        if result._new_subject is not None:
+            return cls.after(model, recent)
+        result.recent, result.log_masses = recent, log_masses
+        result.previous = model.encode(recent)[0][-1:]
+        return result
 
     @classmethod
     def after(cls, model: FittedModel, history: Frame) -> "Filter":
@@ -63,22 +84,20 @@ class Filter:
 
     def update(self, frame: Frame) -> np.ndarray:
         """Take in one subject's rows, and return their filtered state probabilities."""
-        parts = [self._filtered(rows)[places] for rows, places in self.stretches(frame)]
-        return np.vstack(parts)
+        return np.vstack([self._filtered(rows)[places] for rows, places in self.stretches(frame)])
 
     def proba(self) -> np.ndarray:
         _ = self.last
-        return np.exp(self.log_masses).sum(axis=2).mean(axis=0)
+        return self.weights @ np.exp(self.log_masses).sum(axis=2)
 
     @property
     def weights(self) -> np.ndarray:
         """Of the draws."""
-        return np.full(len(self.draws), 1 / len(self.draws))
+        return np.exp(self.log_weights)
 
-    def resampled(self, count: int) -> np.ndarray:
-        """Positions of draws that stand for all with equal weights, at most `count` of them."""
-        count = min(count, len(self.draws))
-        return np.searchsorted(np.cumsum(self.weights), (np.arange(count) + 0.5) / count)
+    @property
+    def learns(self) -> bool:
+        return self._new_subject is not None
 
     def past(self) -> np.ndarray:
         """The observed columns at the latest steps, back to where a whole set of lags is known."""
@@ -97,26 +116,30 @@ class Filter:
 
         Each comes with the places of the frame's rows in it, and the caller must take it in.
         """
-        n_old = 0
-        if self.recent is not None:
-            frame = frame.after(self.last)
-            if (frame.ticks[0] - self.recent.ticks[-1]) / frame.axis.step <= LONGEST_GAP + 1:
-                n_old = len(self.recent.values)
-                frame = self.recent.followed_by(frame)
+        n_old = 0 if self.recent is None else len(self.recent.values)
+        if self.recent is None:
+            self._meet(frame)
+        else:
+            frame = self.recent.followed_by(frame.after(self.last))
         rows, grid = self.model.encode(frame)
         begin = grid.places[n_old - 1] + 1 if n_old else 0
-        cuts = np.union1d(
-            np.flatnonzero(rows.starts), range(begin, len(rows), cut_every or len(rows))
-        )
+        cuts = {*np.flatnonzero(rows.starts), *range(begin, len(rows), cut_every or len(rows))}
+        if self.learns and not cut_every:
+            cuts |= {*_RELEARNING}
         n_lags = self.model.design.n_lags
-        for first, end in pairwise([*cuts[cuts >= begin], len(rows)]):
+        n_kept = len(rows) if self.learns else n_lags + LONGEST_FILL if n_lags else 1
+        for first, end in pairwise([*sorted(c for c in cuts if begin <= c < len(rows)), len(rows)]):
             low, high = np.searchsorted(grid.places, [first, end])
             yield rows[first:end], grid.places[low:high] - first
-            self.recent = frame.take(
-                slice(max(high - n_lags - LONGEST_FILL, 0) if n_lags else high - 1, high)
-            )
+            self.recent = frame.take(slice(max(high - n_kept, 0), high))
             if grid.places[high - 1] < end - 1:  # the stretch ends among absent rows
                 self.recent = self.recent.followed_by(self._absent(grid.ticks[end - 1]))
+
+    def _meet(self, frame: Frame) -> None:
+        if self.model.hsmm.effects is not None:
+            subject = Subject(self.model, frame)
+            self.draws, _ = subject.draws(None)
+            self._new_subject = subject if subject.number is None else None
 
     def _absent(self, tick: int) -> Frame:
         """A row with the last one's covariates, and nothing observed."""
@@ -137,29 +160,49 @@ class Filter:
     def look_ahead(self, rows: Rows) -> np.ndarray:
         """log P(draw, state) of shape (draw, rows, K), at the next rows and without seeing them."""
         log_predicted = np.concatenate([one.log_predicted for one in self._sweep(rows.unseen())])
-        return log_predicted + np.log(self.weights)[:, None, None]
+        return log_predicted + self.log_weights[:, None, None]
 
-    def forecast_and_take_in(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """log P(draw, state | earlier rows) and the log emissions, both (draw, rows, K)."""
-        log_weights = np.log(self.weights)[:, None, None]
-        log_predicted, log_emissions, _ = map(
-            np.concatenate, zip(*self._take_in(rows), strict=True)
-        )
-        return log_predicted + log_weights, log_emissions
+    def take_in(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """log P(draw, state | earlier rows) and the log emissions, both (draw, rows, K).
 
-    def _take_in(self, rows: Rows) -> Iterator[Swept]:
-        """Move past the rows, once the result has been used up."""
-        ends = []
-        for swept in self._sweep(rows):
-            ends.append(swept.log_last)
-            yield swept
-        self.log_masses, self.previous = np.concatenate(ends), rows[-1:]
+        They are those of the draws that the filter had before the call.
+        """
+        each = map(np.concatenate, zip(*self._sweep(rows), strict=True))
+        log_predicted, log_emissions, self.log_masses = each
+        self.previous = rows[-1:]
+        if self._new_subject is None:
+            return log_predicted + self.log_weights[:, None, None], log_emissions
+        gains = np.cumsum(log_sum(log_predicted + log_emissions), axis=1)
+        log_weights = self.log_weights[:, None] + np.pad(gains, ((0, 0), (1, 0)))
+        log_weights -= log_sum(log_weights, axis=0)
+        self.log_weights = log_weights[:, -1]
+        self._learn(self._new_subject, rows)
+        return log_predicted + log_weights[:, :-1, None], log_emissions
+
+    def _learn(self, subject: Subject, rows: Rows) -> None:
+        """The draws depend on the rows up to the last doubling, however those came in."""
+        before = sum(map(len, self._seen))
+        self._seen.append(rows)
+        passed = [count for count in _RELEARNING if before < count <= before + len(rows)]
+        if not passed:
+            return
+        seen = Rows.join(self._seen)
+        self.draws, log_weights = subject.draws(seen[: passed[-1]])
+        each = [(one.value, one.log_last) for one in self.draws.possible_passes(seen)]
+        values, self.log_masses = map(np.array, zip(*each, strict=True))
+        self.log_weights = log_weights + values - log_sum(log_weights + values)
 
     def _filtered(self, rows: Rows) -> np.ndarray:
-        total = np.zeros((len(rows), self.draws.hsmm.n_states))
-        for swept in self._take_in(rows):
+        if self.learns:
+            joint = log_sum(np.add(*self.take_in(rows)), axis=0)
+            return np.exp(joint - log_sum(joint)[:, None])
+        # A long history is summed draw by draw, to spare memory.
+        total, ends = np.zeros((len(rows), self.draws.hsmm.n_states)), []
+        for swept in self._sweep(rows):
             joint = swept.log_predicted + swept.log_emissions
             total += np.exp(joint - np.logaddexp.reduce(joint, axis=2, keepdims=True)).sum(axis=0)
+            ends.append(swept.log_last)
+        self.log_masses, self.previous = np.concatenate(ends), rows[-1:]
         return total / len(self.draws)
 
     def from_last_row(self, rows: Rows) -> Rows:

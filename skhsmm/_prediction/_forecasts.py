@@ -17,6 +17,7 @@ from ._model import FittedModel
 from ._predictive import Ensemble, Predictive, Rescale, mixtures
 from ._simulation import add_lags, simulate_states, simulate_values
 from ._stepping import Move, moves
+from ._subjects import resampled
 
 _MOST_PATHS, _FEWEST_PATHS, _PATH_CELLS = 2**15, 2**10, 2**22  # of an autoregressive forecast
 _BLOCK = 256  # rows whose moves are worked out together
@@ -144,7 +145,7 @@ def paths_from(
 def future_paths(filter_: Filter, rows: Rows, n_paths: int, rng: np.random.Generator) -> Paths:
     """Joint draws of the rows that come next."""
     check_cells("These paths", 4 * n_paths * rows.y.size, "Ask for fewer, or a shorter horizon.")
-    chosen = filter_.resampled(n_paths)
+    chosen = resampled(filter_.weights, n_paths)
     draws, design = filter_.draws.only(chosen), filter_.model.design
     longer = filter_.from_last_row(rows)
     states = simulate_states(draws, longer, n_paths, rng, filter_.log_masses[chosen])
@@ -160,7 +161,7 @@ def future_paths(filter_: Filter, rows: Rows, n_paths: int, rng: np.random.Gener
 def remaining_from(filter_: Filter, horizon: Any, covariates: Any, until: Any) -> pd.DataFrame:
     model, last = filter_.model, filter_.last
     target = None if until is None else model.state_number("until", until)
-    log_masses = filter_.log_masses + np.log(filter_.weights)[:, None, None]
+    log_masses = filter_.log_masses + filter_.log_weights[:, None, None]
     if target is None:
         step, can_end = Move.of_stayers, ~model.hsmm.dwells.absorbing
     else:

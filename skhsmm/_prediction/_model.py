@@ -15,6 +15,7 @@ from .._fitting._posterior import Posterior
 from .._fitting._target import Target
 from .._hsmm._draws import Draws
 from .._hsmm._model import HSMM
+from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
 from .._warn import warn
@@ -50,7 +51,7 @@ class FittedModel:
 
     @cached_property
     def point(self) -> Draws:
-        return Draws.at(self.hsmm, self.posterior.point, self.thresholds)
+        return self._typical({name: value[None] for name, value in self.posterior.point.items()})
 
     @cached_property
     def draws(self) -> Draws:
@@ -60,7 +61,32 @@ class FittedModel:
         """At most so many draws."""
         if self.posterior.draws is None:
             return self.point
-        return Draws(self.hsmm, self.posterior.thinned(count), self.thresholds)
+        return self._typical(self.posterior.thinned(count))
+
+    def _typical(self, params: Params) -> Draws:
+        """Under random effects, those of a subject with no offsets and covariates at the origin."""
+        effects = self.hsmm.effects
+        params = effects.population(params) if effects else params
+        return Draws(self.spec.pooled.hsmm, params, self.thresholds)
+
+    @property
+    def links(self) -> np.ndarray:
+        """Of the training subjects, of shape (draw, subject, link)."""
+        links = self.posterior.modes[0].links
+        assert links is not None
+        return links.reshape(-1, *links.shape[2:])
+
+    @cached_property
+    def subject_means(self) -> Params:
+        names = self.hsmm.effects.names if self.hsmm.effects else []
+        return {name: self.subject_draws(name).mean(axis=0) for name in names}
+
+    def subject_draws(self, name: str) -> np.ndarray:
+        """Of a parameter that has random effects, of shape (draw, subject, ...)."""
+        assert self.hsmm.effects is not None
+        draws = self.posterior.thinned(len(self.links))
+        population = {name: values[:, None] for name, values in draws.items()}
+        return self.hsmm.effects.personal(population, self.links)[name]
 
     def history(self, purpose: str) -> Frame:
         """The training data."""

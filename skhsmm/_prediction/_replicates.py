@@ -1,6 +1,7 @@
 """Whole series and dwells that the model could have made."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._hsmm._draws import Draws
 from .._hsmm._dwell_laws import DwellLaw, dwell_laws, exact_thresholds
 from .._hsmm._rows import Rows
 from .._limits import MAX_THRESHOLD, check_cells, check_count
+from ._each import each_subject
 from ._model import FittedModel
 from ._simulation import add_lags, simulate_states, simulate_values
 
@@ -24,6 +26,7 @@ def sample(
     blank = np.zeros((1, len(design.columns.names)))
     like = replace(model.training or read_frame(None, blank, None), labels=[None])
     frame = blank_frame(design, like, like.axis.origin, n, covariates)
+    frame.values[:, roles.of_subjects] = roles.origins[roles.of_subjects]
     opening = like.values[like.ticks.argmin() :]
     clock = design.clock_columns
     frame.values[0, clock] = np.where(np.isnan(frame.values[0]), opening[0], frame.values[0])[clock]
@@ -44,6 +47,13 @@ def sample(
 
 def replicates(
     model: FittedModel, frame: Frame, count: int, given_states: bool, rng: np.random.Generator
+) -> np.ndarray:
+    check_cells("These replicates", count * frame.values.size, "Ask for fewer draws.")
+    return each_subject(partial(_replicates, count, given_states), model, frame, rng=rng, axis=1)
+
+
+def _replicates(
+    count: int, given_states: bool, model: FittedModel, frame: Frame, rng: np.random.Generator
 ) -> np.ndarray:
     rows, grid = model.encode(frame)
     check_cells("These replicates", count * rows.y.size, "Ask for fewer draws.")

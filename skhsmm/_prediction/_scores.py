@@ -11,7 +11,7 @@ from .._data._future import horizon_steps
 from .._data._sequences import Frame
 from .._hsmm._draws import log_forecast_density
 from .._hsmm._rows import Rows
-from .._limits import check_cells, check_choice, check_fraction
+from .._limits import MAX_ROWS, check_cells, check_choice, check_fraction
 from .._warn import warn
 from ..exceptions import DataWarning
 from ._filter import Filter
@@ -19,6 +19,7 @@ from ._forecasts import Unit, future_paths, own_units
 from ._model import FittedModel
 from ._predictive import Ensemble, Predictive, mixtures
 from ._stepping import log_sum
+from ._subjects import resampled
 
 METRICS = ("log_score", "crps", "coverage")
 
@@ -88,7 +89,10 @@ class _Scorer:
 
     def _exactly(self, filter_: Filter, frame: Frame, block: int | None) -> np.ndarray:
         parts = []
-        for rows, places in filter_.stretches(frame):
+        cut_every = None
+        if self.model.hsmm.effects is not None and block != 1:
+            cut_every = block or MAX_ROWS  # a new subject's draws may change after any block
+        for rows, places in filter_.stretches(frame, cut_every):
             size = block or len(rows)
             cells = 4 * size * len(filter_.draws) * self.model.hsmm.n_states
             check_cells("Scoring this forecast", cells, "Give a horizon.")
@@ -97,23 +101,23 @@ class _Scorer:
         return np.vstack(parts)
 
     def _batch(self, filter_: Filter, rows: Rows, block: int) -> np.ndarray:
-        predicted, emissions = [], []
+        draws, predicted, emissions = filter_.draws, [], []
         # One sweep gives every one-step forecast.
         for part in _in_blocks(rows, block if block > 1 else len(rows)):
             blind = filter_.look_ahead(part) if block > 1 else None
-            seen, log_emissions = filter_.forecast_and_take_in(part)
+            seen, log_emissions = filter_.take_in(part)
             predicted.append(seen if blind is None else blind)
             emissions.append(log_emissions)
         log_weights = np.concatenate(predicted, axis=1)
         density = log_forecast_density(log_weights, np.concatenate(emissions, axis=1), rows)
         weights = np.exp(log_weights)
-        laws = [mixtures(filter_.draws, weights, rows, c) for c in range(len(self.units))]
+        laws = [mixtures(draws, weights, rows, c) for c in range(len(self.units))]
         return self._table(rows, log_sum(density, axis=0), laws)
 
     def _by_paths(self, filter_: Filter, frame: Frame, block: int | None) -> np.ndarray:
         """A sequence's first modelled row is forecast one step ahead, from the rows before it."""
         rng, parts = np.random.default_rng([self.model.seed, 3]), []
-        for rows, places in filter_.stretches(frame, cut_every=block):
+        for rows, places in filter_.stretches(frame, block or MAX_ROWS):
             first = [self._batch(filter_, rows[:1], 1)] if rows.starts[0] else []
             rest = rows[len(first) :]
             scores = [*first, self._simulated(filter_, rest, rng)] if len(rest) else first
@@ -122,14 +126,14 @@ class _Scorer:
 
     def _simulated(self, filter_: Filter, rows: Rows, rng: np.random.Generator) -> np.ndarray:
         paths = future_paths(filter_, rows, _N_PATHS, rng)
-        draws, densities = filter_.draws.only(filter_.resampled(_N_PATHS)), []
+        draws, densities = filter_.draws.only(resampled(filter_.weights, _N_PATHS)), []
         for i in range(len(draws)):
             states, lagged = paths.states[i :: len(draws)], paths.lagged[i :: len(draws)]
             tiled = rows[np.tile(np.arange(len(rows)), len(states))]
             tiled = replace(tiled, lagged=np.concatenate(lagged), emission_weight=1.0)
             logs = draws.only(slice(i, i + 1)).log_emissions(tiled)[0]
             densities.append(logs[np.arange(len(logs)), states.ravel()].reshape(states.shape))
-        filter_.forecast_and_take_in(rows)
+        filter_.take_in(rows)
         laws = [[(slice(None), Ensemble(values))] for values in np.moveaxis(paths.values, 2, 0)]
         return self._table(rows, log_sum(np.vstack(densities), axis=0) - np.log(_N_PATHS), laws)
 

@@ -36,6 +36,7 @@ _HOMES = {
     "skhsmm._fitting._posterior": "Posterior Mode",
     "skhsmm._hsmm._specification": "Specification Symmetry",
     "skhsmm._hsmm._model": "HSMM Start Dwells Transitions Emissions Beliefs",
+    "skhsmm._hsmm._subjects": "RandomEffects Varying",
     "skhsmm._data._design": "Design Columns Roles Dial Harmonics LeadIn",
     "skhsmm._data._sequences": "Frame TimeAxis",
     "skhsmm.metrics": "ForecastScorer",

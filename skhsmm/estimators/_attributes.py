@@ -78,4 +78,7 @@ def _of_method(model: FittedModel) -> dict[str, Any]:
         found["prior_"] = model.spec.beliefs.prior
         found["inference_"] = posterior.method
         found["diagnostics_"] = Bunch(**posterior.diagnostics)
+    if model.hsmm.effects is not None:
+        found["subjects_"] = model.history("a subject").subject_index()
+        found["subject_params_"] = {name: own.copy() for name, own in model.subject_means.items()}
     return found

@@ -3,6 +3,7 @@
 import hashlib
 from abc import abstractmethod
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,15 +12,16 @@ from sklearn.exceptions import ConvergenceWarning
 from .._data._clocks import Harmonics, find_dials
 from .._data._design import Design
 from .._data._labels import read_labels
-from .._data._roles import PARTS, Roles, positions
+from .._data._roles import PARTS, SUBJECT, Roles, positions
 from .._data._seeds import draw_seed
-from .._data._sequences import Frame, read_frame
+from .._data._sequences import Frame, Grid, read_frame
 from .._data._tables import Columns, as_table, check_y
 from .._fitting._advice import warn_of_fit, warn_of_ties
+from .._fitting._cohort import Cohort
 from .._fitting._posterior import Posterior
 from .._fitting._target import Target
 from .._fitting._thresholds import Rule
-from .._hsmm._beliefs import Beliefs, ToSteps
+from .._hsmm._beliefs import Beliefs, ToSteps, half_ranges
 from .._hsmm._dwell_laws import approximation_errors
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
@@ -35,7 +37,7 @@ from . import _arguments
 from ._decoding import Decoding
 from ._forecasting import Forecasting
 from ._sampling import Sampling
-from ._values import Reader, check_stationary
+from ._values import Reader, check_stationary, with_random_effects
 
 
 class BaseHSMM(Decoding, Forecasting, Sampling):
@@ -56,6 +58,8 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
     covariates: Any
     hazard_covariates: Any
     transition_covariates: Any
+    random_effects: Any
+    subject_covariates: Any
     lags: int
     emission_weight: Any
     start_params: Any
@@ -101,20 +105,24 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         design = self._design(columns, frame, seed)
         families = _arguments.read_emissions(self.emission, values, design)
         hsmm = _arguments.build_hsmm(self, design, families, allowed)
-        rows, _ = design.encode(frame, families, labels.ruled_out)
+        rows, grid = design.encode(frame, families, labels.ruled_out)
         if design.n_lags:
             _arguments.check_learnable(rows.y, design.observed_names, n_states, " after its lags")
         rule = _arguments.read_thresholds(self.thresholds, hsmm.dwells, frame.axis, self._bayesian)
         spec, starting = self._specify(hsmm, design, rows, frame, rule)
         warn_of_ties(rows.y, families, design.observed_names)
 
-        target = Target(spec, rows, rule.first(spec, rows, starting), count_threads(self.n_jobs))
-        target, posterior = self._estimate(target, rule, starting, np.random.default_rng([seed, 1]))
+        thresholds, n_threads = rule.first(spec.pooled, rows, starting), count_threads(self.n_jobs)
+        target = Target(spec.pooled, rows, thresholds, n_threads)
+        cohort = _cohort(spec, design, frame, target, grid)
+        target, posterior = self._estimate(
+            target, rule, starting, cohort, np.random.default_rng([seed, 1])
+        )
         errors = approximation_errors(hsmm.dwells, posterior.point, target.thresholds)
         if posterior.problems:
             what = "The posterior sample" if self._bayesian else "EM"
             warn(f"{what} has not converged: {'; '.join(posterior.problems)}.", ConvergenceWarning)
-        warn_of_fit(target, posterior.point, errors)
+        warn_of_fit(target, posterior.point, errors, alike=cohort is None)
         return FittedModel(
             spec=spec,
             design=replace(design, lead_in=target.rows.lead_in),
@@ -129,9 +137,11 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         )
 
     def _design(self, columns: Columns, frame: Frame, seed: int) -> Design:
-        arguments = "covariates", "hazard_covariates", "transition_covariates"
+        arguments = "covariates", "hazard_covariates", "transition_covariates", "subject_covariates"
         chosen = (positions(name, getattr(self, name), columns.names) for name in arguments)
-        roles = Roles.learn(frame.values, frame.subjects, dict(zip(PARTS, chosen, strict=True)))
+        roles = Roles.learn(
+            frame.values, frame.subjects, dict(zip((*PARTS, SUBJECT), chosen, strict=True))
+        )
         observed = frame.values[:, roles.observed]
         names = [columns.names[c] for c in roles.observed]
         _arguments.check_learnable(observed, names, self.n_states)
@@ -155,9 +165,11 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         self, hsmm: HSMM, design: Design, rows: Rows, frame: Frame, rule: Rule
     ) -> tuple[Specification, Params]:
         """The model's priors and constraints, and any values that the search starts from."""
+        hsmm = with_random_effects(hsmm, self.random_effects, design, frame)
         reader = Reader(hsmm, frame.axis)
         prior, sd_floors = self._prior(hsmm, rows, frame.axis.to_steps)
-        beliefs = Beliefs(prior, sd_floors, *design.units(rows))
+        units = *design.units(rows), half_ranges(design.subject_covariates(frame))
+        beliefs = Beliefs(prior, sd_floors, *units)
         fixed, tied = reader.fixed(self.fixed, self.initial), reader.names("tied", self.tied)
         spec = Specification.of(hsmm, beliefs, self._bayesian, fixed, tied)
         check_stationary(hsmm, spec.space.constrain(spec.space.centre))
@@ -174,7 +186,9 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
                 IgnoredValueWarning,
             )
         order_by = reader.order_by(self.order_by)
-        return spec.with_order(order_by, naming, rows.ruled_out, rule.numbers), starting
+        return spec.with_order(
+            order_by, naming, rows.ruled_out, rule.numbers
+        ), hsmm.effects.population(starting) if hsmm.effects else starting
 
     def _harmonics(self, frame: Frame, column: int, seed: int) -> Harmonics | None:
         return None
@@ -189,7 +203,12 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
 
     @abstractmethod
     def _estimate(
-        self, target: Target, rule: Rule, starting: Params, rng: np.random.Generator
+        self,
+        target: Target,
+        rule: Rule,
+        starting: Params,
+        cohort: Cohort | None,
+        rng: np.random.Generator,
     ) -> tuple[Target, Posterior]:
         """The target with its final thresholds, and what was learnt."""
 
@@ -203,6 +222,17 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
                 "compared only with that of fits with the same weight.",
                 SelectionWarning,
             )
+
+
+def _cohort(
+    spec: Specification, design: Design, frame: Frame, pooled: Target, grid: Grid
+) -> Cohort | None:
+    if spec.hsmm.effects is None:
+        return None
+    bounds = np.searchsorted(grid.subjects, np.arange(len(frame.labels) + 1))
+    subjects = [pooled.rows[first:end] for first, end in pairwise(bounds)]
+    covariates = design.subject_covariates(frame)
+    return Cohort(spec, subjects, covariates, pooled.thresholds, pooled.n_threads)
 
 
 def _digest(rows: Rows) -> str:

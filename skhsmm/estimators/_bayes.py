@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from .._fitting._cohort import Cohort
+from .._fitting._cohort_sampling import cohort_sample
 from .._fitting._estimation import posterior_sample
 from .._fitting._modes import total_evidence
 from .._fitting._posterior import Posterior
@@ -64,6 +66,11 @@ class ApproxHSMM(BaseHSMM):
     covariates, hazard_covariates, transition_covariates : list of column names or positions
         Regressors of the emission mean, of the logit of each state's hazard, and of the logits of
         where a visit goes next. A column may be in several lists. All others are observed.
+    random_effects : list of str, optional
+        Parameters that differ between subjects, such as ``["emission_mean", "dwell_mean"]``. Each
+        subject has a normal offset on the scale of the link, with a spread per state.
+    subject_covariates : list of column names or positions, optional
+        Columns that are constant within a subject, and shift those same parameters.
     lags : int, default=0
         How many of its own last values act on each column's mean, as ``params_["emission_ar"]``.
         A value that lacks one of them is conditioned on, and not modelled.
@@ -108,6 +115,10 @@ class ApproxHSMM(BaseHSMM):
         Their draws from all modes, of shape (n_chains, n_draws, ...).
     modes_ : DataFrame
         A row per mode: its ``weight``, and each state's first mean and mean dwell.
+    subjects_, subject_params_ : Index, dict of ndarray
+        With random effects: the subjects, and each one's posterior mean of those parameters. Then
+        `params_` and `posterior_` are the population's, with ``<name>_spread`` and
+        ``<name>_effect`` on the scale of the link.
     state_names_ : ndarray
         If ``known_states`` held names. Methods that give states then give these.
     symbols_ : dict
@@ -163,6 +174,8 @@ class ApproxHSMM(BaseHSMM):
         covariates: Any = None,
         hazard_covariates: Any = None,
         transition_covariates: Any = None,
+        random_effects: Any = None,
+        subject_covariates: Any = None,
         lags: int = 0,
         emission_weight: Any = 1.0,
         start_params: dict[str, Any] | None = None,
@@ -191,6 +204,8 @@ class ApproxHSMM(BaseHSMM):
         self.covariates = covariates
         self.hazard_covariates = hazard_covariates
         self.transition_covariates = transition_covariates
+        self.random_effects = random_effects
+        self.subject_covariates = subject_covariates
         self.lags = lags
         self.emission_weight = emission_weight
         self.start_params = start_params
@@ -228,9 +243,15 @@ class ApproxHSMM(BaseHSMM):
         return prior, np.zeros(len(families))
 
     def _estimate(
-        self, target: Target, rule: Rule, starting: Params, rng: np.random.Generator
+        self,
+        target: Target,
+        rule: Rule,
+        starting: Params,
+        cohort: Cohort | None,
+        rng: np.random.Generator,
     ) -> tuple[Target, Posterior]:
-        if not (size := target.space.size):
+        size = target.space.size if cohort is None else cohort.size
+        if not size:
             raise ValueError("fixed leaves nothing to sample. Use EMApproxHSMM for such a model.")
         check_cells("The posterior", self.n_chains * self.n_draws * size, "Keep fewer draws.")
         sampler = Sampler(
@@ -242,6 +263,8 @@ class ApproxHSMM(BaseHSMM):
             progress=partial(_progress_bar, self.verbose),
         )
         search = Search(self.n_init, max_iter=500, tol=1e-5, given=starting)
+        if cohort is not None:
+            return cohort_sample(target, cohort, rule, search, sampler, rng)
         sort_draws = self.order_by not in ("auto", None)
         return posterior_sample(target, rule, search, sampler, rng, sort_draws)
 
@@ -261,11 +284,15 @@ class ApproxHSMM(BaseHSMM):
         -------
         Evidence
             With ``value``, ``standard_error`` and ``converged``. It warns when not converged.
+            With random effects it comes from the fit, whatever the `method`, and is refused with a
+            ``ValueError`` unless its check passed.
         """
         check_choice("method", method, ("bridge", "importance", "laplace"))
         check_count("max_iter", max_iter)
         posterior, rng = self._model.posterior, np.random.default_rng([self._model.seed, 2])
         self._warn_if_weighted("evidence")
+        if self._model.hsmm.effects is not None:
+            return _checked_evidence(posterior)
         target = self._target("the evidence")
         evidence = total_evidence(target, posterior.modes, method, rng, max_iter)
         if evidence.converged and posterior.problems and method != "laplace":
@@ -275,15 +302,17 @@ class ApproxHSMM(BaseHSMM):
             warn(message, ConvergenceWarning)
         return evidence
 
-    def summary(self, level: float = 0.9) -> pd.DataFrame:
+    def summary(self, level: float = 0.9, *, subjects: bool = False) -> pd.DataFrame:
         """A row per parameter, such as ``dwell_mean[0]``, with its central interval at `level`.
 
         The columns are ``mean``, ``sd``, ``lower``, ``upper`` and, for NUTS, the bulk ``ess``,
         ``rhat`` and ``ess_tail``. If anything is fixed or tied, ``constraint`` says which.
+        `subjects` adds each subject's own values, in rows such as ``subject_dwell_mean[ann, 0]``.
         """
         model, level = self._model, check_fraction("level", level)
         draws = model.posterior.draws or {}
         entries = _summary.entries(model, draws) | _summary.wave_entries(model, draws)
+        entries |= _summary.subject_entries(model) if subjects else {}
         values = np.stack(list(entries.values()), axis=-1)
         columns = _summary.of_draws(values, level, model.posterior.method == "nuts")
         return _summary.table(model, columns, list(entries))
@@ -302,6 +331,17 @@ class ApproxHSMM(BaseHSMM):
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, coords=coords, dims=dims)
         return arviz.from_dict(groups, coords=coords, dims=dims)
+
+
+def _checked_evidence(posterior: Posterior) -> Evidence:
+    evidence = posterior.modes[0].evidence
+    if evidence is not None and evidence.converged and not posterior.problems:
+        return evidence
+    problem = "there are too many of them" if evidence is None else evidence.problem
+    raise ValueError(
+        f"The evidence is refused under these random_effects: {problem or posterior.problems[0]}. "
+        "Compare such models by cross-validation, as DwellSelector does with criterion='cv'."
+    )
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._fitting._cohort import Cohort
 from .._fitting._errors import uncertainty
 from .._fitting._estimation import maximum_likelihood
 from .._fitting._posterior import Posterior
@@ -37,6 +38,8 @@ class EMApproxHSMM(BaseHSMM):
         As in `ApproxHSMM`.
     start_params, warm_start, backend, n_jobs, random_state
         As in `ApproxHSMM`.
+    random_effects, subject_covariates : None
+        Only the Bayesian estimators take these.
     max_iter : int, default=1000
         Iterations of both kinds, for each start.
     tol : float, default=1e-6
@@ -92,6 +95,8 @@ class EMApproxHSMM(BaseHSMM):
         covariates: Any = None,
         hazard_covariates: Any = None,
         transition_covariates: Any = None,
+        random_effects: Any = None,
+        subject_covariates: Any = None,
         lags: int = 0,
         emission_weight: Any = 1.0,
         start_params: dict[str, Any] | None = None,
@@ -116,6 +121,8 @@ class EMApproxHSMM(BaseHSMM):
         self.covariates = covariates
         self.hazard_covariates = hazard_covariates
         self.transition_covariates = transition_covariates
+        self.random_effects = random_effects
+        self.subject_covariates = subject_covariates
         self.lags = lags
         self.emission_weight = emission_weight
         self.start_params = start_params
@@ -170,6 +177,11 @@ class EMApproxHSMM(BaseHSMM):
         return self
 
     def _check_settings(self) -> None:
+        if self.random_effects is not None or self.subject_covariates is not None:
+            raise ValueError(
+                "EM does not take random_effects or subject_covariates, whose spreads have no "
+                "sound maximum. Use ApproxHSMM."
+            )
         check_count("max_iter", self.max_iter, high=10**9)
         check_fraction("variance_floor", self.variance_floor)
         if not (isinstance(self.tol, Real) and self.tol >= 0):
@@ -181,7 +193,12 @@ class EMApproxHSMM(BaseHSMM):
         return scales, np.sqrt(self.variance_floor) * noises
 
     def _estimate(
-        self, target: Target, rule: Rule, starting: Params, rng: np.random.Generator
+        self,
+        target: Target,
+        rule: Rule,
+        starting: Params,
+        cohort: Cohort | None,
+        rng: np.random.Generator,
     ) -> tuple[Target, Posterior]:
         search = Search(self.n_init, self.max_iter, self.tol, starting)
         return maximum_likelihood(target, rule, search, rng)

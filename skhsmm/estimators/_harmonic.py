@@ -64,6 +64,8 @@ class HarmonicApproxHSMM(ApproxHSMM):
         covariates: Any = None,
         hazard_covariates: Any = None,
         transition_covariates: Any = None,
+        random_effects: Any = None,
+        subject_covariates: Any = None,
         lags: int = 0,
         emission_weight: Any = 1.0,
         start_params: dict[str, Any] | None = None,

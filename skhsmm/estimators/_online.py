@@ -75,7 +75,9 @@ class OnlineFilter:
     def __setstate__(self, stored: dict[str, Any]) -> None:
         state = unpack(stored, "OnlineFilter")
         self._estimator = state["estimator"]
-        self._filter = Filter(unwrap(self._estimator)[0]._model, state["last"], state["log_masses"])
+        self._filter = Filter.resumed(
+            unwrap(self._estimator)[0]._model, state["last"], state["log_masses"]
+        )
 
 
 def stream(estimator: Any, X: Any) -> OnlineFilter:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data._roles import PARTS
+from .._data._roles import PARTS, SUBJECT
 from .._hsmm._parameter import Params
 from .._prediction._model import FittedModel
 from ..inference._diagnostics import mixing
@@ -17,7 +17,9 @@ Entries = dict[str, np.ndarray]
 
 def axis_labels(model: FittedModel) -> dict[str, Sequence]:
     design = model.design
-    return model.hsmm.axis_labels(design.observed_names, [design.terms(part) for part in PARTS])
+    return model.hsmm.axis_labels(
+        design.observed_names, [design.terms(part) for part in (*PARTS, SUBJECT)]
+    )
 
 
 def labelled(
@@ -37,6 +39,21 @@ def entries(model: FittedModel, params: Params) -> Entries:
     labels, parameters, found = axis_labels(model), model.spec.unordered, Entries()
     for name in model.posterior.point:
         found |= labelled(name, params[name], parameters[name].dims, labels, parameters[name].shown)
+    return found
+
+
+def subject_entries(model: FittedModel) -> Entries:
+    if model.hsmm.effects is None:
+        raise ValueError("This model has no random_effects, so its subjects do not differ.")
+    labels, found = axis_labels(model) | {SUBJECT: model.history("a subject").labels}, Entries()
+    n_chains = len(next(iter((model.posterior.draws or {}).values())))
+    for name in model.hsmm.effects.names:
+        parameter, chains = (
+            model.spec.unordered[name],
+            np.split(model.subject_draws(name), n_chains),
+        )
+        dims = SUBJECT, *parameter.dims
+        found |= labelled(f"subject_{name}", np.stack(chains), dims, labels, parameter.shown)
     return found
 
 

@@ -1,14 +1,18 @@
 """Reading the arguments that name parameters: fixed, tied, start_params and order_by."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._data._design import Design
+from .._data._sequences import Frame
 from .._data._time_axis import TimeAxis
 from .._hsmm._beliefs import as_number, as_objects
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Parameter, Params
+from .._hsmm._subjects import RandomEffects
 from .._hsmm._transitions import reachable
 from .._limits import check_choice
 
@@ -108,6 +112,21 @@ def _normalised(values: np.ndarray, parameter: Parameter) -> np.ndarray:
         return values
     totals = np.where(parameter.copies > 0, values, 0.0).sum(axis=-1, keepdims=True)
     return values / np.where(np.abs(totals - 1) < _ROUNDED, totals, 1.0)
+
+
+def with_random_effects(hsmm: HSMM, given: Any, design: Design, frame: Frame) -> HSMM:
+    reader, n_terms = Reader(hsmm, frame.axis), len(design.roles.of_subjects)
+    if not (names := reader.names("random_effects", given)):
+        if n_terms:
+            raise ValueError(
+                "subject_covariates shift the parameters in random_effects: name some."
+            )
+        return hsmm
+    if len(frame.labels) < 2:
+        raise ValueError(
+            "random_effects needs several subjects: give X a (subject, time) index, or pass groups."
+        )
+    return replace(hsmm, effects=RandomEffects.on((reader.parameters[n] for n in names), n_terms))
 
 
 def check_stationary(hsmm: HSMM, params: Params, allow_transient: bool = False) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..likelihood._chain import Array
-from .laws import Beta, Dirichlet, Law, Normal, namespace
+from .laws import Beta, Dirichlet, Gamma, Law, Normal, namespace
 
 
 class Ordered(Law):
@@ -67,6 +67,13 @@ class Share(Dirichlet):
 
     def constrain(self, u: Array) -> Array:
         return self.total * super().constrain(u)
+
+
+class HalfNormal(Gamma):
+    """The size of a Normal(0, scale) number."""
+
+    def __init__(self, scale: Array) -> None:
+        super().__init__(0.5, 0.5 / scale**2, power=2)
 
 
 class Angle(Law):

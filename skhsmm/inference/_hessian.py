@@ -17,9 +17,14 @@ def hessian_times(density: Density, theta: np.ndarray, directions: np.ndarray) -
         return np.nan_to_num((below - above) / (2 * _STEP), posinf=0.0, neginf=0.0)
 
 
-def covariance_at(density: Density, theta: np.ndarray, *, widest: float) -> np.ndarray:
-    """The inverse of the negative Hessian, with no direction's sd above `widest`."""
-    hessian = hessian_times(density, theta, np.eye(len(theta)))
+def covariance_at(
+    density: Density, theta: np.ndarray, *, widest: float, first: int | None = None
+) -> np.ndarray:
+    """The inverse of the negative Hessian, with no direction's sd above `widest`.
+
+    With `first`, it is that of so many coordinates, given the others.
+    """
+    hessian = hessian_times(density, theta, np.eye(first or len(theta), len(theta)))[:, :first]
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return axes / np.maximum(curvatures, widest**-2) @ axes.T
 

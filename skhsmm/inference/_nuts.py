@@ -13,6 +13,7 @@ from ._compile import compiled
 from ._density import Density
 from ._numpyro import ParamInfo, hmc
 from ._threads import side_by_side
+from ._whitening import Whitening
 
 MAX_TREE_DEPTH = 8
 """A whitened posterior needs 3 or 4 doublings."""
@@ -58,17 +59,19 @@ def _advance(
     gains: Array,
     count: Array,
     target_accept: Array,
-    factor: Array,
+    whitening: Whitening,
     arguments: tuple,
 ) -> Trace:
     """`count` more draws. After each, the log step moves by its gain times the acceptance error."""
 
     def potential(z: Array) -> Array:
-        return -function(*static, last.theta + factor @ z, *arguments)
+        return -function(*static, last.theta + whitening.offset(z), *arguments)
 
     initialise, kernel = hmc(potential, algo="NUTS")
     state = initialise(
-        ParamInfo(jnp.zeros_like(last.theta), -last.log_density, -last.gradient @ factor),
+        ParamInfo(
+            jnp.zeros_like(last.theta), -last.log_density, -whitening.white_gradient(last.gradient)
+        ),
         num_warmup=0,
         adapt_step_size=False,
         adapt_mass_matrix=False,
@@ -98,11 +101,12 @@ def _advance(
     return lax.fori_loop(0, count, draw, (state, last.log_step, empty))[2]
 
 
-def compile_sampler(density: Density) -> Callable:
+def compile_sampler(density: Density, n_dense: int | None = None) -> Callable:
     """The sampler's program, which depends on the density's shapes and not on its values."""
     theta, zero = np.zeros(density.size), np.float64(0)
     last = Trace(theta, zero, theta, zero)
-    settings = (np.zeros(2, np.uint32), np.zeros(_CHUNK), np.int64(0), zero, np.eye(len(theta)))
+    whitening = Whitening.of(np.eye(n_dense or density.size), density.size)
+    settings = np.zeros(2, np.uint32), np.zeros(_CHUNK), np.int64(0), zero, whitening
     static = density.function, density.static
     return compiled(_advance, static, last, *settings, density.arguments)
 
@@ -119,10 +123,13 @@ def sample(
     target_accept: float,
     progress: Callable[[int], object] = lambda count: None,
 ) -> Trace:
-    """Draws of shape (chain, draw, ...), from chains that start scattered around the mode."""
-    program, streams = compile_sampler(density), rng.spawn(n_chains)
-    factor = np.linalg.cholesky(covariance)
-    heads = [_first_draw(density, mode, factor, stream) for stream in streams]
+    """Draws of shape (chain, draw, ...), from chains that start scattered around the mode.
+
+    The `covariance` may cover only the first coordinates. The others then get a diagonal metric.
+    """
+    program, streams = compile_sampler(density, len(covariance)), rng.spawn(n_chains)
+    whitening = Whitening.of(covariance, density.size)
+    heads = [_first_draw(density, mode, whitening, stream) for stream in streams]
 
     def stage(gains: np.ndarray) -> Trace:
         def run_chain(c: int) -> Trace:
@@ -131,18 +138,18 @@ def sample(
                 count = min(_CHUNK, len(gains) - first)
                 seed = streams[c].integers(2**32, size=2, dtype=np.uint32)
                 own_gains = np.resize(gains[first:], _CHUNK)
-                settings = own_gains, np.int64(count), np.float64(target_accept), factor
+                settings = own_gains, np.int64(count), np.float64(target_accept), whitening
                 white = jax.device_get(program(heads[c], seed, *settings, density.arguments))
                 chunk = white._replace(
-                    theta=heads[c].theta + white.theta @ factor.T,
-                    gradient=white.gradient @ inverse,
+                    theta=heads[c].theta + whitening.offset(white.theta),
+                    gradient=inverse.white_gradient(white.gradient),
                 )
                 chunks.append(Trace(*(field[:count] for field in chunk)))
                 heads[c] = Trace(*(field[count - 1] for field in chunk))
                 progress(count)
             return Trace(*map(np.concatenate, zip(*chunks, strict=True)))
 
-        inverse = np.linalg.inv(factor)
+        inverse = whitening.inverse()
         chains = side_by_side(run_chain, range(n_chains), density.n_threads)
         return Trace(*map(np.stack, zip(*chains, strict=True)))
 
@@ -151,40 +158,19 @@ def sample(
         if length:
             trace = stage((np.arange(length) + 3.0) ** -0.7)
             if number < len(_STAGE_ENDS):
-                factor = _whiten(factor, trace)
+                whitening = whitening.refined(*map(np.concatenate, (trace.theta, trace.gradient)))
             log_step = np.median(trace.log_step[:, length // 2 :].mean(axis=1))
             heads = [head._replace(log_step=log_step) for head in heads]
     return stage(np.zeros(n_draws))
 
 
 def _first_draw(
-    density: Density, mode: np.ndarray, factor: np.ndarray, rng: np.random.Generator
+    density: Density, mode: np.ndarray, whitening: Whitening, rng: np.random.Generator
 ) -> Trace:
-    offset, top = factor @ rng.normal(size=len(mode)), density(mode)[0]
+    offset, top = whitening.offset(rng.normal(size=len(mode))), density(mode)[0]
     for shrink in (*0.5 ** np.arange(10), 0.0):
         theta = mode + shrink * offset
         value, gradient = density(theta)
         if value > top - 2 * len(mode):  # a normal posterior would be len(mode) / 2 down
             break
     return Trace(theta, np.float64(value), gradient, -0.25 * np.log(len(mode)))
-
-
-def _whiten(factor: np.ndarray, trace: Trace) -> np.ndarray:
-    """Rescale so that draws and gradients have the same covariance, as a standard normal's do.
-
-    Using both needs far fewer draws than the covariance of the draws alone.
-    """
-    size = len(factor)
-    draws = np.linalg.solve(factor, trace.theta.reshape(-1, size).T).T
-    gradients = trace.gradient.reshape(-1, size) @ factor
-
-    def covariance(x: np.ndarray) -> np.ndarray:
-        centred = x - x.mean(axis=0)
-        return (centred.T @ centred + size * np.eye(size)) / (len(x) + size)
-
-    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-        values, vectors = np.linalg.eigh(matrix)
-        return vectors * np.maximum(values, 1e-12 * values.max()) ** exponent @ vectors.T
-
-    root, inverse_root = (power(covariance(gradients), e) for e in (0.5, -0.5))
-    return factor @ inverse_root @ power(root @ covariance(draws) @ root, 0.25)

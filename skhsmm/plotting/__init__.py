@@ -10,6 +10,7 @@ from ._dwells import plot_dwells
 from ._forecast import plot_forecast
 from ._frequency import plot_frequency
 from ._states import plot_states
+from ._subjects import plot_subjects
 from ._transitions import plot_transitions
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "plot_predictive",
     "plot_residuals",
     "plot_states",
+    "plot_subjects",
     "plot_transitions",
 ]

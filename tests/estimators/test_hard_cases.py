@@ -256,8 +256,8 @@ import skhsmm
 from skhsmm.inference import _nuts
 # Each chain's first chunk waits for another's: the fit fails unless they really overlap.
 barrier, compile_sampler, met = threading.Barrier(2, timeout=120), _nuts.compile_sampler, []
-def meeting(density):
-    program = compile_sampler(density)
+def meeting(*arguments):
+    program = compile_sampler(*arguments)
     return lambda *arguments: (met or met.append(barrier.wait()), program(*arguments))[1]
 _nuts.compile_sampler = meeting
 X = skhsmm.datasets.make_actigraphy(2)[["activity"]] ** 0.5

@@ -1,0 +1,198 @@
+"""Parameters that differ between subjects, by a normal offset on the scale of their link."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..families._structured_laws import Correlation, HalfNormal
+from ..families.laws import Beta, Dirichlet, Gamma, Law, LogNormal, Normal, Odds, namespace
+from ..likelihood._chain import Array
+from ._beliefs import Beliefs
+from ._parameter import Parameter, Params
+
+
+@dataclass(frozen=True)
+class Varying:
+    """The entries of one parameter that vary on the same scale."""
+
+    name: str
+    shape: tuple[int, ...]
+    places: tuple[int, ...]  # flat
+    link: str  # "identity", "log", "logit" or "simplex"
+    floor: float  # the log is that of the value less this
+
+    def entries(self, values: Array, n_axes: int) -> Array:
+        """Its own, of an array whose last `n_axes` hold a number for each of the parameter's."""
+        flat = values.reshape(*values.shape[: values.ndim - n_axes], -1)
+        return flat[..., np.array(self.places)]
+
+    def linked(self, params: Params) -> Array:
+        values = self.entries(params[self.name], len(self.shape))
+        xp = namespace(values)
+        if self.link == "identity":
+            return values
+        logs = xp.log(values - self.floor)
+        return logs - xp.log1p(-values) if self.link == "logit" else logs
+
+    def replaced(self, values: Array, linked: Array) -> Array:
+        """The parameter's array, with its own entries at these values of the link."""
+        xp = namespace(values, linked)
+        if self.link == "logit":
+            linked = 1 / (1 + xp.exp(-linked))
+        elif self.link != "identity":
+            linked = self.floor + xp.exp(linked)
+        sources = np.full(np.prod(self.shape), -1)
+        sources[list(self.places)] = np.arange(len(self.places))
+        sources = sources.reshape(self.shape)
+        values = xp.where(sources >= 0, linked[..., sources], values)
+        return values / values.sum(axis=-1, keepdims=True) if self.link == "simplex" else values
+
+
+@dataclass(frozen=True)
+class RandomEffects:
+    """A subject's `links` are a vector with a number for each entry that varies."""
+
+    each: tuple[Varying, ...]
+    n_terms: int  # covariates of a subject
+
+    @classmethod
+    def on(cls, parameters: Iterable[Parameter], n_terms: int) -> "RandomEffects":
+        each = []
+        for parameter in parameters:
+            alike: dict[tuple[str, float], list[int]] = {}
+            for slot in parameter.finest_slots():
+                alike.setdefault(_link(parameter.name, slot.law), []).extend(
+                    slot.places.ravel().tolist()
+                )
+            if not alike:
+                raise ValueError(f"{parameter.name} has nothing that could vary between subjects.")
+            each += [
+                Varying(parameter.name, parameter.shape, tuple(own), *link)
+                for link, own in alike.items()
+            ]
+        return cls(tuple(each), n_terms)
+
+    @property
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(one.name for one in self.each))
+
+    @property
+    def spread_names(self) -> list[str]:
+        return [f"{name}_spread" for name in self.names]
+
+    @property
+    def size(self) -> int:
+        return sum(len(one.places) for one in self.each)
+
+    def parameters(self, beliefs: Beliefs, varying: dict[str, Parameter]) -> Iterator[Parameter]:
+        """A spread for each entry, and each covariate's effect on it."""
+        for name in self.names:
+            parameter = varying[name]
+            kept = [i for i, size in enumerate(parameter.shape) if size > 1 or i == 0]
+            shape = tuple(parameter.shape[i] for i in kept)
+            dims = tuple(parameter.dims[i] for i in kept)
+            scales = {
+                tuple(np.unravel_index(place, shape)): beliefs.prior.subject_scale * _unit(slot.law)
+                for slot in parameter.finest_slots()
+                for place in slot.places.ravel()
+            }
+            spreads = [(HalfNormal(scale), index) for index, scale in scales.items()]
+            yield Parameter.of(f"{name}_spread", dims, "shape", np.zeros(shape), spreads)
+            if self.n_terms:
+                units = beliefs.subject_units
+                effects = [(Normal(0.0, scale / units), index) for index, scale in scales.items()]
+                constants = np.zeros((*shape, self.n_terms))
+                yield Parameter.of(
+                    f"{name}_effect", (*dims, "subject_term"), "coefficient", constants, effects
+                )
+
+    def expected(self, params: Params, covariates: Array) -> Array:
+        """The mean links of subjects with these covariates, on the last axis."""
+        parts = [one.linked(params) for one in self.each]
+        for i, one in enumerate(self.each if self.n_terms else ()):
+            shifts = (params[f"{one.name}_effect"] * covariates).sum(axis=-1)
+            parts[i] = parts[i] + one.entries(shifts, _n_axes(one))
+        return namespace(*parts).concatenate(parts, axis=-1)
+
+    def spreads(self, params: Params) -> Array:
+        parts = [one.entries(params[f"{one.name}_spread"], _n_axes(one)) for one in self.each]
+        return namespace(*parts).concatenate(parts, axis=-1)
+
+    def population(self, params: Params) -> Params:
+        """Without the spreads and effects: the parameters of a typical subject."""
+        own = self.spread_names + [f"{name}_effect" for name in self.names]
+        return {name: values for name, values in params.items() if name not in own}
+
+    def personal(self, params: Params, links: Array) -> Params:
+        """The parameters of a subject with these links."""
+        result, first = self.population(params), 0
+        for one in self.each:
+            result[one.name] = one.replaced(
+                result[one.name], links[..., first : first + len(one.places)]
+            )
+            first += len(one.places)
+        return result
+
+
+def _n_axes(varying: Varying) -> int:
+    """Of its spreads, which leave out axes of length 1."""
+    return 1 + sum(size > 1 for size in varying.shape[1:])
+
+
+def _link(name: str, law: Law) -> tuple[str, float]:
+    if isinstance(law, Correlation):
+        raise ValueError(f"random_effects cannot vary {name}, whose entries depend on each other.")
+    if isinstance(law, LogNormal | Gamma | Odds):
+        return "log", float(law.floor)
+    if isinstance(law, Beta | Dirichlet):
+        return "logit" if isinstance(law, Beta) else "simplex", 0.0
+    return "identity", 0.0
+
+
+def _unit(law: Law) -> float:
+    """A large difference between two subjects. For a mean, it is the column's sd by default."""
+    return float(law.scale) / 2 if type(law) is Normal else 1.0
+
+
+class Transport(NamedTuple):
+    """What a subject's rows say of its links: the log-likelihood is about quadratic in them.
+
+    Given the population, the links are then about normal. Writing them as a standard normal
+    vector under that law removes the funnel between spreads and links, whether the rows say much
+    or little. With zeros, it is the usual non-centred form.
+    """
+
+    precision: Array  # (..., d, d)
+    pull: Array  # (..., d) the gradient at links of 0
+
+    @classmethod
+    def none(cls, *shape: int) -> "Transport":
+        return cls(np.zeros((*shape, shape[-1])), np.zeros(shape))
+
+    @classmethod
+    def measured(
+        cls, links: np.ndarray, spreads: np.ndarray, slope: np.ndarray, curvature: np.ndarray
+    ) -> "Transport":
+        """From the log-likelihood's slope and negative Hessian by the links over their spreads."""
+        values, vectors = np.linalg.eigh((curvature + np.swapaxes(curvature, -1, -2)) / 2)
+        curvature = vectors * np.maximum(values, 0)[..., None, :] @ np.swapaxes(vectors, -1, -2)
+        inverse = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+        precision = curvature * inverse * inverse[:, None]
+        return cls(precision, slope * inverse + _times(precision, links))
+
+    def apply(self, expected: Array, spreads: Array, noise: Array) -> tuple[Array, Array]:
+        """The links for standard normal `noise`, and their log density as a function of it."""
+        xp, size = namespace(expected, spreads, noise), noise.shape[-1]
+        precision = self.precision * spreads[..., :, None] * spreads[..., None, :] + np.eye(size)
+        whitener = xp.linalg.inv(xp.linalg.cholesky(precision))
+        pull = spreads * (self.pull - _times(self.precision, expected))
+        scores = _times(xp.swapaxes(whitener, -1, -2), _times(whitener, pull) + noise)
+        log_jacobian = xp.log(xp.diagonal(whitener, axis1=-2, axis2=-1)).sum(axis=-1)
+        log_density = log_jacobian - ((scores**2).sum(axis=-1) + size * np.log(2 * np.pi)) / 2
+        return expected + spreads * scores, log_density
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices * vectors[..., None, :]).sum(axis=-1)

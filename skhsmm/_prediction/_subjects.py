@@ -1,0 +1,127 @@
+"""One subject of a cohort: known from training, or learnt from its own rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from .._data._sequences import Frame
+from .._fitting._posterior import Mode, Posterior, evenly
+from .._fitting._target import log_likelihood
+from .._hsmm._draws import Draws
+from .._hsmm._model import HSMM
+from .._hsmm._padded import Padded
+from .._hsmm._parameter import Params
+from .._hsmm._rows import Rows
+from .._hsmm._specification import Specification
+from .._hsmm._subjects import RandomEffects, Transport
+from ..inference._compile import on_device
+from ..inference._density import Density
+from ..inference._hessian import hessian_times
+from ..inference._optimiser import Curvature, maximise
+from ..likelihood._chain import Array
+from ._model import PREDICTION_DRAWS, FittedModel
+
+
+def _log_density(
+    hsmm: HSMM,
+    effects: RandomEffects,
+    scores: Array,
+    params: Params,
+    expected: Array,
+    data: Padded,
+) -> Array:
+    """Of a subject's offsets over their spreads, at one set of population parameters."""
+    personal = effects.personal(params, expected + effects.spreads(params) * scores)
+    return log_likelihood(hsmm, personal, data) - (scores**2).sum() / 2
+
+
+def resampled(weights: np.ndarray, count: int) -> np.ndarray:
+    """Positions that stand for these weights evenly, at most `count` of them."""
+    count = min(count, len(weights))
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """That of a frame which holds no other."""
+
+    model: FittedModel
+    frame: Frame
+
+    @property
+    def effects(self) -> RandomEffects:
+        assert self.model.hsmm.effects is not None
+        return self.model.hsmm.effects
+
+    @cached_property
+    def number(self) -> int | None:
+        """Its place among the training subjects, if it was one."""
+        training, label = self.model.history("a subject"), self.frame.labels[0]
+        if label not in training.labels:
+            return None
+        number = training.labels.index(label)
+        if not (self.frame.anonymous or training.anonymous):
+            return number
+        own = training.values[training.subjects == number]
+        return number if np.array_equal(own, self.frame.values, equal_nan=True) else None
+
+    def draws(self, rows: Rows | None) -> tuple[Draws, np.ndarray]:
+        """Draws of its parameters, with log weights that still lack the likelihood of `rows`.
+
+        A subject from training has its posterior, and needs no weights. A new one's draws come
+        from a normal approximation given `rows` or, without any, from the population.
+        """
+        population = self.model.posterior.thinned(PREDICTION_DRAWS)
+        count = len(self.model.draws)
+        if self.number is not None:
+            links = self.model.links[evenly(len(self.model.links), count), self.number]
+            log_weights = np.zeros(count)
+        else:
+            transport = Transport.none(self.effects.size) if rows is None else self._fitted(rows)[1]
+            shape = (count + 1) // 2, self.effects.size
+            noise = np.random.default_rng([self.model.seed, 4]).normal(size=shape)
+            noise = np.vstack([noise, -noise])[:count]
+            spreads = self.effects.spreads(population)
+            links, log_weights = transport.apply(self._expected(population), spreads, noise)
+            log_weights += (noise**2).sum(axis=1) / 2
+        params = self.effects.personal(population, links)
+        return Draws(self._pooled.hsmm, params, self.model.thresholds), log_weights
+
+    def alone(self, with_draws: bool) -> FittedModel:
+        """A model without random effects, whose parameters are this subject's given its rows."""
+        model, rows = self.model, self.model.encode(self.frame)[0]
+        point, chains = self.effects.population(model.posterior.point), None
+        if self.number is None:
+            point = self.effects.personal(point, self._fitted(rows)[0])
+        else:
+            point |= {name: means[self.number] for name, means in model.subject_means.items()}
+        if with_draws:
+            draws, log_weights = self.draws(rows)
+            if self.number is None:
+                log_weights += [one.value for one in draws.possible_passes(rows)]
+            chosen = resampled(softmax(log_weights), len(draws))
+            chains = {name: values[None, chosen] for name, values in draws.params.items()}
+        posterior = Posterior(model.posterior.method, (Mode(point, point, chains),))
+        return replace(model, spec=self._pooled, posterior=posterior)
+
+    @property
+    def _pooled(self) -> Specification:
+        return self.model.spec.pooled
+
+    def _expected(self, params: Params) -> np.ndarray:
+        return self.effects.expected(params, self.model.design.subject_covariates(self.frame)[0])
+
+    def _fitted(self, rows: Rows) -> tuple[np.ndarray, Transport]:
+        """The likeliest links given the rows and the population's mean, and the curvature there."""
+        params, hsmm, size = self.model.posterior.point, self._pooled.hsmm, self.effects.size
+        expected, spreads = self._expected(params), self.effects.spreads(params)
+        arguments = on_device((params, expected, hsmm.pad(rows, self.model.thresholds)[0]))
+        density = Density(_log_density, (hsmm, self.effects), arguments, size)
+        diagonal = np.diag(hessian_times(density, np.zeros(size), np.eye(size)))
+        start = Curvature.diagonal(1 / np.maximum(np.abs(diagonal), 1.0))
+        scores = maximise(density, np.zeros(size), start, max_iter=100, tol=1e-3).theta
+        curvature = hessian_times(density, scores, np.eye(size)) - np.eye(size)
+        links = expected + spreads * scores
+        return links, Transport.measured(links, spreads, density(scores)[1] + scores, curvature)
