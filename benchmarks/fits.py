@@ -10,7 +10,7 @@ from typing import Any
 ROWS = {
     "fit": ("case study, negative binomial, a=(250,50,50), new process", 35),
     "refit": ("the same, second fit in the process", 12),
-    "quick": ('selector over three families, `inference="laplace"`, new process', 25),
+    "quick": ('selector over three families, `inference="importance"`, new process', 25),
     "bridge": ("selector over three families, NUTS and bridge sampling, new process", 70),
     "long": ("T=5000, K=5, a=(10,10,30,10,10), new process", 100),
 }
@@ -46,7 +46,7 @@ def job(name: str, path: str | None) -> None:
     y, prior = case_study(path)
     model = ApproxHSMM(prior=prior, random_state=0, verbose=False)
     if name in ("quick", "bridge"):
-        model.set_params(inference="laplace" if name == "quick" else "nuts")
+        model.set_params(inference="importance" if name == "quick" else "nuts")
         results = DwellSelector(model, n_jobs=2).fit(y).results_
         error, sound = results["standard_error"].max(), results["converged"].sum()
         return done(name, f"{sound} of 3 converged, errors up to {error:.2f}")

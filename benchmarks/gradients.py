@@ -53,10 +53,11 @@ def report(path: str | None) -> None:
 
     y, prior = case_study(path)
     model = ApproxHSMM(
-        thresholds=SIZES[0][1], prior=prior, inference="laplace", random_state=0
+        thresholds=SIZES[0][1], prior=prior, inference="importance", random_state=0
     ).fit(y)
-    density = model._target("a benchmark")
-    theta, problem = density.space.unconstrain(model._fit.point), Problem.simulate(*SIZES[0][:2])
+    target = model._target("a benchmark")
+    density = target.density
+    theta, problem = target.space.unconstrain(model.params_), Problem.simulate(*SIZES[0][:2])
     kernel = jax.value_and_grad(
         partial(log_likelihood, thresholds=problem.thresholds), (0, 1, 2, 3)
     )
@@ -65,7 +66,7 @@ def report(path: str | None) -> None:
     calls = {
         "posterior": lambda: density(theta),
         "kernel": ours(problem, "native"),
-        "posterior, looped": lambda: density.gradients(np.tile(theta, (copies, 1))),
+        "posterior, looped": lambda: density.values(np.tile(theta, (copies, 1))),
         "kernel, looped": lambda: jax.block_until_ready(in_a_loop(stacked)),
     }
     alone, base, looped, looped_base = seconds(calls, rounds=101, least=0.01).values()

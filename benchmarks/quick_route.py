@@ -32,7 +32,7 @@ def fit(X, **settings):
 
 
 def compare(X, **settings):
-    model, quick, quick_seconds = fit(X, inference="laplace", **settings)
+    model, quick, quick_seconds = fit(X, inference="importance", **settings)
     _, bridge, nuts_seconds = fit(X, inference="nuts", **settings)
     return {
         "passed": quick.converged,

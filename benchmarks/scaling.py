@@ -32,7 +32,7 @@ def job(length: int, subjects: int) -> list[float]:
     X = make_actigraphy(4 * length * subjects)[["activity"]].to_numpy() ** 0.5
     groups = np.arange(len(X)) // (len(X) // subjects)
     options = {"thresholds": (250, 50, 50), "random_state": 0}
-    bayes = ApproxHSMM(inference="laplace", **options).fit(X[:1152])
+    bayes = ApproxHSMM(inference="importance", **options).fit(X[:1152])
     times = []
     for call in (EMApproxHSMM(**options).fit, bayes.predict_proba):
         for _ in range(2):

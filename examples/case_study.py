@@ -127,7 +127,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     choices = {"variants": [*PRINTED], "dwells": [*THRESHOLDS], "starts": ["uniform", "stationary"]}
     for name, values in choices.items():
         parser.add_argument(f"--{name}", nargs="+", choices=values, default=values)
-    parser.add_argument("--inference", choices=["nuts", "laplace"], default="nuts")
+    parser.add_argument("--inference", choices=["nuts", "importance", "auto"], default="nuts")
     parser.add_argument("--draws", type=int, default=500, help="draws in each of four chains")
     parser.add_argument("--n-init", type=int, default=10, help="starts of the search for the mode")
     parser.add_argument("--out", type=Path, default=Path(), help="the folder for the plots")

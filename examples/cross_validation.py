@@ -27,7 +27,7 @@ def make_scorers(horizon: str) -> dict[str, ForecastScorer]:
 def make_model(n_draws: int) -> Pipeline:
     """The square root, then an HSMM whose posterior is importance-sampled, which is quick."""
     prior = Prior(dwell_mean=["7.5h", "2h", "2h"], dwell_sd=["30min", "1.5h", "1.5h"])
-    hsmm = ApproxHSMM(prior=prior, inference="laplace", n_draws=n_draws, random_state=0)
+    hsmm = ApproxHSMM(prior=prior, inference="importance", n_draws=n_draws, random_state=0)
     return make_pipeline(SqrtScaler(), hsmm)
 
 

@@ -64,8 +64,10 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", help="a recording; by default a simulated one")
     parser.add_argument("--families", nargs="+", choices=[*FAMILIES], default=[*FAMILIES])
-    parser.add_argument("--inference", choices=["nuts", "laplace"], default="nuts")
-    parser.add_argument("--cv-inference", choices=["nuts", "laplace"], default="laplace")
+    parser.add_argument("--inference", choices=["nuts", "importance", "auto"], default="nuts")
+    parser.add_argument(
+        "--cv-inference", choices=["nuts", "importance", "auto"], default="importance"
+    )
     parser.add_argument("--draws", type=int, default=250, help="draws in each of four chains")
     parser.add_argument("--n-init", type=int, default=10, help="starts of the search for the mode")
     parser.add_argument("--folds", type=int, default=4)

@@ -14,6 +14,8 @@ BLOCKS = {
 }
 
 
+# The pages fit small series, and some of those rightly get advice.
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.SelectionWarning")
 @pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -57,7 +57,9 @@ def test_quickstart_takes_the_recording_with_its_missing_values(load, data_dir, 
 
 
 def test_case_study_gives_back_the_printed_evidence(run, data_dir, capsys):
-    options = "--variants gaussian harmonic --dwells geometric --starts uniform --inference laplace"
+    options = (
+        "--variants gaussian harmonic --dwells geometric --starts uniform --inference importance"
+    )
     table = run("case_study.py", f"{options} --n-init 3", data_dir / "S16.csv")
     # The printed figures carry Monte Carlo error of their own, as do ours.
     assert_allclose(table["paper_convention"], [-1635.33, -1629.40], rtol=0, atol=0.2)
@@ -75,10 +77,47 @@ def test_cross_validation_scores_every_fold_and_ranks_by_the_same_scores(run):
 
 
 def test_dwell_families_forecasts_simulated_nights_better_with_the_clock(run):
-    options = "--families geometric --inference laplace --draws 8 --n-init 3 --folds 2"
+    options = "--families geometric --inference importance --draws 8 --n-init 3 --folds 2"
     table = run("dwell_families.py", options).loc["geometric"]
     assert table.loc["clock", "gain"] > table.loc["constant", "gain"] == 0
     assert np.isfinite(table[["log_evidence", "error", "cv_score", "gain_error"]]).all(axis=None)
+
+
+@pytest.fixture
+def show(load, monkeypatch):
+    """Run a script that ends in a picture, and return its names."""
+    shown = []
+    monkeypatch.setattr(plt, "show", lambda: shown.append(plt.gcf().canvas.draw()))
+    yield load
+    assert shown
+
+
+def test_the_remaining_life_of_machines_covers_at_its_stated_rate(show):
+    names = show("machine_wear.py")
+    # Intervals of whole days hold more than 90%, and each law says how much.
+    laws = zip(names["cdfs"], names["lower"], names["upper"], strict=True)
+    stated = np.mean([cdf[high] - np.append(0, cdf)[low] for cdf, low, high in laws])
+    error = np.sqrt(stated * (1 - stated) / len(names["left"]))
+    assert 0.9 < stated < 0.93
+    assert names["covered"].mean() == pytest.approx(stated, abs=3 * error)
+    assert np.corrcoef(names["median"], names["left"])[0, 1] > 0.7
+
+
+def test_the_cohort_shows_that_patients_rest_longer(show):
+    names = show("cohort.py")
+    assert 1 < names["lower"] < 1.25 < names["upper"]
+
+
+def test_tomorrow_is_forecast_best_with_the_clock(show):
+    names = show("tomorrow.py")
+    assert (names["crps"].idxmin(axis=1) == "2 states and the clock").all()
+    assert names["tomorrow"]["mean"].max() > 10  # counts, and not their roots
+    assert np.median(names["hours"]) == pytest.approx(7.5, abs=1)
+
+
+def test_a_weight_cures_too_many_segments(show):
+    plain, _, cured, _ = show("too_many_segments.py")["counts"].values()
+    assert plain > 2 * cured == 12
 
 
 def test_the_studies_simulator_has_the_dwells_it_is_given(load):

@@ -33,6 +33,6 @@ def test_imports_point_down():
         own = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for top, *rest in imports(path) if not own.startswith("__") else ():
             upward = top == "skhsmm" and depth.get(rest[0], depth["cli"]) < depth[own]
-            if upward or (top in ("pandas", "sklearn") and depth[own] >= depth["inference"]):
+            if upward or (top in ("pandas", "sklearn") and depth[own] >= depth["_fitting"]):
                 wrong.append((str(path.relative_to(ROOT)), top, *rest))
     assert wrong == []

@@ -1,6 +1,7 @@
 """Saved files and pickles."""
 
 import io
+import json
 import pickle
 import pickletools
 import subprocess
@@ -146,3 +147,35 @@ def test_damage_anywhere_is_a_clear_error_or_harmless(model, tmp_path):
         except ValueError as error:
             refused += str(error).startswith("Cannot load")
     assert refused > 75
+
+
+def test_saving_over_a_private_file_keeps_it_private(model, tmp_path):
+    (path := tmp_path / "model").touch(mode=0o600)
+    model.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    "node",
+    [
+        ["objects", ["tuple", 10**12], ["range", 0, 10**12, 1]],
+        ["table", ["dict"], ["range", 0, 10**30, 1], None],
+        ["Period", 10**30, "D"],
+        ["object", "ApproxHSMM", ["dict"]],
+        ["object", "DwellSelector", ["dict", ["verdict_", "none"]]],
+        ["object", "FittedModel", ["dict"]],
+    ],
+)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_tiny_file_that_holds_no_model_is_refused_at_once(tmp_path, node, version):
+    with zipfile.ZipFile(tmp_path / "model", "w") as archive:
+        header = {"format": "skhsmm", "version": version, "model": node}
+        archive.writestr("model.json", json.dumps(header))
+    with pytest.raises(ValueError, match="Cannot load"):
+        skhsmm.load(tmp_path / "model")
+
+
+def test_what_a_user_attaches_goes_along(model):
+    twin = pickle.loads(pickle.dumps(model))
+    twin.note = "first try"
+    assert pickle.loads(pickle.dumps(twin)).note == "first try"

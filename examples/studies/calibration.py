@@ -2,13 +2,15 @@
 
 If parameters come from the prior and data from the model, a correct posterior does so exactly.
 Both are simulated here without skhsmm, from the exact HSMM, and fitted with its defaults for the
-thresholds, the start and the search for the mode.
+thresholds, the start and the search for modes. The true states are numbered by their means, so
+every draw is too.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from protocol import expected_warnings, read_options, streams
 from simulation import Truth
 
@@ -47,17 +49,25 @@ def separation(truth: Truth) -> float:
     return (np.diff(truth.means) / np.sqrt((variances[1:] + variances[:-1]) / 2)).min()
 
 
+def draws_of(model: ApproxHSMM, label: str) -> np.ndarray:
+    """Of a row of the summary, such as ``transitions[0, 1]``."""
+    name, _, place = label.removesuffix("]").partition("[")
+    return model.posterior_[name][:, :, *map(int, place.split(","))]
+
+
 def one_repeat(rng: np.random.Generator, length: int, n_draws: int) -> pd.DataFrame:
     """A row a parameter: whether its interval holds the truth, and how wide that interval is."""
     truth = draw_truth(rng)
     X, values = truth.simulate(length, rng)[0], pd.Series(truth.by_name())
     with expected_warnings():
-        model = ApproxHSMM(prior=PRIOR, n_chains=2, n_draws=n_draws, random_state=rng).fit(X)
+        model = ApproxHSMM(prior=PRIOR, order_by="emission_mean", random_state=rng)
+        model.set_params(n_chains=2, n_draws=n_draws).fit(X)
     summary = model.summary(LEVEL).loc[values.index]
     covered = values.between(summary["lower"], summary["upper"])
     width = summary["upper"] - summary["lower"]
     table = pd.DataFrame({"covered": covered, "width": width, "converged": model.converged_})
-    return table.assign(separation=separation(truth))
+    ranks = [np.mean(draws_of(model, label) < value) for label, value in values.items()]
+    return table.assign(rank=ranks, separation=separation(truth))
 
 
 def calibrate(repeats: int, *, length: int = 300, n_draws: int = 300) -> pd.DataFrame:
@@ -66,9 +76,9 @@ def calibrate(repeats: int, *, length: int = 300, n_draws: int = 300) -> pd.Data
     Returns
     -------
     DataFrame
-        Indexed by repeat and parameter: ``covered``, ``converged``, the truth's `separation`, and
-        the interval's ``width`` as a share of the prior's. The prior is calibrated too, so only a
-        share under 1 shows learning.
+        Indexed by repeat and parameter: ``covered``, ``converged``, the truth's `separation` and
+        its ``rank`` as the share of draws below it, and the interval's ``width`` as a share of the
+        prior's. The prior is calibrated too, so only a share under 1 shows learning.
     """
     parts = {i: one_repeat(rng, length, n_draws) for i, rng in enumerate(streams(repeats))}
     results = pd.concat(parts, names=["repeat", "parameter"])
@@ -76,6 +86,18 @@ def calibrate(repeats: int, *, length: int = 300, n_draws: int = 300) -> pd.Data
     prior = pd.DataFrame(draw_truth(rng).by_name() for _ in range(2000))
     widths = prior.quantile((1 + LEVEL) / 2) - prior.quantile((1 - LEVEL) / 2)
     return results.assign(width=results["width"].div(widths, level="parameter"))
+
+
+def plot_ranks(ranks: pd.Series, kinds: pd.Index) -> Figure:
+    """Flat histograms mean that every quantile of the posterior is calibrated."""
+    figure = Figure(figsize=(9, 2.2), layout="constrained")
+    groups = ranks.groupby(kinds, sort=False)
+    for ax, (kind, own) in zip(figure.subplots(1, len(groups), sharey=True), groups, strict=True):
+        ax.hist(own, bins=10, range=(0, 1), density=True, alpha=0.6)
+        ax.axhline(1, color="black", linewidth=0.8)
+        ax.set_title(kind, size="medium")
+        ax.set_xlabel("rank of the truth")
+    return figure
 
 
 def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
@@ -99,6 +121,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     bands = pd.cut(fits["separation"], [0, 1, 4, np.inf])
     by_separation = fits["covered"].groupby(bands, observed=True)
     print(by_separation.agg(["size", "mean", "sem"]).round(3).to_string())
+    plot_ranks(results["rank"], kinds).savefig("calibration.png")
     return results
 
 

@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
         hmm_lengths=([500], [500, 5000, 10_000]),
         hsmm_lengths=([200, 1000], [200, 1000, 5000]),
         thresholds=([5], [3, 5, 10]),
-        inference=("laplace", "nuts"),
+        inference=("importance", "nuts"),
     )
     results = pd.DataFrame(row for rng in streams(args.repeats) for row in one_repeat(rng, args))
     leads = results.set_index(["truth", "length", "threshold"])[CRITERIA]

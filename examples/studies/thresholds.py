@@ -1,7 +1,7 @@
 """Accuracy and time against the threshold, for five Poisson states, beside the exact HSMM.
 
 The cost of an exact fit grows with the square of the length, so only the first repeats have one.
-``--inference`` is "em", "laplace" or "nuts"; an exact fit of 5,000 steps by NUTS would take hours.
+``--inference`` is "em", "importance" or "nuts"; an exact fit of 5,000 steps by NUTS takes hours.
 """
 
 import argparse

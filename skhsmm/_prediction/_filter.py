@@ -9,10 +9,10 @@ import numpy as np
 
 from .._data._future import at_times, blank_frame
 from .._data._sequences import Frame
-from .._hsmm._draws import FEW_ROWS, check_possible
+from .._hsmm._draws import check_possible
 from .._hsmm._rows import Rows
 from ._model import FittedModel
-from ._stepping import log_sum, moves
+from ._stepping import is_worth_stepping, log_sum, moves
 from ._subjects import Subject
 
 LONGEST_FILL = 64
@@ -212,7 +212,7 @@ class Filter:
 
     def _sweep(self, rows: Rows) -> Iterator[Swept]:
         fresh = rows.starts[0]
-        if len(rows) <= FEW_ROWS and not (fresh and rows.lead_in):
+        if is_worth_stepping(self.draws, len(rows)) and not (fresh and rows.lead_in):
             yield self._step_through(rows)
             return
         longer = rows if fresh else self.from_last_row(rows)

@@ -9,10 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._hsmm._draws import Draws
+from .._hsmm._draws import FEW_ROWS, Draws
 from .._hsmm._rows import Rows
 
 _LOWEST = np.finfo(float).min
+
+# Rough costs, in the time that a step spends on one sub-state of one draw.
+_STEP, _KERNEL_CALL = 5_000, 50_000
+
+
+def is_worth_stepping(draws: Draws, n_rows: int) -> bool:
+    cells = len(draws) * len(draws.thresholds) * draws.thresholds.max()
+    return n_rows <= FEW_ROWS or n_rows * (_STEP + cells) < len(draws) * _KERNEL_CALL
 
 
 def log_sum(logs: np.ndarray, axis: int = -1) -> np.ndarray:

@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, stats
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from skhsmm import ApproxHSMM, EMApproxHSMM
+from skhsmm.inference import _nuts
 from tests import dense
 from tests.simulate import SHORT_RUN, DenseModel, dated, subjects, two_regimes
 
@@ -155,6 +158,22 @@ def test_to_arviz_agrees_on_the_diagnostics(bayes):
 
     data = bayes.to_arviz()
     assert data.posterior["emission_mean"].dims == ("chain", "draw", "state", "column")
-    ess = arviz.ess(data, var_names="dwell_mean")["dwell_mean"]
-    # ArviZ splits the chains first, which changes a noisy estimate.
-    assert_allclose(bayes.summary()["ess"].filter(like="dwell_mean"), ess, rtol=0.3)
+    found = bayes.summary().filter(like="dwell_mean", axis=0)
+    for column, method in (("ess", "bulk"), ("ess_tail", "tail")):
+        assert_allclose(found[column], arviz.ess(data, method=method)["dwell_mean"], rtol=1e-9)
+    assert_allclose(found["rhat"], arviz.rhat(data)["dwell_mean"], rtol=1e-9)
+    statistics = data.sample_stats
+    assert statistics["diverging"].sum() == bayes.diagnostics_.n_divergences
+    assert (statistics["n_steps"] < 2 ** statistics["tree_depth"]).all()
+    assert (statistics["energy"] > -statistics["lp"]).all()
+
+
+def test_saturated_trees_are_reported(bayes, series):
+    # Steps so short that no tree turns back.
+    model = clone(bayes).set_params(n_warmup=0, n_draws=4, n_chains=1)
+    with pytest.MonkeyPatch.context() as patch:
+        first = _nuts._first_draw
+        patch.setattr(_nuts, "_first_draw", lambda *a: first(*a)._replace(log_step=np.float64(-12)))
+        with pytest.warns(ConvergenceWarning, match="4 draws hit the largest tree depth"):
+            model.fit(series)
+    assert model.diagnostics_.n_max_tree_depth == 4

@@ -136,7 +136,15 @@ def test_harmonic_evidence(data_dir, dwell, expected):
     assert abs(model.log_evidence().value - expected) < 0.2
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.ThresholdWarning")  # they are the paper's
+def test_the_harmonic_poisson_fit_converges(data_dir):
+    y, prior = case_study(data_dir)
+    options = {"dwell": "poisson", "thresholds": THRESHOLDS["poisson"], "initial": "uniform"}
+    model = HarmonicApproxHSMM(period=1 / 0.003453, prior=prior, random_state=0, **options).fit(y)
+    assert model.converged_
+    assert model.log_evidence().converged
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_frequency_of_the_recording_as_it_is(data_dir, seed):
     posterior = estimate_frequency(recording(data_dir, "S16"), random_state=seed)

@@ -19,6 +19,7 @@ PARAMS = {
         "correlation": [[[1, 0.7], [0.7, 1]], [[1, -0.4], [-0.4, 1]]],
     },
     "student_t": {"mean": [0, 6], "scale": [1, 1.5], "df": [4, 6]},
+    "von_mises": {"mean": [-1, 2], "concentration": [3, 5]},
     "gamma": {"mean": [2, 20], "sd": [1.5, 8]},
     "poisson": {"mean": [2, 11]},
     "negative_binomial": {"mean": [2, 30], "dispersion": [2, 6]},
@@ -41,6 +42,7 @@ def scipy_log_density(name, y, mean=None, zero=None, **p):
         "gaussian": lambda: stats.norm.logpdf(y, mean, p["sd"]),
         "student_t": lambda: stats.t.logpdf(y, p["df"], mean, p["scale"]),
         "gamma": lambda: stats.gamma.logpdf(y, (mean / p["sd"]) ** 2, scale=p["sd"] ** 2 / mean),
+        "von_mises": lambda: stats.vonmises.logpdf(y, p["concentration"], mean),
         "poisson": lambda: stats.poisson.logpmf(y, mean),
         "negative_binomial": lambda: stats.nbinom.logpmf(
             y, p["dispersion"], 1 / (1 + mean / p["dispersion"])
@@ -62,6 +64,9 @@ def test_density_matches_scipy_sums_to_one_and_has_finite_gradients(name):
     if family.support == "counts":
         y = np.arange(3.0 if name == "categorical" else 300)
         weights = np.ones_like(y)
+    elif family.support == "circle":
+        y = params["mean"] + (np.arange(200) - 99.5) * np.pi / 100
+        weights = np.full(200, np.pi / 100)
     else:
         u = np.linspace(-12, 12, 4001)
         y, weights = (
