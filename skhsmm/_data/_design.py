@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from .._hsmm._beliefs import half_ranges
+from .._hsmm._model import HSMM
 from .._hsmm._rows import LeadIn, Rows
 from ..families import Emission
 from ._clocks import Dial, Harmonics, wave_names, waves
 from ._roles import PARTS, Roles
-from ._sequences import Frame, Grid
+from ._sequences import LONGEST_GAP, Frame, Grid
 from ._tables import Columns
 from ._time_axis import name_rows
 
@@ -71,26 +72,35 @@ class Design:
         return units
 
     def encode(
-        self, frame: Frame, families: Sequence[Emission], ruled_out: np.ndarray | None = None
+        self, frame: Frame, hsmm: HSMM, ruled_out: np.ndarray | None = None
     ) -> tuple[Rows, Grid]:
         grid = frame.grid()
+        if grid.starts.sum() > len(frame.labels) and not hsmm.transitions.irreducible:
+            raise ValueError(
+                f"X has a gap of more than {LONGEST_GAP:,} steps, after which a sequence starts "
+                "afresh. That would be wrong for a chain that never returns to some states. Use "
+                "longer steps, or put rows of NaN into the gap."
+            )
         values = grid.spread(frame.values, np.nan)
         if self.dials:
             values = values.copy()
             for dial in self.dials:
                 dial.fill(values, grid)
-        self._check_support(frame.values, families)
+        self._check_support(frame.values, hsmm.emissions.families)
         self._check_covariates(values[grid.places])
         steps = frame.axis.steps(grid.ticks)
         y, lagged, starts = self._with_lags(values[:, self.roles.observed], grid.starts)
-        nothing_known = np.zeros((len(values), 0), bool)
+        if ruled_out is None:
+            ruled_out = np.zeros((len(values), 0), bool)
+        else:
+            ruled_out = grid.spread(ruled_out, False) & ~_only_lags(starts, grid)[:, None]
         rows = Rows(
             y=y,
             lagged=lagged,
             emission_x=self._covariates("emission", values, steps, grid),
             hazard_x=self._covariates("hazard", values, steps, grid),
             transition_x=self._covariates("transition", values, steps, grid),
-            ruled_out=nothing_known if ruled_out is None else grid.spread(ruled_out, False),
+            ruled_out=ruled_out,
             starts=starts,
             emission_weight=self.emission_weight,
             lead_in=self.lead_in,
@@ -158,3 +168,14 @@ class Design:
                     f"The covariate {self.columns.names[column]!r} is NaN at {name_rows(lacking)}. "
                     "Only observed columns may be missing: fill it in, or drop those rows."
                 )
+
+
+def _only_lags(starts: np.ndarray, grid: Grid) -> np.ndarray:
+    """The steps before a sequence's first modelled one, which are no part of its chain."""
+    return np.append((starts & ~grid.starts)[1:], False)
+
+
+def decided_by(rows: Rows, grid: Grid) -> np.ndarray:
+    """For each step, the one whose state it takes: itself, unless it only serves as a lag."""
+    own = np.where(_only_lags(rows.starts, grid), len(rows), np.arange(len(rows)))
+    return np.minimum.accumulate(own[::-1])[::-1]

@@ -116,4 +116,6 @@ def _given_columns(design: Design, needed: list[int], covariates: Any) -> tuple[
                 f"covariates must have the columns {design.named(needed or everything)}, got "
                 f"{list(covariates)}."
             )
+    if everything and np.shape(covariates)[1:] == (len(design.columns.names),):
+        return everything, np.asarray(covariates)[:, everything]
     return needed if np.shape(covariates)[1:] == (len(needed),) else everything, covariates

@@ -9,6 +9,8 @@ from ._sequences import Frame
 from ._tables import is_list_of_sequences
 from ._time_axis import name_rows
 
+_UNKNOWN = ("-1", "-1.0", "", "nan", "None")  # as an array of text spells them
+
 
 class Labels(NamedTuple):
     ruled_out: np.ndarray | None = None  # (rows, K)
@@ -61,12 +63,12 @@ def _coded(known: Any, frame: Frame, allowed: np.ndarray) -> tuple[np.ndarray, l
         known, pd.Series | pd.api.extensions.ExtensionArray | pd.Index | list
     )
     column = pd.Series(known if keeps_categories else np.asarray(known))
-    if not any(isinstance(label, str) for label in column.dropna().unique()):
-        return column.astype(object).fillna(-1).to_numpy(float), None
+    seen = [label for label in column.dropna().unique() if str(label) not in _UNKNOWN]
+    if all(not isinstance(label, str) or label.isdigit() for label in seen):
+        return column.astype(object).where(column.isin(seen), -1).to_numpy(float), None
     if isinstance(column.dtype, pd.CategoricalDtype):
-        orders = [column.cat.categories.tolist()]
+        orders = [[name for name in column.cat.categories if str(name) not in _UNKNOWN]]
     else:
-        seen = [label for label in column.dropna().unique() if label not in (-1, "")]
         orders = [sorted(map(str, seen)), list(map(str, seen))]
         column = column.astype(str).where(column.isin(seen))
     if len(orders[0]) > len(allowed):

@@ -10,6 +10,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from .._limits import MAX_CATEGORIES, MAX_ROWS
+from .._warn import warn
+from ..exceptions import DataWarning
 from ._time_axis import looks_like_a_date, name_rows
 
 IN_A_LIST = "sequence in list"
@@ -26,6 +28,12 @@ def as_table(X: Any) -> Any:
         X = np.ma.filled(X.astype(float), np.nan)
     if is_list_of_sequences(X):
         return _stacked(list(X))
+    if isinstance(X, list) and X and isinstance(X[0], np.ndarray) and X[0].size > len(X) > 1:
+        warn(
+            f"X is taken as {len(X)} rows of {X[0].size} columns. If its items are sequences, "
+            "give each the shape (n, 1), as in [x[:, None] for x in X].",
+            DataWarning,
+        )
     if narwhals.dependencies.is_into_series(X):
         return _from_other_library(narwhals.from_native(X, series_only=True).to_frame())
     if narwhals.dependencies.is_into_dataframe(X):
@@ -39,7 +47,9 @@ def is_list_of_sequences(X: Any) -> bool:
         return X.ndim == 3
     if not isinstance(X, list | tuple) or not X or not np.ndim(X[0]):
         return False
-    return np.ndim(X[0]) == 2 or len({len(item) for item in X if hasattr(item, "shape")}) > 1
+    lengths = {len(item) if hasattr(item, "__len__") else 0 for item in X}
+    long_series = isinstance(X[0], pd.Series) and len(X[0]) > len(X)
+    return np.ndim(X[0]) == 2 or long_series or (len(lengths) > 1 and min(lengths) > 0)
 
 
 def _stacked(sequences: list) -> pd.DataFrame:

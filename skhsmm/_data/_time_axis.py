@@ -60,6 +60,8 @@ class TimeAxis:
         """A number of steps, from that or from a duration such as ``"7.5h"``."""
         if isinstance(value, Real) and not isinstance(value, bool | np.timedelta64):
             return float(value)
+        if self.kind == "business days" and re.fullmatch(r"\d+B", str(value)):
+            return float(value[:-1])
         problem = f"{name} must be a number of steps or a duration such as '7.5h', got {value!r}"
         worded = isinstance(value, str) and any(map(str.isalpha, value))
         if not (worded or isinstance(value, timedelta | np.timedelta64 | pd.offsets.Tick)):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data._sequences import Frame, Grid
+from .._data._design import decided_by
+from .._data._sequences import Frame
 from .._hsmm._draws import log_forecast_density
-from .._hsmm._rows import Rows
 from .._limits import check_cells
 from ._each import as_itself, each_subject, in_input_order, map_subjects
 from ._filter import Filter
@@ -18,20 +18,13 @@ from ._predictive import pseudo_residuals
 from ._stepping import log_sum
 
 
-def _decided_by(rows: Rows, grid: Grid) -> np.ndarray:
-    """For each step, the one whose state it takes: itself, unless it only serves as a lag."""
-    steps = np.arange(len(rows))
-    before_the_first = np.append((rows.starts & ~grid.starts)[1:], False)
-    return np.minimum.accumulate(np.where(before_the_first, len(rows), steps)[::-1])[::-1]
-
-
 def best_path(model: FittedModel, frame: Frame) -> np.ndarray:
     return each_subject(_best_path, model, frame, with_draws=False)
 
 
 def _best_path(model: FittedModel, frame: Frame) -> np.ndarray:
     rows, grid = model.encode(frame)
-    return model.point.best_path(rows)[_decided_by(rows, grid)[grid.places]]
+    return model.point.best_path(rows)[decided_by(rows, grid)[grid.places]]
 
 
 def drawn_paths(
@@ -47,7 +40,7 @@ def _drawn_paths(
     rows, grid = model.encode(frame)
     check_cells("These paths", count * len(rows), "Ask for fewer paths.")
     paths = model.thinned(count).drawn_paths(rows, count, rng)
-    return paths[:, _decided_by(rows, grid)[grid.places]]
+    return paths[:, decided_by(rows, grid)[grid.places]]
 
 
 def smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
@@ -57,7 +50,7 @@ def smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
 def _smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
     rows, grid = model.encode(frame)
     total = np.asarray(sum(one.smoothed for one in model.draws.possible_passes(rows)))
-    return (total / total.sum(axis=1, keepdims=True))[_decided_by(rows, grid)[grid.places]]
+    return (total / total.sum(axis=1, keepdims=True))[decided_by(rows, grid)[grid.places]]
 
 
 def filtered(model: FittedModel, frame: Frame) -> np.ndarray:
@@ -129,7 +122,7 @@ def segments(model: FittedModel, frame: Frame) -> pd.DataFrame:
         tables = map_subjects(partial(as_itself, segments, False), model, frame)
         return pd.concat(tables, ignore_index=True)
     rows, grid = model.encode(frame)
-    path = model.point.best_path(rows)[_decided_by(rows, grid)]
+    path = model.point.best_path(rows)[decided_by(rows, grid)]
     first = np.flatnonzero(grid.starts | (np.diff(path, prepend=-1) != 0))
     last = np.append(first[1:], len(path)) - 1
     columns: dict[str, Any] = {}
@@ -139,7 +132,9 @@ def segments(model: FittedModel, frame: Frame) -> pd.DataFrame:
     columns["start"] = frame.axis.index(grid.ticks[first])
     columns["end"] = frame.axis.index(grid.ticks[last])
     columns["length"] = lengths = last - first + 1
-    if frame.axis.kind != "integer":
+    if frame.axis.kind == "business days":
+        columns["duration"] = (columns["end"] - columns["start"] + pd.Timedelta("1D")).round("D")
+    elif frame.axis.kind != "integer":
         columns["duration"] = pd.to_timedelta(lengths * frame.axis.step, "us")
     columns["missing"] = np.add.reduceat(~rows.observed, first) / lengths
     columns["censored"] = grid.starts[first] | np.append(grid.starts, True)[last + 1]

@@ -11,6 +11,8 @@ from .._data._future import at_times, blank_frame
 from .._data._sequences import Frame
 from .._hsmm._draws import check_possible
 from .._hsmm._rows import Rows
+from .._warn import warn
+from ..exceptions import DataWarning
 from ._model import FittedModel
 from ._stepping import is_worth_stepping, log_sum, moves
 from ._subjects import Subject
@@ -78,6 +80,12 @@ class Filter:
             raise ValueError(
                 f"A filter follows one sequence, but got {sorted(map(str, subjects))}."
             )
+        if recent is None and self.model.hsmm.effects is not None and frame.labels == [None]:
+            warn(
+                "These rows name no subject, so they are taken as a new one's. To say whose they "
+                "are, give them a (subject, time) index, as pd.concat({label: X}) does.",
+                DataWarning,
+            )
         if recent is None and not frame.timed:
             self.model.check_phase(frame)
         return frame
@@ -127,6 +135,8 @@ class Filter:
         if self.learns and not cut_every:
             cuts |= {*_RELEARNING}
         n_lags = self.model.design.n_lags
+        if n_lags:  # a sequence's first rows come one by one, until there are lags to go on from
+            cuts |= {*(np.flatnonzero(grid.starts)[:, None] + np.arange(n_lags + 2)).flat}
         n_kept = len(rows) if self.learns else n_lags + LONGEST_FILL if n_lags else 1
         for first, end in pairwise([*sorted(c for c in cuts if begin <= c < len(rows)), len(rows)]):
             low, high = np.searchsorted(grid.places, [first, end])

@@ -100,7 +100,7 @@ class FittedModel:
         return Target(self.spec, rows, self.thresholds, n_threads)
 
     def encode(self, frame: Frame, ruled_out: np.ndarray | None = None) -> tuple[Rows, Grid]:
-        return self.design.encode(frame, self.hsmm.emissions.families, ruled_out)
+        return self.design.encode(frame, self.hsmm, ruled_out)
 
     def read(
         self,

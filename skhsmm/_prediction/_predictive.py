@@ -128,13 +128,14 @@ class CircularMixture(Mixture):
         return self._centre - np.pi, self._centre + np.pi
 
     def crps(self, y: np.ndarray, rescale: Rescale | None = None) -> np.ndarray:
-        """In radians along the circle: E|Y - y| - E|Y - Y'| / 2, with the law cut into arcs."""
+        """Along the circle: E|Y - y| - E|Y - Y'| / 2, with the law cut into arcs."""
         edges = np.linspace(-np.pi, np.pi, _N_ARCS + 1)
         masses = np.diff([Mixture.cdf(self, edge[None]) for edge in edges], axis=0).T
         middles = (edges[1:] + edges[:-1]) / 2
         to_y = np.abs(wrapped(middles - y[:, None]))
         between = np.abs(wrapped(middles - middles[:, None]))
-        return (masses * (to_y - masses @ between / 2)).sum(axis=1)
+        unit = 1.0 if rescale is None else np.abs(np.diff(rescale(np.array([0.0, 1.0]))))
+        return unit * (masses * (to_y - masses @ between / 2)).sum(axis=1)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data._design import decided_by
 from .._data._future import blank_frame
 from .._data._sequences import Frame, Grid, read_frame
 from .._hsmm._draws import Draws
@@ -36,7 +37,7 @@ def sample(
     draws = model.point
     if exact:
         draws = replace(draws, thresholds=exact_thresholds(model.hsmm.dwells, draws[0], 1))
-    states = simulate_states(draws, rows, 1, rng)
+    states = simulate_states(draws, rows, 1, rng)[:, decided_by(rows, grid)]
     frame.values[:, roles.observed] = _values(model, draws, states, frame, rows, grid, rng)[0]
     for dial in design.dials:
         dial.fill(frame.values, grid)

@@ -118,10 +118,9 @@ class _Scorer:
         """A sequence's first modelled row is forecast one step ahead, from the rows before it."""
         rng, parts = np.random.default_rng([self.model.seed, 3]), []
         for rows, places in filter_.stretches(frame, block or MAX_ROWS):
-            first = [self._batch(filter_, rows[:1], 1)] if rows.starts[0] else []
-            rest = rows[len(first) :]
-            scores = [*first, self._simulated(filter_, rest, rng)] if len(rest) else first
-            parts.append(np.vstack(scores)[places])
+            exact = len(rows) == 1
+            scores = self._batch(filter_, rows, 1) if exact else self._simulated(filter_, rows, rng)
+            parts.append(scores[places])
         return np.vstack(parts)
 
     def _simulated(self, filter_: Filter, rows: Rows, rng: np.random.Generator) -> np.ndarray:
@@ -138,7 +137,9 @@ class _Scorer:
         return self._table(rows, log_sum(np.vstack(densities), axis=0) - np.log(_N_PATHS), laws)
 
     def _table(self, rows: Rows, log_density: np.ndarray, laws: Sequence[Laws]) -> np.ndarray:
-        seen = ~np.isnan(rows.y)
+        design = self.model.design
+        # Symbols have no order, and so no intervals or distances.
+        seen = ~np.isnan(rows.y) & ~np.isin(design.roles.observed, list(design.columns.symbols))
         each = {name: np.zeros_like(rows.y) for name in self.metrics if name != "log_score"}
         for c, unit in enumerate(self.units if each else ()):
             y = np.nan_to_num(

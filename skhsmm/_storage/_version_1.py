@@ -60,7 +60,7 @@ def _fitted_model(old: dict[str, Any]) -> FittedModel:
     )
     spec = Specification.of(hsmm, hsmm.vague_beliefs(), "prior_" in old, {})
     if fit.training is not None:
-        rows, _ = design.encode(fit.training, fit.emissions)
+        rows, _ = design.encode(fit.training, hsmm)
         floors = old.get("_sd_floors", np.zeros(len(fit.emissions)))
         beliefs = Beliefs(old.get("prior_") or old["_scales"], floors, *design.units(rows))
         # The order of the means was part of every model.

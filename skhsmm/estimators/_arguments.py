@@ -96,6 +96,12 @@ def read_emissions(emission: Any, values: np.ndarray, design: Design) -> tuple[E
                 f"Column {design.columns.names[column]!r} of X is not numeric: it has the values "
                 f"{known[:5]}. {cure} if they are symbols; subjects belong in the index or groups."
             )
+        if len(known) > 2 and design.terms("emission"):
+            raise ValueError(
+                f"Covariates and harmonics shift an emission along its codes, but the symbols of "
+                f"{design.columns.names[column]!r} have no order. Number them in one, or let the "
+                "covariates act on switching."
+            )
         families[column] = CategoricalEmission(len(known))
     for family in given if design.n_lags else ():
         if (family.support, family.link) != ("real", "identity"):

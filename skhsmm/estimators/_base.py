@@ -105,7 +105,7 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         design = self._design(columns, frame, seed)
         families = _arguments.read_emissions(self.emission, values, design)
         hsmm = _arguments.build_hsmm(self, design, families, allowed)
-        rows, grid = design.encode(frame, families, labels.ruled_out)
+        rows, grid = design.encode(frame, hsmm, labels.ruled_out)
         if design.n_lags:
             _arguments.check_learnable(rows.y, design.observed_names, n_states, " after its lags")
         rule = _arguments.read_thresholds(self.thresholds, hsmm.dwells, frame.axis, self._bayesian)
@@ -171,7 +171,7 @@ class BaseHSMM(Decoding, Forecasting, Sampling):
         units = *design.units(rows), half_ranges(design.subject_covariates(frame))
         beliefs = Beliefs(prior, sd_floors, *units)
         fixed, tied = reader.fixed(self.fixed, self.initial), reader.names("tied", self.tied)
-        spec = Specification.of(hsmm, beliefs, self._bayesian, fixed, tied)
+        spec = Specification.of(hsmm, beliefs, self._bayesian, reader.shared(fixed, tied), tied)
         check_stationary(hsmm, spec.space.constrain(spec.space.centre))
         starting = naming = reader.values("start_params", self.start_params)
         last = getattr(self, "_fitted", None)

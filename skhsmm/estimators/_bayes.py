@@ -302,6 +302,12 @@ class ApproxHSMM(BaseHSMM):
             warn(message, ConvergenceWarning)
         return evidence
 
+    def _std_errors(self) -> Params:
+        draws = self._model.posterior.draws or {}
+        return {
+            name: np.nan_to_num(own, posinf=0.0).std(axis=(0, 1)) for name, own in draws.items()
+        }
+
     def summary(self, level: float = 0.9, *, subjects: bool = False) -> pd.DataFrame:
         """A row per parameter, such as ``dwell_mean[0]``, with its central interval at `level`.
 

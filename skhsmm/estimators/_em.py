@@ -228,6 +228,12 @@ class EMApproxHSMM(BaseHSMM):
         known = model.known_states if X is None else None
         return information_criteria(model, frame, known, with_icl=name == "icl")[name]
 
+    def _std_errors(self) -> Params:
+        point = self._model.posterior.point
+        if not self._model.spec.space.size:
+            return {name: np.zeros_like(values) for name, values in point.items()}
+        return uncertainty(self._target("a standard error"), point).std_errors
+
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """A row per parameter, with its ``estimate``, ``std_error``, ``lower`` and ``upper``.
 

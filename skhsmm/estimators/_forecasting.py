@@ -94,7 +94,8 @@ class Forecasting(Core):
         -------
         DataFrame
             Indexed by ``steps`` = 0, 1, ...: the ``probability`` of exactly that many, and
-            ``survival``, of more than that. The sum of ``survival`` is the mean remaining time.
+            ``survival``, of more than that. Where ``survival`` falls to 0, its sum is the mean.
+            Where an absorbing state holds it up, its last value is the chance of never.
         """
         return _forecasts.remaining_time(self._model, horizon, X, groups, covariates, until)
 

@@ -33,6 +33,7 @@ def read_shape(emission_params: dict[str, Any]) -> tuple[int, int, np.ndarray]:
     per_column = shape[1:] if "mean" in emission_params else shape[1:-1]
     n_columns = per_column[0] if per_column else 1
     n_lags = np.size(emission_params.get("ar", [])) // max(shape[0] * n_columns, 1)
+    n_lags = max(n_lags, "ar" in emission_params)
     return shape[0], int(n_lags), np.full((1, n_columns), n_codes - 1.0)
 
 

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from .._data._seeds import generator
 from .._prediction import _forecasts
 from .._prediction._filter import Filter
 from .._storage import pack, unpack
-from ._core import Core
-from ._pipelines import unwrap
+from ._pipelines import fitted_hsmm, unwrap
 
 
 class OnlineFilter:
@@ -29,11 +27,7 @@ class OnlineFilter:
 
     def __init__(self, estimator: Any) -> None:
         self._estimator = copy.deepcopy(estimator)
-        model = unwrap(self._estimator)[0]
-        check_is_fitted(model)
-        if not isinstance(model, Core):
-            raise ValueError(f"estimator must end in a fitted skhsmm HSMM, got {model!r}.")
-        self._filter = Filter(model._model)
+        self._filter = Filter(fitted_hsmm(self._estimator)._model)
 
     def update(self, X: Any) -> np.ndarray:
         """Take in new rows, and return P(state | rows so far) at each, as (n_rows, n_states).

@@ -5,28 +5,54 @@ from typing import Any
 
 import pandas as pd
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
+from .._data._tables import as_table
 from .._warn import warn
 from ..exceptions import DataWarning
+from ._core import Core
 
 
 def layers(estimator: Any) -> tuple[list, Any]:
     """The transformers of a fitted estimator, in order, and the HSMM at its end."""
-    steps: list = []
-    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
-        if isinstance(estimator, Pipeline):
-            steps += _transformers(estimator)
-            estimator = estimator[-1]
-        else:
-            estimator = estimator.best_estimator_
-    return steps, estimator
+    if hasattr(estimator, "best_estimator_"):
+        return layers(estimator.best_estimator_)
+    if not isinstance(estimator, Pipeline):
+        return [], estimator
+    later, last = layers(estimator[-1])
+    return [*_transformers(estimator), *later], last
+
+
+def _flattened(steps: list) -> list:
+    flat = []
+    for step in steps:
+        if isinstance(step, Pipeline):
+            flat += _flattened([own for _, own in step.steps])
+        elif step not in (None, "passthrough"):
+            flat.append(step)
+    return flat
+
+
+def fitted_hsmm(estimator: Any) -> Core:
+    """The one at its end, or else an error."""
+    last = layers(estimator)[1]
+    check_is_fitted(last)
+    if not isinstance(last, Core):
+        raise ValueError(
+            "estimator must be a fitted HSMM, or a Pipeline or a refitted selector around one; got "
+            f"{type(last).__name__}."
+        )
+    return last
 
 
 def unwrap(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
     """The HSMM at the end of a fitted estimator, and `X` as it reaches that HSMM."""
+    is_selector = hasattr(estimator, "verdict_")
     steps, estimator = layers(estimator)
     if X is None or not steps:
         return estimator, X
+    if is_selector and not hasattr(X, "iloc"):  # as in its fit
+        X = as_table(X)
     index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
     for step in steps:
         X = step.transform(X, **accepted(step.transform, groups=groups))
@@ -66,4 +92,4 @@ def accepted(method: Any, **metadata: Any) -> dict[str, Any]:
 
 
 def _transformers(pipeline: Pipeline) -> list:
-    return [step for _, step in pipeline.steps[:-1] if step not in (None, "passthrough")]
+    return _flattened([step for _, step in pipeline.steps[:-1]])

@@ -61,6 +61,19 @@ class Reader:
             raise ValueError("initial is given twice. With fixed, use initial='fitted'.")
         return fixed | {name: self.array("initial", name, own) for name, own in start.items()}
 
+    def shared(self, fixed: Params, tied: tuple[str, ...]) -> Params:
+        """A tied entry that is fixed in one state is fixed in all."""
+        varying = self.hsmm.effects.names if self.hsmm.effects else []
+        if both := [name for name in tied if name in varying]:
+            raise ValueError(f"{both[0]} cannot be both tied and among the random_effects.")
+        fixed = dict(fixed)
+        for name in fixed.keys() & set(tied):
+            low, high = np.fmin.reduce(fixed[name]), np.fmax.reduce(fixed[name])
+            if np.any(low < high):
+                raise ValueError(f"{name} is tied, but fixed gives the states different values.")
+            fixed[name] = np.broadcast_to(low, fixed[name].shape).copy()
+        return fixed
+
     def array(self, what: str, name: str, given: Any) -> np.ndarray:
         parameter = self.parameters[name]
         is_duration = parameter.kind == "location" and "column" not in parameter.dims

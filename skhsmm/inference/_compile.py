@@ -79,7 +79,8 @@ def _load_or_compile(recipe: tuple, examples: tuple) -> Compiled:
     @functools.cache
     def lowered() -> Lowered:
         named = functools.wraps(function)(lambda *arguments: function(*static, *arguments))
-        return jax.jit(named).lower(*examples)
+        # With unused arguments dropped, two programs that take different ones could read the same.
+        return jax.jit(named, keep_unused=True).lower(*examples)
 
     if device().platform != "cpu":  # the options and the keys are made for a CPU
         return lowered().compile()

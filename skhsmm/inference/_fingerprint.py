@@ -96,8 +96,10 @@ def _name(code: type | FunctionType) -> str:
     """The name of a built-in container, or of a class or function that our sources define."""
     if code in (tuple, list, dict, type(None)):
         return code.__name__
-    module = sys.modules.get(code.__module__)
-    if not _is_ours(code) or getattr(module, code.__qualname__, None) is not code:
+    defined = sys.modules.get(code.__module__)
+    for name in code.__qualname__.split("."):
+        defined = getattr(defined, name, None)
+    if not _is_ours(code) or defined is not code:
         raise _Foreign  # the latter is a closure, or was replaced
     if isinstance(code, type):
         for name, method in inspect.getmembers_static(code, inspect.isfunction):

@@ -103,6 +103,16 @@ def warn_of_edges(settings: list[dict[str, Any]], best: int) -> None:
             )
 
 
+def warn_of_mixed_lags(candidates: list[Any], X: Any) -> None:
+    lags = {last_step(candidate)[1].lags for candidate in candidates}
+    if len(lags) > 1 and pd.DataFrame(X).isna().any(axis=None):
+        warn(
+            "A value that lacks a lag is not scored, and X has missing values, so candidates with "
+            "more lags are scored on fewer rows. Compare them on a stretch without gaps too.",
+            SelectionWarning,
+        )
+
+
 def warn_of_mixed_measures(candidates: list[Any]) -> None:
     """A density changes with the units of the data, and a probability does not."""
     kinds = set()

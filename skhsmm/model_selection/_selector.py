@@ -165,6 +165,8 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         table = _ranking.rank(rows, settings, criterion)
         if criterion != "cv" or getattr(scorer, "metric", None) == "log_score":
             _ranking.warn_of_mixed_measures(candidates)
+        if criterion == "cv":
+            _ranking.warn_of_mixed_lags(candidates, X)
         best, verdict = int(table["rank"].idxmin()), _ranking.verdict(table, criterion)
         _ranking.warn_of_edges(settings, best)
         if self.refit:
@@ -226,7 +228,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         check_is_fitted(self, "results_")
         if not hasattr(self, "best_estimator_"):
             raise NotFittedError("This selector kept no best_estimator_; fit it with refit=True.")
-        return unwrap(self.best_estimator_, X, groups)
+        return unwrap(self, X, groups)
 
     def predict(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """``predict`` of the best estimator."""
@@ -246,7 +248,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     def stream(self, X: Any = None) -> OnlineFilter:
         """``stream`` of the best estimator. New rows pass through its transformers too."""
         self._winner(None, None)
-        return stream(self.best_estimator_, X)
+        return stream(self, X)
 
     filter_proba = _delegated("filter_proba")
     score_samples = _delegated("score_samples")

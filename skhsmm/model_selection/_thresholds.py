@@ -68,18 +68,15 @@ def check_thresholds(
         except NotFittedError:
             estimator = fit_with(clone(estimator), X, groups=groups)
         model, seen = unwrap(estimator, X, groups)
+        _check_applies(model)
         thresholds = model.thresholds_
         # Starting from the fit keeps the states' numbers.
         twin = clone(model).set_params(thresholds=thresholds, start_params=model.params_)
         if hasattr(model, "period_"):
             twin.set_params(period=model.period_)
-        covariates = _covariates(model, seen)
-        simulated, _ = model.sample(
-            len(seen), covariates=covariates, exact=True, random_state=random_state
-        )
-        refit = clone(twin).fit(simulated)
+        refit = clone(twin).fit(_simulated(model, seen, groups, random_state))
 
-    errors = refit.summary().filter(like="dwell_mean[", axis=0).iloc[:, 1].to_numpy()
+    errors = refit._model.hsmm.dwells.means(refit._std_errors())
     endless = np.isinf(model.dwell_means_)
     change = np.where(endless, 0.0, refit.dwell_means_) - np.where(endless, 0.0, model.dwell_means_)
     noticed = np.abs(change) > np.maximum(tolerance * model.dwell_means_, 3 * errors)
@@ -103,9 +100,27 @@ def check_thresholds(
     return ThresholdCheck(pd.DataFrame(columns).rename_axis("state"))
 
 
-def _covariates(model: Any, seen: Any) -> np.ndarray | None:
-    if model.n_states < 2:
+def _check_applies(model: Any) -> None:
+    if np.isinf(model.dwell_means_).all():
         raise ValueError("A model with one state has no thresholds to check.")
-    columns = np.setdiff1d(range(model.n_features_in_), model.observed_columns_)
-    values = pd.DataFrame(seen).iloc[:, columns].astype(float)
-    return values.fillna(values.mean()).to_numpy() if len(columns) else None
+    if hasattr(model, "subject_params_"):
+        raise ValueError("check_thresholds does not take random_effects: check the pooled model.")
+
+
+def _simulated(model: Any, seen: Any, groups: Any, random_state: Any) -> Any:
+    """From the exact HSMM, with a sequence of the same length and covariates for each in X."""
+    fitted = model._model
+    frame, columns = fitted.read(seen, groups), fitted.design.roles.covariates
+    covariates = pd.DataFrame(frame.values[:, columns])
+    covariates = covariates.fillna(covariates.mean()).to_numpy()
+    rng = model._generator(random_state) if len(frame.labels) > 1 else random_state
+    sequences = [
+        model.sample(
+            len(rows),
+            covariates=covariates[rows] if columns else None,
+            exact=True,
+            random_state=rng,
+        )[0]
+        for _, rows in frame.each_subject()
+    ]
+    return sequences if len(sequences) > 1 else sequences[0]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._prediction import _forecasts
-from ..estimators._units import units_of
+from ..estimators._units import transformed_covariates, units_of
 from . import _canvas
 from ._series import Series, choose_column, choose_subject, fitted_hsmm, name_subject, read_series
 
@@ -44,7 +44,7 @@ def plot_forecast(
     covariates : DataFrame or array of shape (horizon, n_covariates), optional
         Future values of the HSMM's covariates, if it has any; without `X`, for every subject.
     original_scale : bool, default=False
-        Draw in the units of `X`, as `skhsmm.forecast` answers, and not on the HSMM's scale.
+        Draw, and read `covariates`, in the units of `X`, as `skhsmm.forecast` does.
 
     Returns
     -------
@@ -57,6 +57,8 @@ def plot_forecast(
     past = None if X is None else read_series(estimator, X, groups, subject, column)
     if past is not None and original_scale:
         past = replace(past, name=name, values=rescale(past.values) if rescale else past.values)
+    if original_scale:
+        covariates = transformed_covariates(estimator, covariates)
     history, labels = (None, None) if past is None else (past.X, past.groups)
     tables = {}
     for level in _OPACITIES:

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from .._data._sequences import Frame, read_frame
 from .._data._tables import as_table
-from ..estimators._pipelines import unwrap
+from ..estimators import _pipelines
 from ._canvas import label_time, positions
 
 
@@ -56,14 +55,8 @@ def name_subject(ax: Any, subject: Any) -> None:
 
 def fitted_hsmm(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
     """`unwrap`, with an error for what is not a fitted HSMM."""
-    model, seen = unwrap(estimator, X, groups)
-    check_is_fitted(model)
-    if not hasattr(model, "dwell_pmf"):
-        raise ValueError(
-            "estimator must be a fitted HSMM, or a Pipeline or a refitted selector around one; "
-            f"got {type(model).__name__}."
-        )
-    return model, seen
+    _pipelines.fitted_hsmm(estimator)
+    return _pipelines.unwrap(estimator, X, groups)
 
 
 def choose_column(model: Any, column: int | str) -> tuple[int, str]:
@@ -99,7 +92,7 @@ def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int |
     return Series(
         model=model,
         X=_take(seen, frame, rows),
-        groups=None if subject is None else np.zeros(len(rows), int),
+        groups=None if groups is None else np.asarray(groups)[rows],
         column=place,
         times=frame.axis.index(ticks),
         values=values[rows],
@@ -113,7 +106,11 @@ def _take(seen: Any, frame: Frame, rows: np.ndarray) -> Any:
     if not hasattr(seen, "iloc"):
         return frame.values[rows]
     # Row numbers of a long table would be read as times once the other subjects are gone.
-    return seen.iloc[rows] if frame.timed else seen.iloc[rows].reset_index(drop=True)
+    return (
+        seen.iloc[rows]
+        if frame.timed or seen.index.nlevels > 1
+        else seen.iloc[rows].reset_index(drop=True)
+    )
 
 
 def _is_a_column(values: np.ndarray, X: Any) -> bool:

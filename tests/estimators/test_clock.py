@@ -8,12 +8,20 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 from sklearn.base import clone
 from sklearn.decomposition import PCA
+from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, Normalizer, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, Normalizer, PowerTransformer, StandardScaler
 
 import skhsmm
-from skhsmm import CircadianFeatures, DwellSelector, EMApproxHSMM, HarmonicApproxHSMM, SqrtScaler
+from skhsmm import (
+    CircadianFeatures,
+    DwellSelector,
+    EMApproxHSMM,
+    HarmonicApproxHSMM,
+    SqrtScaler,
+    plotting,
+)
 from skhsmm.datasets import make_actigraphy
 from skhsmm.metrics import ForecastScorer
 from tests import dense
@@ -173,3 +181,30 @@ def test_other_covariates_go_through_the_pipeline():
     )
     with pytest.raises(ValueError, match=r"needs covariates: 5 rows of the columns \['dose'\]"):
         skhsmm.forecast(pipeline, 5)
+
+
+@pytest.mark.parametrize(
+    "step", [FunctionTransformer(np.sqrt, np.square), PowerTransformer()], ids=repr
+)
+def test_values_beyond_a_steps_range_are_taken_at_its_edge(step):
+    X = (COUNTS - 1).clip(lower=0).round()
+    pipeline = make_pipeline(step, clone(EM)).fit(X)
+    table = skhsmm.forecast(pipeline, "12h")
+    assert np.isfinite(table).all(axis=None)
+    if isinstance(step, FunctionTransformer):
+        assert_allclose(
+            table, skhsmm.forecast(make_pipeline(SqrtScaler(), clone(EM)).fit(X), "12h")
+        )
+        assert table["lower"].min() == 0
+
+
+def test_an_array_step_and_the_plot_take_covariates_in_the_users_units():
+    X = ROOTS.assign(dose=100 + np.random.default_rng(0).random(len(ROOTS)))
+    steps = SimpleImputer(), StandardScaler(), clone(EM).set_params(covariates=[1])
+    pipeline, dose = make_pipeline(*steps).fit(X[:-5]), X[["dose"]][-5:]
+    table = skhsmm.forecast(pipeline, 5, covariates=dose)
+    scaler, scaled = steps[1], steps[1].transform(X[-5:].to_numpy())[:, 1:]
+    expected = scaler.mean_[0] + scaler.scale_[0] * steps[2].forecast(5, covariates=scaled)["mean"]
+    assert_allclose(table["mean"], expected)
+    ax = plotting.plot_forecast(pipeline, 5, covariates=dose, original_scale=True)
+    assert_allclose(ax.lines[0].get_ydata(), expected)

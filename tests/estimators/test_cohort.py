@@ -186,6 +186,11 @@ def test_any_parameter_can_vary_and_unchecked_evidence_is_refused():
     assert np.isfinite(model.score(X.loc[["s0"], ["activity"]][:20]))
 
 
+def test_a_plot_shows_a_subject_with_its_own_parameters(model):
+    ax = plotting.plot_forecast(model, 3, X, subject="s5")
+    assert_allclose(ax.lines[2].get_ydata(), model.forecast(3, X.loc[["s5"]])["mean"])
+
+
 def test_the_forest_plot_draws_each_subjects_mean(model):
     groups = X["patient"].groupby("subject").first()
     axes = plotting.plot_subjects(model, "dwell_mean", by=groups)

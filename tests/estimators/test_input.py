@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import skhsmm
 from skhsmm import DwellSelector, EMApproxHSMM, SqrtScaler
-from skhsmm.exceptions import RepeatedValueWarning
+from skhsmm.exceptions import DataWarning, RepeatedValueWarning
 from tests.simulate import dated, two_regimes
 
 X, STATES = two_regimes()
@@ -115,6 +116,9 @@ def test_symbols_are_coded(form, tmp_path):
 def test_symbols_need_the_categorical_emission():
     with pytest.raises(ValueError, match="emission='categorical'"):
         clone(EM).fit(pd.Series(SYMBOLS))
+    model = clone(EM).set_params(emission="categorical", covariates="x")
+    with pytest.raises(ValueError, match="have no order"):
+        model.fit(pd.DataFrame({"y": SYMBOLS, "x": X[:, 0]}))
 
 
 @pytest.mark.parametrize("holidays", [[], [30, 31, 200]])
@@ -125,6 +129,7 @@ def test_business_days_are_the_steps(holidays, zone):
     model = clone(EM).fit(table)
     assert_allclose(model.dwell_means_, clone(EM).fit(pd.DataFrame(X).drop(holidays)).dwell_means_)
     assert model.forecast("14D").index.equals(days[400:])
+    assert len(model.forecast("3B")) == 3
     with pytest.raises(ValueError, match=r"business days.*Saturday"):
         model.predict(pd.DataFrame(X, pd.date_range(days[0], periods=400)))
 
@@ -139,3 +144,30 @@ def test_advice_on_ties_fits_the_value():
         clone(EM).fit(np.round(X / 2) + 32)
     assert "exactly 32" in str(caught[0].message)
     assert not any("zero" in str(warning.message) for warning in caught)
+
+
+def test_equally_long_flat_sequences_are_not_misread():
+    parts = np.split(X[:, 0], 8)
+    assert clone(EM).fit(list(map(pd.Series, parts))).n_features_in_ == 1
+    with pytest.warns(DataWarning, match="8 rows of 50 columns"):
+        SqrtScaler().fit([abs(part) for part in parts])
+
+
+def test_a_selector_around_a_pipeline_takes_what_it_was_fitted_to():
+    pipeline, parts = (
+        make_pipeline(StandardScaler().set_output(transform="pandas"), EM),
+        [X[:150], X[150:]],
+    )
+    assert np.mean(DwellSelector([pipeline]).fit(parts).predict(parts) == STATES) > 0.95
+
+
+def test_labels_in_an_array_of_text():
+    unknown = np.arange(400) % 2 == 0
+    expected = clone(EM).fit(X, known_states=np.where(unknown, -1, STATES))
+    digits = clone(EM).fit(X, known_states=np.where(unknown, -1, STATES).astype(str))
+    assert_array_equal(digits.predict(X), expected.predict(X))
+    names = clone(EM).fit(X, known_states=np.where(unknown, "-1", np.array(["a", "b"])[STATES]))
+    assert (names.state_names_.tolist(), names.log_likelihood_) == (
+        ["a", "b"],
+        expected.log_likelihood_,
+    )

@@ -121,3 +121,24 @@ def test_lags_are_refused_where_they_mean_nothing():
         EMApproxHSMM(2, emission="poisson", lags=1).fit(np.round(abs(Y)))
     with pytest.raises(ValueError, match="all NaN after its lags"):
         EMApproxHSMM(2, lags=1).fit(np.where(np.arange(2000)[:, None] % 2, Y, np.nan))
+
+
+def test_a_new_sequence_is_forecast_from_its_own_first_rows():
+    model = EMApproxHSMM.from_params(
+        emission_params={"mean": [0, 0], "sd": 1, "ar": 0.9},
+        dwell_params={"mean": 5},
+        dwell="geometric",
+    )
+    scores = model.evaluate_forecasts(np.array([[0], [10], [9], [8.1]]))["log_score"]
+    expected = stats.norm.logpdf([np.nan, 10, 0, 0], 0, [1, 1, 1, np.hypot(1, 0.9)])
+    assert_allclose(scores, expected, atol=0.04)  # four errors of 2,048 paths
+
+
+def test_rows_that_are_only_lags_are_no_part_of_the_chain():
+    sequences = np.split(Y[:200], 4)
+    labels = [np.repeat([0, 1, 0], [20, 20, 10]) for _ in sequences]
+    labels[0][:2] = 1
+    model = EMApproxHSMM(2, dwell="geometric", lags=2, initial="fitted", n_init=1)
+    assert_allclose(model.fit(sequences, known_states=labels).params_["initial"], [1, 0], atol=1e-4)
+    for seed in range(10):
+        assert np.ptp(given(initial=[0.5, 0.5]).sample(5, random_state=seed)[1][:3]) == 0

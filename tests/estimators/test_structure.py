@@ -10,6 +10,7 @@ from sklearn.base import clone
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM, HarmonicApproxHSMM, Prior
 from skhsmm.exceptions import IgnoredValueWarning, StartWarning
+from skhsmm.model_selection import check_thresholds
 from tests import dense
 from tests.simulate import SHORT_RUN, dated, machines, two_regimes, visits
 
@@ -127,6 +128,16 @@ def test_time_until_a_state_is_the_sum_of_what_is_left():
     assert model.remaining_time(worn)["survival"].tolist() == [pytest.approx(1)]
     with pytest.raises(ValueError, match=r"until must be one of the states \[0, 1, 2\]"):
         model.remaining_time(worn, until="worn")
+
+
+def test_wear_is_checked_a_machine_at_a_time_and_never_starts_afresh():
+    sequences, _ = machines(40)
+    model = EMApproxHSMM(**WEAR, n_init=3, random_state=0).fit(sequences)
+    check = check_thresholds(model, sequences)
+    assert check.passed
+    assert_allclose(check.table["std_error"][:2], np.sqrt(np.array([29, 19]) / 40), rtol=0.1)
+    with pytest.raises(ValueError, match="never returns"):
+        model.predict(pd.DataFrame([4.0, 8.0, 8.0], [0, 1, 11_000]))
 
 
 def test_a_panel_that_starts_in_one_state():
@@ -252,6 +263,7 @@ def test_values_that_would_be_dropped_are_not_dropped_silently():
         ({"fixed": {"transitions": [[0.9, 0.1], [0.1, 0.9]]}}, "zero diagonal"),
         ({"start_params": {"dwell_mean": [0.5, 3]}}, "start_params.*out of its range"),
         ({"tied": ["initial"], "initial": "fitted"}, "cannot be tied"),
+        ({"tied": "emission_sd", "fixed": {"emission_sd": [1, 2]}}, "tied, but fixed"),
         ({"order_by": "size"}, "order_by must be one of 'auto', 'emission_mean'"),
     ],
 )

@@ -294,3 +294,14 @@ def test_programs_run_on_the_first_cpu_whatever_the_default_device(processes):
 
 def test_a_fit_in_a_forked_child_names_the_cure(processes):
     assert all("spawn" in process["forked"] for process in processes)
+
+
+def _pick(which, first, second):
+    return 2 * (first, second)[which]
+
+
+def test_programs_that_differ_only_in_what_they_ignore_are_told_apart(folder):
+    first, second = np.zeros(3), np.ones(3)
+    assert_array_equal(_compile.run(_pick, (0,), first, second), 0)
+    assert_array_equal(_compile.run(_pick, (1,), first, second), 2)
+    assert_array_equal(_compile.run(_pick, (0,), second, np.ones(5)), 2)
