@@ -18,7 +18,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from skhsmm import ApproxHSMM, EMApproxHSMM
-from skhsmm._fitting import _estimation, _search, _segmentations, _starts
+from skhsmm._fitting import _estimation, _search, _segmentations
 from skhsmm._fitting._target import Target
 from skhsmm.inference._optimiser import Curvature
 
@@ -27,11 +27,7 @@ MISSED = 0.5
 RULES: dict[str, list[tuple[Any, str, Any]]] = {
     "(all on)": [],
     "smoothing": [(_segmentations, "_WINDOWS", (1,))],
-    "ranks": [(_segmentations, "_ranked", lambda features: features)],
     "k-means": [(_segmentations, "_K_MEANS_STEPS", 0)],
-    "cuts by range": [(_segmentations, "_BY_RANGE", ())],
-    "a start by spread": [(_segmentations, "by_spread", lambda *_: None)],
-    "a start by time": [(_segmentations, "by_time", lambda *_: None)],
     "scores for symbols": [
         (
             _segmentations,
@@ -39,14 +35,10 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
             lambda codes, _: _segmentations.standardised(codes[:, None]),
         )
     ],
-    "the prior's dwells": [(_starts, "_PRIOR_DWELLS", False)],
-    "keeping off edges": [(_starts, "_EDGE", np.inf)],
     "merging and splitting": [(_segmentations, "_VIEWS", ())],
-    "splits of smoothed values": [(_segmentations, "_VIEWS", _segmentations._VIEWS[::2])],
-    "splits by visit length": [(_segmentations, "_VIEWS", _segmentations._VIEWS[:2])],
+    "splits by visit length": [(_segmentations, "_VIEWS", _segmentations._VIEWS[:1])],
     "dropping laggards": [(_search, "_OPTIMISM", 1e9), (_search, "LOWEST_RIVAL", 1e9)],
     "several leaders": [(_search, "_N_LEADERS", 1)],
-    "retreat from plateaus": [(_search, "_PLATEAU", np.inf)],
     "a second excerpt": [(_search, "_EXCERPTS", _search._EXCERPTS[:1])],
     "EM steps": [(_search, "closed_blocks", lambda _: [])],
     "probed scales": [

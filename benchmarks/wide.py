@@ -45,7 +45,6 @@ def report(path: str | None = None) -> None:
             gain = model.log_likelihood_ - best
             print(
                 f"| {shape[0]:,} x {shape[1]} | {model.dwell} | {ours / theirs:.2f} | {gain:.2f} |",
-                ours,
                 flush=True,
             )
     print()

@@ -26,9 +26,6 @@ _ROUGH = 1e-2  # the tolerance within the search
 _WORTH_A_ROUND = 0.5  # a gain in log density after which states are rearranged once more
 _EXCERPTS = (8, 50)  # stretches in the first excerpt of a long series, and in a second try
 
-# A shape this far from its centre is on a plateau, and is tried again from nearer by.
-_PLATEAU, _SLOPE = 4.0, 3.0
-
 Score = Callable[[Maximum], tuple[bool, float]]
 
 
@@ -55,10 +52,8 @@ class Search:
             found += self._extend(target, scouted)
             # By chance alone, all rows gain size / (2 * share) on the excerpt's maximum. Far more
             # than that means that the excerpt missed something, perhaps a whole regime.
-            best = max(found, key=score)
-            if best.value - best.history[0] < 3 * target.space.size * len(target.rows) / len(
-                excerpt
-            ):
+            best, share = max(found, key=score), len(excerpt) / len(target.rows)
+            if best.value - best.history[0] < 3 * target.space.size / share:
                 break
         best, *others = sorted(found, key=score, reverse=True)
         if not np.isfinite(best.value):
@@ -66,7 +61,7 @@ class Search:
                 "The data have zero probability, or no finite gradient, at every starting point. "
                 "Check for extreme values, and that any known states can follow one another."
             )
-        best = self._off_the_plateaus(target, self._resume(_method(target), target, best, self.tol))
+        best = self._resume(_method(target), target, best, self.tol)
         return [best, *(other for other in others if score(other)[0])]
 
     def ascend(self, target: Target, start: Maximum, tol: float | None = None) -> Maximum:
@@ -123,20 +118,6 @@ class Search:
         curvature = target.curvature(scouted[0].theta)
         starts = [one._replace(curvature=curvature) for one in close[:2] or scouted[:1]]
         return side_by_side(partial(self.ascend, target, tol=_ROUGH), starts, target.n_threads)
-
-    def _off_the_plateaus(self, target: Target, best: Maximum) -> Maximum:
-        """Where the likelihood levels off, as for a huge dispersion, ascents can overshoot."""
-        space = target.space
-        hidden = (one for one in space.parameters.values() if "column" not in one.dims)
-        offsets = best.theta - space.centre
-        far = space.coordinates(hidden) & space.of_kind("shape") & (np.abs(offsets) > _PLATEAU)
-        if target.spec.bayesian or not best.converged or not far.any():
-            return best
-        theta = np.where(far, space.centre + _SLOPE * np.sign(offsets), best.theta)
-        other = self.ascend(target, best._replace(theta=theta, curvature=target.curvature(theta)))
-        if other.value < best.value + self.tol:
-            return best
-        return other._replace(history=[*best.history, other.value])
 
 
 def numbered(target: Target, maximum: Maximum) -> tuple[Maximum, np.ndarray]:

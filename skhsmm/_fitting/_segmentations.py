@@ -16,7 +16,6 @@ _WINDOWS = (1, 5, 3, 15, 45)
 
 _N_FIXED = 4  # labellings that depend on no seed, so that seeds tend to agree on the best mode
 _K_MEANS_STEPS = 8
-_BY_RANGE = (0,)  # of every four labellings; even shares of the rows would miss a rare regime
 
 
 def features_of(y: np.ndarray, families: Sequence[Emission], n_states: int) -> np.ndarray:
@@ -61,26 +60,13 @@ def by_value(
     features: np.ndarray, n_states: int, count: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Labellings that differ in how much the series is smoothed and where its range is cut."""
-    views = features, _ranked(features)
     for i in range(count):
         window = min(_WINDOWS[i % len(_WINDOWS)], 1 + len(features) // (4 * n_states))
-        smooth = uniform_filter1d(views[i % 2], window, axis=0)
+        smooth = uniform_filter1d(features, window, axis=0)
         even = np.full(n_states, 1 / n_states)
         shares = even if i < _N_FIXED else rng.dirichlet(np.full(n_states, 2))
-        labels = _cut(smooth, shares, by_range=i % 4 in _BY_RANGE)
+        labels = _cut(smooth, shares)
         yield _k_means(smooth, labels, n_states) if i % 3 < 2 else labels
-
-
-def by_spread(features: np.ndarray, n_states: int) -> np.ndarray:
-    """A labelling for states that share a level."""
-    spread = uniform_filter1d(np.abs(features).mean(axis=1, keepdims=True), 9, axis=0)
-    return _cut(spread, np.full(n_states, 1 / n_states), by_range=False)
-
-
-def by_time(starts: np.ndarray, n_states: int) -> np.ndarray:
-    """Each sequence in equal stages, for a chain that never returns."""
-    lengths = np.diff(np.flatnonzero(starts), append=len(starts))
-    return np.concatenate([np.arange(length) * n_states // length for length in lengths])
 
 
 def rearranged(
@@ -102,7 +88,7 @@ def rearranged(
         members = np.flatnonzero(new == split)
         if len(members) >= 4:
             own = standardised(view(features, new)[members])
-            halves = _k_means(own, _cut(own, np.array([0.5, 0.5]), by_range=False), 2)
+            halves = _k_means(own, _cut(own, np.array([0.5, 0.5])), 2)
             new[members[halves == 1]] = freed
             yield new
 
@@ -111,29 +97,20 @@ def _values(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return features
 
 
-def _smoothed_values(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return uniform_filter1d(features, 3, axis=0)
-
-
 def _visit_lengths(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
     lengths = np.diff(np.flatnonzero(np.diff(labels, prepend=-1)), append=len(labels))
     return np.log(lengths).repeat(lengths)[:, None]
 
 
-_VIEWS = (_values, _smoothed_values, _visit_lengths)
+_VIEWS = (_values, _visit_lengths)
 """What a state can be split by."""
 
 
-def _ranked(features: np.ndarray) -> np.ndarray:
-    return standardised(rankdata(features, axis=0)) * features.std(axis=0)
-
-
-def _cut(features: np.ndarray, shares: np.ndarray, by_range: bool) -> np.ndarray:
-    """Cut the main axis of the features into these shares of its rows, or of its range."""
+def _cut(features: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Cut the main axis of the features into these shares of its rows."""
     axis = np.linalg.eigh(features.T @ features)[1][:, -1]
     score, cuts = features @ (axis if axis[0] >= 0 else -axis), np.cumsum(shares)[:-1]
-    edges = score.min() + np.ptp(score) * cuts if by_range else np.quantile(score, cuts)
-    labels = np.searchsorted(edges, score)
+    labels = np.searchsorted(np.quantile(score, cuts), score)
     if _all_used(labels, len(shares)):
         return labels
     return np.searchsorted(cuts, (rankdata(score, "ordinal") - 0.5) / len(score))

@@ -13,10 +13,6 @@ from ._target import Target
 
 _MOST_TO_PERMUTE = 4  # states; beyond that, labels are matched to states by swapping pairs
 
-_PRIOR_DWELLS = True
-# A guess this far below its centre is at the edge of its range, which an ascent never leaves.
-_EDGE, _INSIDE = 9.0, 3.0
-
 
 class Starts:
     """Makes starting points for a target. All take the `given` values, where those are not NaN."""
@@ -38,15 +34,8 @@ class Starts:
 
     def fresh(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Up to `count` distinct points."""
-        labellings = list(_segmentations.by_value(self.features, self.n_states, count, rng))
-        special = [_segmentations.by_spread(self._surprises(), self.n_states)]
-        if not self.target.hsmm.transitions.irreducible:
-            special.append(_segmentations.by_time(self.rows.starts, self.n_states))
-        special = [own for own in special if own is not None]
-        if special and count > 2 * len(special):
-            labellings[-len(special) :] = special
-        bayesian = self.target.spec.bayesian and _PRIOR_DWELLS
-        points = [self._point(own, bayesian and i % 2 == 1) for i, own in enumerate(labellings)]
+        labellings = _segmentations.by_value(self.features, self.n_states, count, rng)
+        points = map(self._point, labellings)
         return list({point.tobytes(): point for point in points}.values())
 
     def near(self, theta: np.ndarray, most: int, rng: np.random.Generator) -> list[np.ndarray]:
@@ -55,22 +44,16 @@ class Starts:
         smoothed = target.at(target.space.constrain(theta)).first_pass(target.rows).smoothed
         labels = smoothed[target.rows.observed].argmax(axis=1)
         moves = _segmentations.rearranged(self.features, labels, self.n_states, most, rng)
-        return [self._point(own, prior_dwells=False) for own in moves]
+        return [self._point(own) for own in moves]
 
-    def _surprises(self) -> np.ndarray:
-        """What varies within a state: the values or, if they follow their past, their changes."""
-        if not self.target.hsmm.emissions.n_lags:
-            return self.features
-        return _segmentations.standardised(self.rows.y - self.rows.lagged[..., 0])
-
-    def _point(self, labels: np.ndarray, prior_dwells: bool) -> np.ndarray:
+    def _point(self, labels: np.ndarray) -> np.ndarray:
         guess = self._guess(labels)
         order = self._best_order(guess)
         if self.rows.ruled_out.size:
             distances = np.abs(np.arange(self.n_states) - np.argsort(order)[labels][:, None])
             guess = self._guess(np.where(self.rows.ruled_out, np.inf, distances).argmin(axis=1))
             order = np.arange(self.n_states)
-        return self._thetas(guess, order[None], prior_dwells)[0]
+        return self._thetas(guess, order[None])[0]
 
     def _guess(self, labels: np.ndarray) -> Params:
         return self.target.hsmm.guess(self.blank, self.rows, labels)
@@ -85,7 +68,7 @@ class Starts:
         while True:
             orders = np.array(list(permutations(order)) if few else [order, *_swaps(order)])
             orders = self._sorted(guess, orders)
-            values = self.target.density.values(self._thetas(guess, orders, prior_dwells=False))
+            values = self.target.density.values(self._thetas(guess, orders))
             order = orders[values.argmax()]
             if few or not values.max() > values[0]:
                 return order
@@ -99,18 +82,14 @@ class Starts:
         within = Symmetry.within(spec.ordered, self.n_states).rising(keys)
         return np.take_along_axis(orders, within, axis=1)
 
-    def _thetas(self, guess: Params, orders: np.ndarray, prior_dwells: bool) -> np.ndarray:
+    def _thetas(self, guess: Params, orders: np.ndarray) -> np.ndarray:
         spec, space = self.target.spec, self.target.space
         moved = spec.relabelled({name: value[None] for name, value in guess.items()}, orders)
-        if prior_dwells:
-            moved |= spec.hsmm.dwells.own(self.blank)
         params = {
             name: np.broadcast_to(value, (len(orders), *space.parameters[name].shape))
             for name, value in (self.blank | moved).items()
         }
         thetas = space.unconstrain(params)
-        at_edge = (thetas < space.centre - _EDGE) & ~space.unbounded
-        thetas = np.where(at_edge, space.centre - _INSIDE, thetas)
         if not self.given:
             return thetas
         params = space.constrain(thetas)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..families._structured_laws import Angle, Ordered
-from ..families.laws import Law, Normal, namespace
+from ..families._structured_laws import Angle
+from ..families.laws import Law, namespace
 from ..likelihood._chain import Array
 from ._parameter import Parameter, Params, Slot
 
@@ -139,15 +139,6 @@ class Space:
     def angles(self) -> np.ndarray:
         """Which coordinates come round again after a turn."""
         return self._mask(stack for stack in self._stacks if isinstance(stack.law, Angle))
-
-    @cached_property
-    def unbounded(self) -> np.ndarray:
-        """Which coordinates stand for numbers whose range has no edge."""
-
-        def is_plain(law: Law) -> bool:
-            return type(law.base if isinstance(law, Ordered) else law) in (Normal, Angle)
-
-        return self._mask(stack for stack in self._stacks if is_plain(stack.law))
 
     def coordinates(self, parameters: Iterable[Parameter]) -> np.ndarray:
         """Which coordinates belong to any of these parameters."""
