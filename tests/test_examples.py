@@ -13,7 +13,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 # Runs this short are rightly warned about. Where convergence matters, a test asserts it.
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The selection is close", "ignore::sklearn.exceptions.ConvergenceWarning"
+    "ignore::skhsmm.exceptions.SelectionWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
 )
 
 
@@ -173,3 +173,9 @@ def test_intervals_cover_the_truth_as_often_as_they_should(load):
 def test_calibration_study_reports_its_error(run, capsys):
     assert len(run("studies/calibration.py", "--repeats 1 --length 100 --draws 20")) == 15
     assert "binomial_error" in capsys.readouterr().out
+
+
+def test_cohort_study_scores_every_population_parameter(run):
+    results = run("studies/cohorts.py", "--repeats 1 --subjects 8 --length 60 --draws 60")
+    assert len(results) == 14
+    assert results["covered"].mean() > 0.5

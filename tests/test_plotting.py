@@ -25,7 +25,7 @@ from skhsmm.datasets import make_actigraphy
 
 # The fits are small, so their advice is beside the point here.
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The selection is close", "ignore::sklearn.exceptions.ConvergenceWarning"
+    "ignore::skhsmm.exceptions.SelectionWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
 )
 
 

@@ -60,10 +60,11 @@ class Region:
         return symmetry.cheapest(costs)
 
     def squared_distances(self, points: np.ndarray) -> np.ndarray:
-        """Mahalanobis's, under the nearest labelling."""
+        """Mahalanobis's, under the nearest labelling. A point too far to relabel is at infinity."""
         factor = np.linalg.cholesky(self.covariance)
         offsets = (self.folded(points) - self.centre).T
-        return (solve_triangular(factor, offsets, lower=True) ** 2).sum(axis=0)
+        scaled = solve_triangular(factor, offsets, lower=True, check_finite=False)
+        return np.nan_to_num((scaled**2).sum(axis=0), nan=np.inf)
 
     def scores(self, points: np.ndarray) -> np.ndarray:
         """A log density, up to a constant that all regions share."""

@@ -151,9 +151,18 @@ def _hope(runner: Maximum) -> float:
 
 
 def _distinct(ranked: list[Maximum]) -> list[Maximum]:
-    """Without those that have all but the same value as the one before."""
-    gaps = np.abs(np.diff([np.inf, *(max(one.value, -1e300) for one in ranked)]))
-    return [one for one, gap in zip(ranked, gaps, strict=True) if gap > 2 * _ROUGH]
+    kept: list[Maximum] = []
+    for one in ranked:
+        if not any(_alike(one, other) for other in kept):
+            kept.append(one)
+    return kept
+
+
+def _alike(one: Maximum, other: Maximum) -> bool:
+    """In value and in place, whatever the labelling and however far a coordinate has run away."""
+    places = [np.sort(np.tanh(own.theta)) for own in (one, other)]
+    level = np.isclose(one.value, other.value, rtol=0, atol=2 * _ROUGH)
+    return bool(level and np.allclose(places[0], places[1], atol=0.2))
 
 
 def _excerpt(target: Target, count: int) -> Rows | None:

@@ -188,7 +188,7 @@ def test_other_covariates_go_through_the_pipeline():
 )
 def test_values_beyond_a_steps_range_are_taken_at_its_edge(step):
     X = (COUNTS - 1).clip(lower=0).round()
-    pipeline = make_pipeline(step, clone(EM)).fit(X)
+    pipeline = make_pipeline(clone(step).set_output(transform="pandas"), clone(EM)).fit(X)
     table = skhsmm.forecast(pipeline, "12h")
     assert np.isfinite(table).all(axis=None)
     if isinstance(step, FunctionTransformer):

@@ -89,8 +89,9 @@ def test_a_failed_fit_loses_nothing(series):
 
 
 @pytest.mark.filterwarnings(
-    "ignore:The thresholds", "ignore::sklearn.exceptions.ConvergenceWarning"
+    "ignore::skhsmm.exceptions.ThresholdWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
 )
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.RepeatedValueWarning")  # the floor's
 @pytest.mark.parametrize("kind", ["block", "scattered"])
 def test_zeros_collapse_no_variance_and_point_to_a_better_emission(fitted, kind):
     rng = np.random.default_rng(0)
@@ -105,6 +106,7 @@ def test_zeros_collapse_no_variance_and_point_to_a_better_emission(fitted, kind)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.RepeatedValueWarning")  # a state of one row
 @pytest.mark.parametrize(
     "estimator",
     [EMApproxHSMM(random_state=0), ApproxHSMM(**SHORT_RUN, inference="laplace")],
@@ -221,6 +223,7 @@ def test_a_ten_year_gap_starts_afresh_without_a_huge_array(em):
     assert model.forecast(1).index[0].year == 2034
 
 
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.DataWarning")  # the sparse index
 def test_absurd_sizes_are_refused_with_the_limit(em):
     for call in (
         lambda: ApproxHSMM(thresholds=10**9).fit(X),

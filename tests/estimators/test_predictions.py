@@ -161,7 +161,9 @@ def test_to_arviz_agrees_on_the_diagnostics(bayes):
     found = bayes.summary().filter(like="dwell_mean", axis=0)
     for column, method in (("ess", "bulk"), ("ess_tail", "tail")):
         assert_allclose(found[column], arviz.ess(data, method=method)["dwell_mean"], rtol=1e-9)
-    assert_allclose(found["rhat"], arviz.rhat(data)["dwell_mean"], rtol=1e-9)
+    assert_allclose(
+        found["rhat"], arviz.rhat(data, var_names=["dwell_mean"])["dwell_mean"], rtol=1e-9
+    )
     statistics = data.sample_stats
     assert statistics["diverging"].sum() == bayes.diagnostics_.n_divergences
     assert (statistics["n_steps"] < 2 ** statistics["tree_depth"]).all()

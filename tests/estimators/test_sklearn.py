@@ -64,7 +64,7 @@ def test_feature_names_and_set_output(transformer, check):
     getattr(estimator_checks, check)(type(transformer).__name__, transformer)
 
 
-@pytest.mark.filterwarnings("ignore:.*taken as one")  # the references score a subject at a time
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.DataWarning")  # one subject at a time
 @pytest.mark.parametrize("scoring", [None, metrics.forecast_log_score])
 @pytest.mark.parametrize("routing", [False, True])
 def test_held_out_subjects_stay_apart(routing, scoring):

@@ -99,7 +99,7 @@ def test_unlike_candidates_are_refused():
         DwellSelector(SqrtScaler()).fit(X)
 
 
-@pytest.mark.filterwarnings("ignore:The selection is close")
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.SelectionWarning")
 def test_scorers_reach_through_a_pipeline_and_a_selector_across_a_gap():
     cv, grid = TimeSeriesSplit(2, gap=5), {"dwell": ["geometric", "poisson"]}
     scoring = {
@@ -172,7 +172,7 @@ def test_dask_processes_and_serial_agree_and_workers_keep_to_their_cores():
         assert run() == (serial, 1)
 
 
-@pytest.mark.filterwarnings("ignore:State")
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.UnusedStateWarning")
 def test_check_thresholds_flags_the_one_long_dwell():
     truth = EMApproxHSMM.from_params(
         emission_params={"mean": [1, 2, 3.5, 6, 10], "sd": [1, 0.5, 0.75, 1.5, 2.5]},

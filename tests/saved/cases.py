@@ -33,6 +33,7 @@ WIDE = DATA.assign(
     dose=np.sin(STEPS / 3),
     heat=20 + np.cos(STEPS / 7),
 )
+NAMES = np.array(["low", "middle", "high"])
 LEVEL = WIDE[["activity"]]
 PEOPLE = pd.concat({"b": LEVEL[:80], "a": LEVEL[80:]}, names=["subject"])
 
@@ -68,6 +69,14 @@ def _cases():
     }
     joint = {"emission": ["multivariate_gaussian", "gaussian", "multivariate_gaussian"]}
     labels = {"known_states": np.where(STEPS % 3, -1, STATES)}
+    structure = {
+        "allowed_transitions": [[0, 1, 1], [1, 0, 1], [1, 0, 0]],
+        "initial": "fitted",
+        "fixed": {"emission_mean": [[0], [np.nan], [np.nan]]},
+        "tied": "emission_sd",
+    }
+    by_state = Prior(mean_loc=[[0], [5], [10]], mean_scale=2.0)
+    clock = {"period": "24h", "harmonics_on": ("hazard",)}
     scaled = make_pipeline(skhsmm.SqrtScaler(), EMApproxHSMM(**two))
     return {
         "ApproxHSMM": (ApproxHSMM(**brief | {"dwell": "negative_binomial"}), DATA, {}),
@@ -94,6 +103,13 @@ def _cases():
         "multivariate": (EMApproxHSMM(**three, **joint), WIDE[["activity", "second", "third"]], {}),
         "own_family": (EMApproxHSMM(**three, emission=LogisticEmission()), LEVEL, {}),
         "one_state": (ApproxHSMM(**quick | {"n_states": 1}), LEVEL, {}),
+        "structure": (EMApproxHSMM(**three, **structure), LEVEL, {}),
+        "named_states": (EMApproxHSMM(**three), LEVEL, {"known_states": NAMES[STATES]}),
+        "ordered": (ApproxHSMM(**sampled, order_by="dwell_mean", prior=by_state), LEVEL, {}),
+        "lags": (ApproxHSMM(**sampled, lags=2, emission_weight=0.5), LEVEL, {}),
+        "angles": (EMApproxHSMM(**three, emission="von_mises"), np.arctan(LEVEL - 5), {}),
+        "clock": (HarmonicApproxHSMM(**quick | {"n_states": 2}, **clock), DATA, {}),
+        "cohort": (ApproxHSMM(**sampled, random_effects=["emission_mean"]), PEOPLE, {}),
     }
 
 
