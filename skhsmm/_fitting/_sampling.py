@@ -14,7 +14,7 @@ from ..inference._diagnostics import mixing
 from ..inference._evidence import Evidence
 from ..inference._importance import adaptive_importance
 from ._advice import warn_of_cost
-from ._modes import evidence_of_draws
+from ._modes import evidence_of_draws, weights_of
 from ._regions import Region, Restricted, nearest_regions
 
 Progress = Callable[[int], AbstractContextManager[Callable[[int], object]]]
@@ -99,17 +99,19 @@ class Sampler:
                 peaks.append(normal.centre)
                 traces.append(trace)
                 regions.append(region)
-        samples = []
-        for number, (peak, trace, region) in enumerate(zip(peaks, traces, regions, strict=True)):
+        chains, statistics = [], []
+        for number, (trace, region) in enumerate(zip(traces, regions, strict=True)):
             kept = Restricted(regions, number).own_draws(trace.theta)
-            chains = region.folded(np.concatenate(trace.theta[kept])).reshape(trace.theta.shape)
-            statistics = {name: values[kept] for name, values in trace.statistics().items()}
-            checks = self.checked(target.space.constrain(chains), statistics)
-            samples.append(Sample(peak, chains, statistics, None, *checks))
-        if len(samples) == 1:
-            return samples
-        each = evidence_of_draws(target, [sample.chains for sample in samples], "bridge", rng)
-        return [one._replace(evidence=own) for one, own in zip(samples, each, strict=True)]
+            folded = region.folded(np.concatenate(trace.theta[kept]))
+            chains.append(folded.reshape(trace.theta.shape))
+            statistics.append({name: values[kept] for name, values in trace.statistics().items()})
+        each = evidence_of_draws(target, chains, "bridge", rng) if len(chains) > 1 else []
+        samples = []
+        for i, weight in enumerate(weights_of(each) if each else [1.0]):
+            checks = self.checked(target.space.constrain(chains[i]), statistics[i], weight)
+            evidence = each[i] if each else None
+            samples.append(Sample(peaks[i], chains[i], statistics[i], evidence, *checks))
+        return samples
 
     def chains(
         self,
@@ -136,9 +138,12 @@ class Sampler:
             )
 
     def checked(
-        self, draws: Params, statistics: dict[str, np.ndarray]
+        self, draws: Params, statistics: dict[str, np.ndarray], weight: float = 1.0
     ) -> tuple[dict[str, float], list[str]]:
-        """The diagnostics of some chains, and what is wrong with them."""
+        """The diagnostics of some chains, and what is wrong with them.
+
+        A mode of that `weight` needs only its share of the effective draws.
+        """
         flat = [values.reshape(self.n_chains, self.n_draws, -1) for values in draws.values()]
         found = mixing(np.concatenate(flat, axis=2))
         rhat = float(np.fmax.reduce(found.rhat))
@@ -154,7 +159,7 @@ class Sampler:
         problems = []
         if not rhat <= _MAX_RHAT:
             problems.append(f"R-hat is {rhat:.2f} (raise n_draws, or try fewer states)")
-        if not min(bulk, tail) >= _MIN_ESS:
+        if not min(bulk, tail) >= weight * _MIN_ESS:
             problems.append(f"the effective sample size is {min(bulk, tail):.0f} (raise n_draws)")
         if diverging.mean() > _MAX_DIVERGING:
             problems.append(f"{diverging.sum()} draws diverged (raise target_accept)")

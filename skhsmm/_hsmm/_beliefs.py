@@ -91,7 +91,7 @@ def complete(
         return setting(name, default, above)
 
     concentrations = np.ones((n_states, n_states))
-    memory = max(map(_memory, rows.y.T))
+    memory = max(map(_memory, rows.y.T, families))
     dwell_mean = setting("dwell_mean", each_state + 1.5 * memory, 1.0, to_steps)
     # With lags the mean is an intercept, which lies between the level and the lags' origin.
     reach = np.nan_to_num(np.abs(rows.lagged[..., :1])).mean(axis=0).sum(axis=-1)
@@ -148,8 +148,10 @@ def column_scales(y: np.ndarray) -> np.ndarray:
     return np.transpose(scales)
 
 
-def _memory(column: np.ndarray) -> float:
+def _memory(column: np.ndarray, family: Emission) -> float:
     """How long a column keeps its level or, since states may differ in that alone, its spread."""
+    if family.support == "circle":  # so that it does not matter where the circle is cut
+        column = np.angle(np.exp(1j * column) * np.nansum(np.exp(-1j * column)))
     clipped = clip_outliers(column)
     return max(_correlation_time(clipped), _correlation_time(np.abs(clipped - np.nanmean(clipped))))
 

@@ -37,6 +37,7 @@ def test_full_covariances_reach_hmmlearns_optimum(tied, kind):
     assert model.n_parameters_ == sum(peer._get_n_fit_scalars_per_param().values())
 
 
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.RepeatedValueWarning")  # they are counts
 @pytest.mark.parametrize("name", ["gaussian", "multivariate_gaussian", "poisson", "categorical"])
 def test_a_closed_form_m_step_is_the_numerical_maximum(name, monkeypatch):
     rng = np.random.default_rng(0)
