@@ -167,7 +167,10 @@ def test_intervals_cover_the_truth_as_often_as_they_should(load):
     error = np.sqrt(0.9 * 0.1 / len(results))
     assert results["covered"].mean() == pytest.approx(0.9, abs=3 * error)
     # The prior alone would cover as well, so the intervals must also be narrower than its own.
-    assert results["width"].median() < 0.5
+    widths = results["width"].groupby("parameter").median()
+    assert widths.filter(like="emission_mean").max() < 0.25
+    assert widths.filter(like="emission_sd").max() < 0.5
+    assert widths.median() < 1
 
 
 def test_calibration_study_reports_its_error(run, capsys):

@@ -31,6 +31,8 @@ def model():
     return clone(EM).fit(DATA)
 
 
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.ThresholdWarning")  # they are kept low
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_pickled_filter_carries_on_through_its_pipeline_on_another_back_end(monkeypatch):
     last = EMApproxHSMM(
         2, thresholds=12, hazard_covariates=["cos_1"], covariates=["sin_1"], n_init=1
@@ -56,6 +58,7 @@ def test_a_new_process_predicts_the_same_and_no_jax_object_is_stored(model, tmp_
     assert list(map(float, output.split())) == [model.score(DATA)] * 2
 
 
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.SelectionWarning")  # a grid of two
 def test_everything_survives_a_round_trip(tmp_path):
     X = subjects([40, 60]).tz_localize("Europe/Berlin", level="time")
     with sklearn.config_context(enable_metadata_routing=True):
