@@ -19,4 +19,4 @@ def report(path: str | None) -> None:
         before, began = unit(), time.perf_counter()
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         units = (time.perf_counter() - began) / ((before + unit()) / 2)
-    print(f"A week of minutes goes from file to report in {units:.0f} units (target 100).\n")
+    print(f"A week of minutes goes from file to report in {units:.0f} units (target 50).\n")

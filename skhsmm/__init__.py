@@ -1,18 +1,22 @@
 """Hidden semi-Markov models as scikit-learn estimators."""
 
-from . import datasets, exceptions, families, likelihood, metrics, model_selection
-from ._data._periodicity import estimate_frequency
-from ._storage import load
-from .estimators._bayes import ApproxHSMM
-from .estimators._em import EMApproxHSMM
-from .estimators._harmonic import HarmonicApproxHSMM
-from .estimators._online import OnlineFilter
-from .estimators._units import forecast
-from .inference._evidence import Evidence
-from .inference._frequency import FrequencyPosterior
-from .model_selection import DwellSelector
-from .preprocessing import CircadianFeatures, SqrtScaler
-from .priors import Prior
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from . import datasets, exceptions, families, likelihood, metrics, model_selection
+    from ._data._periodicity import estimate_frequency
+    from ._storage import load
+    from .estimators._bayes import ApproxHSMM
+    from .estimators._em import EMApproxHSMM
+    from .estimators._harmonic import HarmonicApproxHSMM
+    from .estimators._online import OnlineFilter
+    from .estimators._units import forecast
+    from .inference._evidence import Evidence
+    from .inference._frequency import FrequencyPosterior
+    from .model_selection import DwellSelector
+    from .preprocessing import CircadianFeatures, SqrtScaler
+    from .priors import Prior
 
 __version__ = "0.1.0"
 
@@ -37,3 +41,34 @@ __all__ = [
     "metrics",
     "model_selection",
 ]
+
+# Names are imported when first used, so that ``skhsmm --help`` need not wait for JAX.
+_HOMES = {
+    "ApproxHSMM": "estimators._bayes",
+    "CircadianFeatures": "preprocessing",
+    "DwellSelector": "model_selection",
+    "EMApproxHSMM": "estimators._em",
+    "Evidence": "inference._evidence",
+    "FrequencyPosterior": "inference._frequency",
+    "HarmonicApproxHSMM": "estimators._harmonic",
+    "OnlineFilter": "estimators._online",
+    "Prior": "priors",
+    "SqrtScaler": "preprocessing",
+    "estimate_frequency": "_data._periodicity",
+    "forecast": "estimators._units",
+    "load": "_storage",
+}
+_NAMES = {*__all__, "estimators", "inference", "preprocessing", "priors"}
+
+if not TYPE_CHECKING:  # or else a misspelt name would pass for an attribute
+
+    def __getattr__(name: str) -> object:
+        if name in _HOMES:
+            return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        if name in _NAMES:
+            return import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_NAMES})

@@ -6,15 +6,16 @@ import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from joblib import Parallel, cpu_count, delayed
 from tqdm import tqdm
 
 from . import __version__
-from .actigraphy._analysis import Job, Outcome, Source, analyze, find_sources
-from .actigraphy._outputs import COHORT, REPORT, check_targets, folder_names, write_cohort
-from .actigraphy._readers.sources import files_in
+
+# The analysis brings JAX and scikit-learn, so it is imported only once the arguments are parsed.
+if TYPE_CHECKING:
+    from .actigraphy._analysis import Job, Outcome
 
 __all__ = ["main"]
 
@@ -88,6 +89,9 @@ def _flag(name: str) -> str:
 
 
 def _analyze(arguments: argparse.Namespace) -> int:
+    from .actigraphy._analysis import Job, Source, find_sources
+    from .actigraphy._outputs import COHORT, check_targets, folder_names, write_cohort
+
     if not (arguments.files or arguments.demo):
         raise ValueError("give at least one FILE, or --demo for a simulated recording")
     if arguments.jobs is not None and arguments.jobs < 1:
@@ -119,6 +123,8 @@ def _analyze(arguments: argparse.Namespace) -> int:
 
 def _expand(paths: list[Path]) -> list[Path]:
     """Each file once, with folders replaced by the files directly in them."""
+    from .actigraphy._readers.sources import files_in
+
     files: dict[Path, Path] = {}
     for path in paths:
         for file in files_in(path) if path.is_dir() else [path]:
@@ -126,7 +132,9 @@ def _expand(paths: list[Path]) -> list[Path]:
     return list(files.values())
 
 
-def _run(jobs: list[Job], n_workers: int) -> list[Outcome]:
+def _run(jobs: list["Job"], n_workers: int) -> list["Outcome"]:
+    from .actigraphy._outputs import REPORT
+
     finished, outcomes = _as_they_finish(jobs, n_workers), {}
     for outcome in tqdm(finished, total=len(jobs), unit="recording", disable=len(jobs) == 1):
         notes = [_in_flags(note) for note in outcome.notes]
@@ -141,7 +149,9 @@ def _run(jobs: list[Job], n_workers: int) -> list[Outcome]:
     return [outcomes[job.folder] for job in jobs]
 
 
-def _as_they_finish(jobs: list[Job], n_workers: int) -> Iterator[Outcome]:
+def _as_they_finish(jobs: list["Job"], n_workers: int) -> Iterator["Outcome"]:
+    from .actigraphy._analysis import Outcome, analyze
+
     waiting = {job.folder: job for job in jobs}
     parallel = Parallel(n_workers, return_as="generator_unordered", batch_size=1)
     try:

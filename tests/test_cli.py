@@ -10,9 +10,8 @@ import pytest
 
 import skhsmm
 from skhsmm import cli
-from skhsmm.actigraphy import read_recording, rhythm_summary
+from skhsmm.actigraphy import _analysis, read_recording, rhythm_summary
 from skhsmm.actigraphy._outputs import folder_names
-from skhsmm.actigraphy._report import _model_checks
 from skhsmm.datasets import make_actigraphy
 
 ODD_NAME = "=1+1 <img src=x> & co"
@@ -86,10 +85,9 @@ def test_the_rhythm_of_the_worn_time_is_in_the_table_and_the_report(cohort):
 
 
 def test_each_person_of_a_table_gets_a_row_and_a_report(cohort, tmp_path, monkeypatch):
-    # The cohort's fit serves again, and the model's own sections are tested there.
+    # The cohort's fit serves again.
     fitted = skhsmm.load(cohort[0] / "out" / ODD_NAME / "model.skhsmm")
     monkeypatch.setattr(type(fitted), "fit", lambda self, recording: fitted)
-    monkeypatch.setattr(_model_checks, "dwell_comparison", lambda *arguments: "")
     week = pd.read_csv(cohort[0] / "in" / f"{ODD_NAME}.csv")
     people = [week[:12].assign(id="bad", activity="x"), week.assign(id="../Ann")]
     pd.concat(people).to_csv(tmp_path / "study.csv", index=False)
@@ -171,9 +169,24 @@ def test_a_lost_worker_still_leaves_a_cohort_table(tmp_path, monkeypatch):
     def lose(job):
         raise BrokenExecutor
 
-    monkeypatch.setattr(cli, "analyze", lose)
+    monkeypatch.setattr(_analysis, "analyze", lose)
     assert analyze("a.csv", "b.csv", "--out", tmp_path, "--jobs", 1) == 1
     assert pd.read_csv(tmp_path / "cohort.csv")["error"].str.contains("fewer --jobs").all()
+
+
+def test_help_imports_neither_jax_nor_scikit_learn():
+    command = [sys.executable, "-X", "importtime", "-m", "skhsmm", "analyze", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "skhsmm.cli" in imported
+    assert not imported & {"jax", "sklearn"}
+
+
+def test_every_public_name_can_be_found():
+    for name in skhsmm.__all__:
+        assert name in dir(skhsmm)
+        assert getattr(skhsmm, name).__name__.rpartition(".")[2] == name
+    assert not hasattr(skhsmm, "absent")
 
 
 def test_the_module_runs_files_in_parallel_with_a_progress_bar(tmp_path):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._warn import caught
 from ..datasets import make_actigraphy
+from ._decoding import likeliest
 from ._model import RestActivityModel
 from ._outputs import write_results
 from ._readers import read_recording
@@ -96,20 +97,21 @@ def analyze(job: Job) -> Outcome:
 def _analyze(job: Job, warned: list[Warning]) -> Outcome:
     source, recording = job.source, _read(job)
     model = RestActivityModel(n_jobs=job.n_threads, random_state=job.seed).fit(recording)
-    worn = recording["activity"].where(model.observed(recording) & (recording["activity"] >= 0))
+    decoded = model._decode(recording)
+    worn = recording["activity"].where(decoded.row_observed & (recording["activity"] >= 0))
     rhythm = rhythm_summary(worn)
-    days = table_of_days(worn, model.predict(recording) == 0)
+    days = table_of_days(worn, likeliest(decoded.row_proba) == 0)
     notes = list(dict.fromkeys([*source.notes, *map(str, warned)]))
     if recording.attrs.get("placeholder_dates"):
         notes.append("The file has no dates. Those given are made up, with the right weekdays.")
     title = source.titled(source.path.name if source.path else source.file)
-    page = render_report(model, recording, rhythm, days, title, notes)
-    write_results(job.folder, model, recording, page)
+    page = render_report(model, recording, decoded, rhythm, days, title, notes)
+    write_results(job.folder, model, recording, decoded, page)
     first, last = recording.index[[0, -1]].astype(str)
     figures = {
         "first_time": first,
         "last_time": last,
-        **model.summary(recording),
+        **decoded.summary(),
         "converged": model.converged_,
         **rhythm,
         "valid_days": days["valid"].sum(),

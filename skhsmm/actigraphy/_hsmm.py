@@ -1,99 +1,201 @@
-"""The HSMM behind `RestActivityModel`: its states, its prior, and the data that it is given."""
+"""The HSMM behind `RestActivityModel`: its states, and what is known of them beforehand.
 
-from typing import Any
+A week holds a thousand steps but only seven nights. So levels and bouts are learnt from the
+person, while the rules of switching are set, on the person's own clock.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import ApproxHSMM, Prior
 from .._warn import caught
-from ..exceptions import RepeatedValueWarning, ThresholdWarning, UnusedStateWarning
-from ._steps import HOUR, runs
+from ..exceptions import RepeatedValueWarning, StartWarning, ThresholdWarning, UnusedStateWarning
+from ._signals import CLOCK, at_night
+from ._steps import HOUR
 
 STATES = ("rest", "quiet", "moderate", "active")
-"""Without a state for quiet waking, every hour on the sofa would have to be rest."""
+"""Those that users see. Without quiet waking, every hour on the sofa would have to be rest."""
 
-CEILING = 3.0
-"""Of the observations, so that a few wild readings cannot claim a state of their own."""
+NIGHT, QUIET, MODERATE, ACTIVE, NAP, OFF = range(6)
+WAKING = [QUIET, MODERATE, ACTIVE]
 
-_N_WAKING = len(STATES) - 1
-_SHORTEST_NAP = 1.5 * HOUR
-
-
-def dwell_families(rest: str) -> list[str]:
-    return [rest] + ["geometric"] * _N_WAKING
+_N_STATES = 6
+_STILL = [NIGHT, NAP, OFF]
+# To lie down, get up, or take the device off or put it on is to move, but not to exercise.
+_BETWEEN = [QUIET, MODERATE]
 
 
-def make_hsmm(**settings: Any) -> ApproxHSMM:
-    # Rest has dispersion near 25, so nights vary by about a quarter. That prior must be firm: a
-    # week has few nights and many lulls, and the lulls would otherwise take the state over.
-    prior = Prior(
-        dwell_mean=["8h"] + ["2h"] * _N_WAKING,
-        dwell_sd=["30min"] + ["90min"] * _N_WAKING,
-        dispersion_shape=400,
-        dispersion_rate=400 * 25,
-    )
-    return ApproxHSMM(
-        len(STATES),
-        dwell=dwell_families("negative_binomial"),
-        emission="zero_inflated_gamma",
-        thresholds=["14h"] + [1] * _N_WAKING,
-        prior=prior,
-        n_chains=2,
-        n_warmup=100,
-        n_init=6,
-        verbose=False,
-        **settings,
-    )
+class _Stay(NamedTuple):
+    """A dwell law, in hours."""
+
+    mean: float
+    sd: float  # of that mean; 0 holds it
+    dispersion: float = np.nan  # NaN is geometric
+    threshold: float = 0.0
 
 
-def observations(levels: pd.Series, step: pd.Timedelta) -> pd.DataFrame:
-    """Square roots, in elapsed time: the model has no clock, so that rest may come at any hour."""
-    # A gamma density is at the mercy of rounding dust, which is really zero.
-    roots = np.sqrt(levels.mask(levels < 1e-6, 0.0)).clip(upper=CEILING)
-    elapsed = pd.timedelta_range(0, periods=len(levels), freq=step)
-    return pd.DataFrame({"root_activity": roots.to_numpy()}, index=elapsed)
+class _Movement(NamedTuple):
+    """A law of root activity."""
+
+    mean: float
+    sd: float
+    zero: float
 
 
-def fit_hsmm(hsmm: ApproxHSMM, levels: pd.Series, step: pd.Timedelta) -> ApproxHSMM:
-    X = observations(levels.loc[levels.first_valid_index() : levels.last_valid_index()], step)
+_STAYS = {
+    NIGHT: _Stay(7.5, 0.5, dispersion=20, threshold=14),  # nights of 4 and of 12 hours happen
+    **dict.fromkeys(WAKING, _Stay(1.5, 0.5)),
+    NAP: _Stay(0.5, 0, dispersion=10, threshold=2),  # steadier than a lull, or lulls would be naps
+    OFF: _Stay(4, 0),  # anything from a shower to days
+}
+_LEAST_MEAN_DWELL = 1.5  # steps, since none is under 1
+
+# The chance that a waking bout ends in each still state, before the clock has its say.
+_ENTRY = {NIGHT: 0.04, NAP: 0.06, OFF: 0.03}
+_NEVER = 1e-15
+
+# Effects on logits, of the cosine and the sine of the time since the middle of the night.
+_BEDTIME = (3.0, -1.5)  # highest about 2 hours before it
+_SIESTA = (-3.0, 0.0)  # highest in the middle of the day
+_RISING = (0.0, 0.5)  # lowest in the evening, and highest in the morning
+
+_WAKING_MOVEMENT = _Movement(0.3, 0.15, 0.1), _Movement(0.55, 0.2, 0.02), _Movement(1, 0.3, 0.02)
+_OFF_MOVEMENT = _Movement(0.003, 0.1, 0.98)  # nothing but the odd knock
+_STILLEST_SLEEPER = _Movement(0.005, 0.03, 0.95)  # a body moves more often than a desk
+_LEVEL_SPREAD = 0.4  # of a state's mean about its prior median, as a share of that
+_VARIANCE_PRIOR = 3, 0.05  # an sd of about 0.15, which keeps a state from closing on one value
+_RESTLESS = 1.5  # a whole night's mean over that of its calmer half
+
+# A covered wrist is warm, a bare one may be either, and a desk is cold but for the sun.
+_COLD = {NIGHT: 0.05, NAP: 0.05, OFF: 0.9} | dict.fromkeys(WAKING, 0.4)
+
+_INDEPENDENT = pd.Timedelta("20min")  # steps closer than this repeat each other's evidence
+_LEAST_EFFECTIVE = 100
+_N_CHAINS = 2
+
+
+def fit_hsmm(X: pd.DataFrame, step: pd.Timedelta, comes_off: bool, **settings: Any) -> ApproxHSMM:
+    """`X` holds the columns of `Signals.observations`."""
+    roots = X["root_activity"]
+    X = X.loc[roots.first_valid_index() : roots.last_valid_index()]
+    hsmm = _make_hsmm(_calm_sleep(X), step, "cold" in X, comes_off).set_params(**settings)
     # This advice is about settings that are fixed here. Callers judge convergence themselves.
-    with caught(ConvergenceWarning, UnusedStateWarning, ThresholdWarning, RepeatedValueWarning):
-        return hsmm.fit(X, known_states=np.where(_surely_rest(X.iloc[:, 0], step), 0, -1))
+    with caught(
+        ConvergenceWarning, RepeatedValueWarning, StartWarning, ThresholdWarning, UnusedStateWarning
+    ):
+        return hsmm.fit(X)
 
 
-def _surely_rest(roots: pd.Series, step: pd.Timedelta) -> np.ndarray:
-    """The quietest four hours of each day.
-
-    Fixing them as rest while fitting removes the modes in which state 0 is only the stillest
-    nights, or only the hours that the device lay on a desk.
-    """
-    width = 2 * (2 * HOUR // step) + 1
-    means = roots.rolling(width, center=True, min_periods=int(0.9 * width)).mean()
-    filled = means.fillna(np.inf).to_numpy()
-    lowest = filled == minimum_filter1d(filled, 2 * (12 * HOUR // step) + 1, mode="nearest")
-    # A day whose night is missing has a quietest stretch too, but not a quiet one.
-    return maximum_filter1d(lowest & (filled <= means.quantile(1 / 3)), width)
-
-
-def state_probabilities(hsmm: ApproxHSMM, levels: pd.Series, step: pd.Timedelta) -> np.ndarray:
-    """The smoothed probabilities, with long spells of a quiet state that is rest's twin as rest.
-
-    In someone who naps, the quiet state can become as still as rest and differ only in its length.
-    It would then hide the naps, and take a share of each night.
-    """
-    proba = np.array(hsmm.predict_proba(observations(levels, step)))
-    if hsmm.means_[1, 0] < 1.25 * hsmm.means_[0, 0]:
-        for start, stop in runs(proba[:, 0] + proba[:, 1] > 0.5):
-            if levels.iloc[start:stop].count() * step >= _SHORTEST_NAP:
-                proba[start:stop, 0] += proba[start:stop, 1]
-                proba[start:stop, 1] = 0.0
-    return np.minimum(proba, 1.0)
+def public(proba: np.ndarray) -> np.ndarray:
+    """The probabilities of `STATES`. A nap is rest, and a device laid aside is quiet."""
+    shown = proba[:, : len(STATES)].copy()
+    shown[:, NIGHT] += proba[:, NAP]
+    shown[:, QUIET] += proba[:, OFF]
+    return shown
 
 
 def rest_has_converged(hsmm: ApproxHSMM) -> bool:
-    """Whether the chains agree on rest. The waking states overlap, and often mix more slowly."""
-    rest = hsmm.summary().loc[["emission_mean[0]", "dwell_mean[0]"]]
-    return bool((rest["rhat"] <= 1.05).all() and (rest["ess"] >= 100).all())
+    """Whether there are enough effective draws. Pareto k also judges the waking states' tails."""
+    return bool(min(hsmm.diagnostics_.min_ess, _N_CHAINS * hsmm.n_draws) >= _LEAST_EFFECTIVE)
+
+
+def _calm_sleep(X: pd.DataFrame) -> _Movement:
+    """Movement in the calmer half of the person's nights, which few waking hours get into."""
+    around = X["root_activity"].rolling(2 * HOUR, center=True).mean()[at_night(X)]
+    calm = X["root_activity"][around.index[around <= around.median()]]
+    found = _Movement(
+        calm.mean(), calm[calm > 0].std(), ((calm == 0).sum() + 1) / (calm.count() + 2)
+    )
+    return _Movement(
+        np.fmax(found.mean, _STILLEST_SLEEPER.mean),
+        np.fmax(found.sd, _STILLEST_SLEEPER.sd),
+        np.fmin(found.zero, _STILLEST_SLEEPER.zero),
+    )
+
+
+def _make_hsmm(calm: _Movement, step: pd.Timedelta, has_cold: bool, comes_off: bool) -> ApproxHSMM:
+    def by_column(activity: np.ndarray, cold: float = np.nan) -> np.ndarray:
+        return np.column_stack([activity, np.full(_N_STATES, cold)])[:, : 1 + has_cold]
+
+    hours, hours_sd, dispersions, thresholds = np.transpose(
+        [_STAYS[state] for state in range(_N_STATES)]
+    )
+    per_hour = HOUR / step
+    dwells = np.maximum(hours * per_hour, _LEAST_MEAN_DWELL)
+    night = calm._replace(mean=_RESTLESS * calm.mean)
+    table = np.transpose([night, *_WAKING_MOVEMENT, calm, _OFF_MOVEMENT])
+    movement = {f"emission_{name}": own for name, own in zip(_Movement._fields, table, strict=True)}
+    levels = movement["emission_mean"]
+    # Naps and non-wear are too rare to learn from, and if set free would turn into waking states.
+    held = np.isin(np.arange(_N_STATES), [NAP, OFF])
+    fixed = {name: by_column(np.where(held, own, np.nan)) for name, own in movement.items()}
+    fixed["dwell_mean"] = np.where(hours_sd == 0, dwells, np.nan)
+    fixed["dwell_dispersion"] = dispersions
+    fixed |= _switching(comes_off)
+    if has_cold:
+        fixed["emission_probabilities"] = _temperatures()
+    start = {name: by_column(np.where(held, np.nan, own)) for name, own in movement.items()}
+    prior = Prior(
+        dwell_mean=dwells,
+        dwell_sd=np.where(hours_sd == 0, dwells, hours_sd * per_hour),
+        transitions=2,  # keeps each move between waking states away from probability 0
+        mean_loc=by_column(levels, 1),
+        mean_scale=by_column(_LEVEL_SPREAD * levels, 1),
+        variance_shape=_VARIANCE_PRIOR[0],
+        variance_scale=_VARIANCE_PRIOR[1],
+    )
+    return ApproxHSMM(
+        _N_STATES,
+        dwell=["geometric" if np.isnan(own) else "negative_binomial" for own in dispersions],
+        emission=["zero_inflated_gamma", "categorical"][: 1 + has_cold],
+        thresholds=[max(round(own * per_hour), 1) for own in thresholds],
+        prior=prior,
+        allowed_transitions=_allowed(),
+        fixed=fixed,
+        hazard_covariates=CLOCK,
+        transition_covariates=CLOCK,
+        emission_weight=min(step / _INDEPENDENT, 1.0),
+        start_params=start | {"dwell_mean": np.where(hours_sd == 0, np.nan, dwells)},
+        inference="importance",
+        n_chains=_N_CHAINS,
+        n_init=1,
+        verbose=False,
+    )
+
+
+def _allowed() -> np.ndarray:
+    allowed = np.zeros((_N_STATES, _N_STATES), bool)
+    allowed[np.ix_(WAKING, WAKING)] = True
+    allowed[np.ix_(_BETWEEN, _STILL)] = True
+    allowed[np.ix_(_STILL, _BETWEEN)] = True
+    np.fill_diagonal(allowed, False)
+    return allowed
+
+
+def _switching(comes_off: bool) -> dict[str, np.ndarray]:
+    transitions = np.full((_N_STATES, _N_STATES), np.nan)
+    transitions[np.ix_(_STILL, _BETWEEN)] = 1 / len(_BETWEEN)
+    transitions[np.ix_(_BETWEEN, _STILL)] = [_ENTRY[state] for state in _STILL]
+    if not comes_off:
+        transitions[_BETWEEN, OFF] = _NEVER
+    pull = np.zeros((_N_STATES, len(CLOCK)))
+    pull[NIGHT] = _BEDTIME
+    pull[NAP] = _SIESTA
+    moves = np.zeros((_N_STATES, _N_STATES, len(CLOCK)))
+    moves[_BETWEEN] = pull - pull[NIGHT]  # effects are counted from the first destination's
+    hazards = np.zeros((_N_STATES, len(CLOCK)))
+    hazards[NIGHT] = _RISING
+    return {
+        "transitions": transitions,
+        "transition_coef": moves * _allowed()[..., None],
+        "hazard_coef": hazards,
+    }
+
+
+def _temperatures() -> np.ndarray:
+    cold = np.array([_COLD[state] for state in range(_N_STATES)])
+    chances = np.column_stack([1 - cold, cold])
+    return np.stack([np.full_like(chances, np.nan), chances], axis=1)

@@ -1,7 +1,7 @@
 """The estimator that needs no settings."""
 
 from datetime import timedelta
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -10,62 +10,47 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._data._seeds import draw_seed
 from .._storage import Storable
 from .._warn import warn
 from ..exceptions import DataWarning
-from ._hsmm import fit_hsmm, make_hsmm, rest_has_converged, state_probabilities
-from ._non_wear import (
-    activity_floor,
-    activity_scale,
-    has_still_nights,
-    has_unseen_hours,
-    motionless,
-    put_away,
+from . import _version_1
+from ._decoding import Decoded, decode, likeliest, smooth
+from ._doubts import has_still_nights, warn_of_doubts
+from ._hsmm import fit_hsmm, rest_has_converged
+from ._signals import Signals, learn_signals
+from ._steps import (
+    HOUR,
+    Stepped,
+    choose_step,
+    read_activity,
+    read_temperature,
+    to_steps,
+    usual_epoch,
 )
-from ._periods import find_periods
-from ._steps import HOUR, choose_step, read_activity, resample, usual_epoch
-from ._summaries import average_day, summarise
 
 _LEAST_DATA = 20 * HOUR
-
-
-class Decoded(NamedTuple):
-    """A recording on the model's steps."""
-
-    levels: pd.Series  # activity above the floor, over the scale; NaN where missing or not worn
-    proba: pd.DataFrame
-    places: np.ndarray  # the step of each row of the recording
-    extent: pd.Interval  # from the start of its first row to the end of its last
-
-    @property
-    def observed(self) -> np.ndarray:
-        return self.levels.notna().to_numpy()
-
-    @property
-    def states(self) -> np.ndarray:
-        # Rest is weighed against all waking states together, not against each one.
-        proba = self.proba.to_numpy()
-        return np.where(proba[:, 0] > 0.5, 0, 1 + proba[:, 1:].argmax(axis=1))
 
 
 class RestActivityModel(Storable, BaseEstimator):
     """Rest and activity of one person, from any wearable, with no priors to choose.
 
-    Activity is averaged over 10 minutes, non-wear is made missing, and an `ApproxHSMM` is fitted
-    to the square root. Its states are 0, rest; and 1 to 3, quiet, moderate and active waking.
-    Rest is sustained low movement, and not clinically scored sleep.
+    An `ApproxHSMM` is fitted to activity in steps of 10 minutes. It tells nights, naps, three
+    levels of waking and a device off the wrist apart, with the help of the person's own clock.
+    The states reported are 0, rest; and 1 to 3, quiet, moderate and active waking. Rest is
+    sustained low movement, and not clinically scored sleep.
 
     Every method takes a recording `X`: a DataFrame with an ``activity`` column, or a Series, with
-    a rising DatetimeIndex. Other columns are ignored. NaN, negative values and absent rows are
-    missing.
+    a rising DatetimeIndex. A ``temperature`` column in °C is used too, and others are ignored.
+    NaN, negative activity and absent rows are missing.
 
     Parameters
     ----------
     non_wear : duration or None, default="90min"
-        A stretch this long without any real movement is taken as missing, and so are 16 hours
-        with next to none. None keeps all rows, for data whose non-wear is already NaN.
+        A stretch this long in which the device seems to be off the wrist is taken as missing.
+        A shorter one counts as quiet. None keeps all rows, for data whose non-wear is already NaN.
     n_draws : int, default=400
-        Posterior draws in each of two chains.
+        Posterior draws in each of two chains, made by importance sampling.
     n_jobs : int, optional
         Threads, as in `ApproxHSMM`.
     random_state : int, RandomState or Generator, optional
@@ -73,19 +58,25 @@ class RestActivityModel(Storable, BaseEstimator):
     Attributes
     ----------
     hsmm_ : ApproxHSMM
-        The fitted model of ``sqrt((activity - floor_) / scale_)``, in elapsed time.
+        The fitted model of ``sqrt((activity - floor_) / scale_)``, in elapsed time. Its state 0 is
+        the night, 4 a nap and 5 off the wrist.
     epoch_, step_ : Timedelta
         The length of a row of the training data, and of a step of the model.
     floor_ : float
         What the device reads without movement, such as 0 counts, 1 MET or its own noise.
     scale_ : float
         The activity of a busy step above that floor, in the device's units.
+    still_below_ : float
+        The activity up to which a step counts as motionless.
+    cold_below_ : float
+        The temperature under which the device counts as cold; NaN if temperature is not used.
+    night_hour_ : float
+        The person's own clock: the hour after midnight at which their activity is lowest.
     still_nights_ : bool
-        True, with a warning, if most nights showed no movement at all. Motionless stretches of
-        under 16 hours then count as data.
+        True, with a warning, if most nights showed no movement at all.
     converged_ : bool
-        Whether the level and the mean dwell of rest have R-hat at most 1.05 and at least 100
-        effective draws; if not, `fit` warns. ``hsmm_.converged_`` covers all parameters.
+        Whether rest was estimated from at least 100 effective draws; if not, `fit` warns.
+        ``hsmm_.converged_`` also checks the tail of the importance weights.
 
     Examples
     --------
@@ -96,6 +87,7 @@ class RestActivityModel(Storable, BaseEstimator):
     7
     """
 
+    _optional: ClassVar = ("still_below_", "cold_below_", "night_hour_")
     _saved: ClassVar = (
         "hsmm_",
         "epoch_",
@@ -104,6 +96,7 @@ class RestActivityModel(Storable, BaseEstimator):
         "scale_",
         "still_nights_",
         "converged_",
+        *_optional,
     )
 
     def __init__(
@@ -124,31 +117,27 @@ class RestActivityModel(Storable, BaseEstimator):
         least, activity = _read_non_wear(self.non_wear), read_activity(X)
         epoch = usual_epoch(activity.index)
         step = choose_step(epoch)
-        means, _ = resample(activity, step, epoch)
-        _check_length(means, step, "of activity")
-        floor = activity_floor(activity, means)
-        scale = activity_scale(means - floor)
-        levels = _scaled(means, floor, scale)
-        still_nights = least is not None and has_still_nights(levels, step, least)
-        levels = _worn(levels, step, least, still_nights)
+        stepped = to_steps(activity, read_temperature(X), step, epoch)
+        _check_length(stepped.steps["activity"], step, "of activity")
+        signals = learn_signals(activity, stepped.steps, step)
+        hsmm = fit_hsmm(
+            signals.observations(stepped.steps, step),
+            step,
+            comes_off=least is not None,
+            n_draws=self.n_draws,
+            n_jobs=self.n_jobs,
+            random_state=draw_seed(self.random_state),
+        )
+        worn, proba = smooth(hsmm, signals, stepped, least)
+        levels = signals.levels(worn["activity"])
         _check_length(levels, step, "once non-wear is left out")
+        resting = (likeliest(proba) == 0) & levels.notna().to_numpy()
 
-        hsmm = make_hsmm(n_draws=self.n_draws, n_jobs=self.n_jobs, random_state=self.random_state)
-        self.hsmm_ = fit_hsmm(hsmm, levels, step)
-        self.epoch_, self.step_, self.floor_, self.scale_ = epoch, step, floor, scale
-        self.still_nights_, self.converged_ = still_nights, rest_has_converged(self.hsmm_)
-        if still_nights:
-            warn(
-                "The same hours show no movement at all on most days. They are taken as rest, but "
-                "may only be the time that the device was off.",
-                DataWarning,
-            )
-        if has_unseen_hours(levels):
-            warn(
-                "The same hours are missing on most days. If the device came off at night, what is "
-                "reported as rest is only the quietest part of the day.",
-                DataWarning,
-            )
+        self.hsmm_, self.epoch_, self.step_ = hsmm, epoch, step
+        self.floor_, self.scale_, self.still_below_, self.night_hour_, self.cold_below_ = signals
+        self.still_nights_ = least is not None and has_still_nights(levels, resting, step)
+        self.converged_ = rest_has_converged(hsmm)
+        warn_of_doubts(levels, resting, self.still_nights_)
         if not self.converged_:
             warn(
                 "The sampler has not settled on the rest state, so rest periods may depend on the "
@@ -162,18 +151,15 @@ class RestActivityModel(Storable, BaseEstimator):
 
         Rows that are not `observed` get the model's guess from the rows around them.
         """
-        decoded = self._decode(X)
-        return decoded.states[decoded.places]
+        return likeliest(self.predict_proba(X))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each state given the whole recording, of shape (n_rows, 4)."""
-        decoded = self._decode(X)
-        return decoded.proba.to_numpy()[decoded.places]
+        return self._decode(X).row_proba
 
     def observed(self, X: Any) -> np.ndarray:
         """For each row, False if its step had no activity value or was taken as non-wear."""
-        levels, places, _ = self._levels(X)
-        return levels.notna().to_numpy()[places]
+        return self._decode(X).row_observed
 
     def rest_periods(self, X: Any) -> pd.DataFrame:
         """A row for each night or nap, in order of time.
@@ -184,12 +170,12 @@ class RestActivityModel(Storable, BaseEstimator):
         Returns
         -------
         DataFrame
-            ``onset``, ``end`` and ``duration``, each with ``_lower`` and ``_upper``, an
-            approximate 90% interval under the model; the mean ``probability`` of rest; the share
+            ``onset``, ``end`` and ``duration``, each with ``_lower`` and ``_upper``, the
+            90% interval from sampled paths; the mean ``probability`` of rest; the share
             that is ``missing``; ``censored``, if a gap or an end of the recording cuts it; and
             ``main``, for the longest period of its day if that has 3 hours of data or more.
         """
-        return self._periods(self._decode(X))
+        return self._decode(X).periods
 
     def summary(self, X: Any) -> pd.Series:
         """Amount, timing and regularity of rest. What the data cannot show is NaN.
@@ -203,21 +189,22 @@ class RestActivityModel(Storable, BaseEstimator):
             ``end_hour``, and ``midpoint_sd_hours``; and ``regularity``, which is 100 if rest and
             waking always repeat 24 hours later and 0 if they do so half the time.
         """
-        decoded = self._decode(X)
-        return summarise(decoded.proba, decoded.observed, self._periods(decoded), self.step_)
+        return self._decode(X).summary()
 
     def daily_profile(self, X: Any) -> pd.DataFrame:
         """The mean probability of ``state_0``, ``state_1``, ... by ``hour`` of the local clock.
 
         Only observed steps count, and a time of day that has none is NaN.
         """
-        decoded = self._decode(X)
-        return average_day(decoded.proba, decoded.observed, self.step_)
+        return self._decode(X).daily_profile()
 
-    def _periods(self, decoded: Decoded) -> pd.DataFrame:
-        return find_periods(decoded.proba["state_0"], decoded.observed, self.step_, decoded.extent)
+    @property
+    def _signals(self) -> Signals:
+        return Signals(
+            self.floor_, self.scale_, self.still_below_, self.night_hour_, self.cold_below_
+        )
 
-    def _levels(self, X: Any) -> tuple[pd.Series, np.ndarray, pd.Interval]:
+    def _stepped(self, X: Any) -> Stepped:
         check_is_fitted(self)
         activity = read_activity(X)
         epoch = usual_epoch(activity.index) if len(activity) > 2 else self.epoch_
@@ -228,17 +215,15 @@ class RestActivityModel(Storable, BaseEstimator):
                 "its scale differs: fit a model to this recording.",
                 DataWarning,
             )
-        means, places = resample(activity, self.step_, min(epoch, self.step_))
-        least = _read_non_wear(self.non_wear)
-        levels = _scaled(means, self.floor_, self.scale_)
-        levels = _worn(levels, self.step_, least, self.still_nights_)
-        return levels, places, pd.Interval(activity.index[0], activity.index[-1] + epoch)
+        return to_steps(activity, read_temperature(X), self.step_, epoch)
 
     def _decode(self, X: Any) -> Decoded:
-        levels, places, extent = self._levels(X)
-        proba = state_probabilities(self.hsmm_, levels, self.step_)
-        table = pd.DataFrame(proba, levels.index).add_prefix("state_")
-        return Decoded(levels, table, places, extent)
+        stepped, least = self._stepped(X), _read_non_wear(self.non_wear)
+        if hasattr(self, "night_hour_"):
+            return decode(self.hsmm_, self._signals, stepped, least)
+        levels = (stepped.steps["activity"] - self.floor_).clip(lower=0) / self.scale_
+        levels = _version_1.worn(levels, self.step_, least, self.still_nights_)
+        return _version_1.decode(self.hsmm_, levels, stepped)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -258,19 +243,6 @@ def _read_non_wear(value: Any) -> pd.Timedelta | None:
             f"non_wear must be None or a duration of at least '20min', such as '2h'; got {value!r}."
         )
     return least
-
-
-def _scaled(means: pd.Series, floor: float, scale: float) -> pd.Series:
-    return (means - floor).clip(lower=0) / scale
-
-
-def _worn(
-    levels: pd.Series, step: pd.Timedelta, least: pd.Timedelta | None, still_nights: bool
-) -> pd.Series:
-    if least is None:
-        return levels
-    off = put_away(levels, step)
-    return levels.mask(off if still_nights else off | motionless(levels, step, least))
 
 
 def _check_length(steps: pd.Series, step: pd.Timedelta, which: str) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from ._decoding import Decoded, likeliest
 from ._model import RestActivityModel
 from ._readers.sources import stem_of
 
@@ -64,13 +65,13 @@ def check_targets(
 
 
 def write_results(
-    folder: Path, model: RestActivityModel, recording: pd.DataFrame, page: str
+    folder: Path, model: RestActivityModel, recording: pd.DataFrame, decoded: Decoded, page: str
 ) -> None:
     """Earlier results are replaced only once all the new ones are complete."""
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as name:
         draft = Path(name)
-        _states(model, recording).to_csv(draft / STATES, index_label="time")
-        _in_hours(model.rest_periods(recording)).to_csv(draft / PERIODS, index=False)
+        _states(decoded, recording).to_csv(draft / STATES, index_label="time")
+        _in_hours(decoded.periods).to_csv(draft / PERIODS, index=False)
         model.save(draft / MODEL)
         (draft / REPORT).write_text(page, encoding="utf-8", errors="backslashreplace")
         folder.mkdir(exist_ok=True)
@@ -78,10 +79,10 @@ def write_results(
             (draft / result).replace(folder / result)
 
 
-def _states(model: RestActivityModel, recording: pd.DataFrame) -> pd.DataFrame:
-    proba = pd.DataFrame(model.predict_proba(recording), recording.index).add_prefix("state_")
+def _states(decoded: Decoded, recording: pd.DataFrame) -> pd.DataFrame:
+    proba = pd.DataFrame(decoded.row_proba, recording.index).add_prefix("state_")
     table = recording[["activity"]].assign(
-        observed=model.observed(recording), state=model.predict(recording)
+        observed=decoded.row_observed, state=likeliest(decoded.row_proba)
     )
     return pd.concat([table, proba.round(4)], axis=1)
 

@@ -1,30 +1,34 @@
 """From the probability of rest at each step to a table of nights and naps."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from ._steps import HOUR, long_runs, runs
 
-_TAIL = 0.05
+_FLICKER = HOUR / 6  # a probability that hovers at one half crosses it for minutes at a time
 _SHORTEST_GAP = HOUR / 2
 _LONGEST_BRIDGE = 4 * HOUR
 _SHORTEST_MAIN = 3 * HOUR
 
 
 def find_periods(
-    rest: pd.Series, observed: np.ndarray, step: pd.Timedelta, extent: pd.Interval
+    rest: pd.Series,
+    observed: np.ndarray,
+    step: pd.Timedelta,
+    extent: pd.Interval,
+    margins: Callable[[list[tuple[int, int]]], np.ndarray],
 ) -> pd.DataFrame:
-    """The table that `RestActivityModel.rest_periods` documents, with times within `extent`."""
+    """The table that `RestActivityModel.rest_periods` documents, with times within `extent`.
+
+    `margins` takes each period's start and stop. It gives the steps that the intervals of its
+    onset, end and duration reach below and above them, of shape (periods, 3, 2).
+    """
     p, gaps = rest.to_numpy(), long_runs(~observed, _SHORTEST_GAP / step)
     spans = runs(_resting(p, gaps, step))
     starts, stops = np.array(spans, int).reshape(-1, 2).T
-    # An edge's interval may reach halfway to the next period, which owns what lies beyond.
-    fences = np.concatenate([[0], (stops[:-1] + starts[1:]) // 2, [len(p)]])
-    margins = [
-        (*_margins(p[low:stop], start - low), *_margins(p[start:high][::-1], high - stop))
-        for (start, stop), low, high in zip(spans, fences, fences[1:], strict=False)
-    ]
-    before, after_onset, beyond, before_end = np.reshape(margins, (-1, 4)).T
+    (before, after_onset), (before_end, beyond), spread = margins(spans).transpose(1, 2, 0)
 
     def length(count: np.ndarray) -> pd.TimedeltaIndex:
         return pd.to_timedelta(count * step.total_seconds(), "s").round("s").as_unit("us")
@@ -35,8 +39,7 @@ def find_periods(
         return times.where(times < extent.right, extent.right)
 
     onset, end = inside(rest.index[starts]), inside(rest.index[stops - 1] + step)
-    # Hours apart, the two edges err nearly independently.
-    shorter, longer = length(np.hypot(after_onset, before_end)), length(np.hypot(before, beyond))
+    shorter, longer = map(length, spread)
     unseen = np.concatenate([[True], gaps, [True]])
     columns = {
         "onset": onset,
@@ -58,22 +61,14 @@ def find_periods(
 
 def _resting(p: np.ndarray, gaps: np.ndarray, step: pd.Timedelta) -> np.ndarray:
     """Rest that was seen, and the short gaps that lie wholly inside it."""
-    resting = np.concatenate([[False], p > 0.5, [False]])
+    resting, least = np.concatenate([[False], p > 0.5, [False]]), _FLICKER / step
+    for start, stop in runs(~resting)[1:-1]:
+        resting[start:stop] = stop - start < least
+    resting = long_runs(resting, least)
     for start, stop in runs(gaps):
         enclosed = resting[start : stop + 2].all()
         resting[start + 1 : stop + 1] = enclosed and stop - start <= _LONGEST_BRIDGE / step
     return resting[1:-1]
-
-
-def _margins(p: np.ndarray, edge: int) -> tuple[float, float]:
-    """How many steps earlier and later than `edge` rest may have begun.
-
-    Around one onset, the probability of rest is the onset's distribution function. The half step
-    is for where in its step the change came.
-    """
-    outward = np.append(p[:edge][::-1] <= _TAIL, True).argmax()
-    inward = (p[edge:] >= min(1 - _TAIL, p[edge:].max())).argmax()
-    return float(outward + 0.5), float(inward + 0.5)
 
 
 def _is_main(

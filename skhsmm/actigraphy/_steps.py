@@ -1,6 +1,6 @@
 """From the rows of a recording, at any epoch, to the even steps that the model sees."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,27 @@ DAY = pd.Timedelta(days=1)
 MAX_SPAN = 1000 * DAY
 
 _FINEST_STEP = pd.Timedelta(minutes=10)
+_FINEST_TICK = pd.Timedelta(seconds=10)  # no edge of rest is sharper, and years must fit in memory
+_POSSIBLE_CELSIUS = (-30, 60)
+
+
+class Stepped(NamedTuple):
+    """A recording on even steps, and on the ticks that divide them, each about as long as a row."""
+
+    steps: pd.DataFrame  # mean activity and temperature
+    step: pd.Timedelta
+    places: np.ndarray  # the step of each row
+    ticks: pd.Series  # mean activity
+    row_ticks: np.ndarray  # the tick of each row
+    extent: pd.Interval  # from the start of the first row to the end of the last
+
+    @property
+    def ticks_per_step(self) -> int:
+        return len(self.ticks) // len(self.steps)
+
+    @property
+    def tick(self) -> pd.Timedelta:
+        return self.step / self.ticks_per_step
 
 
 def read_activity(recording: Any) -> pd.Series:
@@ -37,6 +58,26 @@ def read_activity(recording: Any) -> pd.Series:
     if (infinite := np.isinf(values)).any():
         raise ValueError(f"Activity is infinite at {recording.index[infinite][0]}; make it NaN.")
     return pd.Series(_without_codes(values), recording.index.as_unit("us"), name="activity")
+
+
+def read_temperature(recording: pd.DataFrame | pd.Series) -> np.ndarray:
+    """In °C, with NaN where there is none."""
+    if isinstance(recording, pd.Series) or "temperature" not in recording:
+        return np.full(len(recording), np.nan)
+    try:
+        values = recording["temperature"].to_numpy(float, na_value=np.nan).reshape(len(recording))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Temperature must be one column of numbers: {error}. Correct it, or drop it."
+        ) from None
+    impossible = (values < _POSSIBLE_CELSIUS[0]) | (values > _POSSIBLE_CELSIUS[1])
+    if impossible.any():
+        warn(
+            f"Temperature that cannot be in °C, such as {values[impossible][0]:g}, is taken as "
+            f"missing: {impossible.sum():,} of {len(values):,} rows.",
+            DataWarning,
+        )
+    return np.where(impossible, np.nan, values)
 
 
 def _check_times(index: pd.Index) -> None:
@@ -92,6 +133,22 @@ def choose_step(epoch: pd.Timedelta) -> pd.Timedelta:
     if epoch > HOUR:
         raise ValueError(f"Rows must be at most an hour apart to show rest, got {epoch}.")
     return max(epoch, _FINEST_STEP)
+
+
+def to_steps(
+    activity: pd.Series, temperature: np.ndarray, step: pd.Timedelta, epoch: pd.Timedelta
+) -> Stepped:
+    extent = pd.Interval(activity.index[0], activity.index[-1] + epoch)
+    epoch = min(epoch, step)
+    means, places = resample(activity, step, epoch)
+    warmth = pd.Series(temperature).groupby(places).mean().reindex(range(len(means)))
+    steps = pd.DataFrame({"activity": means, "temperature": warmth.to_numpy()})
+    per_step = round(step / max(epoch, _FINEST_TICK))
+    row_ticks = np.asarray((activity.index + epoch / 2 - means.index[0]) * per_step // step)
+    numbers = np.arange(len(means) * per_step)
+    times = means.index[0] + pd.to_timedelta(numbers * step.as_unit("us").to_numpy() // per_step)
+    ticks = activity.groupby(row_ticks).mean().reindex(numbers).set_axis(times)
+    return Stepped(steps, step, places, ticks, row_ticks, extent)
 
 
 def resample(

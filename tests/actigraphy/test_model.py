@@ -1,6 +1,7 @@
 """RestActivityModel. The fits all take about a week, so that they share one compiled sampler."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,10 @@ from sklearn.metrics import cohen_kappa_score
 
 import skhsmm
 from skhsmm.actigraphy import RestActivityModel, read_recording
+from skhsmm.actigraphy._backward import sample_paths
 from skhsmm.datasets import make_actigraphy
+from skhsmm.exceptions import DataWarning
+from tests.saved.cases import DATA
 
 STEP = pd.Timedelta("10min")
 NAP = slice("2025-03-05 14:00", "2025-03-05 15:55")
@@ -64,6 +68,47 @@ def test_gaps_non_wear_and_codes_are_missing_and_not_rest(model, week):
     assert (~observed).sum() == 48 + 12
     assert periods["onset"].dt.day.tolist()[-2:] == [8, 9]
     assert len(periods) == 6
+
+
+def test_paths_follow_the_smoothed_probabilities(model, week):
+    X = model._signals.observations(model._stepped(week[:600]).steps, STEP)
+    X.iloc[40:120, 0] = np.nan  # here the clock and the dwell laws decide alone
+    paths, fitted = sample_paths(model.hsmm_, X, 4000, np.random.default_rng(0)), model.hsmm_._model
+    exact = fitted.point.first_pass(fitted.encode(fitted.read(X, None))[0]).smoothed
+    shares = (paths[..., None] == np.arange(6)).mean(axis=0)
+    np.testing.assert_allclose(shares, exact, atol=5 * 0.5 / 4000**0.5)  # 5 standard errors
+
+
+def test_a_night_of_twelve_hours_is_not_cut_short(model, week):
+    recording, night = week[:576].copy(), slice("2025-03-03 22:00", "2025-03-04 09:55")
+    recording.loc[night, "activity"] = np.random.default_rng(0).normal(1, 0.4, 144) ** 2
+    assert abs(model.rest_periods(recording)["duration"][0] - 72 * STEP) <= 2 * STEP
+
+
+def test_temperature_tells_a_jostled_device_from_a_nap(model, week):
+    recording = week.assign(temperature=33.0)
+    recording.loc[NAP, "temperature"] = 22.0
+    recording.loc[NAP, "activity"] *= np.arange(24) % 6 == 0
+    fitted = RestActivityModel(random_state=0).fit(recording)
+    assert fitted.rest_periods(recording)["main"].tolist() == [True] * 7
+    assert len(fitted.rest_periods(recording.assign(temperature=33.0))) == 8
+    with pytest.warns(DataWarning, match="cannot be in °C, such as 91"):
+        impossible = fitted.predict(recording.assign(temperature=91.0))
+    np.testing.assert_array_equal(impossible, fitted.predict(recording["activity"]))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_recording_without_nights_gets_a_warning(week):
+    shuffled = week.assign(activity=np.random.default_rng(0).permutation(week["activity"]))
+    with pytest.warns(DataWarning, match="Day and night cannot be told apart"):
+        RestActivityModel(n_draws=50, random_state=0).fit(shuffled)
+
+
+def test_a_model_of_version_1_finds_the_nights_that_it_found():
+    old = skhsmm.load(Path(__file__).parents[1] / "saved/v1/RestActivityModel.skhsmm")
+    periods = old.rest_periods(DATA)
+    assert periods["onset"].tolist() == DATA.index[::48].tolist()
+    assert periods["end"].tolist() == DATA.index[16::48].tolist()
 
 
 def test_non_wear_can_be_switched_off(model, week):
@@ -123,6 +168,7 @@ def test_nights_of_pure_zeros_are_rest_and_a_short_run_warns(week):
         (lambda r: r.assign(activity=np.inf), "infinite at 2025-03-03 12:00"),
         (lambda r: r.assign(activity="high"), "must hold numbers"),
         (lambda r: r["activity"] - r["activity"].mean(), "negative, as after centring"),
+        (lambda r: r.assign(temperature="warm"), "Temperature must be one column of numbers"),
         (lambda r: r.drop(columns="activity"), "one column named 'activity'"),
         (lambda r: r.reset_index(), "DatetimeIndex, got a RangeIndex"),
         (lambda r: r.to_numpy(), "got a ndarray"),
@@ -142,16 +188,17 @@ def test_non_wear_must_be_a_duration(week, value):
         RestActivityModel(non_wear=value).fit(week)
 
 
-def test_rest_agrees_with_sleep_diaries(data_dir):
-    kappas = []
-    # The first four of the 13, among whom is the worst; the benchmark runs them all.
-    for person in (201, 204, 206, 209):
-        recording = read_recording(data_dir / "sleep" / f"{person}.csv.gz")
-        activity, scored = recording["activity"], recording["diary_sleep"].notna()
-        rest = RestActivityModel(random_state=0).fit(activity).predict(activity) == 0
-        kappas.append(cohen_kappa_score(recording["diary_sleep"][scored] == 1, rest[scored]))
-    assert np.mean(kappas) >= 0.85
-    assert min(kappas) >= 0.65
+@pytest.mark.parametrize(
+    "name", ["sleep/214", "sleep_other/steps_1", "sleep_other/actigraph_still"]
+)
+def test_rest_agrees_with_labelled_sleep(data_dir, name):
+    # The worst of the diaries, and two whose nights have hours without any movement.
+    recording = read_recording(data_dir / f"{name}.csv.gz")[: 7 * 1440]
+    labels = recording.filter(like="_sleep").squeeze()
+    model = RestActivityModel(random_state=0).fit(recording)
+    rest, scored = model.predict(recording) == 0, labels.notna()
+    assert cohen_kappa_score(labels[scored] == 1, rest[scored]) >= 0.75
+    assert model.summary(recording)["n_nights"] >= 1
 
 
 def test_a_floor_such_as_one_met_changes_nothing(week):

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from ... import __version__
+from .._decoding import Decoded
 from .._model import RestActivityModel
 from . import _findings, _model_checks, _rhythm
 from ._html import element, page
@@ -17,14 +18,14 @@ _NOTICE = (
 def render_report(
     model: RestActivityModel,
     recording: pd.DataFrame,
+    decoded: Decoded,
     rhythm: pd.Series,
     days: pd.DataFrame,
     title: str,
     notes: list[str],
 ) -> str:
     """The page for a `model` that was fitted to `recording`, with the warnings as `notes`."""
-    decoded, summary = model._decode(recording), model.summary(recording)
-    periods, profile = model.rest_periods(recording), model.daily_profile(recording)
+    summary, periods, profile = decoded.summary(), decoded.periods, decoded.daily_profile()
     parts = [
         element("p", "Rest and activity report", "kicker"),
         element("h1", title),
@@ -38,7 +39,7 @@ def render_report(
         _findings.average_day(profile),
         _rhythm.figures(rhythm),
         _model_checks.dwell_laws(model, periods),
-        _model_checks.dwell_comparison(model, decoded),
+        _model_checks.dwell_comparison(periods, model.step_),
         _model_checks.forecast(model, decoded, profile),
         _model_checks.diagnostics(model, decoded),
         element("footer", f"Made by skhsmm {__version__} with seed {model.random_state}."),

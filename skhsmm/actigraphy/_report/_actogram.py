@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._model import Decoded
+from .._decoding import Decoded, likeliest
 from .._steps import HOUR, clock_hours, runs
 from ._svg import box, path, picture, text
 
@@ -22,7 +22,7 @@ def actogram(decoded: Decoded, step: pd.Timedelta) -> str:
     hours, width = clock_hours(decoded.levels.index), step / HOUR * _HOUR_WIDTH
     roots = np.sqrt(decoded.levels.to_numpy())
     tops = np.minimum(roots / np.nanquantile(roots, 0.99), 1)
-    states = np.where(decoded.observed, decoded.states, -1)
+    states = np.where(decoded.observed, likeliest(decoded.proba.to_numpy()), -1)
 
     parts = []
     for row, day in enumerate(days):

@@ -31,7 +31,7 @@ def rest_dwells(pmf: pd.Series, step: pd.Timedelta, seen: pd.Series) -> str:
     hours, density = pmf.index * (step / HOUR), pmf.to_numpy() * (HOUR / step)
     ticks = round_ticks(max(hours[-1], seen.max() / HOUR if len(seen) else 0))
     shares = {value: f"{value:.0%}" for value in round_ticks(density.max())}
-    chart = Chart(ticks, shares, "Length in hours", "Rest periods, per hour of length")
+    chart = Chart(ticks, shares, "Length in hours", "Nights, per hour of length")
     chart.band(hours, 0, density, "state-0 pale")
     chart.line(hours, density, "state-0")
     for length in seen / HOUR:
@@ -42,7 +42,7 @@ def rest_dwells(pmf: pd.Series, step: pd.Timedelta, seen: pd.Series) -> str:
 def waking_dwells(pmf: pd.DataFrame, step: pd.Timedelta) -> str:
     chart = Chart(round_ticks(4), _SHARES, "Length in hours", "Waking bouts that last longer")
     hours = np.arange(len(pmf) + 1) * (step / HOUR)
-    for state, name in enumerate(pmf.columns[1:], start=1):
+    for state, name in enumerate(pmf.columns, start=1):
         survival = 1 - np.append(0, pmf[name].cumsum())
         chart.line(hours[hours <= 4], survival[hours <= 4], f"state-{state}")
     return chart.draw()

@@ -1,24 +1,29 @@
-"""How well other laws for the length of rest would explain the same recording."""
+"""How well three laws explain the lengths of the nights that were found."""
 
+import numpy as np
 import pandas as pd
-from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
+from scipy import stats
+from scipy.special import logsumexp
 
-from ... import ApproxHSMM
-from ..._warn import caught
-from .._hsmm import dwell_families, fit_hsmm
+from .._steps import HOUR
+
+# Each prior is a grid of equally likely values.
+_MEAN_HOURS = stats.lognorm(s=0.25, scale=8).ppf((np.arange(400) + 0.5) / 400)
+_DISPERSIONS = np.geomspace(1, 1000, 40)  # from the geometric law to nearly the Poisson
 
 
-def compare_rest_dwells(hsmm: ApproxHSMM, levels: pd.Series, step: pd.Timedelta) -> pd.DataFrame:
-    """A row a family: its log Bayes factor against the fitted one, and whether that is precise."""
-    fits = {"negative_binomial": hsmm}
-    for family in ("poisson", "geometric"):
-        # Chains for each rival would triple the time, for a figure that is read by its size.
-        rival = clone(hsmm).set_params(dwell=dwell_families(family), inference="laplace")
-        fits[family] = fit_hsmm(rival, levels, step)
-    with caught(ConvergenceWarning):  # the table says so instead
-        evidence = [fit.log_evidence() for fit in fits.values()]
-    rows = [
-        (own.value - evidence[0].value, own.converged and evidence[0].converged) for own in evidence
-    ]
-    return pd.DataFrame(rows, index=list(fits), columns=["log_factor", "precise"])
+def compare_night_laws(lengths: pd.Series, step: pd.Timedelta) -> dict[str, float]:
+    """Each law's log Bayes factor against the negative binomial.
+
+    All judge the same nights. Fitted afresh, a law could win by calling something else rest.
+    """
+    counts = np.round(lengths.to_numpy() / step)[:, None, None] - 1
+    means = _MEAN_HOURS[:, None] * (HOUR / step) - 1
+    laws = {
+        "negative_binomial": stats.nbinom(_DISPERSIONS, _DISPERSIONS / (_DISPERSIONS + means)),
+        "poisson": stats.poisson(means),
+        "geometric": stats.nbinom(1, 1 / (1 + means)),
+    }
+    grids = {name: law.logpmf(counts).sum(axis=0) for name, law in laws.items()}
+    evidence = {name: logsumexp(grid) - np.log(grid.size) for name, grid in grids.items()}
+    return {name: float(own - evidence["negative_binomial"]) for name, own in evidence.items()}

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from .._decoding import Decoded
 from .._hsmm import STATES
-from .._model import Decoded
 from .._steps import HOUR
 from . import _charts
 from ._actogram import actogram
@@ -87,8 +87,8 @@ def nights(periods: pd.DataFrame) -> str:
         return section("Nights and naps", "No period of rest was found.")
     return section(
         "Nights and naps",
-        "The longest rest of a day counts as its night. Brackets hold approximate 90% intervals. "
-        "They say how sharply the movement changed, and not how close that was to falling asleep.",
+        "The longest rest of a day counts as its night. Brackets hold 90% intervals for falling "
+        "asleep and waking. Someone who lies still for long can fall outside them.",
         table(
             ["Began on", "Kind", "Onset", "End", "Length", "Note"],
             map(_night, periods.itertuples()),

@@ -3,56 +3,66 @@
 import numpy as np
 import pandas as pd
 
-from .._hsmm import observations
-from .._model import Decoded, RestActivityModel
+from .._decoding import Decoded
+from .._hsmm import NAP, NIGHT, OFF, WAKING
+from .._model import RestActivityModel
 from .._steps import HOUR
 from . import _charts
-from ._comparison import compare_rest_dwells
+from ._comparison import compare_night_laws
 from ._findings import STATE_NAMES, spoken
 from ._html import element, figure, group, legend, section, table
 
 _FAMILIES = {
-    "negative_binomial": ("Negative binomial", "Rest has a usual length, and varies around it"),
-    "poisson": ("Poisson", "Rest always lasts nearly the same time"),
-    "geometric": ("Geometric (plain HMM)", "Rest is as likely to end at any moment"),
+    "negative_binomial": ("Negative binomial", "Nights have a usual length, and their own spread"),
+    "poisson": ("Poisson", "Nights have a usual length, which also fixes their spread"),
+    "geometric": ("Geometric (plain HMM)", "A night is as likely to end at any moment"),
 }
+_FEWEST_NIGHTS = 3  # fewer have no spread to speak of
+_HORIZON = 12 * HOUR
 
 
 def dwell_laws(model: RestActivityModel, periods: pd.DataFrame) -> str:
     pmf, step = model.hsmm_.dwell_pmf(20 * HOUR // model.step_), model.step_
-    rest, *waking = (spoken(mean * step / HOUR) for mean in model.hsmm_.dwell_means_)
-    seen = periods["duration"][~periods["censored"]]
+    means = np.array([spoken(mean * step / HOUR) for mean in model.hsmm_.dwell_means_])
     charts = [
         figure(
-            _charts.rest_dwells(pmf["state_0"], step, seen),
-            f"Rest lasts {rest} on average. Ticks mark the complete periods that were found.",
+            _charts.rest_dwells(pmf.iloc[:, NIGHT], step, _night_lengths(periods)),
+            f"The model expects nights of {means[NIGHT]} and naps of {means[NAP]}. Ticks mark the "
+            "complete nights that were found.",
         ),
         figure(
-            _charts.waking_dwells(pmf, step),
-            "Quiet, moderate and active bouts last {}, {} and {} on average.".format(*waking),
+            _charts.waking_dwells(pmf.iloc[:, WAKING], step),
+            "Quiet, moderate and active bouts last {}, {} and {} on average.".format(
+                *means[WAKING]
+            ),
         ),
     ]
     return section(
         "How long each state lasts",
-        "These are the fitted dwell laws. That of rest starts from a belief in nights of about 8 "
-        "hours, and a short recording moves it only a little.",
+        "These are the fitted dwell laws. That of the night starts from a belief in 7 to 8 hours, "
+        "and is wide so as to admit short and long nights. The person's own clock then makes "
+        "waking likelier in their morning.",
         legend(STATE_NAMES),
         group("pair", charts),
     )
 
 
-def dwell_comparison(model: RestActivityModel, decoded: Decoded) -> str:
-    results = compare_rest_dwells(model.hsmm_, decoded.levels, model.step_)
-    rows = [[*_FAMILIES["negative_binomial"], "0", "used in this report"]]
-    for family, log_factor, precise in results.iloc[1:].itertuples():
-        number = f"{log_factor:+.1f}" if precise else f"roughly {round(log_factor):+}"
-        rows.append([*_FAMILIES[family], number, _verdict(log_factor)])
+def _night_lengths(periods: pd.DataFrame) -> pd.Series:
+    return periods["duration"][periods["main"] & ~periods["censored"]]
+
+
+def dwell_comparison(periods: pd.DataFrame, step: pd.Timedelta) -> str:
+    lengths = _night_lengths(periods)
+    if len(lengths) < _FEWEST_NIGHTS:
+        return section("Dwell comparison", "There are too few complete nights to compare laws.")
+    (own, _), *others = compare_night_laws(lengths, step).items()
+    rows = [[*_FAMILIES[own], "0", "used in this report"]]
+    rows += [[*_FAMILIES[name], f"{factor:+.1f}", _verdict(factor)] for name, factor in others]
     return section(
         "Dwell comparison",
-        "The model was fitted again with two other laws for the length of rest. A log Bayes factor "
-        "above 3 favours the other law, and one below -3 counts against it. A figure marked "
-        "'roughly' did not pass its numerical check, and is only a guide. The geometric law can "
-        "win by breaking rest into short pieces, which follows the movement but loses the nights.",
+        f"How well three laws explain the lengths of the {len(lengths)} complete nights. A log "
+        "Bayes factor above 3 favours the other law, and one below -3 counts against it. The "
+        "nights were found with the first law, which gives it an edge where they are unclear.",
         table(["Law", "What it says", "Log Bayes factor", "Verdict"], rows),
     )
 
@@ -64,11 +74,13 @@ def _verdict(log_factor: float) -> str:
 
 
 def forecast(model: RestActivityModel, decoded: Decoded, profile: pd.DataFrame) -> str:
-    ahead, last = (
-        model.hsmm_.forecast(12 * HOUR // model.step_ + 1),
-        decoded.levels.last_valid_index(),
-    )
-    ahead.index = pd.date_range(last + model.step_, periods=len(ahead), freq=model.step_)
+    step, signals = model.step_, model._signals
+    history = _worn(model, decoded).loc[: _last_worn(decoded) - decoded.levels.index[0]]
+    times = pd.date_range(_last_worn(decoded) + step, periods=_HORIZON // step + 1, freq=step)
+    clock = signals.clock(times + step / 2).to_numpy()
+    ahead = model.hsmm_.forecast(len(times), history, covariates=clock).set_axis(times)
+    resting = ahead[f"state_{NIGHT}"] + ahead[f"state_{NAP}"]
+    ahead["state_0"] = resting / (1 - ahead[f"state_{OFF}"])
     rest, level = _charts.forecast(ahead, profile, model.floor_, model.scale_)
     charts = [
         figure(rest, "Solid: the forecast. Dashed: this person's average day."),
@@ -77,24 +89,29 @@ def forecast(model: RestActivityModel, decoded: Decoded, profile: pd.DataFrame) 
     return section(
         "Forecast",
         f"The 12 hours after the last usable data, on {ahead.index[0]:%d %b at %H:%M}. The model "
-        "knows the current state and how long it has lasted, but not the time of day. Beyond a few "
-        "hours, the average day is the better guide.",
+        "knows the current state, how long it has lasted, and the time of day on this person's own "
+        f"clock, whose night is centred on {_charts.clock(model.night_hour_)}.",
         group("pair", charts),
     )
 
 
+def _last_worn(decoded: Decoded) -> pd.Timestamp:
+    return decoded.levels.last_valid_index()
+
+
+def _worn(model: RestActivityModel, decoded: Decoded) -> pd.DataFrame:
+    """The model's columns, without non-wear."""
+    steps = decoded.stepped.steps.where(decoded.levels.notna(), axis=0)
+    return model._signals.observations(steps, model.step_)
+
+
 def diagnostics(model: RestActivityModel, decoded: Decoded) -> str:
     hsmm, found = model.hsmm_, model.hsmm_.diagnostics_
-    residuals = pd.Series(hsmm.pseudo_residuals(observations(decoded.levels, model.step_))[:, 0])
+    residuals = pd.Series(hsmm.pseudo_residuals(_worn(model, decoded))[:, 0])
     residuals = residuals.replace([-np.inf, np.inf], np.nan)
     checks = [
-        ["Agreement of the chains (largest R-hat)", f"{found.max_rhat:.2f}", "at most 1.05"],
-        ["Effective draws (smallest)", f"{found.min_ess:.0f}", "at least 100"],
-        [
-            "Divergent draws",
-            f"{found.n_divergences / hsmm.n_chains / hsmm.n_draws:.1%}",
-            "at most 1%",
-        ],
+        ["Tail of the importance weights (Pareto k)", f"{found.pareto_k:.2f}", "at most 0.7"],
+        ["Effective draws", f"{found.min_ess:.0f}", "at least 100"],
         [
             "Error of the dwell approximation",
             f"{hsmm.approximation_error_.max():.3f}",
@@ -114,8 +131,10 @@ def diagnostics(model: RestActivityModel, decoded: Decoded) -> str:
         ),
     ]
     method = (
-        "The model is a Bayesian hidden semi-Markov model with four states, fitted to the square "
-        f"root of mean activity in steps of {spoken(model.step_ / HOUR)}."
+        "The model is a Bayesian hidden semi-Markov model of nights, naps, three levels of waking "
+        "and a device off the wrist. It was fitted to the square root of mean activity"
+        f"{'' if np.isnan(model.cold_below_) else ', and to temperature,'} in steps of "
+        f"{spoken(model.step_ / HOUR)}."
     )
     return section(
         "Fit diagnostics",
@@ -131,7 +150,7 @@ def _convergence(model: RestActivityModel) -> str:
         return "The sampler did not settle on the rest state. Try another seed, and compare."
     if not model.hsmm_.converged_:
         return (
-            "The sampler settled on the level and the length of rest, but missed a check below. "
+            "The sampler has enough effective draws, but missed a check below. "
             "Read the split between quiet, moderate and active with care."
         )
-    return "The sampler settled: its two chains agree on every parameter."
+    return "The sampler settled on every parameter."

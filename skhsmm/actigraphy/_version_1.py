@@ -1,0 +1,79 @@
+"""Decoding for models that were saved in format version 1, so that they find the same nights.
+
+Their four states knew nothing of non-wear or naps, so rules stood before and after them.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from .. import ApproxHSMM
+from ._decoding import Decoded, waking_shares
+from ._signals import CEILING, stuck
+from ._steps import HOUR, Stepped, long_runs, runs
+
+_DUST = 1e-6
+_FAINT = 0.003
+_QUIET = 0.02
+_LONGER_THAN_A_NIGHT = 16 * HOUR
+_MOSTLY = 0.95
+_TWIN = 1.25  # a quiet state under this multiple of rest's level holds the naps
+_SHORTEST_NAP = 1.5 * HOUR
+_TAIL = 0.05
+
+
+def worn(
+    levels: pd.Series, step: pd.Timedelta, least: pd.Timedelta | None, still_nights: bool
+) -> pd.Series:
+    if least is None:
+        return levels
+    off = _put_away(levels, step)
+    if not still_nights:
+        off |= long_runs((levels <= _FAINT).to_numpy(), least / step)
+        off |= long_runs(stuck(levels), least / step)
+    return levels.mask(off)
+
+
+def decode(hsmm: ApproxHSMM, levels: pd.Series, stepped: Stepped) -> Decoded:
+    step = stepped.step
+    roots = np.sqrt(levels.mask(levels < _DUST, 0.0)).clip(upper=CEILING)
+    elapsed = pd.timedelta_range(0, periods=len(levels), freq=step)
+    proba = np.array(hsmm.predict_proba(roots.set_axis(elapsed).to_frame("root_activity")))
+    if hsmm.means_[1, 0] < _TWIN * hsmm.means_[0, 0]:
+        for start, stop in runs(proba[:, 0] + proba[:, 1] > 0.5):
+            if levels.iloc[start:stop].count() * step >= _SHORTEST_NAP:
+                proba[start:stop, 0] += proba[start:stop, 1]
+                proba[start:stop, 1] = 0.0
+    rest = np.minimum(proba[:, 0], 1.0)
+    coarse = stepped._replace(ticks=stepped.steps["activity"], row_ticks=stepped.places)
+    return Decoded(coarse, levels, rest, waking_shares(proba), partial(_margins, rest))
+
+
+def _put_away(levels: pd.Series, step: pd.Timedelta) -> np.ndarray:
+    quiet, width = (levels < _QUIET).to_numpy() | stuck(levels), _LONGER_THAN_A_NIGHT // step
+    ends = pd.Series(quiet).rolling(width).mean().to_numpy() > _MOSTLY
+    found = np.zeros(len(levels), bool)
+    for start, stop in runs(ends):
+        inside = start + 1 - width + np.flatnonzero(quiet[start + 1 - width : stop])
+        found[inside[0] : inside[-1] + 1] = True
+    return found
+
+
+def _margins(p: np.ndarray, spans: list[tuple[int, int]]) -> np.ndarray:
+    """From the slope of the probability, which an edge owns halfway to the next period."""
+    starts, stops = np.array(spans, int).reshape(-1, 2).T
+    fences = np.concatenate([[0], (stops[:-1] + starts[1:]) // 2, [len(p)]])
+    margins = []
+    for (start, stop), low, high in zip(spans, fences, fences[1:], strict=False):
+        before, after_onset = _around(p[low:stop], start - low)
+        beyond, before_end = _around(p[start:high][::-1], high - stop)
+        shorter, longer = np.hypot(after_onset, before_end), np.hypot(before, beyond)
+        margins.append([(before, after_onset), (before_end, beyond), (shorter, longer)])
+    return np.reshape(margins, (-1, 3, 2))
+
+
+def _around(p: np.ndarray, edge: int) -> tuple[float, float]:
+    outward = np.append(p[:edge][::-1] <= _TAIL, True).argmax()
+    inward = (p[edge:] >= min(1 - _TAIL, p[edge:].max())).argmax()
+    return float(outward + 0.5), float(inward + 0.5)
