@@ -54,25 +54,29 @@ _STAYS = {
 _LEAST_MEAN_DWELL = 1.5  # steps, since none is under 1
 
 # The chance that a waking bout ends in each still state, before the clock has its say.
-_ENTRY = {NIGHT: 0.04, NAP: 0.06, OFF: 0.03}
+_ENTRY = {NIGHT: 0.04, NAP: 0.04, OFF: 0.03}
 _NEVER = 1e-15
+_EVEN_MOVES = 10  # made-up moves between each two waking states, which the data say little about
 
 # Effects on logits, of the cosine and the sine of the time since the middle of the night.
 _BEDTIME = (3.0, -1.5)  # highest about 2 hours before it
 _SIESTA = (-3.0, 0.0)  # highest in the middle of the day
-_RISING = (0.0, 0.5)  # lowest in the evening, and highest in the morning
+_RISING = (0.0, 1.0)  # lowest in the evening, and highest in the morning
 
-_WAKING_MOVEMENT = _Movement(0.3, 0.15, 0.1), _Movement(0.55, 0.2, 0.02), _Movement(1, 0.3, 0.02)
+_APART = 0.15  # the least step in mean from sleep to quiet, and on up the waking states
+_WAKING_START = {"sd": 0.2, "zero": 0.05}
 _OFF_MOVEMENT = _Movement(0.003, 0.1, 0.98)  # nothing but the odd knock
 _STILLEST_SLEEPER = _Movement(0.005, 0.03, 0.95)  # a body moves more often than a desk
-_LEVEL_SPREAD = 0.4  # of a state's mean about its prior median, as a share of that
+_LEVEL_SPREAD = 0.4  # of the night's mean about its prior median, as a share of that
 _VARIANCE_PRIOR = 3, 0.05  # an sd of about 0.15, which keeps a state from closing on one value
 _RESTLESS = 1.5  # a whole night's mean over that of its calmer half
 
 # A covered wrist is warm, a bare one may be either, and a desk is cold but for the sun.
 _COLD = {NIGHT: 0.05, NAP: 0.05, OFF: 0.9} | dict.fromkeys(WAKING, 0.4)
 
-_INDEPENDENT = pd.Timedelta("20min")  # steps closer than this repeat each other's evidence
+_INDEPENDENT = pd.Timedelta("18min")  # steps closer than this repeat each other's evidence
+_IDLE = 20 * HOUR
+_MOSTLY = 0.9  # of its steps are motionless: a desk is knocked, and a sensor has noise
 _LEAST_EFFECTIVE = 100
 _N_CHAINS = 2
 
@@ -81,12 +85,21 @@ def fit_hsmm(X: pd.DataFrame, step: pd.Timedelta, comes_off: bool, **settings: A
     """`X` holds the columns of `Signals.observations`."""
     roots = X["root_activity"]
     X = X.loc[roots.first_valid_index() : roots.last_valid_index()]
-    hsmm = _make_hsmm(_calm_sleep(X), step, "cold" in X, comes_off).set_params(**settings)
+    hsmm = _make_hsmm(X, step, comes_off).set_params(**settings)
     # This advice is about settings that are fixed here. Callers judge convergence themselves.
     with caught(
         ConvergenceWarning, RepeatedValueWarning, StartWarning, ThresholdWarning, UnusedStateWarning
     ):
         return hsmm.fit(X)
+
+
+def without_idle_days(X: pd.DataFrame, step: pd.Timedelta) -> pd.DataFrame:
+    """Blank what is still for longer than any night, or a state would learn the desk's level."""
+    width = _IDLE // step
+    still = (X["root_activity"] == 0).astype(float)
+    middles = still.rolling(width, center=True).mean() > _MOSTLY
+    idle = middles.rolling(width, center=True, min_periods=1).max() == 1
+    return X.assign(**{name: X[name].mask(idle) for name in X.columns.drop(CLOCK)})
 
 
 def public(proba: np.ndarray) -> np.ndarray:
@@ -116,7 +129,19 @@ def _calm_sleep(X: pd.DataFrame) -> _Movement:
     )
 
 
-def _make_hsmm(calm: _Movement, step: pd.Timedelta, has_cold: bool, comes_off: bool) -> ApproxHSMM:
+def _waking(X: pd.DataFrame, calm: _Movement) -> list[_Movement]:
+    """The waking states' means are those of the thirds of the day, and so keep their order."""
+    roots = X["root_activity"][~at_night(X)].dropna()
+    found, mean = [], calm.mean
+    for third in np.array_split(np.sort(roots), len(WAKING)):
+        mean = max(third.sum() / max(len(third), 1), mean + _APART)
+        found.append(_Movement(mean, **_WAKING_START))
+    return found
+
+
+def _make_hsmm(X: pd.DataFrame, step: pd.Timedelta, comes_off: bool) -> ApproxHSMM:
+    has_cold = "cold" in X
+
     def by_column(activity: np.ndarray, cold: float = np.nan) -> np.ndarray:
         return np.column_stack([activity, np.full(_N_STATES, cold)])[:, : 1 + has_cold]
 
@@ -125,13 +150,15 @@ def _make_hsmm(calm: _Movement, step: pd.Timedelta, has_cold: bool, comes_off: b
     )
     per_hour = HOUR / step
     dwells = np.maximum(hours * per_hour, _LEAST_MEAN_DWELL)
-    night = calm._replace(mean=_RESTLESS * calm.mean)
-    table = np.transpose([night, *_WAKING_MOVEMENT, calm, _OFF_MOVEMENT])
+    calm = _calm_sleep(X)
+    table = np.transpose([calm, *_waking(X, calm), calm, _OFF_MOVEMENT])
     movement = {f"emission_{name}": own for name, own in zip(_Movement._fields, table, strict=True)}
-    levels = movement["emission_mean"]
+    levels = movement["emission_mean"].copy()
+    levels[NIGHT] *= _RESTLESS
     # Naps and non-wear are too rare to learn from, and if set free would turn into waking states.
     held = np.isin(np.arange(_N_STATES), [NAP, OFF])
     fixed = {name: by_column(np.where(held, own, np.nan)) for name, own in movement.items()}
+    fixed["emission_mean"][WAKING, 0] = levels[WAKING]
     fixed["dwell_mean"] = np.where(hours_sd == 0, dwells, np.nan)
     fixed["dwell_dispersion"] = dispersions
     fixed |= _switching(comes_off)
@@ -141,7 +168,7 @@ def _make_hsmm(calm: _Movement, step: pd.Timedelta, has_cold: bool, comes_off: b
     prior = Prior(
         dwell_mean=dwells,
         dwell_sd=np.where(hours_sd == 0, dwells, hours_sd * per_hour),
-        transitions=2,  # keeps each move between waking states away from probability 0
+        transitions=_EVEN_MOVES,
         mean_loc=by_column(levels, 1),
         mean_scale=by_column(_LEVEL_SPREAD * levels, 1),
         variance_shape=_VARIANCE_PRIOR[0],

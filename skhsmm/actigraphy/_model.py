@@ -17,7 +17,7 @@ from ..exceptions import DataWarning
 from . import _version_1
 from ._decoding import Decoded, decode, likeliest, smooth
 from ._doubts import has_still_nights, warn_of_doubts
-from ._hsmm import fit_hsmm, rest_has_converged
+from ._hsmm import fit_hsmm, rest_has_converged, without_idle_days
 from ._signals import Signals, learn_signals
 from ._steps import (
     HOUR,
@@ -120,8 +120,12 @@ class RestActivityModel(Storable, BaseEstimator):
         stepped = to_steps(activity, read_temperature(X), step, epoch)
         _check_length(stepped.steps["activity"], step, "of activity")
         signals = learn_signals(activity, stepped.steps, step)
+        observations = signals.observations(stepped.steps, step)
+        if least is not None:
+            observations = without_idle_days(observations, step)
+            _check_length(observations["root_activity"], step, "once non-wear is left out")
         hsmm = fit_hsmm(
-            signals.observations(stepped.steps, step),
+            observations,
             step,
             comes_off=least is not None,
             n_draws=self.n_draws,

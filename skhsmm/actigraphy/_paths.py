@@ -11,7 +11,7 @@ _REACH = pd.Timedelta("20min")  # about the time that it takes to settle, or to 
 _MEMORY = pd.Timedelta("5min")  # rows within this time are one movement, and count as one
 _N_BINS = 8  # of the rows' levels: each still gets dozens of a single day's minutes
 _INTERVAL = (0.05, 0.95)
-_LYING_STILL = pd.Timedelta("12min")  # sd of the time between a change in movement and one in sleep
+_LYING_STILL = pd.Timedelta("10min")  # sd of the time between a change in movement and one in sleep
 
 
 class Visits(NamedTuple):
