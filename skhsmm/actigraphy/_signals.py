@@ -13,6 +13,7 @@ CEILING = 3.0
 CLOCK = ["clock_cos", "clock_sin"]
 
 _FAINT = 0.0005  # of a busy step: the vibration of a desk
+_NOISE_WIDTHS = 3  # of its lowest tail, each about one sd: they cover nearly all of the noise
 _STUCK = HOUR  # no body holds its activity exactly level for longer
 _COLDER = 3.5  # °C under the wrist at night: more than an arm out of bed, less than a warm room
 _HALF_A_NIGHT = 4  # hours
@@ -83,7 +84,7 @@ def _floor_and_noise(rows: pd.Series, steps: pd.Series) -> tuple[float, float]:
         return float(rows.min()), 0.0
     # No movement adds to the lowest tail, so its width is that of the noise alone.
     lowest, floor = steps.quantile([0.005, 0.05])
-    return float(floor), float(2 * (floor - lowest))
+    return float(floor), float(_NOISE_WIDTHS * (floor - lowest))
 
 
 def _scale(steps: pd.Series) -> float:
