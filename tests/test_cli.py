@@ -38,11 +38,12 @@ def analyze(*arguments):
 
 @pytest.fixture(scope="module")
 def cohort(tmp_path_factory):
-    """A folder with a bad file and a simulated week that has a gap and a clock change."""
+    """A folder with a bad file and a simulated week that has a gap, a clock change and temperature."""
     root = tmp_path_factory.mktemp("cohort")
     (root / "in").mkdir()
     (root / "in" / "bad.csv").write_text("nothing here\n")
     week = make_actigraphy(n_days=7).shift(freq="231D").tz_localize("UTC")
+    week["temperature"] = [25.0] * 24 + [33.0] * (len(week) - 24)
     week.drop(week.index[600:900]).to_csv(root / "in" / f"{ODD_NAME}.csv")
     flags = ["--out", root / "out", "--jobs", 1, "--timezone", "Europe/Berlin"]
     return root, analyze(root / "in", *flags)

@@ -57,7 +57,7 @@ def dwell_comparison(periods: pd.DataFrame, step: pd.Timedelta) -> str:
         return section("Dwell comparison", "There are too few complete nights to compare laws.")
     (own, _), *others = compare_night_laws(lengths, step).items()
     rows = [[*_FAMILIES[own], "0", "used in this report"]]
-    rows += [[*_FAMILIES[name], f"{factor:+.1f}", _verdict(factor)] for name, factor in others]
+    rows += [[*_FAMILIES[name], f"{factor:+z.1f}", _verdict(factor)] for name, factor in others]
     return section(
         "Dwell comparison",
         f"How well three laws explain the lengths of the {len(lengths)} complete nights. A log "
@@ -79,6 +79,7 @@ def forecast(model: RestActivityModel, decoded: Decoded, profile: pd.DataFrame) 
     times = pd.date_range(_last_worn(decoded) + step, periods=_HORIZON // step + 1, freq=step)
     clock = signals.clock(times + step / 2).to_numpy()
     ahead = model.hsmm_.forecast(len(times), history, covariates=clock).set_axis(times)
+    ahead.columns = ahead.columns.str.removesuffix("_root_activity")  # as without temperature
     resting = ahead[f"state_{NIGHT}"] + ahead[f"state_{NAP}"]
     ahead["state_0"] = resting / (1 - ahead[f"state_{OFF}"])
     rest, level = _charts.forecast(ahead, profile, model.floor_, model.scale_)
