@@ -38,7 +38,7 @@ def analyze(*arguments):
 
 @pytest.fixture(scope="module")
 def cohort(tmp_path_factory):
-    """A folder with a bad file and a simulated week that has a gap, a clock change and temperature."""
+    """A folder with a bad file and a simulated week with a gap, a clock change and temperature."""
     root = tmp_path_factory.mktemp("cohort")
     (root / "in").mkdir()
     (root / "in" / "bad.csv").write_text("nothing here\n")

@@ -75,7 +75,7 @@ _RESTLESS = 1.5  # a whole night's mean over that of its calmer half
 _COLD = {NIGHT: 0.05, NAP: 0.05, OFF: 0.9} | dict.fromkeys(WAKING, 0.4)
 
 _INDEPENDENT = pd.Timedelta("18min")  # steps closer than this repeat each other's evidence
-_IDLE = 20 * HOUR
+_IDLE = 20 * HOUR  # longer than any night
 _MOSTLY = 0.9  # of its steps are motionless: a desk is knocked, and a sensor has noise
 _LEAST_EFFECTIVE = 100
 _N_CHAINS = 2
@@ -100,6 +100,11 @@ def without_idle_days(X: pd.DataFrame, step: pd.Timedelta) -> pd.DataFrame:
     middles = still.rolling(width, center=True).mean() > _MOSTLY
     idle = middles.rolling(width, center=True, min_periods=1).max() == 1
     return X.assign(**{name: X[name].mask(idle) for name in X.columns.drop(CLOCK)})
+
+
+def lacks_contrast(X: pd.DataFrame) -> bool:
+    """Whether there is temperature, but too little of both warm and cold for a fit to take it."""
+    return "cold" in X and (X["cold"].nunique() < 2 or X["cold"].count() < _N_STATES)
 
 
 def public(proba: np.ndarray) -> np.ndarray:

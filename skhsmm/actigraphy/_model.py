@@ -17,7 +17,7 @@ from ..exceptions import DataWarning
 from . import _version_1
 from ._decoding import Decoded, decode, likeliest, smooth
 from ._doubts import has_still_nights, warn_of_doubts
-from ._hsmm import fit_hsmm, rest_has_converged, without_idle_days
+from ._hsmm import fit_hsmm, lacks_contrast, rest_has_converged, without_idle_days
 from ._signals import Signals, learn_signals
 from ._steps import (
     HOUR,
@@ -124,6 +124,9 @@ class RestActivityModel(Storable, BaseEstimator):
         if least is not None:
             observations = without_idle_days(observations, step)
             _check_length(observations["root_activity"], step, "once non-wear is left out")
+        if lacks_contrast(observations):
+            signals = signals._replace(cold_below=np.nan)
+            observations = observations.drop(columns="cold")
         hsmm = fit_hsmm(
             observations,
             step,

@@ -213,6 +213,7 @@ def test_a_noisy_device_on_a_desk_is_not_taken_for_rest(week):
     desk = week.index >= "2025-03-08 12:00"
     noise = np.random.default_rng(0).gamma(16, 1 / 16, len(week))
     noisy = week.assign(activity=week["activity"].mask(desk, 0.0) + noise)
+    noisy["temperature"] = np.where(week.index >= "2025-03-09", 20.0, 33.0)  # cold only when idle
     model = RestActivityModel(random_state=0).fit(noisy)
     assert model.observed(noisy)[desk].mean() < 0.05
     assert agreement(model, noisy[~desk]) > AGREEMENT
