@@ -93,9 +93,9 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     >>> from skhsmm import EMApproxHSMM
     >>> from skhsmm.datasets import make_actigraphy
     >>> X = make_actigraphy(random_state=0)[["activity"]] ** 0.5
-    >>> estimator = EMApproxHSMM(dwell="geometric", random_state=0)
-    >>> DwellSelector(estimator, {"n_states": [2, 3, 4]}).fit(X).best_params_
-    {'n_states': 3}
+    >>> estimator = EMApproxHSMM(random_state=0)
+    >>> DwellSelector(estimator, {"dwell": ["geometric", "poisson"]}).fit(X).best_params_
+    {'dwell': 'geometric'}
     """
 
     _saved: ClassVar = (
