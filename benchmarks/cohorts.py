@@ -54,14 +54,15 @@ def new_people(data: Path) -> None:
             alone = clone(pooled).fit(own[:DAY])
             for name, model in (models | {"the first day alone": alone}).items():
                 score = model.score(own) if name in models else np.nan
-                scores.append({"model": name, "log score a row": score} | second_day(model, own))
+                unseen = own[0 if name in models else DAY : 2 * DAY]
+                scores.append({"model": name, "log score a row": score} | last_day(model, unseen))
     print(pd.DataFrame(scores).groupby("model", sort=False).mean().round(4).T.to_string(), "\n")
 
 
-def second_day(model: ApproxHSMM, own: pd.DataFrame) -> dict[str, float]:
+def last_day(model: ApproxHSMM, unseen: pd.DataFrame) -> dict[str, float]:
     means = {}
     for name, horizon in {"1 h": 6, "24 h": DAY}.items():
-        table = model.evaluate_forecasts(own[: 2 * DAY], horizon=horizon)[DAY:]
+        table = model.evaluate_forecasts(unseen, horizon=horizon)[-DAY:]
         means |= {f"{score}, {name}": table[score].mean() for score in ("log_score", "crps")}
     return means
 

@@ -3,7 +3,7 @@ Too many segments
 =================
 
 In a smooth signal, neighbouring rows repeat each other. A plain fit counts each as fresh evidence,
-and cuts the series at every swing. Here are three cures, on a simulated series.
+and cuts the series at every swing. Here are two cures, on a simulated series.
 """
 
 import matplotlib.pyplot as plt
@@ -23,10 +23,9 @@ settings = {
     "a plain fit": {},
     "emission_weight='auto'": {"emission_weight": "auto"},
     "the same, with a fixed dwell law": {"emission_weight": "auto", "fixed": long_visits},
-    "lags=2": {"lags": 2},
 }
 
-figure, axes = plt.subplots(len(settings), figsize=(8, 7), sharex=True, layout="constrained")
+figure, axes = plt.subplots(len(settings), figsize=(8, 5.5), sharex=True, layout="constrained")
 counts = {}
 for ax, (title, options) in zip(axes, settings.items(), strict=True):
     model = EMApproxHSMM(2, random_state=0, **options).fit(X)

@@ -116,7 +116,7 @@ def test_tomorrow_is_forecast_best_with_the_clock(show):
 
 
 def test_a_weight_cures_too_many_segments(show):
-    plain, _, cured, _ = show("too_many_segments.py")["counts"].values()
+    plain, _, cured = show("too_many_segments.py")["counts"].values()
     assert plain > 2 * cured == 12
 
 

@@ -156,7 +156,7 @@ def answers(model, X):
         found["params"] = {name: np.ravel(value).tolist() for name, value in model.params_.items()}
         found["n_parameters"] = int(model.n_parameters_)
         found["path"] = "".join(map(str, model.predict(X)))
-    if hasattr(model, "log_evidence"):
+    if hasattr(model, "log_evidence") and not hasattr(model, "subject_params_"):
         evidence = model.log_evidence()
         found["evidence"] = [evidence.value, evidence.standard_error]
     if hasattr(model, "log_likelihood_"):

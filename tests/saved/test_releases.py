@@ -59,7 +59,8 @@ def test_models_can_be_cloned_and_fitted_again(path):
     model, X = load(path), data_of(path.stem)
     twin = clone(model)
     assert repr(twin) == repr(model)
-    if path.stem not in CASES or not hasattr(model, "params_"):
+    oldest = path == min(SAVED.glob(f"v*/{path.name}"))  # the twins of later ones are the same
+    if not (oldest and path.stem in CASES and hasattr(model, "params_")):
         return
     refitted = twin.fit(X, **CASES[path.stem][2])
     assert refitted.n_parameters_ == model.n_parameters_
