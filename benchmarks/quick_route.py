@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skhsmm import ApproxHSMM
 from skhsmm.actigraphy import read_recording
+from skhsmm.exceptions import RepeatedValueWarning
 
 DWELLS = ("geometric", "negative_binomial")
 
@@ -26,6 +27,7 @@ def fit(X, **settings):
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the table shows each failure
+        warnings.simplefilter("ignore", RepeatedValueWarning)  # some people have many zeros
         model = ApproxHSMM(verbose=False, **settings).fit(X)
         evidence = model.log_evidence()
     return model, evidence, time.perf_counter() - start
