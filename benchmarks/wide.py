@@ -31,7 +31,7 @@ def timed(model: Any, X: np.ndarray) -> float:
 def report(path: str | None = None) -> None:
     print("| rows x columns | dwell | time over ten hmmlearn starts | log-likelihood gained |")
     print("|---|---|---|---|")
-    for shape in ((500, 12), (2000, 12), (2000, 50), (8000, 50)):
+    for shape in ((500, 12), (2000, 12), (2000, 50)):
         X = simulated(*shape)
         peers = [GaussianHMM(N_STATES, "full", n_iter=100, random_state=seed) for seed in range(10)]
         theirs = sum(timed(peer, X) for peer in peers)

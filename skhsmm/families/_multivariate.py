@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from ..likelihood._chain import Array
 
@@ -97,12 +97,33 @@ def maximise(
     return {"mean": means, "sd": sds, "correlation": correlations}
 
 
+@jax.custom_jvp
 def _whitener(matrices: Array) -> tuple[Array, Array]:
-    """The inverse of each matrix's Cholesky factor, and the matrix's log determinant."""
-    factor = jnp.linalg.cholesky(matrices)
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
-    log_determinant = 2 * jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
-    return solve_triangular(factor, identity, lower=True), log_determinant
+    """The inverse of each matrix's Cholesky factor, and the matrix's log determinant.
+
+    By elimination, since XLA's batched LAPACK calls wait on its thread pool, and deadlock when
+    every thread of the pool makes one.
+    """
+    n = matrices.shape[-1]
+    places = jnp.arange(n)
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        pivot = rows[..., k, :] / jnp.sqrt(rows[..., k, k, None])
+        below = jnp.where(places > k, pivot[..., :n], 0.0)
+        return (rows - below[..., None] * pivot[..., None, :]).at[..., k, :].set(pivot)
+
+    identity = jnp.broadcast_to(jnp.eye(n), matrices.shape)
+    rows = jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrices, identity], axis=-1))
+    return rows[..., n:], 2 * jnp.log(jnp.diagonal(rows, axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+@_whitener.defjvp
+def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    whitener, log_determinant = _whitener(*primals)
+    change = whitener @ (tangents[0] + tangents[0].mT) @ whitener.mT / 2
+    n = whitener.shape[-1]
+    lower = change * (np.tri(n) - np.eye(n) / 2)
+    return (whitener, log_determinant), (-lower @ whitener, jnp.trace(change, axis1=-2, axis2=-1))
 
 
 def _gaps(missing: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

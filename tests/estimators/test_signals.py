@@ -2,10 +2,12 @@
 
 from pydoc_data.topics import topics
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from hmmlearn.hmm import CategoricalHMM, GaussianHMM
+from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 from sklearn.base import clone
@@ -54,6 +56,20 @@ def test_a_closed_form_m_step_is_the_numerical_maximum(name, monkeypatch):
         found = family.maximise(y.T, weights, found, ())
     for key, values in expected.items():
         assert_allclose(found[key], values, atol=1e-3)  # the optimiser's tolerance
+
+
+def test_wide_densities_have_true_gradients_and_no_lapack_call_that_could_deadlock():
+    rng = np.random.default_rng(0)
+    y, seen = rng.normal(size=(5, 20)), rng.random((5, 20)) > 0.2
+    correlations = np.array([np.corrcoef(rng.normal(size=(5, 30))) for _ in range(3)])
+
+    def density(correlation):
+        params = {"mean": np.zeros(5), "sd": np.ones(5), "correlation": correlation + correlation.T}
+        return EMISSIONS["multivariate_gaussian"]().joint_log_density(y, seen, params).sum()
+
+    with jax.enable_x64():
+        check_grads(jax.jit(density), (correlations[0],), order=1)
+        assert "lapack" not in jax.jit(jax.vmap(jax.grad(density))).lower(correlations).as_text()
 
 
 def test_a_fit_takes_no_hessian(monkeypatch):
