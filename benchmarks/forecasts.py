@@ -28,12 +28,14 @@ RECIPE = {
     "dwell": "geometric",
     "emission": "zero_inflated_gamma",
 }
+BRIEF = {"n_chains": 2, "n_warmup": 80, "n_draws": 64, "n_init": 4}  # forecasts need few draws
 VARIANTS = {
     "the recipe": {},
     "3 states": {"n_states": 3},
     "5 states": {"n_states": 5},
     "negative binomial dwells": {"dwell": "negative_binomial"},
     "Gaussian emissions": {"emission": "gaussian"},
+    "3 Gaussian states": {"n_states": 3, "emission": "gaussian"},
     "the clock on emissions too": {"harmonics_on": ("emission", "hazard", "transition")},
     "the clock on emissions alone": {"harmonics_on": ("emission",)},
 }
@@ -101,9 +103,8 @@ def quantile_forest(X: pd.DataFrame) -> Scores:
 
 
 def hsmm(settings: dict, X: pd.DataFrame) -> Scores:
-    model = HarmonicApproxHSMM(**RECIPE | settings, random_state=0, verbose=False).fit(
-        X[:-HELD_OUT]
-    )
+    model = HarmonicApproxHSMM(**RECIPE | BRIEF | settings, random_state=0, verbose=False)
+    model.fit(X[:-HELD_OUT])
     evaluate = partial(model.evaluate_forecasts, X[-HELD_OUT:], metrics=["crps", "coverage"])
     return {name: evaluate(horizon=horizon) for name, horizon in HORIZONS.items()}
 
