@@ -8,6 +8,7 @@ import numpy as np
 
 from ..families import MultivariateGaussianEmission
 from ..likelihood._chain import Array, Chain
+from ..likelihood._native import resolve_backend
 from ._beliefs import Beliefs
 from ._dwells import Dwells, hazard_logits
 from ._emissions import Emissions
@@ -29,6 +30,11 @@ class HSMM:
     emissions: Emissions
     backend: str
     effects: RandomEffects | None = None
+
+    def __setstate__(self, state: dict) -> None:
+        """A worker process that receives the model has yet to load the kernel."""
+        backend = resolve_backend("auto") if state["backend"] == "native" else state["backend"]
+        vars(self).update(state, backend=backend)
 
     @property
     def n_states(self) -> int:

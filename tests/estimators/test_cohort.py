@@ -161,6 +161,8 @@ def test_subjects_can_go_to_a_cluster_and_a_model_to_a_file(model, tmp_path):
 
     many = cohort([60] * 20, seed=2)[0].rename(lambda label: label + "x", level=0)
     expected = model.predict(many), model.sample_states(NEW, n_paths=2, random_state=0)
+    with joblib.parallel_config(n_jobs=2):  # new processes
+        assert_array_equal(model.predict(many), expected[0])
     model.save(tmp_path / "model")
     loaded = skhsmm.load(tmp_path / "model")
     cluster = LocalCluster(
