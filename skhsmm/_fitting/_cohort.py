@@ -14,10 +14,10 @@ from .._hsmm._rows import Rows
 from .._hsmm._space import Maps
 from .._hsmm._specification import Specification
 from .._hsmm._subjects import RandomEffects, Transport
+from .._runtime._shared import Shared
 from ..inference._density import Density
 from ..inference._hessian import hessian_times, rough_diagonal
 from ..inference._optimiser import Curvature, maximise
-from ..inference._shared import Shared
 from ..likelihood._chain import Array
 from ._target import Groups, log_likelihood, log_walls
 

@@ -11,8 +11,8 @@ from .._hsmm._model import HSMM
 from .._hsmm._padded import Padded
 from .._hsmm._parameter import Params
 from .._hsmm._space import Maps
+from .._runtime._compile import compiled
 from ..families import Emission
-from ..inference._compile import compiled
 from ..inference._optimiser import Curvature, Maximum
 from ..likelihood._chain import Array
 from ..likelihood._sweep import chain_log_likelihood

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
+from .._runtime._threads import side_by_side
 from ..families._structured_laws import wrapped
 from ..inference._optimiser import Maximum
-from ..inference._threads import side_by_side
 from ._em import closed_blocks, maximise_by_em
 from ._spikes import Spikes
 from ._starts import Starts

@@ -14,10 +14,10 @@ from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._space import Maps, Space
 from .._hsmm._specification import Specification
+from .._runtime._shared import Shared
 from ..inference._density import Density
 from ..inference._hessian import rough_diagonal
 from ..inference._optimiser import Box, Curvature, Maximum, maximise
-from ..inference._shared import Shared
 from ..likelihood._chain import Array
 from ..likelihood._sweep import chain_log_likelihood
 

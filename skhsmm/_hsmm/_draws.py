@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..inference._compile import compiled, run
-from ..inference._shared import Shared
+from .._runtime._compile import compiled, run
+from .._runtime._shared import Shared
 from ..likelihood._chain import Array
 from ..likelihood._sweep import sweep
 from ..likelihood._viterbi import N_CHOICES, best_path, drawn_path

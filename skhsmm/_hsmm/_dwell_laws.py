@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._limits import MAX_THRESHOLD
-from ..inference._compile import run
+from .._runtime._compile import run
 from ._dwells import Dwells, hazard_logits
 from ._parameter import Params
 from ._space import Space

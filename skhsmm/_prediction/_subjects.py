@@ -16,10 +16,10 @@ from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
 from .._hsmm._subjects import RandomEffects, Transport
+from .._runtime._shared import Shared
 from ..inference._density import Density
 from ..inference._hessian import hessian_times
 from ..inference._optimiser import Curvature, maximise
-from ..inference._shared import Shared
 from ..likelihood._chain import Array
 from ._model import PREDICTION_DRAWS, FittedModel
 

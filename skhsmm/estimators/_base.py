@@ -29,9 +29,9 @@ from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
 from .._limits import MAX_LAGS, MAX_STATES, check_count
 from .._prediction._model import FittedModel
+from .._runtime._threads import count_threads
 from .._warn import warn
 from ..exceptions import IgnoredValueWarning, SelectionWarning
-from ..inference._threads import count_threads
 from ..priors import Prior
 from . import _arguments
 from ._decoding import Decoding

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime._compile import compiled
+from .._runtime._shared import Shared
+from .._runtime._threads import side_by_side
 from ..likelihood._chain import Array
-from ._compile import compiled
-from ._shared import Shared
-from ._threads import side_by_side
 
 _BATCH = 32  # points per call, since calling a program can cost as much as running it
 _BATCH_CELLS = 8192  # but a long vector is not worth padding

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._runtime._compile import compiled
+from .._runtime._threads import side_by_side
 from ..likelihood._chain import Array
-from ._compile import compiled
 from ._density import Density
 from ._numpyro import ParamInfo, hmc
-from ._threads import side_by_side
 from ._whitening import Whitening
 
 MAX_TREE_DEPTH = 8

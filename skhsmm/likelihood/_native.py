@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import os
 import sys
 import threading
 import zlib
@@ -11,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from .._runtime._device import device
 from .._warn import warn
 from ..exceptions import BackendWarning
 from . import _reference
@@ -27,27 +27,6 @@ _CURE = (
     "skhsmm with --force-reinstall --no-deps --no-cache-dir."
 )
 _loading = threading.Lock()
-
-
-def device() -> jax.Device:
-    """Where the estimators run: on the CPU, unless JAX was told to start without it."""
-    process, found = _start()
-    if process != os.getpid():
-        raise RuntimeError(
-            "skhsmm cannot run in a process that was forked after its parent had used it, because "
-            "JAX's threads do not survive a fork. Start workers with "
-            "multiprocessing.get_context('spawn'), or use joblib's default back end."
-        )
-    return found
-
-
-@functools.cache
-def _start() -> tuple[int, jax.Device]:
-    """The process in which we started JAX, and our device there."""
-    try:
-        return os.getpid(), jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return os.getpid(), jax.local_devices()[0]
 
 
 def sweep(

@@ -21,7 +21,7 @@ from skhsmm import (
     SqrtScaler,
     metrics,
 )
-from skhsmm.inference import _compile
+from skhsmm._runtime import _compile
 from tests.simulate import SHORT_RUN, subjects, two_regimes
 
 TINY = {"n_states": 2, "dwell": "geometric", "n_init": 1, "random_state": 0}

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, SqrtScaler, metrics
-from skhsmm.inference._threads import count_threads
+from skhsmm._runtime._threads import count_threads
 from skhsmm.model_selection import check_thresholds
 from tests.simulate import SHORT_RUN, dated, subjects, two_regimes
 

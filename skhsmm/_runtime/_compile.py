@@ -13,8 +13,8 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Lowered
 
-from ..likelihood._native import device
 from . import _cache, _fingerprint
+from ._device import device
 from ._shared import opened
 
 # The programs are hundreds of tiny operations around the kernel. These options halve the time to

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skhsmm.inference._compile import run
-from skhsmm.inference._shared import Shared
+from skhsmm._runtime._compile import run
+from skhsmm._runtime._shared import Shared
 
 SMALL = {
     "flags": np.array([True, False]),

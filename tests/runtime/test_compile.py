@@ -17,7 +17,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skhsmm import families
-from skhsmm.inference import _cache, _compile, _fingerprint
+from skhsmm._runtime import _cache, _compile, _fingerprint
 from skhsmm.likelihood._chain import Chain
 from skhsmm.likelihood._sweep import scale_gradient
 
@@ -250,8 +250,8 @@ import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_default_device", jax.devices()[1])  # it stands in for a GPU
 import skhsmm
-from skhsmm.inference import _compile
-from skhsmm.inference._shared import Shared
+from skhsmm._runtime import _compile
+from skhsmm._runtime._shared import Shared
 from skhsmm.likelihood._sweep import scale_gradient
 
 events = []

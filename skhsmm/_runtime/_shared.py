@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..likelihood._chain import Array
-from ..likelihood._native import device
+from ._arrays import Array
+from ._device import device
 
 _SMALL = 64  # entries; a larger array takes longer to copy out of a bundle than to pass
 

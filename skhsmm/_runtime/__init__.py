@@ -1,0 +1,1 @@
+"""Compiling, the cache of programs, and threads. Nothing here knows of a model."""
