@@ -1,18 +1,23 @@
-"""The posterior of a cohort, starting from the fit in which all subjects are alike."""
+"""The posterior of a cohort as a `Method` sees it, and the way to its maximum."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._hsmm._subjects import Transport
-from ..inference._evidence import bridge_sampling
+from ..inference._density import Density
+from ..inference._evidence import Evidence, bridge_sampling, shifted
 from ..inference._hessian import covariance_at
+from ..inference._importance import Basin
+from ..inference._methods import RunChains, Sample, Visited
+from ._advice import warn_of_cost
 from ._cohort import Cohort
-from ._estimation import constrained, mode_of
 from ._modes import WIDEST
-from ._posterior import Posterior
-from ._sampling import Sample, Sampler
+from ._posterior import Mode
+from ._sampling import constrained, entries_of, mode_of
 from ._search import Search, numbered
 from ._target import Target
 from ._thresholds import Rule
@@ -24,15 +29,77 @@ _MOST_BRIDGED = 1000
 _MOST_INSPECTED = 50  # subjects whose dwell laws set the thresholds, from the longest dwells down
 
 
-def cohort_sample(
-    pooled: Target,
-    cohort: Cohort,
-    rule: Rule,
-    search: Search,
-    sampler: Sampler,
-    rng: np.random.Generator,
-) -> tuple[Target, Posterior]:
-    """The pooled target comes back with the cohort's sizes."""
+@dataclass(frozen=True)
+class CohortMaximum:
+    """The `Landscape` of a cohort. Its chains are taken to stay in one mode, as it is labelled."""
+
+    target: Target  # in which all subjects are alike
+    cohort: Cohort
+    transport: Transport
+    theta: np.ndarray
+
+    is_hierarchical = True
+
+    @cached_property
+    def density(self) -> Density:
+        return self.cohort.density(self.transport)
+
+    @property
+    def log_relabellings(self) -> float:
+        return self.cohort.spec.symmetry.log_size
+
+    def _population_covariance(self) -> np.ndarray:
+        """The subjects' noise needs none, since it is about standard normal."""
+        size = self.cohort.spec.space.size
+        return covariance_at(self.density, self.theta, widest=WIDEST, first=size)
+
+    def basins(self) -> list[Basin]:
+        size = self.density.size
+        if size > _MOST_WEIGHTED:
+            raise ValueError(
+                f"These random_effects have {size:,} unknowns, and importance sampling "
+                f"fails long before the limit of {_MOST_WEIGHTED}. Use inference='nuts'."
+            )
+        population = self._population_covariance()
+        covariance = block_diag(population, np.eye(size - len(population)))
+        return [Basin(self.density, self.theta, covariance)]
+
+    def explore(self, run_chains: RunChains) -> list[Visited]:
+        trace = run_chains(self.theta, self._population_covariance())
+        return [Visited(self.theta, trace.theta, trace.statistics())]
+
+    def bridged(
+        self, chains: Sequence[np.ndarray], rng: np.random.Generator
+    ) -> Sequence[Evidence | None]:
+        """It cannot wait until it is asked for, since the transport is not kept."""
+        if self.density.size > _MOST_BRIDGED:
+            return [None]
+        evidence = bridge_sampling(self.density.values, chains[0], rng)
+        return [shifted(evidence, self.log_relabellings)]
+
+    def monitored(self, chains: np.ndarray) -> np.ndarray:
+        return entries_of(self.cohort.spec.space, chains)
+
+    def warn_of_cost(self, n_draws: int) -> None:
+        warn_of_cost(sum(map(len, self.cohort.subjects)), self.cohort.thresholds, n_draws)
+
+    def widened(self, rule: Rule, samples: Sequence[Sample]) -> "CohortMaximum":
+        """Itself, since its thresholds already suit the subjects with the longest dwells."""
+        return self
+
+    def mode(self, sample: Sample) -> tuple[Mode, np.ndarray]:
+        """The sample, with each subject's links, and the thresholds."""
+        cohort = self.cohort
+        links = cohort.links(self.transport, np.concatenate(sample.chains))
+        links = links.reshape(*sample.chains.shape[:2], *cohort.shape)
+        mode = mode_of(constrained(cohort.spec.space, sample), sample)
+        return replace(mode, links=links), cohort.thresholds
+
+
+def cohort_maximum(
+    pooled: Target, cohort: Cohort, rule: Rule, search: Search, rng: np.random.Generator
+) -> CohortMaximum:
+    """The search starts from the fit in which all subjects are alike."""
     best, _ = numbered(pooled, search.maxima(pooled, rng)[0])
     pooled, (best,) = rule.settle(pooled, [best], search)
     subjects = [replace(rows, lead_in=pooled.rows.lead_in) for rows in cohort.subjects]
@@ -59,52 +126,16 @@ def cohort_sample(
         cohort = _with_thresholds(cohort, pooled, rule, theta)
         centre = cohort.maximised(cohort.density(transport), theta * of_population, of_population)
         theta = cohort.non_centred(transport, centre)
-
-    method, sample = _sample(cohort, transport, centre, sampler, rng)
-    shape = sample.chains.shape[:2]
-    links = cohort.links(transport, np.concatenate(sample.chains)).reshape(*shape, *cohort.shape)
-    mode = replace(mode_of(constrained(space, sample), sample), links=links)
-    posterior = Posterior(method, (mode,), tuple(sample.problems), sample.diagnostics)
-    return pooled.with_thresholds(cohort.thresholds), posterior
+    return CohortMaximum(pooled, cohort, transport, centre)
 
 
 def _with_thresholds(cohort: Cohort, pooled: Target, rule: Rule, theta: np.ndarray) -> Cohort:
     """Thresholds that suit each subject's own dwell laws."""
     params = cohort.spec.space.constrain(theta[: cohort.spec.space.size])
     links = cohort.links(Transport.none(*cohort.shape), theta[None])[0]
-    each = [cohort.effects.personal(params, own) for own in links]
-    ranks = np.argsort(np.argsort([-pooled.hsmm.dwells.means(own) for own in each], axis=0), axis=0)
+    each = [cohort.effects.personal(params, subject_links) for subject_links in links]
+    means = np.array([pooled.hsmm.dwells.means(personal) for personal in each])
+    ranks = np.argsort(np.argsort(-means, axis=0), axis=0)
     longest = [each[i] for i in np.argsort(ranks.min(axis=1))[:_MOST_INSPECTED]]
     wider = rule.widened(pooled.with_thresholds(cohort.thresholds), longest).thresholds
     return cohort if (wider == cohort.thresholds).all() else replace(cohort, thresholds=wider)
-
-
-def _sample(
-    cohort: Cohort,
-    transport: Transport,
-    centre: np.ndarray,
-    sampler: Sampler,
-    rng: np.random.Generator,
-) -> tuple[str, Sample]:
-    """Only the population needs a dense covariance: the noise is about standard normal."""
-    density, space = cohort.density(transport), cohort.spec.space
-    covariance = covariance_at(density, centre, widest=WIDEST, first=space.size)
-    log_size = cohort.spec.symmetry.log_size
-    if sampler.method == "importance":
-        if density.size > _MOST_WEIGHTED:
-            raise ValueError(
-                f"These random_effects have {density.size:,} unknowns, and importance sampling "
-                f"fails long before the limit of {_MOST_WEIGHTED}. Use inference='nuts'."
-            )
-        whole = block_diag(covariance, np.eye(density.size - space.size))
-        return "importance", sampler.weighted(density, centre, whole, log_size, rng)
-
-    cost = sum(map(len, cohort.subjects)), cohort.thresholds
-    trace = sampler.chains(density, centre, covariance, cost, rng)
-    statistics = trace.statistics()
-    checks = sampler.checked(space.constrain(trace.theta[..., : space.size]), statistics)
-    evidence = None
-    if density.size <= _MOST_BRIDGED:
-        evidence = bridge_sampling(density.values, trace.theta, rng)
-        evidence = replace(evidence, value=evidence.value + log_size)
-    return "nuts", Sample(centre, trace.theta, statistics, evidence, *checks)

@@ -1,30 +1,22 @@
 """The two ways from a target to a posterior. Each returns the target with its final sizes too."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
-from .._hsmm._parameter import Params
-from .._hsmm._space import Space
-from ..families._structured_laws import wrapped
-from ..inference._nuts import compile_sampler
-from ._modes import normal_at, rivals, weights_of
-from ._posterior import NOTICEABLE, Mode, Posterior
-from ._sampling import Sample, Sampler
+from ..inference._methods import Method, Sample, noticeable, weights_of, worst_diagnostics
+from ._cohort import Cohort
+from ._cohort_sampling import CohortMaximum, cohort_maximum
+from ._modes import rivals
+from ._posterior import Mode, Posterior
+from ._sampling import Maxima
 from ._search import Search, numbered
 from ._target import Target
 from ._thresholds import Rule
 
-_MOST_SAMPLES = 3  # thresholds that suit a maximum may prove too low for its draws
+_MOST_WIDENINGS = 2  # of the thresholds, each of which means sampling again
 _NEGLIGIBLE = 1e-3  # weight of a mode
-_WORST: dict[str, Callable] = {
-    "min_ess": min,
-    "min_ess_tail": min,
-    "n_divergences": sum,
-    "n_max_tree_depth": sum,
-}
 
 
 def maximum_likelihood(
@@ -45,97 +37,47 @@ def maximum_likelihood(
 
 def posterior_sample(
     target: Target,
+    cohort: Cohort | None,
     rule: Rule,
     search: Search,
-    sampler: Sampler,
+    method: Method,
     rng: np.random.Generator,
     sort_draws: bool,
 ) -> tuple[Target, Posterior]:
-    """With `sort_draws` every draw is put in order, and not only the mean of each mode."""
-    with ThreadPoolExecutor(1) as background:
-        if sampler.method == "nuts" and target.n_threads > 1:
-            background.submit(compile_sampler, target.density)
-        maxima = rivals(target, search.maxima(target, rng), search)
-        target, maxima = rule.settle(target, [numbered(target, one)[0] for one in maxima], search)
-    for attempt in range(1, _MOST_SAMPLES + 1):
-        method, samples = _samples(target, [one.theta for one in maxima], sampler, rng)
-        points = [target.space.constrain(one.chains.mean(axis=(0, 1))) for one in samples]
-        wider = rule.widened(target, points)
-        if wider is target or attempt == _MOST_SAMPLES:
+    """With a `cohort`, the `target` is the model in which all its subjects are alike."""
+    landscape: Maxima | CohortMaximum
+    if cohort is None:
+        with ThreadPoolExecutor(1) as background:
+            if target.n_threads > 1:
+                background.submit(method.prepare, target.density)
+            maxima = rivals(target, search.maxima(target, rng), search)
+            maxima = [numbered(target, maximum)[0] for maximum in maxima]
+            target, maxima = rule.settle(target, maxima, search)
+        landscape = Maxima(target, [maximum.theta for maximum in maxima], sort_draws)
+    else:
+        landscape = cohort_maximum(target, cohort, rule, search, rng)
+    samples = method.sample(landscape, rng)
+    for _ in range(_MOST_WIDENINGS):
+        wider = landscape.widened(rule, samples)
+        if wider is landscape:
             break
-        target = wider
-    return assembled(target, method, samples, sort_draws)
+        landscape = wider
+        samples = method.sample(landscape, rng)
+    return _assembled(landscape, samples)
 
 
-def _samples(
-    target: Target, maxima: list[np.ndarray], sampler: Sampler, rng: np.random.Generator
-) -> tuple[str, list[Sample]]:
-    normals = [normal_at(target, theta) for theta in maxima]
-    if sampler.method != "nuts":
-        samples = sampler.by_importance(normals, rng)
-        if sampler.method == "importance" or not any(one.problems for one in _noticeable(samples)):
-            return "importance", samples
-    return "nuts", sampler.by_nuts(normals, rng)
-
-
-def _weights(samples: list[Sample]) -> np.ndarray:
-    each = [sample.evidence for sample in samples if sample.evidence is not None]
-    return weights_of(each) if each else np.ones(1)
-
-
-def _noticeable(samples: list[Sample]) -> list[Sample]:
-    pairs = zip(samples, _weights(samples), strict=True)
-    return [sample for sample, weight in pairs if weight > NOTICEABLE]
-
-
-def assembled(
-    target: Target, method: str, samples: list[Sample], sort_draws: bool
+def _assembled(
+    landscape: Maxima | CohortMaximum, samples: list[Sample]
 ) -> tuple[Target, Posterior]:
     """The samples with their states numbered, under the names that users see."""
-    weights = _weights(samples)
+    weights = weights_of(samples)
     ranked = [i for i in np.argsort(-weights) if weights[i] > _NEGLIGIBLE]
     modes, thresholds = [], []
     for i in ranked:
-        mode, order = _mode(target, samples[i], sort_draws)
+        mode, numbered_thresholds = landscape.mode(samples[i])
         modes.append(replace(mode, weight=float(weights[i] / weights[ranked].sum())))
-        thresholds.append(target.thresholds[order])
-    counted = _noticeable(samples)
+        thresholds.append(numbered_thresholds)
+    counted = noticeable(samples)
     problems = tuple(dict.fromkeys(problem for one in counted for problem in one.problems))
-    diagnostics = {
-        name: _WORST.get(name, max)([one.diagnostics[name] for one in counted])
-        for name in counted[0].diagnostics
-    }
-    posterior = Posterior(method, tuple(modes), problems, diagnostics)
-    return target.with_thresholds(np.max(thresholds, axis=0)), posterior
-
-
-def _mode(target: Target, sample: Sample, sort_draws: bool) -> tuple[Mode, np.ndarray]:
-    """With the order that numbers the states of its mean."""
-    spec, params = target.spec, constrained(target.space, sample)
-    order = target.numbering({name: values[1:].mean(axis=0) for name, values in params.items()})
-    orders = spec.numbering.rising(spec.keys(params)) if sort_draws else order[None]
-    return mode_of(spec.relabelled(params, orders), sample), order
-
-
-def constrained(space: Space, sample: Sample) -> Params:
-    """The maximum and then every draw, with the mean of any angle within half a turn of 0."""
-    thetas = np.vstack([sample.maximum, *sample.chains])[:, : space.size]
-    middle = thetas.mean(axis=0)
-    return space.constrain(thetas + space.angles * (wrapped(middle) - middle))
-
-
-def mode_of(params: Params, sample: Sample) -> Mode:
-    """From the result of `constrained`."""
-    shape = sample.chains.shape[:2]
-    return Mode(
-        peak={name: values[0] for name, values in params.items()},
-        point={name: _mean(values[1:]) for name, values in params.items()},
-        draws={name: v[1:].reshape(shape + v.shape[1:]) for name, v in params.items()},
-        statistics=sample.statistics,
-        evidence=sample.evidence,
-    )
-
-
-def _mean(draws: np.ndarray) -> np.ndarray:
-    """Without rounding in the entries that are fixed."""
-    return np.where((draws == draws[0]).all(axis=0), draws[0], draws.mean(axis=0))
+    posterior = Posterior(samples[0].method, tuple(modes), problems, worst_diagnostics(counted))
+    return landscape.target.with_thresholds(np.max(thresholds, axis=0)), posterior

@@ -1,16 +1,16 @@
 """The maxima that are worth sampling, and the evidence of the modes around them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
-from ..inference._evidence import Evidence, bridge_sampling
+from ..inference._evidence import Evidence, bridge_sampling, shares_of, shifted
 from ..inference._hessian import covariance_at
 from ..inference._importance import importance_sampling, laplace_method
+from ..inference._methods import NOTICEABLE
 from ..inference._optimiser import Maximum
-from ._posterior import NOTICEABLE, Mode
+from ._posterior import Mode
 from ._regions import Region, Restricted
 from ._search import LOWEST_RIVAL, Search
 from ._target import Target
@@ -50,8 +50,8 @@ def rivals(target: Target, maxima: list[Maximum], search: Search) -> list[Maximu
 
 def regions_of(target: Target, chains: Sequence[np.ndarray]) -> list[Region]:
     """From each mode's (chain, draw, size) draws, which have one labelling for the most part."""
-    flat = [np.concatenate(own) for own in chains]
-    return [Region.of_moments(target, own).refitted(own) for own in flat]
+    flat = [np.concatenate(draws) for draws in chains]
+    return [Region.of_moments(target, points).refitted(points) for points in flat]
 
 
 def evidence_of_draws(
@@ -63,19 +63,15 @@ def evidence_of_draws(
 ) -> list[Evidence]:
     """Of each mode's region, from its draws."""
     regions, found = regions_of(target, chains), []
-    for number, (region, own) in enumerate(zip(regions, chains, strict=True)):
+    for number, (region, draws) in enumerate(zip(regions, chains, strict=True)):
         density = Restricted(regions, number)
-        draws = region.folded(np.concatenate(own)).reshape(own.shape)
-        draws = draws[density.own_draws(draws)]
+        draws = region.folded(np.concatenate(draws)).reshape(draws.shape)
+        draws = draws[density.draws_inside(draws)]
         if method == "bridge":
             found.append(bridge_sampling(density.values, draws, rng, max_iter))
         else:
             found.append(importance_sampling(density.values, draws, rng))
-    return [with_relabellings(target, evidence) for evidence in found]
-
-
-def with_relabellings(target: Target, evidence: Evidence) -> Evidence:
-    return replace(evidence, value=evidence.value + target.spec.symmetry.log_size)
+    return [shifted(evidence, target.spec.symmetry.log_size) for evidence in found]
 
 
 def total_evidence(
@@ -86,7 +82,7 @@ def total_evidence(
     if method == "laplace":
         normals = [normal_at(target, space.unconstrain(mode.peak)) for mode in modes]
         each = [laplace_method(target.density.values, n.centre, n.covariance, rng) for n in normals]
-        return _summed([with_relabellings(target, evidence) for evidence in each])
+        return _summed([shifted(evidence, target.spec.symmetry.log_size) for evidence in each])
     weighted = [m.evidence for m in modes if m.evidence and m.evidence.method == "importance"]
     if weighted:
         return _summed(weighted)
@@ -94,15 +90,10 @@ def total_evidence(
     return _summed(evidence_of_draws(target, chains, method, rng, max_iter))
 
 
-def weights_of(each: Sequence[Evidence]) -> np.ndarray:
-    values = np.array([evidence.value for evidence in each])
-    return softmax(np.where(np.isfinite(values), values, -1e300))
-
-
 def _summed(each: Sequence[Evidence]) -> Evidence:
     if len(each) == 1:
         return each[0]
-    pairs = [(one, weight) for one, weight in zip(each, weights_of(each), strict=True) if weight]
+    pairs = [(one, weight) for one, weight in zip(each, shares_of(each), strict=True) if weight]
     error = np.linalg.norm([weight * one.standard_error for one, weight in pairs])
     problem = next(
         (one.problem for one, weight in pairs if one.problem and weight > NOTICEABLE), ""

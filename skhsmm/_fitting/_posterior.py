@@ -7,11 +7,9 @@ import numpy as np
 
 from .._hsmm._parameter import Params
 from ..inference._evidence import Evidence
+from ..inference._methods import Nuts
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
-
-NOTICEABLE = 0.05
-"""The weight from which a mode's own failed checks count against the whole posterior."""
 
 
 def evenly(total: int, count: int) -> np.ndarray:
@@ -46,6 +44,11 @@ class Posterior:
     def point(self) -> Params:
         return self.modes[0].point
 
+    @property
+    def has_chains(self) -> bool:
+        """Whether the draws come from Markov chains, and do not just have their shape."""
+        return self.method == Nuts.name
+
     @cached_property
     def draws(self) -> Params | None:
         """Of all modes, each by its weight."""
@@ -62,9 +65,9 @@ class Posterior:
         total = len(next(iter(parts[0].values())))
         ends = np.round(np.cumsum([0, *(mode.weight for mode in self.modes)]) * min(count, total))
         chosen = [evenly(total, int(share)) for share in np.diff(ends)]
+        pairs = list(zip(parts, chosen, strict=True))
         return {
-            name: np.concatenate([own[name][some] for own, some in zip(parts, chosen, strict=True)])
-            for name in parts[0]
+            name: np.concatenate([draws[name][some] for draws, some in pairs]) for name in parts[0]
         }
 
     def _pooled(self, each: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -75,4 +78,4 @@ class Posterior:
         turns = ((np.arange(np.prod(shape)) + 0.5) * _GOLDEN % 1).reshape(shape)
         chosen = np.searchsorted(np.cumsum([mode.weight for mode in self.modes])[:-1], turns)
         places = chosen, *np.indices(shape)
-        return {name: np.stack([own[name] for own in each])[places] for name in each[0]}
+        return {name: np.stack([draws[name] for draws in each])[places] for name in each[0]}

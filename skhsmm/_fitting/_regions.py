@@ -101,7 +101,7 @@ class Restricted:
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.values_and_gradients(points)[0]
 
-    def own_draws(self, chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def draws_inside(self, chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An index of (chain, draw, size) draws that stretches each chain's stay in the region.
 
         A chain that spent nearly all its time elsewhere is replaced by one that did not.

@@ -1,186 +1,157 @@
-"""Draws from each mode, by NUTS or by importance sampling."""
+"""A posterior with several modes, each under every labelling, as a `Method` sees it."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._hsmm._parameter import Params
-from ..inference import _nuts
+from .._hsmm._space import Space
+from ..families._structured_laws import wrapped
 from ..inference._density import Density
-from ..inference._diagnostics import mixing
 from ..inference._evidence import Evidence
-from ..inference._importance import adaptive_importance
+from ..inference._importance import Basin
+from ..inference._methods import RunChains, Sample, Visited
+from ..inference._nuts import Trace
 from ._advice import warn_of_cost
-from ._modes import evidence_of_draws, weights_of
+from ._modes import evidence_of_draws, normal_at
+from ._posterior import Mode
 from ._regions import Region, Restricted, nearest_regions
+from ._target import Target
+from ._thresholds import Rule
 
-Progress = Callable[[int], AbstractContextManager[Callable[[int], object]]]
-"""From the number of draws to come, to a scope with a function that counts those made."""
-
-_MAX_RHAT = 1.05
-_MIN_ESS = 100
-_MAX_DIVERGING = 0.01
-_MIN_WARMUP = 20
-_LEAST_WEIGHTED = 500  # points, below which Pareto k says little
 _REACHED = 0.01  # the share of draws at or beyond a maximum that shows that chains get there
 _SHARED = 0.25  # the share of draws in each other's regions that makes two modes one
 
 
-class Sample(NamedTuple):
-    """The draws of one mode."""
+class _Run(NamedTuple):
+    """Chains from one maximum, and the region that they fill."""
 
     maximum: np.ndarray
-    chains: np.ndarray  # (chain, draw, size)
-    statistics: dict[str, np.ndarray]
-    evidence: Evidence | None
-    diagnostics: dict[str, float]
-    problems: list[str]
+    trace: Trace
+    region: Region
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.concatenate(self.trace.theta)
+
+    def reaches(self, maximum: np.ndarray) -> bool:
+        """Whether the chains go as far as the maximum, along the line from their centre to it."""
+        region = self.region
+        offset = region.folded(maximum[None])[0] - region.centre
+        direction = np.linalg.solve(region.covariance, offset)
+        along = (region.folded(self.points) - region.centre) @ direction
+        return bool(np.mean(along >= offset @ direction) >= _REACHED)
+
+    def overlaps(self, other: "_Run") -> bool:
+        """Whether the two have sampled much the same ground."""
+        regions = [self.region, other.region]
+        strayed = nearest_regions(regions, self.points) == 1
+        returned = nearest_regions(regions, other.points) == 0
+        return bool(strayed.mean() + returned.mean() > 2 * _SHARED)
 
 
 @dataclass(frozen=True)
-class Sampler:
-    """The Bayesian estimators' settings."""
+class Maxima:
+    """The `Landscape` of a target."""
 
-    method: str  # "nuts", "importance" or "auto"
-    n_chains: int
-    n_warmup: int
-    n_draws: int
-    target_accept: float
-    progress: Progress = field(compare=False)
+    target: Target
+    thetas: Sequence[np.ndarray]
+    sort_draws: bool  # whether every draw is put in order, and not only the mean of each mode
 
-    def by_importance(self, normals: Sequence[Region], rng: np.random.Generator) -> list[Sample]:
-        samples, log_size = [], normals[0].target.spec.symmetry.log_size
-        for number, normal in enumerate(normals):
-            density = Restricted(normals, number)
-            samples.append(self.weighted(density, normal.centre, normal.covariance, log_size, rng))
-        return samples
+    is_hierarchical = False
 
-    def weighted(
-        self,
-        density: Density | Restricted,
-        mode: np.ndarray,
-        covariance: np.ndarray,
-        log_relabellings: float,
-        rng: np.random.Generator,
-    ) -> Sample:
-        count = self.n_chains * self.n_draws
-        weighted = adaptive_importance(density, mode, covariance, max(count, _LEAST_WEIGHTED), rng)
-        chains = weighted.resample(count, rng).reshape(self.n_chains, self.n_draws, -1)
-        evidence = weighted.evidence()
-        evidence = replace(evidence, value=evidence.value + log_relabellings)
-        diagnostics = {
-            "max_rhat": np.nan,
-            "min_ess": weighted.ess(),
-            "n_divergences": 0,
-            "pareto_k": weighted.pareto_k(),
-        }
-        problems = [] if evidence.converged else [f"{evidence.problem} (use inference='auto')"]
-        return Sample(mode, chains, {}, evidence, diagnostics, problems)
+    @property
+    def density(self) -> Density:
+        return self.target.density
 
-    def by_nuts(self, normals: Sequence[Region], rng: np.random.Generator) -> list[Sample]:
+    @property
+    def log_relabellings(self) -> float:
+        return self.target.spec.symmetry.log_size
+
+    def basins(self) -> list[Basin]:
+        normals = [normal_at(self.target, theta) for theta in self.thetas]
+        return [
+            Basin(Restricted(normals, number), normal.centre, normal.covariance)
+            for number, normal in enumerate(normals)
+        ]
+
+    def explore(self, run_chains: RunChains) -> list[Visited]:
         """Chains are free to leave their mode, but only their draws in its region are kept."""
-        target = normals[0].target
-        cost = len(target.rows), target.thresholds
-        maxima: list[np.ndarray] = []
-        traces: list[_nuts.Trace] = []
-        regions: list[Region] = []
-        for normal in normals:
-            if any(map(_reaches, regions, traces, [normal.centre] * len(regions))):
+        runs: list[_Run] = []
+        for theta in self.thetas:
+            if any(run.reaches(theta) for run in runs):
                 continue
-            trace = self.chains(target.density, normal.centre, normal.covariance, cost, rng)
-            region = normal.refitted(np.concatenate(trace.theta))
-            if not any(
-                _overlap([old, region], own, trace)
-                for old, own in zip(regions, traces, strict=True)
-            ):
-                maxima.append(normal.centre)
-                traces.append(trace)
-                regions.append(region)
-        chains, statistics = [], []
-        for number, (trace, region) in enumerate(zip(traces, regions, strict=True)):
-            kept = Restricted(regions, number).own_draws(trace.theta)
+            normal = normal_at(self.target, theta)
+            trace = run_chains(theta, normal.covariance)
+            new = _Run(theta, trace, normal.refitted(np.concatenate(trace.theta)))
+            if not any(run.overlaps(new) for run in runs):
+                runs.append(new)
+        regions = [run.region for run in runs]
+        visited = []
+        for number, (maximum, trace, region) in enumerate(runs):
+            kept = Restricted(regions, number).draws_inside(trace.theta)
             folded = region.folded(np.concatenate(trace.theta[kept]))
-            chains.append(folded.reshape(trace.theta.shape))
-            statistics.append({name: values[kept] for name, values in trace.statistics().items()})
-        each = evidence_of_draws(target, chains, "bridge", rng) if len(chains) > 1 else []
-        samples = []
-        for i, weight in enumerate(weights_of(each) if each else [1.0]):
-            checks = self.checked(target.space.constrain(chains[i]), statistics[i], weight)
-            evidence = each[i] if each else None
-            samples.append(Sample(maxima[i], chains[i], statistics[i], evidence, *checks))
-        return samples
+            statistics = {name: values[kept] for name, values in trace.statistics().items()}
+            visited.append(Visited(maximum, folded.reshape(trace.theta.shape), statistics))
+        return visited
 
-    def chains(
-        self,
-        density: Density,
-        mode: np.ndarray,
-        covariance: np.ndarray,
-        cost: tuple[int, np.ndarray],
-        rng: np.random.Generator,
-    ) -> _nuts.Trace:
-        """`cost` is the number of rows and the thresholds."""
-        total = self.n_chains * (self.n_warmup + self.n_draws)
-        warn_of_cost(*cost, total)
-        with self.progress(total) as count:
-            return _nuts.sample(
-                density,
-                mode,
-                covariance,
-                rng,
-                n_chains=self.n_chains,
-                n_warmup=self.n_warmup,
-                n_draws=self.n_draws,
-                target_accept=self.target_accept,
-                progress=count,
-            )
+    def bridged(
+        self, chains: Sequence[np.ndarray], rng: np.random.Generator
+    ) -> Sequence[Evidence | None]:
+        """A single mode needs no weight, so its evidence waits until it is asked for."""
+        if len(chains) == 1:
+            return [None]
+        return evidence_of_draws(self.target, chains, "bridge", rng)
 
-    def checked(
-        self, draws: Params, statistics: dict[str, np.ndarray], weight: float = 1.0
-    ) -> tuple[dict[str, float], list[str]]:
-        """The diagnostics of some chains, and what is wrong with them.
+    def monitored(self, chains: np.ndarray) -> np.ndarray:
+        return entries_of(self.target.space, chains)
 
-        A mode of that `weight` needs only its share of the effective draws.
-        """
-        flat = [values.reshape(self.n_chains, self.n_draws, -1) for values in draws.values()]
-        found = mixing(np.concatenate(flat, axis=2))
-        rhat = float(np.fmax.reduce(found.rhat))
-        bulk, tail = float(np.fmin.reduce(found.ess_bulk)), float(np.fmin.reduce(found.ess_tail))
-        diverging, saturated = statistics["diverging"], statistics["reached_max_treedepth"]
-        diagnostics = {
-            "max_rhat": rhat,
-            "min_ess": bulk,
-            "min_ess_tail": tail,
-            "n_divergences": int(diverging.sum()),
-            "n_max_tree_depth": int(saturated.sum()),
-        }
-        problems = []
-        if not rhat <= _MAX_RHAT:
-            problems.append(f"R-hat is {rhat:.2f} (raise n_draws, or try fewer states)")
-        if not min(bulk, tail) >= weight * _MIN_ESS:
-            problems.append(f"the effective sample size is {min(bulk, tail):.0f} (raise n_draws)")
-        if diverging.mean() > _MAX_DIVERGING:
-            problems.append(f"{diverging.sum()} draws diverged (raise target_accept)")
-        if self.n_warmup < _MIN_WARMUP:
-            problems.append(f"n_warmup={self.n_warmup} is too short to tune the sampler")
-        # A saturated tree costs efficiency alone, which the other checks measure.
-        if problems and saturated.any():
-            problems.append(f"{saturated.sum()} draws hit the largest tree depth (raise n_warmup)")
-        return diagnostics, problems
+    def warn_of_cost(self, n_draws: int) -> None:
+        warn_of_cost(len(self.target.rows), self.target.thresholds, n_draws)
+
+    def widened(self, rule: Rule, samples: Sequence[Sample]) -> "Maxima":
+        """Itself, unless thresholds that suit the maxima prove too low for their draws."""
+        means = [self.target.space.constrain(one.chains.mean(axis=(0, 1))) for one in samples]
+        wider = rule.widened(self.target, means)
+        return self if wider is self.target else replace(self, target=wider)
+
+    def mode(self, sample: Sample) -> tuple[Mode, np.ndarray]:
+        """The sample and the thresholds, with their states numbered."""
+        target, spec = self.target, self.target.spec
+        params = constrained(target.space, sample)
+        order = target.numbering({name: values[1:].mean(axis=0) for name, values in params.items()})
+        orders = spec.numbering.rising(spec.keys(params)) if self.sort_draws else order[None]
+        return mode_of(spec.relabelled(params, orders), sample), target.thresholds[order]
 
 
-def _reaches(region: Region, trace: _nuts.Trace, maximum: np.ndarray) -> bool:
-    """Whether these chains go as far as the maximum, along the line from their centre to it."""
-    offset = region.folded(maximum[None])[0] - region.centre
-    direction = np.linalg.solve(region.covariance, offset)
-    along = (region.folded(np.concatenate(trace.theta)) - region.centre) @ direction
-    return bool(np.mean(along >= offset @ direction) >= _REACHED)
+def entries_of(space: Space, chains: np.ndarray) -> np.ndarray:
+    """Every entry of every parameter, of shape (chain, draw, entry)."""
+    params = space.constrain(chains[..., : space.size])
+    flat = [values.reshape(*chains.shape[:2], -1) for values in params.values()]
+    return np.concatenate(flat, axis=2)
 
 
-def _overlap(pair: Sequence[Region], first: _nuts.Trace, second: _nuts.Trace) -> bool:
-    """Whether two sets of chains have sampled much the same ground."""
-    strayed = nearest_regions(pair, np.concatenate(first.theta)) == 1
-    returned = nearest_regions(pair, np.concatenate(second.theta)) == 0
-    return bool(strayed.mean() + returned.mean() > 2 * _SHARED)
+def constrained(space: Space, sample: Sample) -> Params:
+    """The maximum and then every draw, with the mean of any angle within half a turn of 0."""
+    thetas = np.vstack([sample.maximum, *sample.chains])[:, : space.size]
+    middle = thetas.mean(axis=0)
+    return space.constrain(thetas + space.angles * (wrapped(middle) - middle))
+
+
+def mode_of(params: Params, sample: Sample) -> Mode:
+    """From the result of `constrained`."""
+    shape = sample.chains.shape[:2]
+    return Mode(
+        peak={name: values[0] for name, values in params.items()},
+        point={name: _mean(values[1:]) for name, values in params.items()},
+        draws={name: v[1:].reshape(shape + v.shape[1:]) for name, v in params.items()},
+        statistics=sample.statistics,
+        evidence=sample.evidence,
+    )
+
+
+def _mean(draws: np.ndarray) -> np.ndarray:
+    """Without rounding in the entries that are fixed."""
+    return np.where((draws == draws[0]).all(axis=0), draws[0], draws.mean(axis=0))

@@ -12,11 +12,9 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._fitting._cohort import Cohort
-from .._fitting._cohort_sampling import cohort_sample
 from .._fitting._estimation import posterior_sample
 from .._fitting._modes import total_evidence
 from .._fitting._posterior import Posterior
-from .._fitting._sampling import Sampler
 from .._fitting._search import Search
 from .._fitting._target import Target
 from .._fitting._thresholds import Rule
@@ -27,11 +25,10 @@ from .._hsmm._rows import Rows
 from .._limits import MAX_CHAINS, check_cells, check_choice, check_count, check_fraction
 from .._warn import warn
 from ..inference._evidence import EVIDENCE_METHODS, Evidence
+from ..inference._methods import METHODS, Nuts
 from ..priors import Prior
 from . import _summary
 from ._base import BaseHSMM
-
-_METHODS = {"nuts": "nuts", "importance": "importance", "auto": "auto", "laplace": "importance"}
 
 
 class ApproxHSMM(BaseHSMM):
@@ -290,7 +287,7 @@ class ApproxHSMM(BaseHSMM):
         return super().set_params(**params)
 
     def _check_settings(self) -> None:
-        check_choice("inference", self.inference, _METHODS)
+        check_choice("inference", self.inference, METHODS)
         check_count("n_chains", self.n_chains, high=MAX_CHAINS)
         check_count("n_warmup", self.n_warmup, low=0)
         check_count("n_draws", self.n_draws, low=4)
@@ -315,19 +312,17 @@ class ApproxHSMM(BaseHSMM):
         if not size:
             raise ValueError("fixed leaves nothing to sample. Use EMApproxHSMM for such a model.")
         check_cells("The posterior", self.n_chains * self.n_draws * size, "Keep fewer draws.")
-        sampler = Sampler(
-            method=_METHODS[self.inference],
+        nuts = Nuts(
             n_chains=self.n_chains,
             n_warmup=self.n_warmup,
             n_draws=self.n_draws,
             target_accept=self.target_accept,
             progress=partial(_progress_bar, self.verbose),
         )
+        method = METHODS[self.inference](nuts)
         search = Search(self.n_init, max_iter=500, tol=1e-5, given=starting)
-        if cohort is not None:
-            return cohort_sample(target, cohort, rule, search, sampler, rng)
         sort_draws = self.order_by not in ("auto", None)
-        return posterior_sample(target, rule, search, sampler, rng, sort_draws)
+        return posterior_sample(target, cohort, rule, search, method, rng, sort_draws)
 
     def log_evidence(self, method: str = "bridge", *, max_iter: int = 1000) -> Evidence:
         """The log marginal likelihood of the training data, summed over the modes.
@@ -397,7 +392,7 @@ class ApproxHSMM(BaseHSMM):
         entries = _summary.entries(model, draws) | _summary.wave_entries(model, draws)
         entries |= _summary.subject_entries(model) if subjects else {}
         values = np.stack(list(entries.values()), axis=-1)
-        columns = _summary.of_draws(values, level, model.posterior.method == "nuts")
+        columns = _summary.of_draws(values, level, model.posterior.has_chains)
         return _summary.table(model, columns, list(entries))
 
     def to_arviz(self) -> Any:

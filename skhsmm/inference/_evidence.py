@@ -1,11 +1,11 @@
 """An estimate of the marginal likelihood, and bridge sampling, which makes one from chains."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from ._diagnostics import mixing
 from ._proposals import Elliptical
@@ -59,6 +59,17 @@ class Evidence:
         return self.value
 
 
+def shifted(evidence: Evidence, log_factor: float) -> Evidence:
+    """That of a mode together with its equal copies."""
+    return replace(evidence, value=evidence.value + log_factor)
+
+
+def shares_of(evidences: Sequence[Evidence | None]) -> np.ndarray:
+    """The weight of each mode. Only a mode that is alone may lack its evidence."""
+    values = np.array([0.0 if evidence is None else evidence.value for evidence in evidences])
+    return softmax(np.where(np.isfinite(values), values, -1e300))
+
+
 def bridge_sampling(
     log_density: LogDensity, draws: np.ndarray, rng: np.random.Generator, max_iter: int = 1000
 ) -> Evidence:
@@ -71,18 +82,18 @@ def bridge_sampling(
     proposal = Elliptical.around(draws[:, : n_draws // 2].reshape(-1, size))
     kept = draws[:, n_draws // 2 :].reshape(-1, size)
     fresh = proposal.draw(max(len(kept), 1000), rng)
-    own, other = (log_density(x) - proposal.log_density(x) for x in (kept, fresh))
-    if not np.isfinite(other).any():
+    of_kept, of_fresh = (log_density(x) - proposal.log_density(x) for x in (kept, fresh))
+    if not np.isfinite(of_fresh).any():
         return Evidence(-np.inf, np.inf, False, "bridge", "every proposed point had zero density")
 
     def effective(values: np.ndarray) -> float:
         ess = mixing(values.reshape(n_chains, -1)).ess_bulk
         return float(np.fmin(ess, len(values)))
 
-    odds = np.log(effective(own) / len(other))
-    value, change = float(np.median(own)), np.inf
+    odds = np.log(effective(of_kept) / len(of_fresh))
+    value, change = float(np.median(of_kept)), np.inf
     for _ in range(max_iter):
-        above, below = expit(other - value + odds), expit(value - odds - own)
+        above, below = expit(of_fresh - value + odds), expit(value - odds - of_kept)
         with np.errstate(divide="ignore"):
             change = np.clip(np.log(above.mean()) - np.log(below.mean()) - odds, -50, 50)
         value += float(change)

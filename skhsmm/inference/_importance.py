@@ -27,6 +27,14 @@ class Density(Protocol):
     def values_and_gradients(self, points: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]: ...
 
 
+class Basin(NamedTuple):
+    """The part of a density that belongs to one maximum, with the normal approximation there."""
+
+    density: Density
+    maximum: np.ndarray
+    covariance: np.ndarray
+
+
 class Weighted(NamedTuple):
     """Independent points from a proposal, with their log importance weights."""
 
