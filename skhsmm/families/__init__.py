@@ -28,6 +28,7 @@ from ._emissions import (
     ZeroInflatedNegativeBinomialEmission,
     ZeroInflatedPoissonEmission,
 )
+from ._log_t import LogTDwell
 
 DWELLS: dict[str, type[Dwell]] = {
     "geometric": GeometricDwell,
@@ -37,6 +38,7 @@ DWELLS: dict[str, type[Dwell]] = {
     "unstructured": UnstructuredDwell,
     "gamma": GammaDwell,
     "lognormal": LogNormalDwell,
+    "log_t": LogTDwell,
 }
 """The names that an estimator's ``dwell`` accepts, each with its class."""
 
@@ -68,6 +70,7 @@ __all__ = [
     "GaussianEmission",
     "GeometricDwell",
     "LogNormalDwell",
+    "LogTDwell",
     "MixtureDwell",
     "MultivariateGaussianEmission",
     "NegativeBinomialDwell",

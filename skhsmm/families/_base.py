@@ -4,7 +4,7 @@ import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,14 @@ import numpy as np
 
 from ..likelihood._chain import Array
 from ._survival import dwell_table
-from .laws import Gamma, InverseGamma, Law, LogNormal, Normal, namespace
+from .laws import Gamma, InverseGamma, Law, Link, LogNormal, Normal, Role, namespace
+
+
+class Declaration(NamedTuple):
+    """What one of a family's parameters is, and the scale on which terms act on it."""
+
+    role: Role
+    link: Link | None  # None if it takes no terms
 
 
 class Family:
@@ -27,6 +34,17 @@ class Family:
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__name__}({options})"
+
+    def declarations(self, laws: dict[str, Law]) -> dict[str, Declaration]:
+        """A dict of each parameter's ``role`` and ``link``, given the `laws` from its priors.
+
+        By default ``mean`` is the location, and the others are what their laws say. A ``"scale"``
+        is a spread in the column's units, which is watched for closing in on a repeated value.
+        """
+        return {
+            name: Declaration("location" if name == "mean" else law.role, law.link)
+            for name, law in laws.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -225,10 +243,10 @@ class Emission(Family, ABC):
     EMApproxHSMM(emission=Logistic())
     """
 
-    support: ClassVar[str] = "real"
+    support: str = "real"
     """``"real"``, ``"positive"``, ``"non_negative"``, ``"counts"`` or ``"circle"``."""
-    link: ClassVar[str] = "identity"
-    """``"identity"`` or ``"log"``."""
+    link: Link = "identity"
+    """That of the mean: ``"identity"``, ``"log"`` or ``"logit"``."""
 
     @abstractmethod
     def priors(self, belief: ColumnBelief) -> dict[str, Law]:
@@ -246,7 +264,8 @@ class Emission(Family, ABC):
         y : array of shape (rows,)
             The values of one column.
         **params
-            One state's parameters, by their names in `priors`.
+            One state's parameters, by their names in `priors`. One that terms act on has a further
+            first axis, of rows.
 
         Returns
         -------
@@ -268,6 +287,12 @@ class Emission(Family, ABC):
         Parameters that are left out start at the centre of their prior.
         """
 
+    def declarations(self, laws: dict[str, Law]) -> dict[str, Declaration]:
+        declared = super().declarations(laws)
+        if "mean" in declared:
+            declared["mean"] = Declaration("location", self.link)
+        return declared
+
     def for_values(self, y: np.ndarray) -> Self:
         """This family, with any options that depend on the training values `y` filled in."""
         return self
@@ -283,8 +308,13 @@ class Emission(Family, ABC):
 
     def shifted(self, params: dict[str, Array], by: Array) -> dict[str, Array]:
         """The dict `params` once covariates have added `by` on the scale of the link."""
-        mean = params["mean"]
-        return params | {"mean": mean * namespace(by).exp(by) if self.link == "log" else mean + by}
+        mean, xp = params["mean"], namespace(by, params["mean"])
+        if self.link == "identity":
+            return params | {"mean": mean + by}
+        if self.link == "log":
+            return params | {"mean": mean * xp.exp(by)}
+        logit = xp.log(mean) - xp.log1p(-mean) + by
+        return params | {"mean": xp.exp(-xp.logaddexp(0.0, -logit))}
 
     # In the joint methods, the columns are on the first axis of every array.
 
@@ -297,7 +327,7 @@ class Emission(Family, ABC):
         """The log density of each row's observed values, of shape (rows,).
 
         `y` and its mask `observed` have shape (columns, rows). The arrays in `params` are one
-        state's, with the columns first.
+        state's, with the columns first, and then the rows if terms act on them.
         """
         each = jax.vmap(lambda values, own: self.log_density(values, **own))(y, params)
         return jnp.where(observed, each, 0.0).sum(axis=0)

@@ -49,7 +49,8 @@ def _power_of_two(least: int) -> int:
 def log_density(y: Array, patterns: Patterns, mean: Array, sd: Array, correlation: Array) -> Array:
     """Of each row's observed values. The matrix is factorised once, and once for each pattern."""
     seen, lost, pattern = patterns
-    scores = jnp.where(seen, (y - mean.reshape(len(y), -1)) / sd[:, None], 0.0)
+    mean, sd = mean.reshape(len(y), -1), sd.reshape(len(y), -1)  # one value, or one for each row
+    scores = jnp.where(seen, (y - mean) / sd, 0.0)
     whitener, log_determinant = _whitener(correlation)
     white = whitener @ scores
     deviance = (white**2).sum(axis=0) + log_determinant
@@ -62,7 +63,7 @@ def log_density(y: Array, patterns: Patterns, mean: Array, sd: Array, correlatio
         pulls = jnp.take_along_axis(pulls, lost[pattern], axis=1)
         explained = (blocks[pattern] * pulls[:, None, :]).sum(axis=2)
         deviance += log_determinants[pattern] - (explained**2).sum(axis=1)
-    constants = jnp.log(sd * np.sqrt(2 * np.pi)) @ seen.astype(sd.dtype)
+    constants = jnp.where(seen, jnp.log(sd * np.sqrt(2 * np.pi)), 0.0).sum(axis=0)
     return jnp.where(seen.any(axis=0), -deviance / 2 - constants, 0.0)
 
 

@@ -79,6 +79,8 @@ class HalfNormal(Gamma):
 class Angle(Law):
     """A direction that is uniform on the circle. Its free number is the angle, on any turn."""
 
+    link = "identity"
+
     def __init__(self) -> None:
         self.centre = np.array(0.0)
         self.constant = np.array(-np.log(2 * np.pi))
@@ -106,6 +108,8 @@ class Correlation(Beta):
 
     A share `floor` of the identity is mixed in, which no eigenvalue can fall below.
     """
+
+    link = None
 
     def __init__(self, size: int, floor: float = 0.0) -> None:
         shape = 2 + (size - 2 - np.tril_indices(size, -1)[1]) / 2

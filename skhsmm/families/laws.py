@@ -7,7 +7,7 @@ and draws are then converted without compiling anything.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import numpy as np
@@ -18,6 +18,9 @@ from ..likelihood._chain import Array
 __all__ = ["Beta", "Dirichlet", "Gamma", "InverseGamma", "Law", "LogNormal", "Normal", "Odds"]
 
 _TINY = 1e-12
+
+Link = Literal["identity", "log", "logit", "softmax"]
+Role = Literal["location", "scale", "shape"]
 
 
 def namespace(*arrays: Array) -> Any:
@@ -42,6 +45,13 @@ class Law(ABC):
         A typical `u`, which also gives its shape.
     constant : array
         The logarithm of the factor that normalises `log_kernel`.
+    link : {"identity", "log", "logit", "softmax", None}
+        Set on the class: the scale on which the parameter can be shifted without leaving its
+        range. With None, the default, it takes no terms.
+    floor : array
+        Under the log link, the lower end of the range. It is the excess over this that is scaled.
+    role : {"location", "scale", "shape"}
+        Set on the class: what a parameter with this law is, unless its family says otherwise.
 
     Examples
     --------
@@ -56,6 +66,9 @@ class Law(ABC):
 
     centre: Array
     constant: Array
+    floor: Array = 0.0
+    link: ClassVar[Link | None] = None
+    role: ClassVar[Role] = "shape"
 
     def __init_subclass__(cls) -> None:
         # The numbers in a law are arguments of the compiled programs, not constants in them.
@@ -110,6 +123,8 @@ class Normal(Law):
     13.0
     """
 
+    link: ClassVar[Link | None] = "identity"
+
     def __init__(self, loc: Array, scale: Array) -> None:
         self.loc, self.scale = _arrays(loc, scale)
         self.centre, self.constant = _arrays(0 * self.loc, -0.5 * np.log(2 * np.pi))
@@ -147,6 +162,8 @@ class LogNormal(Normal):
     4.0
     """
 
+    link: ClassVar[Link | None] = "log"
+
     def __init__(self, median: Array, scale: Array, *, floor: Array = 0.0) -> None:
         median, scale, self.floor = _arrays(median, scale, floor)
         super().__init__(np.log(median), scale)
@@ -179,6 +196,8 @@ class Gamma(Law):
     >>> round(float(law.constrain(law.centre)), 2)  # the mean
     20.0
     """
+
+    link: ClassVar[Link | None] = "log"
 
     def __init__(self, shape: Array, rate: Array, *, floor: Array = 0.0, power: Array = 1.0):
         self.shape, rate, self.floor, self.power = _arrays(shape, rate, floor, power)
@@ -222,6 +241,8 @@ class InverseGamma(Gamma):
     3.0
     """
 
+    role = "scale"
+
     def __init__(self, shape: Array, scale: Array, *, floor: Array = 0.0, power: Array = 1.0):
         super().__init__(shape, scale, floor=floor, power=-np.asarray(power))
 
@@ -241,6 +262,8 @@ class Beta(Law):
     >>> round(float(law.constrain(law.centre)), 2)  # the mean
     0.25
     """
+
+    link: ClassVar[Link | None] = "logit"
 
     def __init__(self, a: Array, b: Array) -> None:
         self.a, self.b = _arrays(a, b)
@@ -279,6 +302,8 @@ class Odds(Beta):
     10.0
     """
 
+    link: ClassVar[Link | None] = "log"
+
     def __init__(self, a: Array, b: Array, *, floor: Array = 0.0) -> None:
         a, b, self.floor = _arrays(a, b, floor)
         super().__init__(a, b)
@@ -305,6 +330,8 @@ class Dirichlet(Law):
     >>> law.constrain(law.centre).round(2).tolist()  # the mean
     [0.25, 0.25, 0.5]
     """
+
+    link: ClassVar[Link | None] = "softmax"
 
     def __init__(self, concentration: Array) -> None:
         self.concentration = np.array(concentration, float)

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM
+from skhsmm._hsmm._dwell_laws import DwellLaw
 from skhsmm._hsmm._dwells import hazard_logits
 from skhsmm.families import DWELLS, DwellBelief
 from tests.simulate import SHORT_RUN, negative_binomial
@@ -23,8 +24,17 @@ SHAPES = {
     "unstructured": {"offsets": OFFSETS},
     "gamma": {"cv": 0.5},
     "lognormal": {"cv": 0.6},
+    "log_t": {"scale": 0.2, "df": 3.0},
 }
 every_family = pytest.mark.parametrize("name", DWELLS)
+
+
+def log_t_log_survival(mean, x, scale, df):
+    law = stats.t(df, scale=scale)
+    hazard = law.pdf(np.log(4)) / law.sf(np.log(4)) / 4
+    body = integrate.quad(lambda x: law.sf(np.log(x)), 0, 4, points=[1], epsabs=1e-12)[0]
+    x = np.maximum(x, 0) * (body + law.sf(np.log(4)) / hazard) / (mean - 1)
+    return law.logsf(np.log(np.minimum(x, 4))) - hazard * np.maximum(x - 4, 0)
 
 
 def reference_log_survival(name, mean, shape, dwells):
@@ -42,6 +52,8 @@ def reference_log_survival(name, mean, shape, dwells):
         return np.log(
             w * short + (1 - w) * negative_binomial(1 + long, shape["dispersion"]).sf(dwells)
         )
+    if name == "log_t":
+        return log_t_log_survival(mean, dwells - 0.5, **shape)
     square = shape["cv"] ** 2
     law = stats.gamma(1 / square, scale=(mean - 1) * square)
     if name == "lognormal":
@@ -85,7 +97,7 @@ def test_the_law_sums_to_one_and_has_its_mean(name):
     _, (log_pmf, log_survival) = table(name, mean=8.0)
     assert_allclose(np.exp(log_pmf).sum() + np.exp(log_survival[-1]), 1, atol=1e-9)
     assert_allclose(-np.diff(np.exp(log_survival)), np.exp(log_pmf), atol=1e-12)
-    rounded = name in ("gamma", "lognormal")  # their documented error
+    rounded = name in ("gamma", "lognormal", "log_t")  # their documented error
     assert_allclose(np.exp(log_survival).sum(), 8, atol=0.05 if rounded else 1e-6)
 
 
@@ -98,7 +110,7 @@ def test_gradients_are_right_and_stay_finite_at_extremes(name):
     for mean in (2.0, 30.0, 1000.0):
         slope = (value(mean * (1 + 1e-5)) - value(mean * (1 - 1e-5))) / (2e-5 * mean)
         assert_allclose(table(name, mean=mean)[0]["mean"], slope, rtol=1e-5)  # central differences
-    scalable = [key for key in SHAPES[name] if key.endswith(("dispersion", "cv"))]
+    scalable = [key for key in SHAPES[name] if key.endswith(("dispersion", "cv", "scale"))]
     for mean in (1 + 1e-6, 1e6):
         for extreme in (0.05, 1e9 if "dispersion" in scalable else 10.0):
             gradient, logs = table(name, mean=mean, **dict.fromkeys(scalable, extreme))
@@ -112,7 +124,16 @@ def test_priors_are_comparable(name):
     assert_allclose([means.mean(), means.std()], [24, 4], atol=0.12)  # four standard errors
 
 
-COSTLY = {"gamma": pytest.mark.slow, "mixture": pytest.mark.slow}
+@pytest.mark.parametrize("df", [1.0, 2.5, 1e9])
+@pytest.mark.parametrize("scale", [0.02, 0.3, 1.5])
+def test_log_t_keeps_its_mean_and_a_low_threshold_however_heavy_its_tails(scale, df):
+    gradient, logs = table("log_t", length=2048, mean=40.0, scale=scale, df=df)
+    assert all(np.isfinite(part) for part in gradient.values())
+    assert_allclose(np.exp(logs[1]).sum(), 40, atol=0.05)  # from rounding to whole steps
+    assert DwellLaw(*logs).sufficient_threshold() < 4.5 * 40
+
+
+COSTLY = dict.fromkeys(["gamma", "mixture", "log_t"], pytest.mark.slow)
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=COSTLY.get(n, ())) for n in DWELLS])

@@ -8,7 +8,7 @@ from scipy import stats
 
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM
-from skhsmm.families import EMISSIONS
+from skhsmm.families import EMISSIONS, ColumnBelief
 from tests.simulate import SHORT_RUN
 
 PARAMS = {
@@ -91,6 +91,31 @@ def test_density_matches_scipy_sums_to_one_and_has_finite_gradients(name):
     assert_allclose(logs[kept], scipy_log_density(name, y[kept], **params), rtol=1e-10, atol=1e-11)
     assert_allclose(weights @ np.exp(logs), 1, atol=1e-8)  # the trapezoid rule
     assert_allclose(weights * y @ np.exp(logs), family.distribution(**params).mean(), atol=1e-6)
+
+
+@every_family
+def test_any_parameter_with_a_link_may_differ_from_row_to_row(name):
+    family = EMISSIONS[name]().for_values(np.arange(3.0))
+    laws = family.joint_priors([ColumnBelief(2.0, 1.0, 1.0, 1.0)] * 2)
+    declared = family.declarations(laws)
+    assert [key for key in laws if declared[key].link is None] in ([], ["correlation"])
+    usual, other = ({k: law.constrain(law.centre + u) for k, law in laws.items()} for u in (0, 0.5))
+    y, observed = np.array([[1.0, 2, 1], [2, 1, 1]]), np.array([[1, 1, 1], [1, 0, 1]], bool)
+
+    def logs(params):
+        with jax.enable_x64(True):
+            return np.asarray(jax.jit(family.joint_log_density)(y, observed, params))
+
+    def law(params):
+        return family.distribution(**{key: value[0] for key, value in params.items()})
+
+    for key in (key for key in laws if declared[key].link):
+        by_row = usual | {key: np.stack([usual[key], other[key], usual[key]], axis=1)}
+        moved = usual | {key: other[key]}
+        assert_allclose(logs(by_row), np.where([0, 1, 0], logs(moved), logs(usual)), rtol=1e-12)
+        for method, at in (("cdf", 1.0), ("sf", 1.0), ("ppf", 0.7)):
+            expected = [getattr(law(params), method)(at) for params in (usual, moved, usual)]
+            assert_allclose(getattr(law(by_row), method)(at), expected, rtol=1e-12)
 
 
 def test_dependent_columns_match_scipy_with_partly_missing_rows():

@@ -1,0 +1,96 @@
+"""The dwell family whose logarithm has Student's t law.
+
+JAX's incomplete beta function has no derivative in the degrees of freedom, so the law is integrated
+here. For a t variable z, the `arc` asinh(z / sqrt(df)) has a smooth density, proportional to
+cosh(arc) ** -df, on which one Gauss-Legendre rule is accurate to about 1e-9 for every df.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import logsumexp
+
+from .._runtime._arrays import Array
+from ._base import Dwell, DwellBelief
+from ._dwells import _excess
+from ._special import log_rising
+from .laws import Gamma, Law, LogNormal
+
+_TAIL_START = 4.0  # in medians
+_DEPTH = 30.0  # integrals end where the log density has fallen by this much
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+
+class LogTDwell(Dwell):
+    """Regular visits with the odd stray one, such as the cycles of a machine.
+
+    The family ``"log_t"``. The logarithm of the dwell minus 1 has Student's t law with a ``scale``
+    and ``df`` degrees of freedom, and dwells are rounded to whole steps as in `GammaDwell`.
+
+    That law alone would have no mean, and would need enormous thresholds. So from four times the
+    median on, the hazard stays as it is there. ``mean`` is then the mean dwell in steps, stray
+    visits included, and no threshold need be much above four medians.
+
+    Examples
+    --------
+    >>> from skhsmm.families import DwellBelief, LogTDwell
+    >>> list(LogTDwell().priors(DwellBelief(mean=20, sd=5)))
+    ['mean', 'scale', 'df']
+    """
+
+    def priors(self, belief: DwellBelief) -> dict[str, Law]:
+        return {
+            "mean": belief.mean_law(),
+            "scale": LogNormal(0.3, 1.0, floor=0.02),
+            "df": Gamma(2, 0.2, floor=1.0),
+        }
+
+    def log_pmf(self, dwell: Array, mean: Array, scale: Array, df: Array) -> Array:
+        before, after = _log_survival(jnp.stack([dwell - 1, dwell]), mean, scale, df)
+        return _log_difference(before, after)
+
+    def table(self, length: int, **params: Array) -> tuple[Array, Array]:
+        survival = _log_survival(np.arange(length + 1.0), **params)
+        return _log_difference(survival[:-1], survival[1:]), survival
+
+
+def _log_difference(larger: Array, smaller: Array) -> Array:
+    return larger + jnp.log(jnp.maximum(-jnp.expm1(smaller - larger), 1e-150))
+
+
+def _log_survival(dwell: Array, mean: Array, scale: Array, df: Array) -> Array:
+    """log P(D > dwell). Inside, lengths are in medians."""
+    width = scale * jnp.sqrt(df)
+    last = jnp.arcsinh(np.log(_TAIL_START) / width)
+    log_tail = _log_beyond(last, df)
+    hazard = jnp.exp(_log_density(last, df) - log_tail) / (_TAIL_START * width * jnp.cosh(last))
+
+    far = _end(jnp.zeros(()), df)
+    arcs, weights = _rule(jnp.array([-far, 0.0]), jnp.array([0.0, jnp.minimum(last, far)]))
+    body = jnp.sum(weights * jnp.exp(width * jnp.sinh(arcs) + _log_density(arcs, df)))
+    mean_length = body + jnp.exp(log_tail) * (_TAIL_START + 1 / hazard)
+
+    length = jnp.maximum(dwell - 0.5, 0.5) * mean_length / _excess(mean)
+    arc = jnp.arcsinh(jnp.log(jnp.minimum(length, _TAIL_START)) / width)
+    lesser = _log_beyond(jnp.where(arc > 0, arc, -arc), df)
+    logs = jnp.where(arc > 0, lesser, jnp.log1p(-jnp.exp(lesser)))
+    return jnp.where(dwell > 0, logs - hazard * jnp.maximum(length - _TAIL_START, 0.0), 0.0)
+
+
+def _log_density(arc: Array, df: Array) -> Array:
+    return log_rising(df / 2, 0.5) - np.log(np.pi) / 2 - df / 2 * jnp.log1p(jnp.sinh(arc) ** 2)
+
+
+def _log_beyond(arc: Array, df: Array) -> Array:
+    """The log of the mass above an `arc` that is not negative."""
+    arcs, weights = _rule(arc, _end(arc, df))
+    return logsumexp(_log_density(arcs, df) + jnp.log(weights), axis=-1)
+
+
+def _end(arc: Array, df: Array) -> Array:
+    return jnp.arcsinh(jnp.sqrt(jnp.expm1(jnp.log1p(jnp.sinh(arc) ** 2) + 2 * _DEPTH / df)))
+
+
+def _rule(low: Array, high: Array) -> tuple[Array, Array]:
+    """The points and weights of each integral, on a new last axis."""
+    half = (high - low)[..., None] / 2
+    return low[..., None] + half * (1 + _NODES), half * _WEIGHTS
