@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from ._runtime import _forks  # noqa: F401  (it must be watching before the user forks)
+
 if TYPE_CHECKING:
     from . import datasets, exceptions, families, likelihood, metrics, model_selection
     from ._data._periodicity import estimate_frequency

@@ -15,6 +15,7 @@ from jax.stages import Compiled, Lowered
 
 from . import _cache, _fingerprint
 from ._device import device
+from ._settings import our_settings
 from ._shared import opened
 
 # The programs are hundreds of tiny operations around the kernel. These options halve the time to
@@ -55,7 +56,7 @@ def compiled(function: Callable, static: tuple, *examples: Any) -> Callable:
         slot = _slot(recipe)
     with slot.lock:
         if slot.program is None:
-            with jax.enable_x64(True), jax.default_device(where):
+            with our_settings(), jax.default_device(where):
                 slot.program = _load_or_compile(recipe, examples)
     return functools.partial(_run, slot.program)
 

@@ -1,27 +1,26 @@
 """The device on which our programs run."""
 
 import functools
-import os
 
 import jax
+
+from ._forks import inherits_jax
 
 
 def device() -> jax.Device:
     """Where the estimators run: on the CPU, unless JAX was told to start without it."""
-    process, found = _start()
-    if process != os.getpid():
+    if inherits_jax():
         raise RuntimeError(
-            "skhsmm cannot run in a process that was forked after its parent had used it, because "
-            "JAX's threads do not survive a fork. Start workers with "
+            "skhsmm cannot run in a process that was forked after its parent had used JAX, whose "
+            "threads do not survive a fork. Start workers with "
             "multiprocessing.get_context('spawn'), or use joblib's default back end."
         )
-    return found
+    return _first_device()
 
 
 @functools.cache
-def _start() -> tuple[int, jax.Device]:
-    """The process in which we started JAX, and our device there."""
+def _first_device() -> jax.Device:
     try:
-        return os.getpid(), jax.local_devices(backend="cpu")[0]
+        return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
-        return os.getpid(), jax.local_devices()[0]
+        return jax.local_devices()[0]

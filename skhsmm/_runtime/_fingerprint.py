@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import importlib.metadata
-import inspect
 import os
 import platform
 import sys
@@ -17,14 +16,11 @@ import jaxlib
 import numpy as np
 import scipy
 
+from ._definitions import PLAIN, Foreign, definitions, is_ours
+
 _PACKAGE = Path(__file__).parents[1]
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
 # The lines of /proc/cpuinfo that say which instructions there are, on x86 and on Arm.
 _CPU_FIELDS = ("model name", "flags", "CPU implementer", "CPU part", "Features")
-
-
-class _Foreign(Exception):
-    """What this object does cannot be told from our sources."""
 
 
 def of_recipe(recipe: object) -> str | None:
@@ -34,9 +30,11 @@ def of_recipe(recipe: object) -> str | None:
     """
     if not _IMPORTED_SOURCES or _sources() != _IMPORTED_SOURCES:
         return None  # we cannot know which version of a module is running
+    modules: set[str] = set()
     try:
-        return _key(repr(_describe(recipe)))
-    except (_Foreign, RecursionError):
+        description = _describe(recipe, modules)
+        return _key(repr((description, definitions(modules))))
+    except (Foreign, RecursionError):
         return None
 
 
@@ -48,8 +46,8 @@ def of_lowered(lowered: jax.stages.Lowered) -> str | None:
         constants = [np.asarray(constant) for constant in lowered._lowering.const_args]
         used = sorted(lowered._lowering.compile_args["kept_var_idx"])
         signature = lowered.args_info, used, lowered.out_tree
-        return _key(f"{lowered.as_text()} {signature} {_describe(constants)}")
-    except (AttributeError, KeyError, TypeError, _Foreign):
+        return _key(f"{lowered.as_text()} {signature} {_describe(constants, set())}")
+    except (AttributeError, KeyError, TypeError, Foreign):
         return None
 
 
@@ -59,23 +57,26 @@ def _key(program: str) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _describe(value: object) -> object:
-    """A nest of plain values whose ``repr`` tells `value` from all that act differently."""
+def _describe(value: object, modules: set[str]) -> object:
+    """A nest of plain values whose ``repr`` tells `value` from all that act differently.
+
+    The modules of its classes and functions are added to `modules`.
+    """
     kind = type(value)
-    if kind in _PLAIN:
+    if kind in PLAIN:
         return value
     if isinstance(value, np.dtype):
         return "dtype", repr(value)
     if kind is np.ndarray or isinstance(value, np.generic):
         array = np.asarray(value)
         if array.dtype.hasobject:
-            raise _Foreign
+            raise Foreign
         return kind.__name__, repr(array.dtype), array.shape, array.tobytes()
     if isinstance(value, jax.tree_util.PyTreeDef):
-        return "tree", _describe(value.node_data()), _describe(value.children())
+        return "tree", _describe(value.node_data(), modules), _describe(value.children(), modules)
     if isinstance(value, type | FunctionType):
-        return "code", _name(value)
-    return _name(kind), [_describe(part) for part in _parts(value)]
+        return "code", _name(value, modules)
+    return _name(kind, modules), [_describe(part, modules) for part in _parts(value)]
 
 
 def _parts(value: object) -> list:
@@ -86,7 +87,7 @@ def _parts(value: object) -> list:
     if dataclasses.is_dataclass(value):
         attributes |= {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
     elif not hasattr(value, "__dict__") or getattr(value, "__slots__", None):
-        raise _Foreign
+        raise Foreign
     # A cached property follows from the rest, and is there or not depending on what ran before.
     return [
         (name, attribute)
@@ -95,24 +96,17 @@ def _parts(value: object) -> list:
     ]
 
 
-def _name(code: type | FunctionType) -> str:
+def _name(code: type | FunctionType, modules: set[str]) -> str:
     """The name of a built-in container, or of a class or function that our sources define."""
     if code in (tuple, list, dict, type(None)):
         return code.__name__
     defined = sys.modules.get(code.__module__)
     for name in code.__qualname__.split("."):
         defined = getattr(defined, name, None)
-    if not _is_ours(code) or defined is not code:
-        raise _Foreign  # the latter is a closure, or was replaced
-    if isinstance(code, type):
-        for name, method in inspect.getmembers_static(code, inspect.isfunction):
-            if not name.startswith("_") and not _is_ours(method):
-                raise _Foreign  # it was patched
+    if not is_ours(str(code.__module__)) or defined is not code:
+        raise Foreign  # the latter is a closure, or was replaced
+    modules.add(code.__module__)
     return f"{code.__module__}.{code.__qualname__}"
-
-
-def _is_ours(code: type | FunctionType) -> bool:
-    return str(code.__module__).partition(".")[0] == _PACKAGE.name
 
 
 def _sources() -> list[bytes]:

@@ -12,17 +12,27 @@ from joblib.parallel import get_active_backend
 T = TypeVar("T")
 
 
-def count_threads(n_jobs: Any) -> int:
-    """`n_jobs` as in scikit-learn, except that None means this process's share of the cores."""
+def count_threads(n_jobs: object) -> int:
+    """`n_jobs` as in scikit-learn, except that None means this process's share of the cores.
+
+    An ``n_jobs`` in ``joblib.parallel_config`` limits that share.
+    """
     if n_jobs is None:
-        # joblib and Dask tell each worker process its share in this variable.
-        share = os.environ.get("OMP_NUM_THREADS", "")
-        if share.isdigit() and int(share) > 0:
-            return min(int(share), cpu_count())
-        return 1 if get_active_backend()[0].nesting_level else cpu_count()
+        # Under a preference for threads, joblib would report 1 job whatever the user has asked for.
+        backend, configured = get_active_backend(prefer=None, require=None)
+        share = _share_of_cores(is_worker=bool(backend.nesting_level))
+        return share if configured is None else min(share, count_threads(configured))
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be None or a whole number other than 0, got {n_jobs!r}.")
     return int(n_jobs) if int(n_jobs) > 0 else max(1, cpu_count() + 1 + int(n_jobs))
+
+
+def _share_of_cores(is_worker: bool) -> int:
+    # joblib and Dask tell each worker process its share in this variable.
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    if share.isdigit() and int(share) > 0:
+        return min(int(share), cpu_count())
+    return 1 if is_worker else cpu_count()
 
 
 def side_by_side(function: Callable[[Any], T], items: Sequence, n_threads: int) -> list[T]:

@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skhsmm import families
 from skhsmm._runtime import _cache, _compile, _fingerprint
+from skhsmm.likelihood import _sweep
 from skhsmm.likelihood._chain import Chain
 from skhsmm.likelihood._sweep import scale_gradient
 
@@ -218,12 +219,41 @@ def test_keys_tell_recipes_apart_and_are_stable():
         lambda patch: patch.setattr(_fingerprint, "_versions", lambda: ["another"]),
         lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
         lambda patch: patch.setattr(families.GaussianEmission, "log_density", Scaled.log_density),
+        lambda patch: patch.setattr(families.GaussianEmission, "link", "log"),
     ],
 )
 def test_keys_follow_the_surroundings(monkeypatch, change):
     before = _fingerprint.of_recipe(families.GaussianEmission())
     change(monkeypatch)
     assert _fingerprint.of_recipe(families.GaussianEmission()) != before
+
+
+@pytest.mark.parametrize("dress", [lambda f: f, staticmethod, jax.jit, functools.partial])
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [(families.GaussianEmission, "log_density"), (_sweep, "sweep"), (families.laws, "_softplus")],
+)
+def test_code_that_is_patched_in_under_our_names_is_not_taken_for_ours(
+    monkeypatch, owner, name, dress
+):
+    recipe = families.GaussianEmission(), scale_gradient
+    assert _fingerprint.of_recipe(recipe) is not None
+    impostor = functools.wraps(getattr(owner, name))(lambda *arguments: 0.0)
+    monkeypatch.setattr(owner, name, dress(impostor))
+    assert _fingerprint.of_recipe(recipe) is None
+
+
+def test_a_patched_method_leaves_no_program_for_later(monkeypatch):
+    def run():
+        family = families.GaussianEmission()
+        return _compile.run(type(family).log_density, (family,), VALUES, VALUES, np.ones(2))
+
+    original = families.GaussianEmission.log_density
+    with monkeypatch.context() as patch:
+        doubled = functools.wraps(original)(lambda *arguments: 2 * original(*arguments))
+        patch.setattr(families.GaussianEmission, "log_density", doubled)
+        assert_allclose(run(), -np.log(2 * np.pi))
+    assert_allclose(run(), -np.log(2 * np.pi) / 2)
 
 
 def test_keys_follow_jaxs_settings_and_our_sources(tmp_path, monkeypatch):

@@ -1,0 +1,81 @@
+"""Fits under the user's own settings of JAX and joblib, and in the user's own processes."""
+
+import subprocess
+import sys
+
+import jax
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from skhsmm import ApproxHSMM
+from skhsmm._runtime import _compile, _threads
+
+X = np.random.default_rng(0).normal(np.arange(200) // 20 % 2 * 5)[:, None]
+
+
+def test_strict_promotion_changes_no_result(monkeypatch):
+    def results():
+        model = ApproxHSMM(2, dwell="geometric", inference="importance", n_init=1, n_jobs=1)
+        model.set_params(random_state=0).fit(X)
+        return model.score(X), model.predict(X).sum(), model.forecast(2)["mean"].sum()
+
+    with monkeypatch.context() as patch:
+        patch.setenv("SKHSMM_CACHE_DIR", "")
+        _compile._slot.cache_clear()  # so that the programs are traced under these settings
+        with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+            strict = results()
+            assert jax.config.jax_numpy_rank_promotion == "raise"
+    assert_allclose(strict, results(), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("config", "n_jobs", "expected"),
+    [
+        ({}, None, 8),
+        ({"prefer": "threads"}, None, 8),
+        ({"n_jobs": 1}, None, 1),
+        ({"n_jobs": -2}, None, 7),
+        ({"n_jobs": 100}, None, 8),
+        ({"n_jobs": 1}, 3, 3),
+    ],
+)
+def test_joblibs_configuration_limits_the_default_threads(monkeypatch, config, n_jobs, expected):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(_threads, "cpu_count", lambda: 8)
+    with joblib.parallel_config(**config):
+        assert _threads.count_threads(n_jobs) == expected
+
+
+FORKS = """
+import multiprocessing, warnings
+import jax
+import skhsmm
+warnings.filterwarnings("ignore", ".*fork")
+
+def in_child(function):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            print(pool.apply_async(function).get(timeout=100))
+        except RuntimeError as error:
+            print(error)
+
+def platform():
+    from skhsmm._runtime._device import device
+    return device().platform
+
+def fit():
+    return skhsmm.EMApproxHSMM(2, dwell="geometric").fit([[t // 10 + t / 99] for t in range(20)])
+
+in_child(platform)
+jax.jit(lambda x: x + 1)(1.0)
+in_child(fit)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork safely at all")
+def test_a_fork_is_refused_once_the_parent_has_run_jax_itself():
+    before, after = subprocess.check_output([sys.executable, "-c", FORKS], text=True).splitlines()
+    assert before == "cpu"
+    assert "spawn" in after
