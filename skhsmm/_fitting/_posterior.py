@@ -59,6 +59,18 @@ class Posterior:
     def statistics(self) -> dict[str, np.ndarray]:
         return self._pooled([mode.statistics for mode in self.modes])
 
+    def as_one_chain(self) -> Params:
+        """Resampled draws, of shape (1, draw, ...), with the copies of each point in a row.
+
+        A measure of autocorrelation then sees how few of them are distinct.
+        """
+        flat = {name: np.concatenate(chains) for name, chains in (self.draws or {}).items()}
+        table = np.hstack([draws.reshape(len(draws), -1) for draws in flat.values()])
+        points = np.unique(np.nan_to_num(table), axis=0, return_inverse=True)[1].ravel()
+        turns = np.random.default_rng(0).permutation(len(points))
+        order = np.argsort(turns[points])
+        return {name: draws[None, order] for name, draws in flat.items()}
+
     def thinned(self, count: int) -> Params:
         """At most `count` draws on one axis, spread evenly through each mode's chains."""
         parts = [{n: np.concatenate(v) for n, v in (m.draws or {}).items()} for m in self.modes]

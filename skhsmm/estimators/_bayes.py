@@ -150,7 +150,8 @@ class ApproxHSMM(BaseHSMM):
         The method that gave the draws.
     converged_ : bool
         False, with a warning, if R-hat is above 1.05, an effective sample size is under 100, over
-        1% of draws diverge, warm-up had under 20 draws, or Pareto k is above 0.7.
+        1% of draws diverge, warm-up had under 20 draws, or Pareto k is above 0.7 (or above
+        1 - 1 / log10(n), if that is less, for n weighted points).
     covariate_origins_ : dict
         Where each covariate has no effect: 0, or its mean if 0 is far outside its range.
     lag_origins_ : ndarray
@@ -402,20 +403,29 @@ class ApproxHSMM(BaseHSMM):
         -------
         DataTree, or InferenceData before ArviZ 1.0
             The group ``posterior``, with named dimensions, and any statistics of the sampler as
-            ``sample_stats``.
+            ``sample_stats``. Importance sampling has no chains, so its draws come as one, without
+            an R-hat, and ``posterior.attrs`` holds their ``pareto_k`` and ``min_ess``.
         """
         model = self._model
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: install the extra, skhsmm[arviz].") from error
-        groups = {"posterior": model.posterior.draws, "sample_stats": model.posterior.statistics}
+        posterior = model.posterior
+        draws = posterior.draws if posterior.has_chains else posterior.as_one_chain()
+        groups = {"posterior": draws, "sample_stats": posterior.statistics}
         groups = {name: group for name, group in groups.items() if group}
         dims = {name: list(one.dims) for name, one in model.spec.unordered.items()}
-        coords = {dim: list(own) for dim, own in _summary.axis_labels(model).items() if own}
+        coords = {dim: list(names) for dim, names in _summary.axis_labels(model).items() if names}
         if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, coords=coords, dims=dims)
-        return arviz.from_dict(groups, coords=coords, dims=dims)
+            data = arviz.from_dict(**groups, coords=coords, dims=dims)
+        else:
+            data = arviz.from_dict(groups, coords=coords, dims=dims)
+        data["posterior"].attrs.update(posterior.diagnostics, inference=posterior.method)
+        if posterior.problems and not posterior.has_chains:
+            problems = "; ".join(posterior.problems)
+            warn(f"ArviZ cannot tell that these draws are poor: {problems}.", ConvergenceWarning)
+        return data
 
 
 def _checked_evidence(posterior: Posterior) -> Evidence:

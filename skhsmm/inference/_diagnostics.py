@@ -14,6 +14,7 @@ from scipy.stats import rankdata
 _MIN_DRAWS = 4  # each half of a chain needs two draws to have a variance
 _TAILS = (0.05, 0.95)  # the ends of a 90% interval
 _MIN_TAIL = 5  # fewer weights say nothing of a tail's shape
+_MAX_K = 0.7  # above it, Vehtari et al. find that no practical sample is large enough
 _PRIOR_K = 0.5  # Vehtari et al. steady the estimate of k by shrinking it to this value,
 _PRIOR_COUNT = 10  # as if so many more weights had shown it
 
@@ -119,6 +120,11 @@ def pareto_k(log_weights: np.ndarray) -> float:
     if count < _MIN_TAIL:
         return np.inf
     return (count * _pareto_shape(excesses) + _PRIOR_COUNT * _PRIOR_K) / (count + _PRIOR_COUNT)
+
+
+def pareto_k_limit(count: int) -> float:
+    """The highest k at which so many weights can be trusted."""
+    return min(1 - 1 / float(np.log10(count)), _MAX_K)
 
 
 def _pareto_shape(excesses: np.ndarray) -> float:

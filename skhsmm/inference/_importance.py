@@ -5,11 +5,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ._diagnostics import pareto_k
+from ._diagnostics import pareto_k, pareto_k_limit
 from ._evidence import Evidence, LogDensity
 from ._proposals import DEGREES, Elliptical, Proposal, Skewed
 
-MAX_PARETO_K = 0.7  # above it, Vehtari et al. find that no practical sample is large enough
 MAX_ERROR = 0.1  # that of about 100 effective draws, the fewest that chains may have
 
 _MIN_PILOT = 400  # enough to tell a good proposal from a poor one
@@ -61,7 +60,7 @@ class Weighted(NamedTuple):
         return float(1 / (self.weights() ** 2).sum())
 
     def pareto_k(self) -> float:
-        """The shape of the weights' upper tail. Above 0.7, their averages cannot be trusted."""
+        """The shape of the weights' upper tail. If it is high, their averages cannot be trusted."""
         return pareto_k(self.log_weights)
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -75,10 +74,10 @@ class Weighted(NamedTuple):
             return Evidence(-np.inf, np.inf, False, "importance", "every point had zero density")
         value = float(logsumexp(self.log_weights) - np.log(len(self.points)))
         error = float(np.exp(self.log_weights - value).std() / np.sqrt(len(self.points)))
-        k = self.pareto_k()
+        k, limit = self.pareto_k(), pareto_k_limit(len(self.points))
         problem = ""
-        if not k <= MAX_PARETO_K:
-            problem = f"the importance weights have Pareto k = {k:.2f}, above {MAX_PARETO_K}"
+        if not k <= limit:
+            problem = f"the importance weights have Pareto k = {k:.2f}, above {limit:.2f}"
         elif error > MAX_ERROR:
             problem = f"the importance weights leave an error of {error:.2f}, above {MAX_ERROR}"
         return Evidence(value, error, not problem, "importance", problem)

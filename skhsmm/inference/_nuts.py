@@ -39,13 +39,14 @@ class Trace(NamedTuple):
 
     def statistics(self) -> dict[str, np.ndarray]:
         """Under ArviZ's names."""
+        depth = np.log2(self.n_steps).astype(int) + 1  # the last doubling can end early
         return {
             "lp": self.log_density,
             "step_size": np.exp(self.log_step),
             "diverging": self.diverging,
             "n_steps": self.n_steps,
-            "tree_depth": np.log2(self.n_steps).astype(int) + 1,
-            "reached_max_treedepth": self.n_steps == 2**MAX_TREE_DEPTH - 1,
+            "tree_depth": depth,
+            "reached_max_treedepth": depth == MAX_TREE_DEPTH,
             "acceptance_rate": self.acceptance_rate,
             "energy": self.energy,
         }

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 from skhsmm.inference._diagnostics import mixing, pareto_k
+from skhsmm.inference._importance import Weighted
+from skhsmm.inference._nuts import MAX_TREE_DEPTH, Trace
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # ArviZ announces its next version on import
@@ -106,3 +108,19 @@ def test_pareto_k_equals_arviz(count):
 
 def test_pareto_k_of_no_weight_is_infinite():
     assert pareto_k(np.full(100, -np.inf)) == np.inf
+
+
+@pytest.mark.parametrize(("count", "trusted"), [(400, False), (4000, True)])
+def test_a_pareto_k_of_two_thirds_needs_many_draws(count, trusted):
+    """ArviZ's limit is min(1 - 1 / log10(count), 0.7): 0.62 for 400 draws."""
+    weights = 10 + stats.genpareto(0.68).ppf((np.arange(count) + 0.5) / count)
+    weighted = Weighted(np.zeros((count, 1)), np.log(weights))
+    assert 0.62 < weighted.pareto_k() < 0.7
+    assert weighted.evidence().converged == trusted
+
+
+def test_a_tree_of_the_greatest_depth_counts_although_it_is_not_full():
+    full = 2**MAX_TREE_DEPTH - 1
+    zeros = np.zeros(4)
+    trace = Trace(zeros, zeros, zeros, zeros, n_steps=np.array([1, full // 2, full // 2 + 1, full]))
+    assert trace.statistics()["reached_max_treedepth"].tolist() == [False, False, True, True]
