@@ -14,6 +14,7 @@ from .._limits import check_cells
 from ._each import as_itself, each_subject, in_input_order, map_subjects
 from ._filter import Filter
 from ._model import FittedModel
+from ._paths import posterior_paths
 from ._predictive import pseudo_residuals
 from ._stepping import log_sum
 
@@ -39,7 +40,7 @@ def _drawn_paths(
 ) -> np.ndarray:
     rows, grid = model.encode(frame)
     check_cells("These paths", count * len(rows), "Ask for fewer paths.")
-    paths = model.thinned(count).drawn_paths(rows, count, rng)
+    paths = posterior_paths(model.thinned(count), rows, count, rng)
     return paths[:, decided_by(rows, grid)[grid.places]]
 
 

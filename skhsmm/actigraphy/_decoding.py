@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import ApproxHSMM
-from ._backward import sample_paths
+from .._prediction._paths import posterior_paths
 from ._hsmm import NAP, NIGHT, OFF, public
 from ._paths import refine
 from ._periods import find_periods
@@ -80,6 +80,15 @@ def smooth(
     if least is not None:
         worn.loc[long_runs(proba[:, OFF] > 0.5, least / stepped.step)] = np.nan
     return worn, public(proba)
+
+
+def sample_paths(
+    hsmm: ApproxHSMM, X: pd.DataFrame, n_paths: int, rng: np.random.Generator
+) -> np.ndarray:
+    """As ``sample_states`` but at the posterior mean, so that one filter serves all the paths."""
+    model = hsmm._model
+    rows, _ = model.encode(model.read(X, None))
+    return posterior_paths(model.point, rows, n_paths, rng)
 
 
 def decode(

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._blend import Blend
+
 Array = Any
 """A JAX or NumPy array, or a tracer of one."""
 
@@ -22,12 +24,13 @@ class Chain(NamedTuple):
     shifts: Array  # (K, T) added to a state's logits at each row, or (K, 0)
     log_transitions: Array  # (1, K, K) or (T, K, K)
     log_initial: Array  # (K, W)
+    blend: Blend | None = None  # gives each row its own logits, before the shifts
 
     def from_linear(self) -> "Chain":
         """The proper chain for one that holds probabilities in place of logits and logarithms."""
-        hazards, shifts, transitions, initial = self
+        hazards, shifts, transitions, initial, blend = self
         logits = jnp.log(hazards) - jnp.log1p(-hazards)
-        return Chain(logits, shifts, jnp.log(transitions), jnp.log(initial))
+        return Chain(logits, shifts, jnp.log(transitions), jnp.log(initial), blend)
 
 
 class Layout(NamedTuple):
@@ -53,6 +56,7 @@ class Sweep(NamedTuple):
     d_shifts: Array
     d_transitions: Array
     d_initial: Array
+    d_blend: Blend | None
     # The rest have no columns unless the sweep is asked to filter.
     log_predicted: Array  # (K, T) log P(state | earlier rows)
     held_out: Array  # (K, T) P(state | all other rows)
@@ -60,12 +64,16 @@ class Sweep(NamedTuple):
 
     @property
     def d_chain(self) -> Chain:
-        return Chain(self.d_logits, self.d_shifts, self.d_transitions, self.d_initial)
+        return Chain(self.d_logits, self.d_shifts, self.d_transitions, self.d_initial, self.d_blend)
 
 
 def sweep_shapes(log_emissions: Array, chain: Chain, filters: bool) -> Sweep:
     """Shape and type of each field of the sweep of these arrays."""
     by_row, table, absent = log_emissions.shape, chain.logits.shape, (len(log_emissions), 0)
-    shapes = [(), by_row, *(part.shape for part in chain)]
-    shapes += [by_row, by_row, table] if filters else [absent] * 3
-    return Sweep(*(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes))
+    filtered = [by_row, by_row, table] if filters else [absent] * 3
+    d_chain = jax.tree.map(lambda part: _floats(part.shape), chain)
+    return Sweep(_floats(()), _floats(by_row), *d_chain, *map(_floats, filtered))
+
+
+def _floats(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, np.float64)

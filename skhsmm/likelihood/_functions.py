@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime._settings import our_settings
 from ._chain import Array, Chain, Layout
 from ._native import resolve_backend
 from ._start import STARTS, log_start
@@ -232,7 +233,7 @@ def initial_distribution(
     if kind not in STARTS:
         raise ValueError(f"kind must be one of {STARTS}, got {kind!r}.")
     sizes = _sizes(thresholds)
-    with jax.enable_x64(True):
+    with our_settings():
         hazards = _checked("hazards", hazards, (sum(sizes),))
         transitions = _checked("transitions", transitions, (len(sizes),) * 2)
         return _initial(hazards, transitions, sizes, kind)
@@ -259,7 +260,7 @@ def _call(function: Callable, model: _Model, thresholds: Sequence[int], *options
     sizes = _sizes(thresholds)
     T, K, A = len(model.log_emissions), len(sizes), sum(sizes)
     shapes: list[list[tuple]] = [[(T, K)], [(A,)], [(K, K), (T, K, K)], [(A,)], [(T, K)]]
-    with jax.enable_x64(True):
+    with our_settings():
         arrays = (
             None if value is None else _checked(name, value, *allowed)
             for name, value, allowed in zip(model._fields, model, shapes, strict=True)
@@ -313,7 +314,7 @@ def _value_and_gradient(model: _Model, sizes: tuple[int, ...], backend: str) -> 
 
 def _forward_rule(model: _Model, sizes: tuple[int, ...], backend: str) -> tuple[Array, tuple]:
     # JAX may call this rule later, outside the scope in which the function was called.
-    with jax.enable_x64(True):
+    with our_settings():
         return _value_and_gradient(model, sizes, backend)
 
 
@@ -338,12 +339,12 @@ def _start(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3))
 def _initial(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str) -> Array:
     """`_start`, whose derivative JAX would otherwise take outside the float64 scope."""
-    with jax.enable_x64(True):
+    with our_settings():
         return _start(hazards, transitions, sizes, kind)
 
 
 def _initial_backward(sizes: tuple[int, ...], kind: str, given: tuple, cotangent: Array) -> tuple:
-    with jax.enable_x64(True):
+    with our_settings():
         return jax.vjp(lambda *arrays: _start(*arrays, sizes, kind), *given)[1](cotangent)
 
 

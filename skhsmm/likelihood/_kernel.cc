@@ -21,6 +21,8 @@ constexpr int32_t kLongState = 512;
 // Ages per state, on average. Wide packs and convolutions both pay only in long loops.
 constexpr int64_t kAgesForEightLanes = 32, kAgesForRenewal = 96;
 
+constexpr int64_t kFewestKnots = 5;  // of a blend
+
 int64_t mean_ages(const Problem& p) {
   return std::accumulate(p.thresholds, p.thresholds + p.states, int64_t{0}) / p.states;
 }
@@ -38,9 +40,12 @@ struct AnyCpu {
 
 template <class Cpu, class Lanes>
 bool solve(const Problem& p) {
+  if (p.knots && p.shifts) return Cpu::template run<Recursion<Lanes, true, 0, false, true>>(p);
+  if (p.knots) return Cpu::template run<Recursion<Lanes, false, 0, false, true>>(p);
   if (p.shifts) return Cpu::template run<Recursion<Lanes, true>>(p);
   if constexpr (Lanes::kCount > 1) {
-    const bool renews = mean_ages(p) >= kAgesForRenewal && !p.varying_transitions && !p.log_last;
+    const bool needs_masses = p.log_last || p.n_paths;
+    const bool renews = mean_ages(p) >= kAgesForRenewal && !p.varying_transitions && !needs_masses;
     if (renews && Cpu::template run<Renewal<Lanes>>(p)) return true;
     if (longest(p) >= kLongState) return Cpu::template run<Recursion<Lanes, false, 0, true>>(p);
   }
@@ -50,7 +55,7 @@ bool solve(const Problem& p) {
 template <class Cpu, class Lanes>
 bool solve_scaled(const Problem& p) {
   using One = OneLane<double>;
-  if (p.shifts || longest(p) > 1) return solve<Cpu, Lanes>(p);
+  if (p.shifts || p.knots || longest(p) > 1) return solve<Cpu, Lanes>(p);
   if (p.states == 2) return Cpu::template run<Recursion<One, false, 2>>(p);
   if (p.states == 3) return Cpu::template run<Recursion<One, false, 3>>(p);
   if (p.states == 4) return Cpu::template run<Recursion<One, false, 4>>(p);
@@ -107,16 +112,20 @@ double* optional(const Matrix& buffer) {
 }
 
 ffi::Error sweep(Matrix log_emissions, Matrix logits, Matrix shifts, Stack log_transitions,
-                 Matrix log_initial, ffi::BufferR1<ffi::S32> thresholds,
-                 ffi::BufferR1<ffi::PRED> starts, ffi::BufferR0<ffi::S32> n_rows, bool linear,
+                 Matrix log_initial, Stack tables, Matrix positions,
+                 ffi::BufferR1<ffi::S32> thresholds, ffi::BufferR1<ffi::PRED> starts,
+                 ffi::BufferR0<ffi::S32> n_rows, Matrix uniforms, bool linear,
                  bool time_first, int64_t max_lanes, ffi::ResultBufferR0<ffi::F64> value,
                  ffi::Result<Matrix> smoothed, ffi::Result<Matrix> d_logits,
                  ffi::Result<Matrix> d_shifts, ffi::Result<Stack> d_transitions,
-                 ffi::Result<Matrix> d_initial, ffi::Result<Matrix> log_predicted,
-                 ffi::Result<Matrix> held_out, ffi::Result<Matrix> log_last) {
+                 ffi::Result<Matrix> d_initial, ffi::Result<Stack> d_tables,
+                 ffi::Result<Matrix> d_positions, ffi::Result<Matrix> log_predicted,
+                 ffi::Result<Matrix> held_out, ffi::Result<Matrix> log_last,
+                 ffi::ResultBufferR2<ffi::S8> paths) {
   const int64_t K = log_emissions.dimensions()[time_first];
   const int64_t T = log_emissions.dimensions()[!time_first];
   const int64_t W = logits.dimensions()[1], R = log_transitions.dimensions()[0];
+  const int64_t G = tables.dimensions()[1], N = uniforms.dimensions()[1];
   const int64_t rows = *n_rows.typed_data();
   const auto fits = [K](const Matrix& buffer, int64_t columns, bool wanted = true) {
     return has_shape(buffer, {K, wanted ? columns : 0});
@@ -129,7 +138,10 @@ ffi::Error sweep(Matrix log_emissions, Matrix logits, Matrix shifts, Stack log_t
         fits(*d_logits, W) && fits(log_initial, W) && fits(*d_initial, W) &&
         fits(shifts, T, shifted) && fits(*d_shifts, T, shifted) &&
         fits(*log_predicted, T, filtered) && fits(*held_out, T, filtered) &&
-        fits(*log_last, W, filtered)))
+        fits(*log_last, W, filtered) && (G == 0 || G >= kFewestKnots) &&
+        has_shape(tables, {K, G, W}) && has_shape(*d_tables, {K, G, W}) &&
+        fits(positions, T, G) && fits(*d_positions, T, G) && (N == 0 || K <= INT8_MAX) &&
+        has_shape(uniforms, {T, N}) && has_shape(*paths, {T, N})))
     return ffi::Error::InvalidArgument("skhsmm: the shapes of the arrays do not match");
   const int32_t* a = thresholds.typed_data();
   if (rows < 0 || rows > T || std::any_of(a, a + K, [W](int32_t x) { return x < 1 || x > W; }))
@@ -142,13 +154,15 @@ ffi::Error sweep(Matrix log_emissions, Matrix logits, Matrix shifts, Stack log_t
                         d_logits->typed_data(),
                         d_transitions->typed_data(), d_initial->typed_data(),
                         optional(*d_shifts), optional(*log_predicted), optional(*held_out),
-                        optional(*log_last)};
+                        optional(*log_last), G, tables.typed_data(), positions.typed_data(),
+                        d_tables->typed_data(), d_positions->typed_data(), N,
+                        uniforms.typed_data(), paths->typed_data()};
   const auto clear = [](auto&... results) {
     (std::fill_n(results->typed_data(), results->element_count(), 0.), ...);
   };
   const auto clear_results = [&] {
-    clear(value, smoothed, d_logits, d_shifts, d_transitions, d_initial, log_predicted, held_out,
-          log_last);
+    clear(value, smoothed, d_logits, d_shifts, d_transitions, d_initial, d_tables, d_positions,
+          log_predicted, held_out, log_last, paths);
   };
   try {
     clear_results();
@@ -168,9 +182,12 @@ XLA_FFI_DEFINE_HANDLER(kSweep, sweep,
                            .Arg<Matrix>()
                            .Arg<Stack>()
                            .Arg<Matrix>()
+                           .Arg<Stack>()
+                           .Arg<Matrix>()
                            .Arg<ffi::BufferR1<ffi::S32>>()
                            .Arg<ffi::BufferR1<ffi::PRED>>()
                            .Arg<ffi::BufferR0<ffi::S32>>()
+                           .Arg<Matrix>()
                            .Attr<bool>("linear")
                            .Attr<bool>("time_first")
                            .Attr<int64_t>("max_lanes")
@@ -180,9 +197,12 @@ XLA_FFI_DEFINE_HANDLER(kSweep, sweep,
                            .Ret<Matrix>()
                            .Ret<Stack>()
                            .Ret<Matrix>()
+                           .Ret<Stack>()
                            .Ret<Matrix>()
                            .Ret<Matrix>()
-                           .Ret<Matrix>());
+                           .Ret<Matrix>()
+                           .Ret<Matrix>()
+                           .Ret<ffi::BufferR2<ffi::S8>>());
 
 }  // namespace
 }  // namespace skhsmm

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.nn import log_sigmoid, logsumexp
 
+from ._blend import logits_at
 from ._chain import Array, Chain
 
 _LEAST_LOG = -690.0  # of about 1e-300, which a double still holds in full
@@ -75,6 +76,7 @@ class Moves:
         ages = jnp.arange(1, chain.logits.shape[1] + 1)
         self.tail, self.used = ages == thresholds[:, None], ages <= thresholds[:, None]
         self.leave, self.stay = self._odds(jnp.where(self.used, chain.logits, 0.0))
+        self.blend = chain.blend
         self.shifts = self._odds(chain.shifts) if chain.shifts.size else None
         self.transitions = space.from_log(chain.log_transitions)
         self.initial = self.only(self.used, space.from_log(chain.log_initial))
@@ -87,13 +89,16 @@ class Moves:
 
     def hazards(self, t: Array) -> tuple[Array, Array, Array]:
         """The chances to leave and to stay after row `t`, and their slope by the unshifted ones."""
+        leave, stay = self.leave, self.stay
+        if self.blend is not None:
+            leave, stay = self._odds(logits_at(self.blend.tables, self.blend.positions[:, t]))
         if self.shifts is None:
-            return self.leave, self.stay, self.space.one
+            return leave, stay, self.space.one
         times, over = self.space.times, self.space.over
         yes, no = (side[:, t, None] for side in self.shifts)
-        total = self.space.plus(times(self.leave, yes), times(self.stay, no))
+        total = self.space.plus(times(leave, yes), times(stay, no))
         yes, no = over(yes, total), over(no, total)
-        return times(self.leave, yes), times(self.stay, no), times(yes, no)
+        return times(leave, yes), times(stay, no), times(yes, no)
 
     def destinations(self, t: Array) -> Array:
         return self.transitions[t if len(self.transitions) > 1 else 0]

@@ -11,9 +11,11 @@ import jax
 import numpy as np
 
 from .._runtime._device import device
+from .._runtime._settings import our_settings
 from .._warn import warn
 from ..exceptions import BackendWarning
 from . import _reference
+from ._blend import Blend
 from ._chain import Array, Chain, Layout, Sweep, sweep_shapes
 
 _TARGET = "skhsmm_sweep"
@@ -33,12 +35,24 @@ def sweep(
     log_emissions: Array, chain: Chain, layout: Layout, filters: bool, linear: bool, lanes: int = 8
 ) -> Sweep:
     """One call of the kernel. `lanes` caps the SIMD width, and 0 forces the log-space pass."""
-    kernel = functools.partial(_call, filters=filters, linear=linear, lanes=lanes)
+
+    def kernel(log_emissions: Array, chain: Chain, layout: Layout) -> Sweep:
+        no_paths = np.zeros((len(layout.starts), 0))
+        return _call(log_emissions, chain, layout, no_paths, filters, linear, lanes)[0]
+
     if _default_platform() == "cpu":
         return kernel(log_emissions, chain, layout)
     # This is part of a user's own program, which may well be compiled for their GPU.
     portable = functools.partial(_reference.sweep, filters=filters, linear=linear)
     return jax.lax.platform_dependent(log_emissions, chain, layout, cpu=kernel, default=portable)
+
+
+def drawn_paths(
+    log_emissions: Array, chain: Chain, layout: Layout, uniforms: Array, lanes: int = 8
+) -> tuple[Array, Array]:
+    """As `_paths.drawn_paths`."""
+    found, paths = _call(log_emissions, chain, layout, uniforms, False, False, lanes)
+    return found.value, paths
 
 
 def _default_platform() -> str:
@@ -47,16 +61,29 @@ def _default_platform() -> str:
 
 
 def _call(
-    log_emissions: Array, chain: Chain, layout: Layout, filters: bool, linear: bool, lanes: int
-) -> Sweep:
+    log_emissions: Array,
+    chain: Chain,
+    layout: Layout,
+    uniforms: Array,
+    filters: bool,
+    linear: bool,
+    lanes: int,
+) -> tuple[Sweep, Array]:
     # Linear sweeps serve the public functions. Turning their (T, K) arrays back saves two copies.
     given = log_emissions.T if linear else log_emissions
-    shapes = sweep_shapes(log_emissions, chain, filters)
+    n_states, width = chain.logits.shape
+    no_blend = Blend(np.zeros((n_states, 0, width)), np.zeros((n_states, 0)))
+    whole_chain = chain._replace(blend=chain.blend or no_blend)
+    shapes = sweep_shapes(log_emissions, whole_chain, filters)
     shapes = shapes._replace(smoothed=shapes.smoothed.update(shape=given.shape))
-    call = jax.ffi.ffi_call(_TARGET, tuple(shapes), vmap_method="sequential")
+    results, structure = jax.tree.flatten((shapes, jax.ShapeDtypeStruct(uniforms.shape, np.int8)))
+    call = jax.ffi.ffi_call(_TARGET, results, vmap_method="sequential")
     options = {"linear": linear, "time_first": linear, "max_lanes": np.int64(lanes)}
-    found = Sweep(*call(given, *chain, *layout, **options))
-    return found._replace(smoothed=found.smoothed.T) if linear else found
+    arrays = jax.tree.leaves((given, whole_chain, layout, uniforms))
+    found, paths = jax.tree.unflatten(structure, call(*arrays, **options))
+    if chain.blend is None:
+        found = found._replace(d_blend=None)
+    return found._replace(smoothed=found.smoothed.T) if linear else found, paths
 
 
 def resolve_backend(backend: str) -> str:
@@ -129,7 +156,7 @@ def _probe() -> float:
     zero = np.zeros((1, 1))
     chain = Chain(zero, zero[:, :0], zero[None], zero)
     layout = Layout(np.ones(1, np.int32), np.ones(1, bool), np.int32(1))
-    with jax.enable_x64(True):
+    with our_settings():
         # Compiled ahead of time, because the first use may come in the middle of a user's trace.
         program = jax.jit(functools.partial(sweep, filters=False, linear=False))
         return float(program.lower(zero - 1, chain, layout).compile()(zero - 1, chain, layout)[0])

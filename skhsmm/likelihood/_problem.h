@@ -39,6 +39,14 @@ struct Problem {
   // Results start as zeros. From `d_shifts` on, they are null when they are not wanted.
   double *value, *smoothed, *d_logits, *d_transitions, *d_initial, *d_shifts;
   double *log_predicted, *held_out, *log_last;
+  // A blend takes the place of `logits`, if it has any knots.
+  int64_t knots = 0;
+  const double *tables = nullptr, *positions = nullptr;
+  double *d_tables = nullptr, *d_positions = nullptr;
+  // Paths of states to draw. Both arrays have the shape (T, paths).
+  int64_t n_paths = 0;
+  const double* uniforms = nullptr;
+  int8_t* paths = nullptr;
 
   bool begins(int64_t t) const { return t == 0 || starts[t]; }
   bool ends(int64_t t) const { return t + 1 == rows || starts[t + 1]; }

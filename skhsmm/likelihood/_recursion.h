@@ -5,32 +5,37 @@
 #include <type_traits>
 #include <vector>
 
-#include "_problem.h"
+#include "_blend.h"
+#include "_paths.h"
 
 namespace skhsmm {
 SKHSMM_BEGIN_INLINE
 
 // kPlain > 0 compiles the plain HMM with that many states, whose loops all unroll.
 // kSkips passes over the ages whose mass has underflowed to 0, which changes no result.
-template <class Lanes, bool kShifted, int kPlain = 0, bool kSkips = false>
+// kBlended takes each row's hazards from a blend of tables.
+template <class Lanes, bool kShifted, int kPlain = 0, bool kSkips = false, bool kBlended = false>
 class Recursion {
   using Scalar = typename Lanes::Scalar;
   using Pack = typename Lanes::Pack;
   using Odds = skhsmm::Odds<Scalar>;
+  using Blend = skhsmm::Blend<Lanes>;
   static constexpr int kLanes = Lanes::kCount;
   static constexpr bool kWide = std::is_same_v<Scalar, Wide>;
   static constexpr double kRescaleBelow = 1e-10, kSmallest = 1e-240, kLargest = 1e240;
   static constexpr int64_t kCachedBytes = 12 << 20;
   static constexpr double kProbe = kWide ? 0 : 1e-30;
+  static_assert(!(kBlended && (kSkips || kPlain)));
 
  public:
-  explicit Recursion(const Problem& problem) : p_(problem) {
+  explicit Recursion(const Problem& problem) : p_(problem), paths_(p_, kLanes) {
     for (int j = 0; j < states(); ++j)
       first_.push_back(first_[j] + (p_.thresholds[j] + kLanes - 1) / kLanes);
     const int64_t row_bytes = (packs() + 2 * state_packs()) * sizeof(Pack);
     block_ = p_.rows * row_bytes <= kCachedBytes
                  ? p_.rows + 1
                  : std::max<int64_t>(std::sqrt(p_.rows), kCachedBytes / 64 / row_bytes);
+    for (int j = 0; kBlended && j < states(); ++j) blends_.emplace_back(p_, j);
     lay_out();
     arena_.reserve();
     lay_out();
@@ -53,6 +58,7 @@ class Recursion {
     for (int64_t b = blocks - 1; b >= 0; --b) {
       if (b < blocks - 1) forward<true>(b);
       if (!backward(b)) return false;
+      if (p_.n_paths) draw_paths(b);
     }
     store_gradients();
     return true;
@@ -104,6 +110,9 @@ class Recursion {
   Odds shift(int j, int64_t t) const {
     return kShifted ? Odds::from_logit(p_.shifts[j * p_.capacity + t]) : Odds{};
   }
+  typename Blend::Row blend(int j, int64_t t) const {
+    return kBlended ? blends_[j].row(t) : typename Blend::Row{};
+  }
   static Hazards shifted(const Pack& leave, const Pack& stay, const Odds& by) {
     if constexpr (!kShifted) return {leave, stay, Pack{} + Scalar(1)};
     const Pack inverse = Scalar(1) / (leave * by.yes + stay * by.no);
@@ -127,6 +136,7 @@ class Recursion {
     arena_.take(exits_, block_ * state_packs());
     arena_.take(peaks_, block_);
     arena_.take(tile_, kTile * states());
+    for (Blend& one : blends_) one.lay_out(arena_);
   }
 
   void load_tables() {
@@ -145,6 +155,7 @@ class Recursion {
       lanes(holds_ + j)[tail] = 1;
       lanes(entry_ + j)[0] = 1;
     }
+    for (Blend& one : blends_) one.load_tables();
     if (p_.rows > 0) load_transitions(0);
   }
 
@@ -206,9 +217,12 @@ class Recursion {
       const Scalar density = densities[j] = densities[j] * scale;
       const Odds by = shift(j, t);
       const int64_t last = oldest(i + 1, j);  // the state's last pack, or an empty one
+      const auto row = blend(j, t);
+      const int64_t youngest = first(j);
       Pack present{}, leaving{}, before{};
       const auto survivors = [&](int64_t v) {
-        const Hazards h = shifted(leave[v], stay[v], by);
+        const Hazards h = kBlended ? shifted(row.leave(v - youngest), row.stay(v - youngest), by)
+                                   : shifted(leave[v], stay[v], by);
         present += mass[v];
         leaving += mass[v] * h.leave;
         return mass[v] * h.stay * density;
@@ -284,19 +298,28 @@ class Recursion {
       const Scalar density = densities[j], exit = after_exit[j];
       const Odds by = shift(j, t);
       const int64_t last = first(j + 1) - 1;
-      Pack weight{}, futures{}, d_shift{};
+      const auto row = blend(j, t);
+      const int64_t youngest = first(j);
+      Pack weight{}, futures{}, d_shift{}, d_position{};
       const auto move_beta = [&](int64_t v, const Pack& future) {
         futures += future;
         beta[v] = future * density + Scalar(kProbe);
       };
       const auto step = [&](int64_t v, const Pack& after_stay) {
-        const Hazards h = shifted(leave[v], stay[v], by);
+        const Pack leaves = kBlended ? row.leave(v - youngest) : leave[v];
+        const Pack stays = kBlended ? row.stay(v - youngest) : stay[v];
+        const Hazards h = shifted(leaves, stays, by);
         // Rows are read backwards and each row forwards, which hardware does not foresee.
         if constexpr (!kPlain) __builtin_prefetch(earlier + v);
         const Pack future = h.future(exit, after_stay);
         const Pack change = mass[v] * (exit - after_stay) * h.slope;
-        d_hazard[v] += change * density;
-        if constexpr (kShifted) d_shift += change * leave[v] * stay[v];
+        if constexpr (kBlended) {
+          d_position += change * row.slope(v - youngest);
+          row.credit(v - youngest, change * density);
+        } else {
+          d_hazard[v] += change * density;
+        }
+        if constexpr (kShifted) d_shift += change * leaves * stays;
         weight += mass[v] * future;
         move_beta(v, future);
       };
@@ -313,8 +336,28 @@ class Recursion {
       p_.smoothed[p_.place(j, t)] = to_double(weights[j] * density);
       if constexpr (kShifted)
         p_.d_shifts[j * p_.capacity + t] = to_double(Lanes::sum(d_shift) * density);
+      if constexpr (kBlended)
+        p_.d_positions[j * p_.capacity + t] = to_double(Lanes::sum(d_position) * density);
     }
     return reach;
+  }
+
+  // Take the paths back through one block of rows, whose masses are in the window.
+  void draw_paths(int64_t b) {
+    const int64_t begin = b * block_, count = std::min(block_, p_.rows - begin);
+    for (int64_t i = count - 1, t = begin + i; i >= 0; --i, --t)
+      paths_.step_back(t, [&](int j, Scalar* leaving, Scalar* staying) {
+        const Odds by = shift(j, t);
+        const auto row = blend(j, t);
+        for (int64_t v = first(j), own = 0; v < first(j + 1); ++v, ++own) {
+          const Hazards h = kBlended ? shifted(row.leave(own), row.stay(own), by)
+                                     : shifted(leave_[v], stay_[v], by);
+          const Pack joint = window_[i * packs() + v] * densities(i)[j];
+          const Pack leaves = joint * h.leave, stays = joint * h.stay;
+          std::memcpy(leaving + own * kLanes, &leaves, sizeof(Pack));
+          std::memcpy(staying + own * kLanes, &stays, sizeof(Pack));
+        }
+      });
   }
 
   void store_transitions(int64_t t) {
@@ -328,6 +371,7 @@ class Recursion {
 
   void store_gradients() {
     if (!p_.varying_transitions) store_transitions(0);
+    for (Blend& one : blends_) one.store_gradients();
     for (int j = 0; j < states(); ++j)
       for (int64_t r = 0, i = j * p_.width; r < p_.thresholds[j]; ++r, ++i) {
         const Scalar variance = cells(leave_, j)[r] * cells(stay_, j)[r];
@@ -362,7 +406,9 @@ class Recursion {
   }
 
   const Problem p_;
+  Paths<Scalar> paths_;
   Arena arena_;
+  std::vector<Blend> blends_;
   std::vector<int64_t> first_{0};  // each state's first pack
   int64_t block_;                  // rows between checkpoints
   int64_t* oldest_;

@@ -1,9 +1,12 @@
 """The forward-backward sweep in pure JAX. Unlike the kernel, it keeps all T x K x W masses."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ._blend import Blend, blended_logits, nearby_knots
 from ._chain import Array, Chain, Layout, Sweep, sweep_shapes
 from ._moves import LOG, SCALED, Moves
 
@@ -31,7 +34,7 @@ def sweep(log_emissions: Array, chain: Chain, layout: Layout, filters: bool, lin
     return lax.cond(reach < _LARGEST, lambda: result, in_log_space)
 
 
-def _forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Array]:
+def forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Array]:
     """P(sub-state at t | earlier rows), and the density of row t given those rows."""
     s = moves.space
 
@@ -50,6 +53,19 @@ def _forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Arr
     return lax.fori_loop(0, layout.n_rows, step, (moves.initial, masses, masses[:, 0, 0]))[1:]
 
 
+def _credited(blend: Blend, gradient: Blend, t: Array, by_logit: Array) -> Blend:
+    """The gradient by the blend, with that of row t's logits added."""
+    positions = blend.positions[:, t]
+    knots = nearby_knots(positions, blend.tables.shape[1])
+    nearby = jnp.arange(len(knots))[:, None], knots
+    _, pull_back = jax.vjp(partial(blended_logits, knots), blend.tables[nearby], positions)
+    by_table, by_position = pull_back(by_logit)
+    return Blend(
+        jnp.asarray(gradient.tables).at[nearby].add(by_table),
+        jnp.asarray(gradient.positions).at[:, t].set(by_position),
+    )
+
+
 def _sweep(
     log_emissions: Array, moves: Moves, layout: Layout, zeros: Sweep, linear: bool
 ) -> tuple[Sweep, Array]:
@@ -60,7 +76,7 @@ def _sweep(
     ends = layout.ends
     peaks = jnp.maximum(log_emissions.max(axis=0), jnp.finfo(log_emissions.dtype).min)
     densities = s.from_log(log_emissions - peaks).T
-    masses, scales = _forward(densities, moves, layout)
+    masses, scales = forward(densities, moves, layout)
     value = jnp.sum(jnp.where(live, s.to_log(scales) + peaks, 0.0))
     densities = moves.only(~jnp.isneginf(value), s.over(densities, scales[:, None]))
 
@@ -87,8 +103,11 @@ def _sweep(
         by_logit = contrast(s.times(leave, stay))
         switches = s.times(s.total(s.times(joint, leave), axis=1)[:, None], later[:, 0])
         row = t if len(moves.transitions) > 1 else 0
+        if moves.blend is None or out.d_blend is None:
+            out = out._replace(d_logits=out.d_logits + (contrast(slope) if linear else by_logit))
+        else:
+            out = out._replace(d_blend=_credited(moves.blend, out.d_blend, t, by_logit))
         out = out._replace(
-            d_logits=out.d_logits + (contrast(slope) if linear else by_logit),
             d_transitions=out.d_transitions.at[row].add(derivative(switches, destinations)),
             d_initial=out.d_initial + derivative(moves.only(starts[t], beta), moves.initial),
         )

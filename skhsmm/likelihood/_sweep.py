@@ -4,7 +4,7 @@ from functools import partial
 
 import jax
 
-from . import _native, _reference
+from . import _native, _paths, _reference
 from ._chain import Array, Chain, Layout, Sweep
 
 
@@ -24,6 +24,14 @@ def sweep(
     """
     back_end = _native if backend == "native" else _reference
     return back_end.sweep(log_emissions, chain, layout, filters, linear)
+
+
+def drawn_paths(
+    log_emissions: Array, chain: Chain, layout: Layout, uniforms: Array, backend: str
+) -> tuple[Array, Array]:
+    """The log-likelihood, and a path of states for each column of (T, paths) uniform numbers."""
+    back_end = _native if backend == "native" else _paths
+    return back_end.drawn_paths(log_emissions, chain, layout, uniforms)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(3,))

@@ -9,11 +9,14 @@ using namespace skhsmm;
 
 template <class Lanes>
 bool solve(const Problem& p) {
+  if (p.knots && p.shifts) return Recursion<Lanes, true, 0, false, true>(p).run();
+  if (p.knots) return Recursion<Lanes, false, 0, false, true>(p).run();
   return p.shifts ? Recursion<Lanes, true>(p).run() : Recursion<Lanes, false>(p).run();
 }
 
 bool solve_skipping(const Problem& p) {
-  return p.shifts ? solve<FourLanes>(p) : Recursion<FourLanes, false, 0, true>(p).run();
+  return p.shifts || p.knots ? solve<FourLanes>(p)
+                             : Recursion<FourLanes, false, 0, true>(p).run();
 }
 
 template <class Lanes>
@@ -56,6 +59,11 @@ int main() {
     if (count % 2 == 0)  // visits start young, which leaves empty ages to skip
       for (int64_t i = 0; i < K * W; ++i)
         if (i % W > 2) initial[i] = -kInfinity;
+    const int64_t G = small && !plain && count % 7 < 2 ? 5 + count % 3 : 0;
+    const int64_t N = filtered ? 3 : 0;
+    auto tables = logs(K * G * W), positions = logs(K * T), uniforms = logs(T * N);
+    for (double& x : positions) x = 1.5 - x / 6 * (G - 4);
+    for (double& x : uniforms) x /= -6.007;
     const bool linear = count % 5 == 0;
     for (auto* values : {&logits, &transitions, &initial})
       for (double& x : *values) x = linear ? std::exp(x - 0.01) : x;
@@ -66,15 +74,20 @@ int main() {
       variants.insert(variants.end(), {solve<OneLane<double>>, solve<TwoLanes>, solve<EightLanes>});
     if (plain && K == 3)
       variants.push_back([](const Problem& p) { return Recursion<OneLane<double>, false, 3>(p).run(); });
-    if (!shifted && !varying)
+    if (!shifted && !varying && !G)
       variants.insert(variants.end(), {renew<TwoLanes>, renew<FourLanes>, renew<EightLanes>});
     const bool time_first = count % 7 < 3;
     std::vector<std::vector<double>> expected, unskipped;
+    std::vector<int8_t> expected_paths;
     for (auto variant : variants) {
       double value = 0;
       std::vector<double> smoothed(K * T), d_shifts(K * T), predicted(K * T), held_out(K * T);
       std::vector<double> d_logits(K * W), d_initial(K * W), last(K * W);
       std::vector<double> d_transitions(transitions.size());
+      std::vector<double> d_tables(tables.size()), d_positions(K * T);
+      std::vector<int8_t> paths(T * N);
+      const bool draws = variant != renew<TwoLanes> && variant != renew<FourLanes> &&
+                         variant != renew<EightLanes>;
       const Problem problem{K, W, T, rows, emissions.data(), logits.data(),
                             shifted ? shifts.data() : nullptr, transitions.data(), initial.data(),
                             thresholds.data(), starts.get(), varying, linear,
@@ -82,12 +95,18 @@ int main() {
                             smoothed.data(), d_logits.data(), d_transitions.data(),
                             d_initial.data(), d_shifts.data(),
                             filtered ? predicted.data() : nullptr,
-                            filtered ? held_out.data() : nullptr, last.data()};
+                            filtered ? held_out.data() : nullptr, last.data(),
+                            G, tables.data(), positions.data(), d_tables.data(),
+                            d_positions.data(), N * draws, uniforms.data(), paths.data()};
       if (!variant(problem)) return std::fprintf(stderr, "problem %d lost range\n", count), 1;
-      const std::vector results{std::vector{value}, smoothed, d_logits, d_transitions, d_initial};
+      const std::vector results{std::vector{value}, smoothed, d_logits, d_transitions, d_initial,
+                                d_tables, d_positions};
       if (variant == variants[0]) expected = results;
       if (!std::equal(results.begin(), results.end(), expected.begin(), are_close))
         return std::fprintf(stderr, "problem %d: a variant differs from log space\n", count), 1;
+      if (variant == variants[0]) expected_paths = paths;
+      if (draws && paths != expected_paths)
+        return std::fprintf(stderr, "problem %d: a variant draws other paths\n", count), 1;
       if (variant == solve<FourLanes>) unskipped = results;
       if (variant == solve_skipping && results != unskipped)
         return std::fprintf(stderr, "problem %d: skipping changed a result\n", count), 1;

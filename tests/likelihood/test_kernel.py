@@ -47,8 +47,9 @@ def arrays(seed, thresholds, n_rows, *, capacity=60, width=80, varying=False):
 def assert_same(found, expected, n_rows):
     for name, ours, theirs in zip(found._fields, found, expected, strict=True):
         rows = np.s_[:, :n_rows] if name in ("log_predicted", "held_out") else ...
-        # Different orders of summation over up to 1e5 terms.
-        assert_allclose(ours[rows], theirs[rows], rtol=1e-9, atol=1e-10, err_msg=name)
+        for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+            # Different orders of summation over up to 1e5 terms.
+            assert_allclose(one[rows], other[rows], rtol=1e-9, atol=1e-10, err_msg=name)
 
 
 @pytest.mark.parametrize(("varying", "filters"), [(False, False), (True, True), (False, True)])
@@ -91,7 +92,7 @@ def test_convolutions_match_log_space(linear, contrast):
     log_emissions, chain, layout = long_visits(2, contrast)
     chain.log_initial[1, 1:] = -np.inf
     if linear:
-        logits, shifts, *logs = chain
+        logits, shifts, *logs, _ = chain
         chain = Chain(1 / (1 + np.exp(-logits)), shifts, *map(np.exp, logs))
         chain.logits[0, :5] = 0.0
     inputs = log_emissions, chain, layout
@@ -189,7 +190,7 @@ def test_jax_without_a_cpu_warns_with_the_cure(monkeypatch):
         return [SimpleNamespace(platform="gpu")]
 
     monkeypatch.setattr(jax, "local_devices", local_devices)
-    monkeypatch.setattr(_device, "_start", _device._start.__wrapped__)
+    monkeypatch.setattr(_device, "_first_device", _device._first_device.__wrapped__)
     assert _native.resolve_backend("jax") == "jax"
     with pytest.warns(BackendWarning, match="Add cpu to JAX_PLATFORMS"):
         assert _native.resolve_backend("auto") == "jax"
