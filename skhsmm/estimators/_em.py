@@ -300,8 +300,9 @@ class EMApproxHSMM(BaseHSMM):
         """A table of the parameters and their uncertainty.
 
         Errors come from the observed information, by the delta method. Intervals are normal in the
-        free coordinates, so they respect each parameter's range. Neither means much for an estimate
-        on the edge of that range.
+        free coordinates, so they respect each parameter's range. An estimate at the edge of that
+        range has no meaningful error. Its interval reaches inwards as far as a likelihood ratio
+        allows, with the other parameters held.
 
         Parameters
         ----------
@@ -312,8 +313,9 @@ class EMApproxHSMM(BaseHSMM):
         -------
         DataFrame
             One row per parameter, such as ``dwell_mean[0]``, with its ``estimate``, ``std_error``,
-            ``lower`` and ``upper``. If anything is fixed or tied, ``constraint`` says which. A
-            model from `from_params` has only estimates.
+            ``lower`` and ``upper``. If anything is fixed or tied, ``constraint`` says which. If
+            any estimate is at an edge or runs away, ``at_edge`` says which. A model from
+            `from_params` has only estimates.
         """
         model, level = self._model, check_fraction("level", level)
 
@@ -323,9 +325,11 @@ class EMApproxHSMM(BaseHSMM):
         point = model.posterior.point
         columns = {"estimate": stacked(point)}
         if model.training is not None and model.spec.space.size:
-            std_errors, draws = uncertainty(self._target("a standard error"), point)
+            std_errors, draws, at_edge = uncertainty(self._target("a standard error"), point)
             columns |= {
                 "std_error": stacked(std_errors),
                 **_summary.interval(stacked(draws), level),
             }
+            if stacked(at_edge).any():
+                columns["at_edge"] = stacked(at_edge)
         return _summary.table(model, columns, list(_summary.entries(model, point)))

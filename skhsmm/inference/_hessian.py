@@ -24,7 +24,14 @@ def covariance_at(
 
     With `first`, it is that of so many coordinates, given the others.
     """
-    hessian = hessian_times(density, theta, np.eye(first or len(theta), len(theta)))[:, :first]
+    return covariance_within(density, theta, np.eye(first or len(theta), len(theta)), widest=widest)
+
+
+def covariance_within(
+    density: Density, theta: np.ndarray, basis: np.ndarray, *, widest: float
+) -> np.ndarray:
+    """As `covariance_at`, of moves along the orthonormal rows of `basis` alone."""
+    hessian = hessian_times(density, theta, basis) @ basis.T
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return axes / np.maximum(curvatures, widest**-2) @ axes.T
 

@@ -1,0 +1,123 @@
+"""Maximum-likelihood estimates at the edge of their range, where no normal law describes them.
+
+In the free coordinates an edge is infinitely far away. The likelihood is level towards it, and
+falls only some way back inside.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._hsmm._parameter import Parameter, Params
+from .._hsmm._space import Space
+from ..inference._density import Density
+from ..inference._hessian import covariance_at
+from ._target import Target
+
+WIDEST = 20.0
+"""The sd that is given to a level direction, in free coordinates."""
+
+_OUTWARDS = 5.0  # a step that takes a probability 150 times nearer to 0
+_LEVEL = 0.01  # the loss of log-likelihood over that step, below which it is level
+_SMALL = 0.01  # a probability above this is not worth probing
+_FALL = 1.35  # the loss of log-likelihood at the end of a 90% interval
+_BISECTIONS = 12
+
+# A coefficient's free coordinate is 3 when its term moves a logit by 9 over its range.
+_HUGE = 3.0
+_VAGUE = 2.0  # an sd on that scale
+_FIRM = 3.0  # so many standard errors from 0 show that even a huge coefficient is determined
+
+
+class Edges(NamedTuple):
+    """A direction back inside from each edge, and how the log-likelihood falls along it.
+
+    Its loss at a distance d is ``losses * exp(rates * (d - distances))``.
+    """
+
+    inwards: np.ndarray  # (edge, coordinate)
+    distances: np.ndarray
+    losses: np.ndarray
+    rates: np.ndarray
+
+    def offsets(self, scores: np.ndarray) -> np.ndarray:
+        """From (..., edge) standard normal scores, moves whose quantiles are likelihood ratios'.
+
+        A score above 0 goes in until the loss is half its square. Any other stays at the edge.
+        """
+        with np.errstate(divide="ignore"):
+            further = np.log(np.maximum(scores, 0) ** 2 / 2 / self.losses) / self.rates
+        return np.maximum(self.distances + further, 0) @ self.inwards
+
+
+def edges_at(target: Target, theta: np.ndarray) -> Edges:
+    """Those that the maximum `theta` is at."""
+    density, top = target.density, target.density(theta)[0]
+    inwards = _ways_inwards(target.space, theta)
+    losses = top - density.values(theta - _OUTWARDS * inwards)
+    inwards = inwards[np.abs(losses) < _LEVEL]
+    spans = np.abs(inwards * (theta - target.space.centre)).max(axis=1, initial=0) + WIDEST
+    distances = _distances_to(top - _FALL, density, theta, inwards, spans)
+    values, gradients = density.values_and_gradients(theta + distances[:, None] * inwards)
+    losses, slopes = top - values, -(gradients * inwards).sum(axis=1)
+    # A direction that is level both ways is no edge: the data say nothing of it at all.
+    falls = np.isfinite(losses) & (losses > _FALL / 2) & (slopes > 0)
+    return Edges(inwards[falls], distances[falls], losses[falls], slopes[falls] / losses[falls])
+
+
+def _ways_inwards(space: Space, theta: np.ndarray) -> np.ndarray:
+    """Each coordinate's way towards its centre, but for probabilities the way to raise one."""
+    shares = _shares(space)
+    alone = ~(space.coordinates(shares) | space.of_kind("coefficient") | space.angles)
+    ways = list(np.diag(np.where(theta > space.centre, -1.0, 1.0))[alone])
+    params = space.constrain(theta)
+    for parameter in shares:
+        values = params[parameter.name]
+        here = space.unconstrain({parameter.name: values}, theta)
+        for place in np.flatnonzero(values < _SMALL):
+            raised = np.array(values)
+            raised.flat[place] = np.e * max(raised.flat[place], 1e-300)
+            way = np.round(space.unconstrain({parameter.name: raised}, theta) - here, 6)
+            if way.any():  # a fixed entry has none, and tied ones have one between them
+                ways.append(way)
+    return np.reshape(ways, (-1, space.size))
+
+
+def _shares(space: Space) -> list[Parameter]:
+    return [parameter for parameter in space.parameters.values() if parameter.holds_probabilities]
+
+
+def _distances_to(
+    value: float, density: Density, theta: np.ndarray, directions: np.ndarray, spans: np.ndarray
+) -> np.ndarray:
+    """How far along each direction, within its span, the density has just fallen below `value`."""
+    near, far = np.zeros(len(spans)), spans
+    for _ in range(_BISECTIONS):
+        middle = (near + far) / 2
+        above = density.values(theta + middle[:, None] * directions) > value
+        near, far = np.where(above, middle, near), np.where(above, far, middle)
+    return far
+
+
+def runaways(target: Target, theta: np.ndarray, covariance: np.ndarray | None = None) -> Params:
+    """Masks of the coefficients that are huge and yet hardly limited, as under separation.
+
+    If there are any, so is whatever has gone far with them. Parameters with none are left out.
+    """
+    space = target.space
+    sizes = np.abs(theta - space.centre)
+    coefficients = space.of_kind("coefficient")
+    if not (sizes[coefficients] > _HUGE).any():
+        return {}
+    if covariance is None:
+        covariance = covariance_at(target.density, theta, widest=WIDEST)
+    sds = np.sqrt(np.diag(covariance))
+    vague = sds > np.clip(sizes / _FIRM, _VAGUE, WIDEST / 2)
+    running = (sizes > _HUGE) & vague
+    if not running[coefficients].any():
+        return {}
+    # One probability moves all the others, and `edges_at` knows them better.
+    running &= ~space.coordinates(_shares(space))
+    here, there = space.constrain(theta), space.constrain(theta + running)
+    moved = {name: np.asarray((there[name] != here[name]) & ~np.isnan(here[name])) for name in here}
+    return {name: mask for name, mask in moved.items() if mask.any()}
