@@ -10,7 +10,7 @@ from typing import Any
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._limits import check_choice, check_fraction
-from .estimators._pipelines import unwrap
+from .estimators._pipelines import unwrap_continuation
 from .estimators._units import evaluate_forecasts
 
 __all__ = ["ForecastScorer", "forecast_log_score", "interval_coverage", "neg_crps"]
@@ -89,7 +89,7 @@ class ForecastScorer:
         if self.original_scale:
             scores = evaluate_forecasts(estimator, X, groups, self.horizon, self.level, [column])
         else:
-            model, seen = unwrap(estimator, X, groups)
+            model, seen = unwrap_continuation(estimator, X, groups)
             scores = model.evaluate_forecasts(
                 seen, groups=groups, horizon=self.horizon, level=self.level, metrics=[column]
             )

@@ -1,44 +1,84 @@
 """Transformers that keep a DataFrame's index, so that time reaches the estimator."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._data._clocks import wave_names, waves
-from ._data._periodicity import check_phase, openings_of, resolve_frequency
+from ._data._other_frames import index_columns, to_polars
+from ._data._periodicity import openings_of, phase_steps, resolve_frequency
 from ._data._seeds import generator
 from ._data._sequences import read_frame
-from ._data._tables import as_table, is_list_of_sequences, read_values, with_codes
+from ._data._tables import as_table, has_no_time, read_values, tells_time, with_codes
 from ._data._time_axis import name_rows
 from ._limits import MAX_HARMONICS, check_count
 from ._storage import Storable
+from ._warn import warn
+from .exceptions import DataWarning
 
 __all__ = ["CircadianFeatures", "SqrtScaler"]
 
 
 def _like(X: Any, values: np.ndarray, columns: Any, texts: dict[int, Any] | None = None) -> Any:
     """A DataFrame if `X` has an index, times, sequences or `texts` to keep, or else an array."""
-    table = as_table(X)
-    if not isinstance(table, pd.DataFrame):
+    table, is_pandas = as_table(X), isinstance(X, pd.DataFrame | pd.Series)
+    if not isinstance(table, pd.DataFrame) or (has_no_time(table) and not (is_pandas or texts)):
         return values
-    keeps = hasattr(X, "iloc") or is_list_of_sequences(X) or table.index.dtype.kind in "mM"
-    if not (keeps or texts):
-        return values
-    result = pd.DataFrame(values, index=table.index, columns=columns)
+    result = pd.DataFrame(values, index=X.index if is_pandas else table.index, columns=columns)
     for position, text in (texts or {}).items():
         result.isetitem(position, text)
     return result
 
 
-class SqrtScaler(Storable, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class _KeepsIndex(Storable, TransformerMixin, BaseEstimator):
+    """A polars frame has no index, so polars output carries it in columns after the others."""
+
+    _index_columns: Sequence[str] = ()
+
+    def _gives_polars(self) -> bool:
+        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
+        return (chosen or get_config()["transform_output"]) == "polars"
+
+    def _learn_index(self, X: Any) -> None:
+        table = as_table(X)
+        self._index_columns = index_columns(X, table.index) if tells_time(table) else []
+
+    def _names_out(self, input_features: Any, added: Sequence[str] = ()) -> np.ndarray:
+        if input_features is not None:
+            input_features = [name for name in input_features if name not in self._index_columns]
+        names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        carried = self._index_columns if self._gives_polars() else ()
+        return np.array([*names, *added, *carried], object)
+
+    def _output(self, X: Any, values: np.ndarray, texts: dict[int, Any] | None = None) -> Any:
+        names = self.get_feature_names_out()[: values.shape[1]]
+        output = _like(X, values, names, texts)
+        if not self._gives_polars():
+            return output
+        table = as_table(output) if hasattr(output, "iloc") else pd.DataFrame(values, None, names)
+        index = table.index if tells_time(table, consecutive=bool(self._index_columns)) else None
+        if index is not None and index.nlevels != len(self._index_columns):
+            warn(
+                f"{type(self).__name__} drops the index of X, for which its polars output has no "
+                "columns. Fit it to rows with this index, or use set_output(transform='pandas').",
+                DataWarning,
+            )
+            index = None
+        return to_polars(table, index, self._index_columns)
+
+
+class SqrtScaler(OneToOneFeatureMixin, _KeepsIndex):
     """Take the square root of every column, which steadies the variance of activity counts.
 
     NaN stays NaN, and a negative value is an error. A DataFrame keeps its index, so that its
-    times and subjects reach the HSMM at the end of a Pipeline.
+    times and subjects reach the HSMM at the end of a Pipeline. Under
+    ``set_output(transform="polars")`` they come as the last columns.
 
     Attributes
     ----------
@@ -54,8 +94,8 @@ class SqrtScaler(Storable, OneToOneFeatureMixin, TransformerMixin, BaseEstimator
     [[2.0], [3.0]]
     """
 
-    _saved: ClassVar = ("n_features_in_", "feature_names_in_")
-    _optional: ClassVar = ("feature_names_in_",)
+    _saved: ClassVar = ("n_features_in_", "feature_names_in_", "_index_columns")
+    _optional: ClassVar = ("feature_names_in_", "_index_columns")
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Check the values, and remember the columns.
@@ -73,6 +113,7 @@ class SqrtScaler(Storable, OneToOneFeatureMixin, TransformerMixin, BaseEstimator
             The fitted transformer.
         """
         self._non_negative(X, reset=True)
+        self._learn_index(X)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -89,7 +130,7 @@ class SqrtScaler(Storable, OneToOneFeatureMixin, TransformerMixin, BaseEstimator
             A DataFrame if `X` has an index, times or several sequences to keep.
         """
         check_is_fitted(self)
-        return _like(X, np.sqrt(self._non_negative(X, reset=False)), self.get_feature_names_out())
+        return self._output(X, np.sqrt(self._non_negative(X, reset=False)))
 
     def inverse_transform(self, X: Any) -> Any:
         """Take the squares.
@@ -108,6 +149,21 @@ class SqrtScaler(Storable, OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         squares = np.maximum(read_values(None, X, reset=False), 0.0) ** 2
         return _like(X, squares, pd.DataFrame(as_table(X)).columns)
 
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the columns that `transform` gives.
+
+        Parameters
+        ----------
+        input_features : list of str, optional
+            The input's names; by default those seen in `fit`, or else ``x0``, ``x1``, ...
+
+        Returns
+        -------
+        ndarray of shape (n_features,)
+            The input's names. Under polars output, those that carry the index follow.
+        """
+        return self._names_out(input_features)
+
     def _non_negative(self, X: Any, *, reset: bool) -> np.ndarray:
         values = read_values(self, X, reset=reset)
         if (negative := values < 0).any():
@@ -124,12 +180,13 @@ class SqrtScaler(Storable, OneToOneFeatureMixin, TransformerMixin, BaseEstimator
         return tags
 
 
-class CircadianFeatures(Storable, TransformerMixin, BaseEstimator):
+class CircadianFeatures(_KeepsIndex):
     """Add columns that tell a model where each row is in a cycle, such as the day.
 
     The columns are ``cos_1``, ``sin_1``, ``cos_2``, ... of each row's time. Time is elapsed time,
     in steps, and is 1 at the first training row. An HSMM that takes these columns as covariates
-    continues them through absent rows and into the future. Columns of text pass through.
+    continues them through absent rows and into the future. Columns of text pass through, and
+    the index is kept as by `SqrtScaler`.
 
     Parameters
     ----------
@@ -174,8 +231,9 @@ class CircadianFeatures(Storable, TransformerMixin, BaseEstimator):
         "_added",
         "_axis",
         "_openings",
+        "_index_columns",
     )
-    _optional: ClassVar = ("feature_names_in_",)
+    _optional: ClassVar = ("feature_names_in_", "_index_columns")
 
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__transform: ClassVar = {"groups": True}
@@ -206,6 +264,7 @@ class CircadianFeatures(Storable, TransformerMixin, BaseEstimator):
         self.frequency_, self.frequency_draws_ = resolve_frequency(self.period, frame, 0, rng)
         self.period_ = 1 / self.frequency_
         self._added, self._axis, self._openings = names, frame.axis, openings_of(frame)
+        self._learn_index(X)
         return self
 
     def transform(self, X: Any, *, groups: Any = None) -> Any:
@@ -224,9 +283,9 @@ class CircadianFeatures(Storable, TransformerMixin, BaseEstimator):
         check_is_fitted(self, "frequency_")
         coded, texts = with_codes(X)
         frame = read_frame(X, read_values(self, coded, reset=False), groups, self._axis)
-        check_phase(frame, self._axis, self._openings)
-        added = waves(self._axis.steps(frame.ticks), self.frequency_, len(self._added) // 2)
-        return _like(X, np.hstack([frame.values, added]), self.get_feature_names_out(), texts)
+        steps = phase_steps(frame, self._axis, self._openings)
+        added = waves(steps, self.frequency_, len(self._added) // 2)
+        return self._output(X, np.hstack([frame.values, added]), texts)
 
     def inverse_transform(self, X: Any) -> Any:
         """Drop the waves.
@@ -271,11 +330,10 @@ class CircadianFeatures(Storable, TransformerMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_features + 2 * n_harmonics,)
-            The input's names, then those of the waves.
+            The input's names, then those of the waves, and any that carry the index.
         """
         check_is_fitted(self, "frequency_")
-        names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        return np.array([*names, *self._added], object)
+        return self._names_out(input_features, self._added)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

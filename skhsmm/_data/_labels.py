@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ._sequences import Frame
-from ._tables import is_list_of_sequences
+from ._tables import IN_A_LIST, as_table
 from ._time_axis import name_rows
 
 _UNKNOWN = ("-1", "-1.0", "", "nan", "None")  # as an array of text spells them
@@ -26,9 +26,10 @@ def read_labels(known: Any, X: Any, frame: Frame, allowed: np.ndarray) -> Labels
     if hasattr(known, "iloc") and hasattr(X, "iloc") and not known.index.equals(X.index):
         raise ValueError("known_states has another index than X: reindex it, or pass an array.")
     if np.shape(known) == (n_rows, n_states):
-        labels = Labels(~np.asarray(known, bool))
+        labels = Labels(~_as_mask(known))
     elif np.shape(known) == (n_rows,):
         codes, names = _coded(known, frame, allowed)
+        _refuse_probabilities(codes, codes != np.round(codes))
         labels = Labels((codes[:, None] != -1) & (codes[:, None] != np.arange(n_states)), names)
         if (barred := _barred_moves(codes, frame, allowed)).size:
             raise ValueError(
@@ -50,11 +51,45 @@ def read_labels(known: Any, X: Any, frame: Frame, allowed: np.ndarray) -> Labels
 
 def in_one_piece(known: Any, X: Any) -> Any:
     """A list of sequences may come with a list of their labels."""
-    if known is None or not is_list_of_sequences(X) or len(known) != len(X):
+    if not isinstance(known, list | tuple | np.ndarray) or not any(map(np.ndim, known[:1])):
         return known
+    table = as_table(X)
+    if not isinstance(table, pd.DataFrame) or table.index.names[0] != IN_A_LIST:
+        return known
+    if len(known) == len(table) and table.index.levshape[0] < len(table):  # a mask, row by row
+        return known
+    lengths = table.groupby(level=0, sort=False).size().tolist()
+    given = [len(part) if np.ndim(part) else 0 for part in known]
+    if len(given) != len(lengths):
+        raise ValueError(
+            f"known_states has {len(given)} parts, but X has {len(lengths)} sequences."
+        )
+    for number, (n_labels, n_rows) in enumerate(zip(given, lengths, strict=True)):
+        if n_labels != n_rows:
+            raise ValueError(
+                f"Part {number} of known_states has length {n_labels}, but that sequence of X has "
+                f"{n_rows} rows."
+            )
     if np.ndim(known[0]) == 2:
         return np.concatenate(known)
     return pd.concat(map(pd.Series, known), ignore_index=True).array
+
+
+def _as_mask(known: Any) -> np.ndarray:
+    """True for the states that a row may be in, as it may where the entry is missing."""
+    entries = pd.DataFrame(np.asarray(known)).astype("Float64").to_numpy(float, na_value=1.0)
+    _refuse_probabilities(entries, (entries != 0) & (entries != 1))
+    return entries == 1
+
+
+def _refuse_probabilities(entries: np.ndarray, wrong: np.ndarray) -> None:
+    if wrong.any():
+        rows = np.unique(wrong.nonzero()[0])
+        raise ValueError(
+            f"known_states has {entries[wrong][0]:g} at {name_rows(rows)}, but it takes states, or "
+            "true and false for each state, and not probabilities. To rule out the unlikely "
+            "states, pass a mask such as probabilities > 0.05."
+        )
 
 
 def _coded(known: Any, frame: Frame, allowed: np.ndarray) -> tuple[np.ndarray, list | None]:

@@ -1,5 +1,8 @@
 """The period of a series, and the phase of new rows."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,8 @@ from ._seeds import generator
 from ._sequences import Frame, read_frame
 from ._tables import read_values
 from ._time_axis import TimeAxis
+
+_earlier: ContextVar[Frame | None] = ContextVar("earlier", default=None)
 
 
 def estimate_frequency(
@@ -121,6 +126,32 @@ def resolve_frequency(
     return 1 / steps, None
 
 
+@contextmanager
+def following(earlier: Frame | None) -> Iterator[None]:
+    """Tell each clock, however deep in a Pipeline, which rows the next ones come after."""
+    token = _earlier.set(earlier)
+    try:
+        yield
+    finally:
+        _earlier.reset(token)
+
+
+def phase_steps(frame: Frame, axis: TimeAxis, openings: list[np.ndarray]) -> np.ndarray:
+    """Each row's time on the training clock, in steps."""
+    earlier = _earlier.get()
+    follows = frame.labels == [None] and _has_no_clock(frame)
+    if earlier is not None and follows and earlier.axis.has_clock_of(axis):
+        return axis.steps(earlier.ticks[-1]) + 1 + frame.ticks
+    check_phase(frame, axis, openings)
+    return axis.steps(frame.ticks)
+
+
+def _has_no_clock(frame: Frame) -> bool:
+    """An index that counts from 0 may have been reset, and says as little as none."""
+    counting = frame.axis.kind == "integer" and frame.labels == [None]
+    return not frame.timed or (counting and frame.ticks[0] == 0)
+
+
 def check_phase(frame: Frame, axis: TimeAxis, openings: list[np.ndarray]) -> None:
     """Make sure that rows get their phase from the training clock, and not by accident.
 
@@ -131,9 +162,7 @@ def check_phase(frame: Frame, axis: TimeAxis, openings: list[np.ndarray]) -> Non
             f"The phase of X is unknown: its index is of kind {frame.axis.kind!r}, and that of "
             f"the training data was {axis.kind!r}. Give both the same kind of time index."
         )
-    # An index that counts from 0 may have been reset, and says as little as none.
-    counting = axis.kind == "integer" and frame.labels == [None]
-    if frame.timed and not (counting and frame.ticks[0] == 0):
+    if not _has_no_clock(frame):
         return
     for _, rows in frame.each_subject():
         pairs = ((frame.values[rows[: len(known)]], known[: len(rows)]) for known in openings)

@@ -11,7 +11,7 @@ from .._limits import MAX_ROWS
 from .._warn import warn
 from ..exceptions import DataWarning
 from ._tables import IN_A_LIST, as_table
-from ._time_axis import TimeAxis, name_rows, read_ticks, usual_step
+from ._time_axis import TimeAxis, name_rows, plain_times, read_ticks, usual_step
 
 LONGEST_GAP = 10_000
 """After more absent steps than this the chain has forgotten its state, and starts afresh."""
@@ -84,7 +84,7 @@ class Frame:
         if (off := (steps < 1) | uneven).any():
             raise ValueError(
                 f"X is not evenly spaced: {name_rows(rows[off])} come {ratios[off][0]:.3g} steps "
-                f"after the row before, where a step is {pd.Timedelta(self.axis.step, 'us')}. "
+                f"after the row before, where a step is {self.axis.describe_step()}. "
                 "Resample it, as in X.resample('5min').mean()."
             )
         return steps
@@ -179,11 +179,19 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: TimeAxis | None 
             "index, make it the last: X.swaplevel().sort_index().",
             DataWarning,
         )
-    if fitted is not None and fitted.kind == axis.kind:
-        axis = replace(axis, step=fitted.step, origin=fitted.origin)
-    else:
-        axis = replace(axis, step=axis.step or usual_step(gaps), origin=int(ticks.min()))
+    axis = _with_step(axis, fitted, ticks, gaps)
     return Frame(values, ticks, subjects, labels, axis, timed, [*names, time.name])
+
+
+def _with_step(
+    axis: TimeAxis, fitted: TimeAxis | None, ticks: np.ndarray, gaps: np.ndarray
+) -> TimeAxis:
+    """A fitted step that is a duration holds for any kind of dates or durations."""
+    if fitted is not None and fitted.kind == axis.kind:
+        return replace(axis, step=fitted.step, origin=fitted.origin)
+    if fitted is not None and "integer" not in (fitted.kind, axis.kind):
+        return replace(axis, step=fitted.step, origin=int(ticks.min()))
+    return replace(axis, step=axis.step or usual_step(gaps), origin=int(ticks.min()))
 
 
 def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarray, list, list]:
@@ -203,7 +211,7 @@ def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarra
     if (missing := np.any([key.isna() for key in keys], axis=0)).any():
         raise ValueError(f"The subject or group is missing at {name_rows(missing)}.")
     subjects, labels = _combined(keys).factorize()
-    dated = [level.dtype.kind in "mM" for level in getattr(index, "levels", [index])]
+    dated = [plain_times(level).dtype.kind in "mM" for level in getattr(index, "levels", [index])]
     if any(dated) and not dated[-1] and len(labels) > np.bincount(subjects).max():
         raise ValueError(
             "Time must be the last level of X's index: use X.swaplevel().sort_index()."

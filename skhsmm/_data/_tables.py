@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import narwhals.stable.v2 as narwhals
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
@@ -13,18 +12,23 @@ from sklearn.utils.validation import check_array, validate_data
 from .._limits import MAX_CATEGORIES, MAX_ROWS
 from .._warn import warn
 from ..exceptions import DataWarning
-from ._time_axis import looks_like_a_date, name_rows
+from ._other_frames import from_other_library
+from ._time_axis import looks_like_a_date, name_rows, plain_times
 
 IN_A_LIST = "sequence in list"
 """The name of the index level that numbers the sequences of a list."""
 
 
 def as_table(X: Any) -> Any:
-    """A DataFrame for anything with names, times, symbols or sequences; otherwise `X` itself."""
-    if isinstance(X, pd.DataFrame):
-        return X
+    """A DataFrame for anything with names, times, symbols or sequences; otherwise `X` itself.
+
+    Every input enters here. Dates leave as a DatetimeIndex and durations as a TimedeltaIndex, or as
+    such a last level of the index.
+    """
     if isinstance(X, pd.Series):
-        return X.to_frame()
+        X = X.to_frame()
+    if isinstance(X, pd.DataFrame):
+        return _with_plain_times(X)
     if isinstance(X, dict) and not issparse(X):
         raise TypeError("X is a dict. Use pd.DataFrame(X), or pd.DataFrame([X]) for one row.")
     if isinstance(X, np.ma.MaskedArray):
@@ -37,11 +41,47 @@ def as_table(X: Any) -> Any:
             "give each the shape (n, 1), as in [x[:, None] for x in X].",
             DataWarning,
         )
-    if narwhals.dependencies.is_into_series(X):
-        return _from_other_library(narwhals.from_native(X, series_only=True).to_frame())
-    if narwhals.dependencies.is_into_dataframe(X):
-        return _from_other_library(narwhals.from_native(X, eager_only=True))
-    return _without_time(pd.DataFrame(X)) if _holds_text(X) else X
+    if (other := from_other_library(X)) is not None:
+        table, is_indexed = other
+        return _with_plain_times(table) if is_indexed else without_time(table)
+    return without_time(pd.DataFrame(X)) if _holds_text(X) else X
+
+
+def _with_plain_times(table: pd.DataFrame) -> pd.DataFrame:
+    index = table.index
+    given = index.levels[-1] if isinstance(index, pd.MultiIndex) else index
+    times = plain_times(given)
+    if times is given:
+        return table
+    if isinstance(index, pd.MultiIndex):
+        return table.set_axis(index.set_levels(times, level=index.nlevels - 1))
+    return table.set_axis(times)
+
+
+def is_dated(table: pd.DataFrame) -> bool:
+    """Whether a result of `as_table` has dates or durations for its time."""
+    return table.index.get_level_values(-1).dtype.kind in "mM"
+
+
+def tells_time(table: Any, consecutive: bool = True) -> bool:
+    """Whether the index of a result of `as_table` says more than the order of its rows.
+
+    `consecutive` says whether integers without a gap count.
+    """
+    if not isinstance(table, pd.DataFrame) or counts_from_zero(table):
+        return False
+    if table.index.nlevels > 1 or is_dated(table):
+        return True
+    return table.index.dtype.kind in "iuf" and (
+        consecutive or bool((np.diff(table.index) != 1).any())
+    )
+
+
+def counts_from_zero(X: Any) -> bool:
+    """Whether `X` is of pandas, with the index 0, 1, 2, ... that it gives when there is none."""
+    if not isinstance(X, pd.DataFrame | pd.Series):
+        return False
+    return X.index.dtype.kind == "i" and X.index.equals(pd.RangeIndex(len(X)))
 
 
 def is_list_of_sequences(X: Any) -> bool:
@@ -66,23 +106,7 @@ def _stacked(sequences: list) -> pd.DataFrame:
     return pd.concat(dict(enumerate(tables)), names=[IN_A_LIST])
 
 
-def _from_other_library(frame: Any) -> pd.DataFrame:
-    """Such frames have no index, so a column of dates or durations takes its place."""
-    table = pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
-    for name, dtype in frame.schema.items():
-        if isinstance(dtype, narwhals.Enum):
-            table[name] = pd.Categorical(table[name], dtype.categories)
-    times = [name for name, dtype in frame.schema.items() if dtype.is_temporal()]
-    if not times:
-        return _without_time(table)
-    if len(times) > 1:
-        raise ValueError(f"X has several columns of times, {times}: keep the one that is its axis.")
-    table = table.set_index(times[0])
-    zone = getattr(frame.schema[times[0]], "time_zone", None)
-    return table if zone is None else table.tz_localize("UTC").tz_convert(zone)
-
-
-def _without_time(table: pd.DataFrame) -> pd.DataFrame:
+def without_time(table: pd.DataFrame) -> pd.DataFrame:
     """With labels for an index, so that its rows are consecutive steps like a bare array's."""
     return table.set_axis(pd.Index(np.full(len(table), ""), object))
 
@@ -216,12 +240,15 @@ def _find_symbols(table: pd.DataFrame) -> dict[int, list]:
     for position, (name, column) in enumerate(table.items()):
         try:
             _numbers(name, column)
-        except ValueError:
+        except ValueError as error:
             if _holds_times(column):
                 raise
             symbols[position] = list(map(_plain, column.astype("category").cat.categories))
-            if len(symbols[position]) > MAX_CATEGORIES:
-                raise
+            if (count := len(symbols[position])) > MAX_CATEGORIES:
+                raise ValueError(
+                    f"{error} Nor can it be a column of symbols: it has {count:,} different "
+                    f"values, and the limit is {MAX_CATEGORIES}."
+                ) from None
     return symbols
 
 

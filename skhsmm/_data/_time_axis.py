@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import timedelta, timezone
+from datetime import date, timedelta, timezone
 from numbers import Real
 from typing import Any
 
@@ -37,6 +37,16 @@ class TimeAxis:
     def steps(self, ticks: np.ndarray) -> np.ndarray:
         """The paper's t, which is 1 at the first training row."""
         return (ticks - self.origin) / self.step + 1
+
+    def has_clock_of(self, other: "TimeAxis") -> bool:
+        return (self.kind, self.step, self.origin) == (other.kind, other.step, other.origin)
+
+    def describe_step(self) -> str:
+        if self.step % _MONTH == 0:
+            return f"{self.step // _MONTH} month(s)"
+        if self.kind == "business days":
+            return f"{self.step / _BUSINESS_DAY:g} business day(s)"
+        return str(pd.Timedelta(self.step, "us"))
 
     def index(self, ticks: np.ndarray) -> pd.Index:
         if self.kind == "integer":
@@ -78,12 +88,36 @@ class TimeAxis:
         return duration / pd.Timedelta(microseconds=self.step)
 
 
+def plain_times(index: pd.Index) -> pd.Index:
+    """Dates as a DatetimeIndex and durations as a TimedeltaIndex, however they were held.
+
+    Any other index comes back as it is. Nothing else needs to know how libraries hold time.
+    """
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) or index.dtype.kind in "iufb":
+        return index
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
+        times = index.array.__arrow_array__().to_pandas(date_as_object=False)
+        return pd.Index(times, name=index.name)
+    first = next(iter(index[index.notna()][:1]), None)
+    if not isinstance(first, date | timedelta | pd.Period | np.datetime64 | np.timedelta64):
+        return index
+    objects = index.astype(object)
+    if isinstance(first, pd.Period):
+        return pd.PeriodIndex(objects).to_timestamp()
+    if isinstance(first, timedelta | np.timedelta64):
+        return pd.to_timedelta(objects)
+    if (zone := getattr(first, "tzinfo", None)) is None:
+        return pd.to_datetime(objects)
+    # Stamps that were parsed from text have an offset each, and no zone in common.
+    zones = {str(getattr(stamp, "tzinfo", None)) for stamp in objects.dropna()}
+    return pd.to_datetime(objects, utc=True).tz_convert(zone if len(zones) == 1 else "UTC")
+
+
 def read_ticks(index: pd.Index, fitted: TimeAxis | None) -> tuple[np.ndarray, TimeAxis] | None:
     """The ticks of an index and an axis of its kind, or None if it holds labels and not times."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type in ("datetime", "date"):
-        index = pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
+    index = plain_times(index)
     dated = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
     if not dated and index.inferred_type not in ("integer", "floating", "mixed-integer-float"):
         if looks_like_a_date(index[0]):
@@ -115,39 +149,46 @@ def looks_like_a_date(value: Any) -> bool:
 
 
 def _read_dates(index: pd.DatetimeIndex, fitted: TimeAxis | None) -> tuple[np.ndarray, TimeAxis]:
-    zone, wall = _zone_name(index.tz), index.tz_localize(None).as_unit("us")
-    known = fitted.kind if fitted is not None and fitted.kind != "integer" else None
-    if known == "business days" and (weekend := wall.day_of_week > 4).any():
+    zone, wall = zone_name(index.tz), index.tz_localize(None).as_unit("us")
+    kind = _calendar(wall, zone, None if fitted is None or fitted.kind == "integer" else fitted)
+    if kind is None:
+        axis = TimeAxis("zoned" if zone else "naive", _stated_step(index), 0, zone, index.unit)
+        return index.as_unit("us").asi8, axis
+    return _calendar_ticks(wall, kind), TimeAxis(kind, 0, 0, zone, index.unit)
+
+
+def _calendar(wall: pd.DatetimeIndex, zone: str | None, fitted: TimeAxis | None) -> str | None:
+    """The calendar that these rows follow, among those that the fitted step belongs to."""
+    if fitted is not None and fitted.kind == "business days":
+        return fitted.kind
+    times_of_day = wall.asi8 % _DAY
+    if np.ptp(times_of_day) or (fitted is None and len(wall) == 1):
+        return None
+    if (fitted is None or fitted.kind.startswith("month")) and not times_of_day[0]:
+        if wall.is_month_start.all():
+            return "month starts"
+        if wall.is_month_end.all():
+            return "month ends"
+    if fitted is None and _skips_weekends(wall):
+        return "business days"
+    counts_days = fitted is None or fitted.kind == "local days"
+    if fitted is not None and fitted.kind in ("naive", "elapsed"):
+        counts_days = fitted.step % _DAY == 0
+    return "local days" if zone is not None and counts_days else None
+
+
+def _calendar_ticks(wall: pd.DatetimeIndex, kind: str) -> np.ndarray:
+    if kind == "local days":
+        return wall.asi8
+    if kind.startswith("month"):
+        return wall.to_numpy().astype("M8[M]").astype(np.int64) * _MONTH
+    if (weekend := wall.day_of_week > 4).any():
         raise ValueError(
             f"The model counts business days, since it was fitted to weekdays alone, but X has "
             f"{wall[weekend][0]:%A %Y-%m-%d} at {name_rows(weekend)}."
         )
-    may_follow_calendar = known not in ("naive", "zoned") if known else len(index) > 1
-    if may_follow_calendar and np.ptp(wall.asi8 % _DAY) == 0:
-        for kind, ticks in _calendars(wall, zone, known).items():
-            if known in (None, kind):
-                return ticks, TimeAxis(kind, 0, 0, zone, index.unit)
-    axis = TimeAxis("zoned" if zone else "naive", _stated_step(index), 0, zone, index.unit)
-    return index.as_unit("us").asi8, axis
-
-
-def _calendars(
-    wall: pd.DatetimeIndex, zone: str | None, known: str | None
-) -> dict[str, np.ndarray]:
-    """The ticks of each calendar that fits these rows, which are all at one time of day."""
-    calendars = {}
-    months = wall.to_numpy().astype("M8[M]").astype(np.int64) * _MONTH
-    time_of_day = wall.asi8[0] % _DAY
-    if not time_of_day and wall.is_month_start.all():
-        calendars["month starts"] = months
-    if not time_of_day and wall.is_month_end.all():
-        calendars["month ends"] = months
-    if known == "business days" or _skips_weekends(wall):
-        days = np.busday_count(_EPOCH, wall.to_numpy().astype("M8[D]"))
-        calendars["business days"] = days * _BUSINESS_DAY + time_of_day
-    if zone is not None:
-        calendars["local days"] = wall.asi8
-    return calendars
+    days = np.busday_count(_EPOCH, wall.to_numpy().astype("M8[D]"))
+    return days * _BUSINESS_DAY + wall.asi8 % _DAY
 
 
 def _skips_weekends(wall: pd.DatetimeIndex) -> bool:
@@ -166,7 +207,7 @@ def _stated_step(index: pd.Index) -> int:
     return index.freq.nanos // 1000 if isinstance(index.freq, pd.offsets.Tick) else 0
 
 
-def _zone_name(zone: Any) -> str | None:
+def zone_name(zone: Any) -> str | None:
     if zone is None:
         return None
     name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.+)'\)$", r"\1", str(zone))  # dateutil's spelling

@@ -10,7 +10,8 @@ from .._data._seeds import generator
 from .._prediction import _forecasts
 from .._prediction._filter import Filter
 from .._storage import pack, unpack
-from ._pipelines import fitted_hsmm, unwrap
+from ._pipelines import fitted_hsmm, is_selector, unwrap
+from ._units import covariates_after
 
 
 class OnlineFilter:
@@ -24,7 +25,8 @@ class OnlineFilter:
     ----------
     estimator : a fitted HSMM, or a fitted Pipeline or selector that ends in one
         It is copied, so refitting leaves the filter as it is. New rows pass through a Pipeline's
-        transformers; forecasts and future ``covariates`` are on the scale of the HSMM.
+        transformers, and forecasts are on the scale of the HSMM. Give future ``covariates`` on that
+        scale for a Pipeline, and in the units of X for a selector, as for its own methods.
 
     Examples
     --------
@@ -63,7 +65,8 @@ class OnlineFilter:
         columns = getattr(self._estimator, "feature_names_in_", ())
         if isinstance(X, pd.Series) and len(X) and list(X.index) == list(columns):
             X = X.to_frame("unnamed" if X.name is None else X.name).T
-        return self._filter.update(self._filter.read(unwrap(self._estimator, X)[1]))
+        _, seen = unwrap(self._estimator, X, after=self._filter.recent)
+        return self._filter.update(self._filter.read(seen))
 
     @property
     def proba(self) -> np.ndarray:
@@ -83,7 +86,7 @@ class OnlineFilter:
         DataFrame
             One row per future step, with the columns of `ApproxHSMM.forecast`.
         """
-        return _forecasts.forecast_from(self._filter, horizon, covariates, level)
+        return _forecasts.forecast_from(self._filter, horizon, self._seen(covariates), level)
 
     def sample_forecast(
         self, horizon: Any, *, n_paths: int = 1000, covariates: Any = None, random_state: Any = None
@@ -105,7 +108,7 @@ class OnlineFilter:
             The states behind them.
         """
         return _forecasts.paths_from(
-            self._filter, horizon, covariates, n_paths, generator(random_state)
+            self._filter, horizon, self._seen(covariates), n_paths, generator(random_state)
         )
 
     def remaining_time(
@@ -124,7 +127,13 @@ class OnlineFilter:
             Indexed by ``steps`` = 0, 1, ...: the ``probability`` of exactly that many, and
             ``survival``, of more than that.
         """
-        return _forecasts.remaining_from(self._filter, horizon, covariates, until)
+        return _forecasts.remaining_from(self._filter, horizon, self._seen(covariates), until)
+
+    def _seen(self, covariates: Any) -> Any:
+        """Future covariates on the scale of the HSMM."""
+        if not is_selector(self._estimator):
+            return covariates
+        return covariates_after(self._estimator, covariates, self._filter.last)
 
     def __getstate__(self) -> dict[str, Any]:
         recent, masses = self._filter.recent, self._filter.log_masses

@@ -1,14 +1,17 @@
-"""Reaching the HSMM inside a Pipeline or a selector."""
+"""Reaching the HSMM inside a Pipeline or a selector, and handing each step its metadata."""
 
-from collections.abc import Callable
-from inspect import signature
+from inspect import Parameter, signature
 from typing import Any
 
 import pandas as pd
+from sklearn import get_config
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
 
-from .._data._tables import as_table
+from .._data._periodicity import following
+from .._data._sequences import Frame
+from .._data._tables import as_table, counts_from_zero, without_time
 from .._warn import warn
 from ..exceptions import DataWarning
 from ._core import Core
@@ -24,11 +27,12 @@ def layers(estimator: Any) -> tuple[list, Any]:
     return [*_transformers(estimator), *later], last
 
 
-def _flattened(steps: list) -> list:
+def flattened(steps: list) -> list:
+    """The transformers among these, with each Pipeline replaced by its own."""
     flat = []
     for step in steps:
         if isinstance(step, Pipeline):
-            flat += _flattened([own for _, own in step.steps])
+            flat += flattened([inner for _, inner in step.steps])
         elif step not in (None, "passthrough"):
             flat.append(step)
     return flat
@@ -46,26 +50,52 @@ def fitted_hsmm(estimator: Any) -> Core:
     return last
 
 
-def unwrap(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
-    """The HSMM at the end of a fitted estimator, and `X` as it reaches that HSMM."""
-    is_selector = hasattr(estimator, "verdict_")
-    steps, estimator = layers(estimator)
+def is_selector(estimator: Any) -> bool:
+    return hasattr(estimator, "verdict_")
+
+
+def unwrap(
+    estimator: Any, X: Any = None, groups: Any = None, after: Frame | None = None
+) -> tuple[Any, Any]:
+    """The HSMM at the end of a fitted estimator, and `X` as it reaches that HSMM.
+
+    Rows without times follow straight on from the sequence `after`, if that is given.
+    """
+    steps, hsmm = layers(estimator)
     if X is None or not steps:
-        return estimator, X
-    if is_selector and not hasattr(X, "iloc"):  # as in its fit
+        return hsmm, X
+    if is_selector(estimator) and not hasattr(X, "iloc"):  # as in its fit
         X = as_table(X)
-    index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
-    for step in steps:
-        X = step.transform(X, **accepted(step.transform, groups=groups))
-    subjects = isinstance(index, pd.MultiIndex) and groups is None
-    dropped = index is not None and not isinstance(X, pd.DataFrame | pd.Series)
-    if dropped and (subjects or hasattr(estimator, "period_")):
+    seen = transformed(steps, X, groups, after)
+    indexed = isinstance(X, pd.DataFrame | pd.Series)
+    subjects = indexed and X.index.nlevels > 1 and groups is None
+    needs_index = subjects or (indexed and hasattr(hsmm, "period_"))
+    if needs_index and not isinstance(as_table(seen), pd.DataFrame):
         warn(
             f"A step of the Pipeline drops the index of X, and with it the "
             f"{'subjects' if subjects else 'phase'}. Call set_output(transform='pandas') on it.",
             DataWarning,
         )
-    return estimator, X
+    return hsmm, seen
+
+
+def unwrap_continuation(estimator: Any, X: Any, groups: Any) -> tuple[Any, Any]:
+    """As `unwrap`, for rows that come after the training data."""
+    training = fitted_hsmm(estimator)._model.training
+    is_single = training is not None and training.labels == [None] and groups is None
+    return unwrap(estimator, X, groups, training if is_single else None)
+
+
+def transformed(steps: list, X: Any, groups: Any = None, after: Frame | None = None) -> Any:
+    """`X` at the end of these steps."""
+    seen = X
+    with following(after):
+        for step in steps:
+            seen = step.transform(seen, **routed(step, "transform", groups=groups))
+    # With pandas output, scikit-learn numbers the rows of an array. Those numbers are no times.
+    if counts_from_zero(seen) and not counts_from_zero(X):
+        return without_time(seen)
+    return seen
 
 
 def last_step(estimator: Any) -> tuple[str, Any]:
@@ -77,20 +107,46 @@ def last_step(estimator: Any) -> tuple[str, Any]:
 
 
 def fit_with(estimator: Any, X: Any, **metadata: Any) -> Any:
-    """Fit, giving each step the metadata that it takes, whether or not routing is on."""
-    if not isinstance(estimator, Pipeline) or all(value is None for value in metadata.values()):
-        return estimator.fit(X, **accepted(estimator.fit, **metadata))
+    """Fit, giving each step the metadata that is meant for it."""
+    if not isinstance(estimator, Pipeline) or _follows_requests(estimator) or not _given(metadata):
+        return estimator.fit(X, **routed(estimator, "fit", **metadata))
+    # Without routing, a Pipeline has no way to give metadata to a step's transform.
     for step in _transformers(estimator):
-        X = fit_with(step, X, **metadata).transform(X, **accepted(step.transform, **metadata))
+        X = fit_with(step, X, **metadata).transform(X, **routed(step, "transform", **metadata))
     fit_with(estimator[-1], X, **metadata)
     return estimator
 
 
-def accepted(method: Callable, **metadata: Any) -> dict[str, Any]:
-    """The metadata that is given and that `method` names."""
-    names = signature(method).parameters
-    return {name: value for name, value in metadata.items() if value is not None and name in names}
+def _follows_requests(consumer: Any) -> bool:
+    """Whether scikit-learn's metadata routing is on, and has a say about this object."""
+    return get_config()["enable_metadata_routing"] and hasattr(consumer, "get_metadata_routing")
+
+
+def routed(consumer: Any, method: str, **metadata: Any) -> dict[str, Any]:
+    """The metadata that a method requests or, without routing, that it names."""
+    given = _given(metadata)
+    if not given:
+        return given
+    if _follows_requests(consumer):
+        mapping = MethodMapping().add(caller=method, callee=method)
+        router = MetadataRouter(owner="skhsmm").add(consumer=consumer, method_mapping=mapping)
+        return dict(router.route_params(caller=method, params=given)["consumer"][method])
+    names = signature(getattr(consumer, method)).parameters
+    return {name: value for name, value in given.items() if name in names}
+
+
+def routed_to_scorer(scorer: Any, **metadata: Any) -> dict[str, Any]:
+    """As `routed`, for an object that is called. One that takes any keyword gets them all."""
+    if _follows_requests(scorer):
+        return routed(scorer, "score", **metadata)
+    names = signature(scorer).parameters
+    takes_any = any(one.kind is Parameter.VAR_KEYWORD for one in names.values())
+    return {name: value for name, value in _given(metadata).items() if takes_any or name in names}
 
 
 def _transformers(pipeline: Pipeline) -> list:
-    return _flattened([step for _, step in pipeline.steps[:-1]])
+    return flattened([step for _, step in pipeline.steps[:-1]])
+
+
+def _given(metadata: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in metadata.items() if value is not None}

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._data._tables import as_table
+from .._data._sequences import Frame
+from .._data._tables import as_table, is_dated, without_time
 from .._prediction import _forecasts, _scores
 from .._prediction._forecasts import Unit
 from .._prediction._model import FittedModel
-from ._inverses import unit_through
-from ._pipelines import fitted_hsmm, layers, unwrap
+from ._inverses import input_names, unit_through
+from ._pipelines import fitted_hsmm, layers, transformed, unwrap, unwrap_continuation
 
 
 def forecast(
@@ -38,8 +40,8 @@ def forecast(
     X, groups : optional
         The history, as it would be passed to ``fit``; by default the training data.
     covariates : DataFrame or array, optional
-        Future values of the input's other columns, in its own units. Through a Pipeline it must be
-        a DataFrame with the future times as its index.
+        Future values of the input's other columns, in its own units. Through a Pipeline, an array
+        must hold the only such column, or else whole rows of `X`.
     level : float, default=0.9
         Probability of the central interval.
 
@@ -51,7 +53,7 @@ def forecast(
     Raises
     ------
     ValueError
-        If a step has no inverse, or mixes columns.
+        If a step changes an observed column and has no inverse, or mixes it with other columns.
 
     Examples
     --------
@@ -68,18 +70,56 @@ def forecast(
     """
     model, units = _model_and_units(estimator)
     seen = unwrap(estimator, X, groups)[1]
-    covariates = transformed_covariates(estimator, covariates)
+    covariates = transformed_covariates(estimator, covariates, seen, groups)
     return _forecasts.forecast(model, horizon, seen, groups, covariates, level, units)
 
 
-def transformed_covariates(estimator: Any, covariates: Any) -> Any:
-    """From the user's units to the HSMM's."""
-    steps, covariates = layers(estimator)[0], as_table(covariates)
-    if covariates is None or not steps:
+def transformed_covariates(estimator: Any, covariates: Any, seen: Any, groups: Any) -> Any:
+    """From the user's units to the HSMM's, for the steps after the rows that it has `seen`."""
+    if covariates is None or not layers(estimator)[0]:
         return covariates
-    if not isinstance(covariates, pd.DataFrame) or not hasattr(steps[0], "feature_names_in_"):
-        raise ValueError("Through a Pipeline, X and covariates must be DataFrames with names.")
-    return unwrap(estimator, covariates.reindex(columns=steps[0].feature_names_in_))[1]
+    history = fitted_hsmm(estimator)._model.read_or_recall(seen, groups, "a forecast")
+    return covariates_after(estimator, covariates, history)
+
+
+def covariates_after(estimator: Any, covariates: Any, history: Frame) -> Any:
+    """As `transformed_covariates`, for a history that has been read."""
+    steps, table = layers(estimator)[0], as_table(covariates)
+    if table is None or not steps:
+        return table
+    design, names = fitted_hsmm(estimator)._model.design, input_names(steps[0])
+    if not isinstance(table, pd.DataFrame) or not hasattr(steps[0], "feature_names_in_"):
+        index = table.index if hasattr(table, "iloc") else None
+        table = pd.DataFrame(np.asarray(table), index, _array_columns(estimator, table, names))
+    elif not table.columns.isin(names).any():
+        return table  # These are columns that the Pipeline makes, and none that it takes.
+
+    rows = table if is_dated(table) else without_time(table)
+    rows = rows.reset_index() if rows.index.name in names else rows
+    rows = rows.reindex(columns=names)
+    if not hasattr(steps[0], "feature_names_in_"):
+        rows = rows.to_numpy()
+    # The HSMM continues the clocks that it knows, for each sequence from its own end.
+    after = history if len(history.labels) == 1 or design.clock_columns else None
+    seen = pd.DataFrame(as_table(transformed(steps, rows, after=after))).set_axis(table.index)
+    for column in design.clock_columns:
+        seen.isetitem(column, np.nan)
+    return seen
+
+
+def _array_columns(estimator: Any, covariates: Any, names: list[str]) -> list[str]:
+    """The input's columns that covariates without names stand for."""
+    if np.shape(covariates)[1:] == (len(names),):
+        return names
+    observed = [unit.name for unit in units_of(estimator)]
+    others = [name for name in names if name not in observed]
+    if len(others) == 1 and np.shape(covariates)[1:] == (1,):
+        return others
+    raise ValueError(
+        f"Through a Pipeline, covariates of shape {np.shape(covariates)} do not say which of "
+        f"{others} they hold. Pass a DataFrame with the names that X had, or whole rows of "
+        f"{len(names)} columns with NaN for the observed ones."
+    )
 
 
 def evaluate_forecasts(
@@ -87,7 +127,7 @@ def evaluate_forecasts(
 ) -> pd.DataFrame:
     """The HSMM's ``evaluate_forecasts``, in the units of `X`."""
     model, units = _model_and_units(estimator)
-    seen = unwrap(estimator, X, groups)[1]
+    seen = unwrap_continuation(estimator, X, groups)[1]
     return _scores.evaluate(model, seen, groups, horizon, level, metrics, units)
 
 
@@ -100,5 +140,6 @@ def _model_and_units(estimator: Any) -> tuple[FittedModel, list[Unit]]:
     model, steps = fitted_hsmm(estimator)._model, layers(estimator)[0]
     if not steps:
         return model, _forecasts.own_units(model)
-    values = model.history("a forecast").values
-    return model, [unit_through(steps, values, column) for column in model.design.roles.observed]
+    values, names = model.history("a forecast").values, model.design.columns.names
+    observed = model.design.roles.observed
+    return model, [unit_through(steps, values, column, names[column]) for column in observed]

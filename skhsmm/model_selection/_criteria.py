@@ -8,11 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
-from sklearn.model_selection import GroupKFold, TimeSeriesSplit, check_cv
+from sklearn.model_selection import (
+    BaseCrossValidator,
+    BaseShuffleSplit,
+    GroupKFold,
+    TimeSeriesSplit,
+    check_cv,
+)
+from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._data._tables import has_no_time
+from .._data._tables import as_table, has_no_time
 from .._warn import caught, concerning
-from ..estimators._pipelines import fit_with, unwrap
+from ..estimators._pipelines import fit_with, layers, routed, routed_to_scorer, unwrap_continuation
 from ..exceptions import SelectionWarning
 from ..metrics import ForecastScorer
 
@@ -34,7 +41,7 @@ def measure(
     """The candidate fitted to all of `X`, and its row of the results."""
     began = time.perf_counter()
     fitted = fit_with(clone(candidate), X, **metadata)
-    model = unwrap(fitted, X, metadata["groups"])[0]
+    model = layers(fitted)[1]
     # An emission weight is part of the digest, so unlike weights are refused later.
     with caught(SelectionWarning):
         if criterion == "evidence":
@@ -60,10 +67,10 @@ def measure_fold(
     train, test = fold
     own = {name: _rows(value, train) for name, value in metadata.items()}
     fitted = fit_with(clone(candidate), _rows(X, train), **own)
-    groups = {} if metadata["groups"] is None else {"groups": _rows(metadata["groups"], test)}
-    score = scorer(fitted, _rows(X, test), **groups)
+    groups = _rows(metadata["groups"], test)
+    score = scorer(fitted, _rows(X, test), **routed_to_scorer(scorer, groups=groups))
     with caught(UserWarning):  # the scorer has given them all
-        model, seen = unwrap(fitted, _rows(X, test), groups.get("groups"))
+        model, seen = unwrap_continuation(fitted, _rows(X, test), groups)
     digest = "" if getattr(scorer, "original_scale", False) else _digest(model, seen)
     row = {"score": score, "converged": model.converged_, "digest": digest}
     return row | {"seconds": time.perf_counter() - began}
@@ -71,7 +78,7 @@ def measure_fold(
 
 def _digest(model: Any, seen: Any) -> str:
     """Of the values that were scored."""
-    columns = pd.DataFrame(seen).iloc[:, model.observed_columns_]
+    columns = pd.DataFrame(as_table(seen)).iloc[:, model.observed_columns_]
     return hashlib.sha256(pd.util.hash_pandas_object(columns, index=False).to_numpy()).hexdigest()
 
 
@@ -104,8 +111,18 @@ def make_folds(cv: Any, X: Any, groups: Any) -> list[tuple[np.ndarray, np.ndarra
     if cv is None or isinstance(cv, int | np.integer):
         cv = GroupKFold(cv or min(5, n_subjects)) if n_subjects > 1 else TimeSeriesSplit(cv or 5)
     splitter = check_cv(cv)
-    wanted = groups is not None and "Group" in type(splitter).__name__
-    return list(splitter.split(X, groups=groups if wanted else None))
+    groups = None if _ignores_groups(splitter) else groups
+    groups = routed(splitter, "split", groups=groups).get("groups")
+    return list(splitter.split(X, groups=groups))
+
+
+def _ignores_groups(splitter: Any) -> bool:
+    """Whether its ``split`` is one of scikit-learn's that warn of groups, which the fits need."""
+    split = type(splitter).split
+    passes_them_on = split in (BaseCrossValidator.split, BaseShuffleSplit.split)
+    if passes_them_on or not split.__module__.startswith("sklearn."):
+        return False
+    return not get_routing_for_object(splitter).consumes("split", ["groups"])
 
 
 def with_time(X: Any, groups: Any) -> Any:

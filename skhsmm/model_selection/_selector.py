@@ -18,25 +18,34 @@ from .._limits import check_choice
 from .._storage import Storable
 from ..estimators._bayes import ApproxHSMM
 from ..estimators._online import OnlineFilter, stream
-from ..estimators._pipelines import fit_with, last_step, unwrap
+from ..estimators._pipelines import fit_with, last_step, layers, routed, unwrap, unwrap_continuation
+from ..estimators._units import transformed_covariates
 from ..inference._evidence import EVIDENCE_METHODS
 from . import _criteria, _ranking
 
 PAPER_DWELLS = ["geometric", "poisson", "negative_binomial"]
 
+_CONTINUING = ("forecast_score", "evaluate_forecasts")  # their X comes after the training data
+_ROUTED = ("predict", "predict_proba", "score")  # those that have metadata requests
 
-def _delegated(name: str, position: int | None = 0) -> Callable:
-    """The winner's method of this name, whose argument `X` is at `position`."""
+
+def _delegated(name: str) -> Callable:
+    """The winner's method of this name, given `X` and `covariates` as they reach the HSMM."""
 
     def method(self: "DwellSelector", *args: Any, **kwargs: Any) -> Any:
-        values, groups = list(args), kwargs.get("groups")
-        if position is not None and len(values) > position:
-            model, values[position] = self._winner(values[position], groups)
-        elif "X" in kwargs:
-            model, kwargs["X"] = self._winner(kwargs["X"], groups)
-        else:
-            model, _ = self._winner(None, None)
-        return getattr(model, name)(*values, **kwargs)
+        hsmm = self._winner()
+        call = signature(getattr(hsmm, name)).bind(*args, **kwargs)
+        given = call.arguments
+        groups = given.get("groups")
+        if "X" in given:
+            reach = unwrap_continuation if name in _CONTINUING else unwrap
+            given["X"] = reach(self, given["X"], groups)[1]
+        if "covariates" in given:
+            history = given.get("X")
+            given["covariates"] = transformed_covariates(self, given["covariates"], history, groups)
+        if name in _ROUTED:
+            given["groups"] = routed(hsmm, name, groups=groups).get("groups")
+        return getattr(hsmm, name)(*call.args, **call.kwargs)
 
     original = getattr(ApproxHSMM, name)
     headline, _, details = (getdoc(original) or "").partition("\n\n")
@@ -61,9 +70,12 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     error, or its size is on the edge of the grid. It refuses to compare candidates that see
     different transforms of the data, unless the scorer works on the original scale.
 
-    Its methods pass `X` through the best Pipeline's transformers. Forecasts, samples and future
-    ``covariates`` are on the scale of the HSMM at its end; `skhsmm.forecast` answers in the units
-    of `X`.
+    Its methods pass `X` and future ``covariates`` through the best Pipeline's transformers.
+    Forecasts and samples are on the scale of the HSMM at its end; `skhsmm.forecast` answers in the
+    units of `X`.
+
+    With metadata routing on, ``groups`` and ``known_states`` go to the steps, the splitter and the
+    scorer that request them. With it off, they go to each of those that takes them.
 
     Parameters
     ----------
@@ -145,7 +157,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     )
     _optional: ClassVar = ("best_estimator_",)
 
-    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__fit: ClassVar = {"groups": True, "known_states": True}
     __metadata_request__predict: ClassVar = {"groups": True}
     __metadata_request__predict_proba: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True, "sample_weight": None}
@@ -192,7 +204,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         X = X if hasattr(X, "iloc") else as_table(X)
         X = X if hasattr(X, "iloc") else read_values(None, X, reset=True)
         check_y(y, given, len(X))
-        metadata = {"groups": groups, "known_states": in_one_piece(known_states, given)}
+        metadata = {"groups": groups, "known_states": in_one_piece(known_states, X)}
         parallel = Parallel(n_jobs=self.n_jobs, prefer="threads")
         task = delayed(_criteria.named)
         entries = list(zip(map(_ranking.label, settings), candidates, strict=True))
@@ -280,11 +292,11 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             )
         return criterion
 
-    def _winner(self, X: Any, groups: Any) -> tuple[Any, Any]:
+    def _winner(self) -> Any:
         check_is_fitted(self, "results_")
         if not hasattr(self, "best_estimator_"):
             raise NotFittedError("This selector kept no best_estimator_; fit it with refit=True.")
-        return unwrap(self, X, groups)
+        return layers(self)[1]
 
     def stream(self, X: Any = None) -> OnlineFilter:
         """Start a filter for rows that arrive one by one, as `skhsmm.ApproxHSMM.stream` does.
@@ -299,7 +311,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         OnlineFilter
             It follows the best estimator, and passes new rows through its transformers.
         """
-        self._winner(None, None)
+        self._winner()
         return stream(self, X)
 
     predict = _delegated("predict")
@@ -312,16 +324,16 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     log_likelihood = _delegated("log_likelihood")
     pseudo_residuals = _delegated("pseudo_residuals")
     segments = _delegated("segments")
-    forecast = _delegated("forecast", position=1)
-    sample_forecast = _delegated("sample_forecast", position=1)
+    forecast = _delegated("forecast")
+    sample_forecast = _delegated("sample_forecast")
     forecast_score = _delegated("forecast_score")
     evaluate_forecasts = _delegated("evaluate_forecasts")
     remaining_time = _delegated("remaining_time")
-    sample = _delegated("sample", position=None)
+    sample = _delegated("sample")
     sample_predictive = _delegated("sample_predictive")
-    sample_dwells = _delegated("sample_dwells", position=None)
-    dwell_pmf = _delegated("dwell_pmf", position=None)
-    summary = _delegated("summary", position=None)
+    sample_dwells = _delegated("sample_dwells")
+    dwell_pmf = _delegated("dwell_pmf")
+    summary = _delegated("summary")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

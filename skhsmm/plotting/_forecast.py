@@ -70,9 +70,9 @@ def plot_forecast(
     past = None if X is None else read_series(estimator, X, groups, subject, column)
     if past is not None and original_scale:
         past = replace(past, name=name, values=rescale(past.values) if rescale else past.values)
-    if original_scale:
-        covariates = transformed_covariates(estimator, covariates)
     history, labels = (None, None) if past is None else (past.X, past.groups)
+    if original_scale:
+        covariates = transformed_covariates(estimator, covariates, history, labels)
     tables = {}
     for level in _OPACITIES:
         table = _forecasts.forecast(
