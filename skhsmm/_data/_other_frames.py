@@ -27,12 +27,13 @@ def from_other_library(X: Any) -> tuple[pd.DataFrame, bool] | None:
     table = pd.DataFrame({name: _column(frame[name]) for name in frame.columns})
     levels = {name: found for name in frame.columns if (found := _LEVEL.search(name))}
     times = [name for name, dtype in frame.schema.items() if dtype.is_temporal()]
+    # Each branch of a ColumnTransformer gives its own copy, under the name branch__column.
     if levels:
-        # Each branch of a ColumnTransformer gives its own copy of a level.
         once = {found[1]: table[name].rename(found[2] or None) for name, found in levels.items()}
         keys, table = list(once.values()), table.drop(columns=list(levels))
     elif times:
-        if not all(table[name].equals(table[times[0]]) for name in times):
+        copies = len({name.rpartition("__")[2] for name in times}) == 1
+        if not (copies and all(table[name].equals(table[times[0]]) for name in times)):
             raise ValueError(
                 f"X has several columns of times, {times}: keep the one that is its axis."
             )
@@ -68,6 +69,13 @@ def _column(column: Any) -> Any:
         in_utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.DatetimeIndex(in_utc, tz="UTC").tz_convert(zone)
     return column.to_numpy()
+
+
+def with_columns(X: Any, names: Sequence[str]) -> Any:
+    """These columns of a frame, in its own library, with NaN for those that it lacks."""
+    frame = _eager(X)
+    lacking = [narwhals.lit(np.nan).alias(name) for name in names if name not in frame.columns]
+    return frame.with_columns(lacking).select(names).to_native()
 
 
 def index_columns(X: Any, index: pd.Index) -> list[str]:

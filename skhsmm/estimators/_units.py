@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data._other_frames import with_columns
 from .._data._sequences import Frame
 from .._data._tables import as_table, is_dated, without_time
 from .._prediction import _forecasts, _scores
@@ -94,14 +95,15 @@ def covariates_after(estimator: Any, covariates: Any, history: Frame) -> Any:
     elif not table.columns.isin(names).any():
         return table  # These are columns that the Pipeline makes, and none that it takes.
 
-    rows = table if is_dated(table) else without_time(table)
-    rows = rows.reset_index() if rows.index.name in names else rows
-    rows = rows.reindex(columns=names)
+    rows = (table if is_dated(table) else without_time(table)).reindex(columns=names)
     if not hasattr(steps[0], "feature_names_in_"):
         rows = rows.to_numpy()
+    elif table.index.name in names and not hasattr(covariates, "iloc"):
+        rows = with_columns(covariates, names)  # The step takes the dates as a column.
     # The HSMM continues the clocks that it knows, for each sequence from its own end.
     after = history if len(history.labels) == 1 or design.clock_columns else None
-    seen = pd.DataFrame(as_table(transformed(steps, rows, after=after))).set_axis(table.index)
+    seen = pd.DataFrame(as_table(transformed(steps, rows, after=after)))
+    seen = seen if is_dated(seen) else seen.set_axis(table.index)
     for column in design.clock_columns:
         seen.isetitem(column, np.nan)
     return seen
