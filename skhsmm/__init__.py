@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .estimators._em import EMApproxHSMM
     from .estimators._harmonic import HarmonicApproxHSMM
     from .estimators._online import OnlineFilter
+    from .estimators._remaining import remaining_times
     from .estimators._units import forecast
     from .inference._evidence import Evidence
     from .inference._frequency import FrequencyPosterior
@@ -42,6 +43,7 @@ __all__ = [
     "load",
     "metrics",
     "model_selection",
+    "remaining_times",
 ]
 
 # Names are imported when first used, so that ``skhsmm --help`` need not wait for JAX.
@@ -59,6 +61,7 @@ _HOMES = {
     "estimate_frequency": "_data._periodicity",
     "forecast": "estimators._units",
     "load": "_storage",
+    "remaining_times": "estimators._remaining",
 }
 _NAMES = {*__all__, "actigraphy", "estimators", "inference", "plotting", "preprocessing", "priors"}
 

@@ -11,15 +11,30 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._limits import check_choice, check_fraction
 from .estimators._pipelines import unwrap_continuation
+from .estimators._remaining import mean_crps
 from .estimators._units import evaluate_forecasts
 
-__all__ = ["ForecastScorer", "forecast_log_score", "interval_coverage", "neg_crps"]
+__all__ = [
+    "ForecastScorer",
+    "RemainingTimeScorer",
+    "forecast_log_score",
+    "interval_coverage",
+    "neg_crps",
+]
 
 _COLUMNS = {"log_score": ("log_score", 1), "neg_crps": ("crps", -1), "coverage": ("coverage", 1)}
 
 
+class _Scorer:
+    def get_metadata_routing(self) -> MetadataRequest:
+        """The ``MetadataRequest`` with which the scorer asks for ``groups`` when routing is on."""
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="groups", alias=True)
+        return request
+
+
 @dataclass(frozen=True)
-class ForecastScorer:
+class ForecastScorer(_Scorer):
     """Score a model by how well it forecasts the rows that follow its training data.
 
     Pass one as ``scoring`` to ``cross_validate``, ``GridSearchCV`` or `skhsmm.DwellSelector`. It
@@ -95,11 +110,55 @@ class ForecastScorer:
             )
         return sign * float(scores[column].mean())
 
-    def get_metadata_routing(self) -> MetadataRequest:
-        """The ``MetadataRequest`` with which the scorer asks for ``groups`` when routing is on."""
-        request = MetadataRequest(owner=repr(self))
-        request.score.add_request(param="groups", alias=True)
-        return request
+
+@dataclass(frozen=True)
+class RemainingTimeScorer(_Scorer):
+    """Score a model by how well it foresees the end of each visit.
+
+    Pass one as ``scoring``. It takes the law of the steps left at each observed row, as in
+    `skhsmm.ApproxHSMM.remaining_times`, and returns minus the mean of their continuous ranked
+    probability scores, in steps. Rows that do not come after the training data begin afresh.
+
+    A visit is a run of equal labels in ``y``, whatever those are called. Without ``y`` it is a
+    visit of the model's own decoding, which flatters a model whose states are unclear: to compare
+    models, give labels. The last visit is censored, and so is one that meets an unknown label (NaN,
+    None or -1). So each law is scored only over the steps for which the labels go on, which keeps
+    the score proper.
+
+    Examples
+    --------
+    A model that knows how long visits last beats a hidden Markov model:
+
+    >>> from skhsmm import EMApproxHSMM
+    >>> from skhsmm.metrics import RemainingTimeScorer
+    >>> known = {"emission_params": {"mean": [0, 9], "sd": [1, 1]}}
+    >>> known["dwell_params"] = {"mean": [30, 10]}
+    >>> regular = EMApproxHSMM.from_params(dwell="poisson", **known)
+    >>> markov = EMApproxHSMM.from_params(dwell="geometric", **known)
+    >>> X, states = regular.sample(500, random_state=0)
+    >>> scorer = RemainingTimeScorer()
+    >>> scorer(regular, X, states) > scorer(markov, X, states)
+    True
+    """
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None, *, groups: Any = None) -> float:
+        """Score the remaining times of a fitted estimator.
+
+        Parameters
+        ----------
+        estimator : a fitted HSMM, or a fitted Pipeline or selector that ends in one
+            The model whose training data `X` continues.
+        X, groups
+            The test fold, as in `skhsmm.ApproxHSMM.fit`.
+        y : array of shape (n_rows,), optional
+            The true state of each row.
+
+        Returns
+        -------
+        float
+            Minus the mean CRPS, so that higher is better.
+        """
+        return -mean_crps(estimator, X, y, groups)
 
 
 forecast_log_score = ForecastScorer("log_score")

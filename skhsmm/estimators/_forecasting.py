@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._prediction import _forecasts, _scores
+from .._prediction import _forecasts, _remaining, _scores
 from .._prediction._scores import METRICS
 from ._core import Core
 from ._online import OnlineFilter, stream
@@ -128,6 +128,31 @@ class Forecasting(Core):
             subjects, the index has those too.
         """
         return _forecasts.remaining_time(self._model, horizon, X, groups, covariates, until)
+
+    def remaining_times(
+        self, X: Any, quantiles: Sequence[float] = (0.05, 0.5, 0.95), *, groups: Any = None
+    ) -> pd.DataFrame:
+        """At every row, how many more steps its visit will last, from that row and earlier ones.
+
+        Each row gets the law that `remaining_time` gives for the rows up to it. Covariates are
+        held at their values in that row.
+
+        Parameters
+        ----------
+        X, groups : as in `fit`
+        quantiles : sequence of float, default=(0.05, 0.5, 0.95)
+            The probabilities at which to give the steps left.
+
+        Returns
+        -------
+        DataFrame
+            One row per row of `X`: the ``mean`` of the steps left, which are 0 at a visit's last
+            row; each quantile, named as in ``q0.05``; and ``age``, the expected steps of the visit
+            so far, that row included. Where the visit may never end, the steps left are infinite.
+        """
+        model = self._model
+        table = _remaining.remaining_times(model, model.read(X, groups), quantiles)
+        return table.set_axis(X.index) if hasattr(X, "iloc") else table
 
     def forecast_score(self, X: Any, *, groups: Any = None, horizon: Any = None) -> float:
         """The mean log forecast density of `X`, as the continuation of the training data.

@@ -329,6 +329,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     forecast_score = _delegated("forecast_score")
     evaluate_forecasts = _delegated("evaluate_forecasts")
     remaining_time = _delegated("remaining_time")
+    remaining_times = _delegated("remaining_times")
     sample = _delegated("sample")
     sample_predictive = _delegated("sample_predictive")
     sample_dwells = _delegated("sample_dwells")
