@@ -1,6 +1,6 @@
 """Warnings about a fit that runs, but may not be what the user wants."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy import special, stats
@@ -11,15 +11,20 @@ from .._warn import warn
 from ..exceptions import (
     PriorWarning,
     RepeatedValueWarning,
+    SkhsmmWarning,
     SlowFitWarning,
     StartWarning,
     ThresholdWarning,
     UnusedStateWarning,
 )
 from ..families import Emission
-from ._spikes import MANY_TIES, commonest, on_the_floor
+from ._edges import runaways
+from ._spikes import MANY_TIES, commonest, is_flat, on_the_floor
 from ._target import Target
 from ._unused import unused_states
+
+Labels = Mapping[str, Sequence]
+"""By dimension, such as "column", the names of its entries."""
 
 _SLOW = 1e11  # draws times rows times sub-states; the paper's case study has 1e9
 _DISTORTED = 0.05  # total variation
@@ -29,6 +34,7 @@ _FEWEST_TIES = 20  # in a short series, fewer can be chance
 _FEW_READINGS = 30  # distinct values, up to which a column can be taken as categories
 _ENOUGH_ROWS = 10  # in a state, for their mean to outweigh any sensible prior
 _FAR_ABOVE = 5  # times that mean, plus one count
+_MOST_NAMED = 4  # entries in one warning
 
 
 def warn_of_cost(n_rows: int, thresholds: np.ndarray, n_draws: int) -> None:
@@ -58,38 +64,112 @@ def warn_of_ties(y: np.ndarray, families: Sequence[Emission], names: Sequence[st
 
 def _cure_for_ties(values: np.ndarray, commonest_value: float) -> str:
     counts = (values == np.round(values)).all() and values.min() >= 0
-    if commonest_value == 0 == values.min():
+    n_readings = len(np.unique(values))
+    if commonest_value == 0 == values.min() and n_readings > 2:
         family = "zero_inflated_negative_binomial" if counts else "zero_inflated_gamma"
         return f"A better emission is {family!r}."
-    if len(np.unique(values)) <= _FEW_READINGS:
-        return "If the sensor has only a few readings, code them and use emission='categorical'."
-    return "If it marks a fault or a limit of the sensor, make it NaN."
+    if n_readings <= _FEW_READINGS:
+        cure = "If the sensor has only a few readings, code them and use emission='categorical'."
+    else:
+        cure = "If it marks a fault or a limit of the sensor, make it NaN."
+    if counts and commonest_value < _FEW_READINGS:
+        cure += " If these are counts, use emission='negative_binomial'."
+    return cure
 
 
 def warn_of_fit(
-    target: Target, params: Params, approximation_errors: np.ndarray, alike: bool
+    target: Target,
+    params: Params,
+    approximation_errors: np.ndarray,
+    alike: bool,
+    labels: Labels | None = None,
 ) -> None:
     """Unless the subjects are `alike`, `params` are not those of any one's rows."""
-    if not target.spec.bayesian and on_the_floor(target.spec, params):
-        warn(
-            "A state's variance is held up by variance_floor, so the likelihood, AIC and BIC "
-            "depend on that floor. "
-            "Look for repeated values and outliers. Counts need an emission such as "
-            "'negative_binomial'.",
-            RepeatedValueWarning,
-        )
+    if not target.spec.bayesian:
+        _warn_of_floors(target, params, labels or {})
+        _warn_of_runaways(target, params, labels or {})
     _warn_of_thresholds(target, params, approximation_errors)
     if not alike:
         return
     _warn_of_start(target, params)
     _warn_of_count_means(target, params)
-    if (unused := unused_states(target, params)).size:
+    _warn_of_unused(target, params)
+
+
+def _warn_of_floors(target: Target, params: Params, labels: Labels) -> None:
+    """One warning, with what holds each such state down and the cure for that."""
+    findings = []
+    if floored := on_the_floor(target.spec, params):
+        path = target.at(params).first_pass(target.rows).smoothed.argmax(axis=1)
+        for state, column in floored[:_MOST_NAMED]:
+            values = target.rows.y[:, column]
+            seen = ~np.isnan(values)
+            cause = _cause_of_floor(values[seen], values[seen & (path == state)])
+            name = _label(labels, "column", column)
+            findings.append(f"In column {name!r}, state {state} {cause}")
+    if is_flat(target.spec, params):
+        findings.append("Within a state, one column follows from the others. Leave it out.")
+    if findings:
         warn(
-            f"State {_listed(unused)} of {target.hsmm.n_states} is as good as unused: it holds "
-            "under two rows, or another state explains its rows as well. Try a smaller n_states, "
-            "and look for outliers.",
-            UnusedStateWarning,
+            "A state's variance is held up by variance_floor, so the likelihood, AIC and BIC "
+            f"depend on that floor. {' '.join(findings)}",
+            RepeatedValueWarning,
         )
+
+
+def _cause_of_floor(column: np.ndarray, of_state: np.ndarray) -> str:
+    if len(of_state) < _ENOUGH_ROWS:
+        return f"holds only {len(of_state)} of the rows. Look for outliers, or try fewer states."
+    value, share = commonest(of_state)
+    if share < MANY_TIES:
+        return "varies less than the floor allows. Lower variance_floor."
+    return (
+        f"has closed in on {value:g}, the value of {np.mean(column == value):.0%} of the rows. "
+        f"{_cure_for_ties(column, value)}"
+    )
+
+
+def _warn_of_runaways(target: Target, params: Params, labels: Labels) -> None:
+    space = target.space
+    masks = runaways(target, space.unconstrain(params))
+    if not masks:
+        return
+    entries = []
+    for name in sorted(masks, key=lambda name: space.parameters[name].kind != "coefficient"):
+        dims = space.parameters[name].dims
+        for place in np.argwhere(masks[name]).tolist():
+            index = ", ".join(str(_label(labels, *pair)) for pair in zip(dims, place, strict=True))
+            entries.append(f"{name}[{index}] = {params[name][tuple(place)]:.3g}")
+    more = f", and {len(entries) - _MOST_NAMED} more" if len(entries) > _MOST_NAMED else ""
+    warn(
+        "Some estimates run away, with hardly a limit from the data: "
+        f"{', '.join(entries[:_MOST_NAMED])}{more}. A term may separate the outcomes, or nearly "
+        "repeat another. Use fewer terms, a penalised smooth (skhsmm.terms.Spline), or ApproxHSMM, "
+        "whose prior holds them in.",
+        SkhsmmWarning,
+    )
+
+
+def _label(labels: Labels, dim: str, position: int) -> object:
+    return labels[dim][position] if labels.get(dim) else position
+
+
+def _warn_of_unused(target: Target, params: Params) -> None:
+    unused = unused_states(target, params)
+    if not unused:
+        return
+    reasons = [
+        f"state {state} holds under two rows"
+        if twin is None
+        else f"state {twin} explains the rows of state {state} about as well"
+        for state, twin in unused.items()
+    ]
+    outliers = ", and look for outliers" if None in unused.values() else ""
+    warn(
+        f"State {_listed(unused)} of {target.hsmm.n_states} is as good as unused: "
+        f"{'; '.join(reasons[:_MOST_NAMED])}. Try a smaller n_states{outliers}.",
+        UnusedStateWarning,
+    )
 
 
 def _warn_of_thresholds(target: Target, params: Params, errors: np.ndarray) -> None:
@@ -148,5 +228,5 @@ def _warn_of_start(target: Target, params: Params) -> None:
         )
 
 
-def _listed(states: np.ndarray) -> str:
+def _listed(states: Iterable[int]) -> str:
     return ", ".join(map(str, states))

@@ -102,7 +102,7 @@ def _distances_to(
 def runaways(target: Target, theta: np.ndarray, covariance: np.ndarray | None = None) -> Params:
     """Masks of the coefficients that are huge and yet hardly limited, as under separation.
 
-    If there are any, so is whatever has gone far with them. Parameters with none are left out.
+    If there are any, so are the means that have gone with them. Parameters with none are left out.
     """
     space = target.space
     sizes = np.abs(theta - space.centre)
@@ -116,8 +116,7 @@ def runaways(target: Target, theta: np.ndarray, covariance: np.ndarray | None = 
     running = (sizes > _HUGE) & vague
     if not running[coefficients].any():
         return {}
-    # One probability moves all the others, and `edges_at` knows them better.
-    running &= ~space.coordinates(_shares(space))
+    running &= space.of_kind("coefficient", "location") & ~space.coordinates(_shares(space))
     here, there = space.constrain(theta), space.constrain(theta + running)
     moved = {name: np.asarray((there[name] != here[name]) & ~np.isnan(here[name])) for name in here}
     return {name: mask for name, mask in moved.items() if mask.any()}

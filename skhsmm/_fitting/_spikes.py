@@ -45,13 +45,13 @@ class Spikes:
             alone = (np.abs(levels - self.values) < sds) & (3 * sds < self.gaps) & ~self.has_atom
             if ((alone | (sds < 2 * self.spec.beliefs.sd_floors)) & self.scattered).any():
                 return True
-        return _is_flat(self.spec, params)
+        return is_flat(self.spec, params)
 
 
-def on_the_floor(spec: Specification, params: Params) -> bool:
-    """Whether any state's spread is held up by a floor."""
-    low = (sds < 2 * spec.beliefs.sd_floors for sds in _spreads(spec, params))
-    return any(map(np.any, low)) or _is_flat(spec, params)
+def on_the_floor(spec: Specification, params: Params) -> list[tuple[int, int]]:
+    """Each state and column whose spread is held up by the floor."""
+    low = (np.argwhere(sds < 2 * spec.beliefs.sd_floors) for sds in _spreads(spec, params))
+    return sorted({(state, column) for places in low for state, column in places.tolist()})
 
 
 def _spreads(spec: Specification, params: Params) -> list[np.ndarray]:
@@ -60,7 +60,7 @@ def _spreads(spec: Specification, params: Params) -> list[np.ndarray]:
     return [np.where(one.copies > 0, params[one.name], np.nan) for one in scales]
 
 
-def _is_flat(spec: Specification, params: Params) -> bool:
+def is_flat(spec: Specification, params: Params) -> bool:
     """Whether some state's rows span fewer dimensions than its correlated columns."""
     matrices = spec.hsmm.emissions.correlations(params)
     return any(np.linalg.eigvalsh(own).min() < 3 * LEAST_EIGENVALUE for own in matrices)

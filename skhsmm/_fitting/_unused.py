@@ -6,35 +6,45 @@ from .._hsmm._parameter import Params
 from ._target import Target
 
 _NEIGHBOURS = 0.1  # the share of a state's visits next to a twin's that makes the two one regime
+_PLAIN_SHARE, _PLAIN_ROWS = 0.1, 20  # a state in plain use holds at least these of the rows,
+_PLAIN_LEAD = 1.0  # and gives each this much more log density than its twin would
 
 
-def unused_states(target: Target, params: Params) -> np.ndarray:
-    """Those that hold next to no rows, or are not worth their price in BIC.
+def unused_states(target: Target, params: Params) -> dict[int, int | None]:
+    """Those that hold next to no rows, and with their twins those not worth their parameters.
 
     A state is not worth it if the data are explained as well when it and its nearest twin are made
-    alike. One that the user tells apart from that twin is always needed.
+    alike. The price is that of BIC, or of AIC for a state in plain use. One that the user tells
+    apart from that twin is always needed.
     """
     spec, rows = target.spec, target.rows
     fitted = target.at(params).first_pass(rows)
     shares = fitted.smoothed[rows.observed]
     occupancy = shares.sum(axis=0)
     fits = shares.T @ np.maximum(fitted.log_emissions[rows.observed], -1e30)
-    price = target.space.size / len(occupancy) * np.log(len(shares)) / 2
+    tied = target.space.coordinates(target.space.parameters[name] for name in spec.tied)
+    n_parameters = np.sum(~tied) / len(occupancy)
+    is_large = occupancy >= max(_PLAIN_SHARE * len(shares), _PLAIN_ROWS)
     unnamed = spec.numbering.orbits & ~np.eye(len(occupancy), dtype=bool)
     for group in spec.ordered:
         unnamed[np.ix_(group, group)] = ~np.eye(len(group), dtype=bool)
     unnamed &= spec.hsmm.transitions.interchangeable
     unused = occupancy < 2
+    twin_of: dict[int, int] = {}
     for state in np.argsort(occupancy):
         twins = unnamed[state] & ~unused
         if twins.any() and not unused[state]:
             twin = int(np.where(twins, fits[state], -np.inf).argmax())
             options = _made_alike(target, params, shares, state, twin)
             best = max(target.at(option).first_pass(rows).value for option in options)
+            lead = (fits[state, state] - fits[state, twin]) / occupancy[state]
+            in_plain_use = is_large[state] and lead >= _PLAIN_LEAD
+            price = n_parameters * (1.0 if in_plain_use else np.log(len(shares)) / 2)
             unused[state] = fitted.value - best < price
+            twin_of[state] = twin
     allowed = ~rows.ruled_out
     known = np.nonzero(allowed[allowed.sum(axis=1) == 1])[1]
-    return np.setdiff1d(np.flatnonzero(unused), known)
+    return {j: twin_of.get(j) for j in np.setdiff1d(np.flatnonzero(unused), known).tolist()}
 
 
 def _made_alike(
