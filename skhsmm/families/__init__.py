@@ -6,6 +6,7 @@ An estimator takes an instance wherever it takes a name. A family's parameters a
 
 from . import laws
 from ._base import ColumnBelief, Dwell, DwellBelief, Emission
+from ._bounded import BernoulliEmission, BetaEmission, BinomialEmission
 from ._dwells import (
     GammaDwell,
     GeometricDwell,
@@ -24,11 +25,16 @@ from ._emissions import (
     PoissonEmission,
     StudentTEmission,
     VonMisesEmission,
+    WrappedCauchyEmission,
     ZeroInflatedGammaEmission,
     ZeroInflatedNegativeBinomialEmission,
     ZeroInflatedPoissonEmission,
 )
+from ._histogram import HistogramEmission
 from ._log_t import LogTDwell
+from ._mixture import Mixture
+from ._skewed import LogNormalEmission, WeibullEmission
+from ._zero_inflated import ZeroInflated
 
 DWELLS: dict[str, type[Dwell]] = {
     "geometric": GeometricDwell,
@@ -54,12 +60,21 @@ EMISSIONS: dict[str, type[Emission]] = {
     "zero_inflated_poisson": ZeroInflatedPoissonEmission,
     "zero_inflated_negative_binomial": ZeroInflatedNegativeBinomialEmission,
     "zero_inflated_gamma": ZeroInflatedGammaEmission,
+    "histogram": HistogramEmission,
+    "bernoulli": BernoulliEmission,
+    "beta": BetaEmission,
+    "lognormal": LogNormalEmission,
+    "weibull": WeibullEmission,
+    "wrapped_cauchy": WrappedCauchyEmission,
 }
 """The names that an estimator's ``emission`` accepts, each with its class."""
 
 __all__ = [
     "DWELLS",
     "EMISSIONS",
+    "BernoulliEmission",
+    "BetaEmission",
+    "BinomialEmission",
     "CategoricalEmission",
     "ColumnBelief",
     "Dwell",
@@ -69,8 +84,11 @@ __all__ = [
     "GammaEmission",
     "GaussianEmission",
     "GeometricDwell",
+    "HistogramEmission",
     "LogNormalDwell",
+    "LogNormalEmission",
     "LogTDwell",
+    "Mixture",
     "MixtureDwell",
     "MultivariateGaussianEmission",
     "NegativeBinomialDwell",
@@ -80,6 +98,9 @@ __all__ = [
     "StudentTEmission",
     "UnstructuredDwell",
     "VonMisesEmission",
+    "WeibullEmission",
+    "WrappedCauchyEmission",
+    "ZeroInflated",
     "ZeroInflatedGammaEmission",
     "ZeroInflatedNegativeBinomialEmission",
     "ZeroInflatedPoissonEmission",

@@ -14,6 +14,15 @@ from ..likelihood._chain import Array
 from ._survival import dwell_table
 from .laws import Gamma, InverseGamma, Law, Link, LogNormal, Normal, Role, namespace
 
+Params = dict[str, Array]
+
+
+class Peak(NamedTuple):
+    """A place where a density could close in on a repeated value."""
+
+    centre: Array
+    width: Array
+
 
 class Declaration(NamedTuple):
     """What one of a family's parameters is, and the scale on which terms act on it."""
@@ -22,11 +31,23 @@ class Declaration(NamedTuple):
     link: Link | None  # None if it takes no terms
 
 
+def _same(first: object, second: object) -> bool:
+    """Whether two attributes are alike. A lambda cannot be pickled, and is only like itself."""
+    if first is second or isinstance(first, Family):
+        return first is second or first == second
+    try:
+        return pickle.dumps(first) == pickle.dumps(second)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+
+
 class Family:
     """Families with the same class and attributes are equal, and share compiled programs."""
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and pickle.dumps(vars(other)) == pickle.dumps(vars(self))
+        if type(other) is not type(self) or vars(other).keys() != vars(self).keys():
+            return False
+        return all(_same(value, vars(other)[name]) for name, value in vars(self).items())
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -200,6 +221,26 @@ class ColumnBelief:
         return InverseGamma(self.variance_shape, self.variance_scale, floor=self.sd_floor, power=2)
 
 
+ANY_BELIEF = ColumnBelief(1.0, 1.0, 1.0, 1.0)
+"""For finding out the names, shapes and ranges of a family's parameters."""
+
+
+def moved(value: Array, by: Array, link: Link) -> Array:
+    """A `value` once `by` has been added on the scale of the link."""
+    xp = namespace(value, by)
+    if link == "log":
+        return value * xp.exp(by)
+    if link == "logit":
+        return value / (value + (1 - value) * xp.exp(xp.minimum(-by, 300.0)))
+    return value + by
+
+
+def weighted_means(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each state's weighted mean of each column's values, of shape (states, columns)."""
+    seen = ~np.isnan(y)
+    return weights @ np.where(seen, y, 0.0).T / (weights @ seen.T)
+
+
 SUPPORTS: dict[str, tuple[str, Callable]] = {
     "real": ("any number", np.isfinite),
     "positive": ("values above 0", lambda y: y > 0),
@@ -247,6 +288,23 @@ class Emission(Family, ABC):
     """``"real"``, ``"positive"``, ``"non_negative"``, ``"counts"`` or ``"circle"``."""
     link: Link = "identity"
     """That of the mean: ``"identity"``, ``"log"`` or ``"logit"``."""
+
+    @property
+    def discrete(self) -> bool:
+        """Whether every value has a probability, and none a density."""
+        return self.support == "counts"
+
+    @property
+    def atoms(self) -> tuple[float, ...]:
+        """The values at which a law that is not `discrete` has a probability, and not a density.
+
+        By default that is 0, if the support is ``"non_negative"`` and the cdf is above 0 there.
+        """
+        if self.support != "non_negative":
+            return ()
+        laws = self.joint_priors([ANY_BELIEF])
+        typical = {name: law.constrain(law.centre)[0] for name, law in laws.items()}
+        return (0.0,) if np.any(self.distribution(**typical).cdf(np.zeros(1)) > 0) else ()
 
     @abstractmethod
     def priors(self, belief: ColumnBelief) -> dict[str, Law]:
@@ -308,13 +366,7 @@ class Emission(Family, ABC):
 
     def shifted(self, params: dict[str, Array], by: Array) -> dict[str, Array]:
         """The dict `params` once covariates have added `by` on the scale of the link."""
-        mean, xp = params["mean"], namespace(by, params["mean"])
-        if self.link == "identity":
-            return params | {"mean": mean + by}
-        if self.link == "log":
-            return params | {"mean": mean * xp.exp(by)}
-        logit = xp.log(mean) - xp.log1p(-mean) + by
-        return params | {"mean": xp.exp(-xp.logaddexp(0.0, -logit))}
+        return params | {"mean": moved(params["mean"], by, self.link)}
 
     # In the joint methods, the columns are on the first axis of every array.
 
@@ -375,3 +427,32 @@ class Emission(Family, ABC):
     def _mask(self, observed: np.ndarray) -> Any:
         """The `observed` that `joint_log_density` gets in a fit, worked out once beforehand."""
         return observed
+
+    @property
+    def _parameter_names(self) -> list[str]:
+        return list(self.joint_priors([ANY_BELIEF]))
+
+    @property
+    def _independent(self) -> bool:
+        """Whether the columns are independent, given the state."""
+        return type(self).joint_log_density is Emission.joint_log_density
+
+    @property
+    def _order_of_components(self) -> tuple[str, ...]:
+        """The parameters that have exchangeable components, the best one to order them by first."""
+        return ()
+
+    def _peaks(self, params: Params) -> list[Peak]:
+        """The widths are the scale parameters or, without any, the sd that the quartiles imply."""
+        declared = self.declarations(self.joint_priors([ANY_BELIEF]))
+        widths = [params[name] for name in declared if declared[name].role == "scale"]
+        if widths:
+            return [Peak(self.expectation(params), width) for width in widths]
+        if self.discrete or self.support == "circle" or not params:
+            return []
+        law = self.distribution(**params)
+        return [Peak(self.expectation(params), (law.ppf(0.75) - law.ppf(0.25)) / 1.35)]
+
+    def _correlations(self, params: Params) -> list[Array]:
+        """The matrices whose collapse would make the density infinite."""
+        return []

@@ -1,30 +1,19 @@
 """The emission laws that SciPy does not offer, or not quickly, for arrays of parameters."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
+from .._runtime._arrays import Array
+from ._structured_laws import wrapped
+from .laws import namespace
 
-@dataclass
-class WithZeros:
-    """A share `zero` of zeros, and the non-negative law `base` otherwise."""
 
-    zero: np.ndarray
-    base: Any
-
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        return self.zero * (y >= 0) + (1 - self.zero) * self.base.cdf(y)
-
-    def sf(self, y: np.ndarray) -> np.ndarray:
-        return self.zero * (y < 0) + (1 - self.zero) * self.base.sf(y)
-
-    def ppf(self, q: np.ndarray) -> np.ndarray:
-        return np.where(q > self.zero, self.base.ppf((q - self.zero) / (1 - self.zero)), 0.0)
-
-    def mean(self) -> np.ndarray:
-        return (1 - self.zero) * self.base.mean()
+def tilted(probabilities: Array, logs: Array) -> Array:
+    """The `probabilities` on the last axis, times ``exp(logs)`` and scaled to sum to 1 again."""
+    weights = probabilities * namespace(logs).exp(logs - logs.max(axis=-1)[..., None])
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 @dataclass
@@ -78,3 +67,29 @@ class VonMises:
         """The mean of exp(i y)."""
         length = special.i1e(self.concentration) / special.i0e(self.concentration)
         return length * np.exp(1j * self.direction)
+
+
+@dataclass
+class WrappedCauchy:
+    """Its cdf runs as that of `VonMises` does."""
+
+    direction: Array
+    rho: Array
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        offset = wrapped(y - self.direction)
+        turns = np.round((y - self.direction - offset) / (2 * np.pi))
+        return turns + 0.5 + np.arctan((1 + self.rho) / (1 - self.rho) * np.tan(offset / 2)) / np.pi
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        return 1 - self.cdf(y)
+
+    def ppf(self, q: np.ndarray) -> Array:
+        slope = (1 - self.rho) / (1 + self.rho)
+        return self.direction + 2 * np.arctan(slope * np.tan(np.pi * (np.asarray(q) - 0.5)))
+
+    def mean(self) -> np.ndarray:
+        return np.angle(self.resultant())
+
+    def resultant(self) -> Array:
+        return self.rho * np.exp(1j * self.direction)

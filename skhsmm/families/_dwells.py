@@ -232,11 +232,16 @@ class _Rounded(Dwell):
 
     def log_pmf(self, dwell: Array, mean: Array, cv: Array) -> Array:
         # Differences of the cdf cancel in the tail, so each step's density is integrated.
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        points = np.maximum(np.asarray(dwell) - 1, 1) + nodes[:, None] / 2
-        logs = self._log_pdf(points, _excess(mean), cv) + np.log(weights / 2)[:, None]
-        first = self._log_cdf(0.5, _excess(mean), cv)
-        return jnp.where(dwell == 1, first, logsumexp(logs, axis=0))
+        def log_steps(middles: np.ndarray, n_nodes: int) -> Array:
+            nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
+            logs = self._log_pdf(middles + nodes[:, None] / 2, _excess(mean), cv)
+            return logsumexp(logs + np.log(weights / 2)[:, None], axis=0)
+
+        middles = np.maximum(np.asarray(dwell) - 1, 1)
+        # At the least cv, the peak of a short dwell is far narrower than one step.
+        short = np.flatnonzero(middles <= 10)
+        logs = log_steps(middles, 8).at[short].set(log_steps(middles[short], 64))
+        return jnp.where(dwell == 1, self._log_cdf(0.5, _excess(mean), cv), logs)
 
 
 class GammaDwell(_Rounded):

@@ -1,7 +1,7 @@
 """The emission families."""
 
 from collections.abc import Collection, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,20 +11,15 @@ from scipy import special, stats
 from .._limits import MAX_CATEGORIES, check_count
 from ..likelihood._chain import Array
 from . import _multivariate, laws
-from ._base import ColumnBelief, Emission
-from ._distributions import Codes, VonMises, WithZeros
+from ._base import ColumnBelief, Emission, Params, weighted_means
+from ._distributions import Codes, VonMises, WrappedCauchy, tilted
 from ._multivariate import Patterns
 from ._special import gamma_log_pdf, log_rising, negative_binomial_log_pmf, poisson_log_pmf
 from ._structured_laws import Angle, Correlation
+from ._zero_inflated import ZeroInflated
 from .laws import Law
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-
-
-def _averages(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each state's weighted mean of each column's values, of shape (states, columns)."""
-    seen = ~np.isnan(y)
-    return weights @ np.where(seen, y, 0.0).T / (weights @ seen.T)
 
 
 class GaussianEmission(Emission):
@@ -57,7 +52,7 @@ class GaussianEmission(Emission):
     ) -> dict[str, np.ndarray] | None:
         if "mean" in tied:
             return None
-        means, seen = _averages(y, weights), ~np.isnan(y)
+        means, seen = weighted_means(y, weights), ~np.isnan(y)
         deviations = (np.where(seen, y - mean[:, None], 0.0) for mean in means)
         squares = np.stack([own**2 @ share for own, share in zip(deviations, weights, strict=True)])
         totals = weights @ seen.T
@@ -92,6 +87,9 @@ class MultivariateGaussianEmission(GaussianEmission):
     def joint_log_density(self, y: Array, observed: Array, params: dict[str, Array]) -> Array:
         patterns = observed if isinstance(observed, Patterns) else Patterns.by_row(observed)
         return _multivariate.log_density(y, patterns, **params)
+
+    def _correlations(self, params: Params) -> list[Array]:
+        return [params["correlation"]]
 
     def joint_ranks(self, uniform: np.ndarray, params: dict[str, Array]) -> np.ndarray:
         return special.ndtr(np.linalg.cholesky(params["correlation"]) @ special.ndtri(uniform))
@@ -175,6 +173,37 @@ class VonMisesEmission(Emission):
         return {"mean": np.angle(resultant), "concentration": concentration}
 
 
+class WrappedCauchyEmission(Emission):
+    """Angles in radians with a sharp peak and heavy tails, such as an animal's turns.
+
+    The family ``"wrapped_cauchy"``, with the parameters ``mean``, the direction, and ``rho``, which
+    runs from 0 for a uniform law to 1 for a point. Both have uniform priors.
+
+    Examples
+    --------
+    >>> from skhsmm.families import WrappedCauchyEmission
+    >>> law = WrappedCauchyEmission().distribution(mean=0.0, rho=0.8)
+    >>> round(float(law.cdf(1.0) - law.cdf(-1.0)), 2)  # within a radian of the mean
+    0.87
+    """
+
+    support = "circle"
+
+    def priors(self, belief: ColumnBelief) -> dict[str, Law]:
+        return {"mean": Angle(), "rho": laws.Beta(1, 1)}
+
+    def log_density(self, y: Array, mean: Array, rho: Array) -> Array:
+        distance = (1 - rho) ** 2 + 4 * rho * jnp.sin((y - mean) / 2) ** 2
+        return jnp.log((1 - rho) * (1 + rho) / (2 * np.pi)) - jnp.log(distance)
+
+    def distribution(self, mean: Array, rho: Array) -> Any:
+        return WrappedCauchy(mean, rho)
+
+    def guess(self, y: np.ndarray) -> dict[str, Any]:
+        resultant = np.exp(1j * y).mean()
+        return {"mean": np.angle(resultant), "rho": np.clip(abs(resultant), 0.05, 0.99)}
+
+
 class GammaEmission(Emission):
     """Positive values that are skewed to the right, such as speeds.
 
@@ -233,7 +262,7 @@ class PoissonEmission(Emission):
     def maximise(
         self, y: np.ndarray, weights: np.ndarray, params: dict[str, Array], tied: Collection[str]
     ) -> dict[str, np.ndarray] | None:
-        return None if tied else {"mean": _averages(y, weights)}
+        return None if tied else {"mean": weighted_means(y, weights)}
 
 
 class NegativeBinomialEmission(Emission):
@@ -268,33 +297,13 @@ class NegativeBinomialEmission(Emission):
         return {"mean": mean, "dispersion": mean**2 / max(y.var() - mean, mean**2 / 20)}
 
 
-class _ZeroInflated(Emission):
-    """A share ``zero`` of exact zeros, and the `base` law otherwise.
+class _ZeroInflated(ZeroInflated):
+    """One with a name, whose `base` is set on the class."""
 
-    ``mean`` counts the zeros in; the other parameters are those of the base law.
-    """
-
-    base: ClassVar[Emission]
     support, link = "counts", "log"
 
-    def priors(self, belief: ColumnBelief) -> dict[str, Law]:
-        return self.base.priors(belief) | {"zero": laws.Beta(1, 1)}
-
-    def log_density(self, y: Array, mean: Array, zero: Array, **others: Array) -> Array:
-        counts = self.base.support == "counts"
-        inside = y if counts else jnp.where(y > 0, y, 1.0)
-        other = jnp.log1p(-zero) + self.base.log_density(inside, mean / (1 - zero), **others)
-        return jnp.where(y > 0, other, jnp.logaddexp(jnp.log(zero), other if counts else -jnp.inf))
-
-    def distribution(self, mean: Array, zero: Array, **others: Array) -> Any:
-        return WithZeros(zero, self.base.distribution(mean / (1 - zero), **others))
-
-    def guess(self, y: np.ndarray) -> dict[str, Any]:
-        zero = np.clip(np.mean(y == 0), 0.05, 0.95)
-        if not y.any():
-            return {"mean": 0.0, "zero": zero}
-        guess = self.base.guess(y[y > 0])
-        return guess | {"mean": guess["mean"] * (1 - zero), "zero": zero}
+    def __init__(self) -> None:
+        pass
 
 
 class ZeroInflatedPoissonEmission(_ZeroInflated):
@@ -412,6 +421,4 @@ class CategoricalEmission(Emission):
         return params["probabilities"] @ self._codes
 
     def shifted(self, params: dict[str, Array], by: Array) -> dict[str, Array]:
-        logs = by[..., None] * self._codes
-        weights = params["probabilities"] * laws.namespace(by).exp(logs - logs.max(-1)[..., None])
-        return {"probabilities": weights / weights.sum(axis=-1, keepdims=True)}
+        return {"probabilities": tilted(params["probabilities"], by[..., None] * self._codes)}

@@ -18,6 +18,7 @@ from .laws import Gamma, Law, LogNormal
 _TAIL_START = 4.0  # in medians
 _DEPTH = 30.0  # integrals end where the log density has fallen by this much
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+_GRID = np.linspace(0, 7.5, 256)  # of asinh(z), up to a z of 900
 
 
 class LogTDwell(Dwell):
@@ -71,7 +72,7 @@ def _log_survival(dwell: Array, mean: Array, scale: Array, df: Array) -> Array:
 
     length = jnp.maximum(dwell - 0.5, 0.5) * mean_length / _excess(mean)
     arc = jnp.arcsinh(jnp.log(jnp.minimum(length, _TAIL_START)) / width)
-    lesser = _log_beyond(jnp.where(arc > 0, arc, -arc), df)
+    lesser = _interpolated_log_beyond(jnp.where(arc > 0, arc, -arc), df)
     logs = jnp.where(arc > 0, lesser, jnp.log1p(-jnp.exp(lesser)))
     return jnp.where(dwell > 0, logs - hazard * jnp.maximum(length - _TAIL_START, 0.0), 0.0)
 
@@ -84,6 +85,20 @@ def _log_beyond(arc: Array, df: Array) -> Array:
     """The log of the mass above an `arc` that is not negative."""
     arcs, weights = _rule(arc, _end(arc, df))
     return logsumexp(_log_density(arcs, df) + jnp.log(weights), axis=-1)
+
+
+def _interpolated_log_beyond(arc: Array, df: Array) -> Array:
+    """As `_log_beyond`, to about 1e-8. Its integrals are shared by every dwell and every mean."""
+    nodes = jnp.arcsinh(np.sinh(_GRID) / jnp.sqrt(df))
+    ratios = _log_beyond(nodes, df) - _log_density(nodes, df)
+    place = jnp.minimum(jnp.arcsinh(jnp.sqrt(df) * jnp.sinh(arc)), _GRID[-1]) / _GRID[1]
+    first = jnp.clip(place.astype(int) - 1, 0, len(_GRID) - 4)
+    # The cubic through four neighbouring nodes, in Newton's form.
+    steps = place - first
+    ratio = jnp.diff(ratios, 3)[first]
+    for order in (2, 1, 0):
+        ratio = jnp.diff(ratios, order)[first] + ratio * (steps - order) / (order + 1)
+    return ratio + _log_density(arc, df)
 
 
 def _end(arc: Array, df: Array) -> Array:

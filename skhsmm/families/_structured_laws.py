@@ -133,3 +133,54 @@ class Correlation(Beta):
         unexplained = 1 - np.cumsum(factor**2, axis=-1) + factor**2
         below = (..., *np.tril_indices(value.shape[-1], -1))
         return 2 * np.arctanh(factor[below] / np.sqrt(unexplained[below]))
+
+
+class _Arranged(Law):
+    """A `base` law whose value is laid out in another way. Its free numbers are one vector."""
+
+    def __init__(self, base: Law) -> None:
+        self.base, self.centre, self.constant = base, base.centre, base.constant
+
+    def log_kernel(self, u: Array) -> Array:
+        return self.base.log_kernel(u)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        return self.base.sample(rng)
+
+
+class Correlations(_Arranged):
+    """Independent matrices, one for each of `count` components, as (column, component, column)."""
+
+    def __init__(self, one: Correlation, count: int) -> None:
+        super().__init__(Law.stack([one] * count))
+        self.centre = self.base.centre.ravel()
+
+    def _by_component(self, u: Array) -> Array:
+        return u.reshape(*u.shape[:-1], *self.base.centre.shape[-2:])
+
+    def constrain(self, u: Array) -> Array:
+        return self.base.constrain(self._by_component(u)).swapaxes(-3, -2)
+
+    def unconstrain(self, value: Array) -> Array:
+        u = self.base.unconstrain(value.swapaxes(-3, -2))
+        return u.reshape(*u.shape[:-2], self.centre.shape[-1])
+
+    def log_kernel(self, u: Array) -> Array:
+        return super().log_kernel(self._by_component(u))
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        return super().sample(rng).reshape(self.centre.shape)
+
+
+class Repeated(_Arranged):
+    """One vector that `count` columns share, and that each of them shows."""
+
+    def __init__(self, base: Law, count: int) -> None:
+        super().__init__(base)
+        self.ones = np.ones((count, 1))
+
+    def constrain(self, u: Array) -> Array:
+        return self.ones * self.base.constrain(u)[..., None, :]
+
+    def unconstrain(self, value: Array) -> Array:
+        return self.base.unconstrain(value[..., 0, :])

@@ -87,6 +87,10 @@ class Law(ABC):
         """Join `laws` of one kind into one law of independent parameters, on a new first axis."""
         return jax.tree.map(lambda *fields: np.stack(fields), *laws)
 
+    def part(self, index: int) -> Self:
+        """The law at this `index` of the first axis, which undoes `stack`."""
+        return jax.tree.map(lambda field: field[index], self)
+
     @abstractmethod
     def constrain(self, u: Array) -> Array:
         """The parameter that the free numbers `u` stand for, in NumPy or JAX as `u` is."""

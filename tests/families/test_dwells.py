@@ -124,6 +124,14 @@ def test_priors_are_comparable(name):
     assert_allclose([means.mean(), means.std()], [24, 4], atol=0.12)  # four standard errors
 
 
+@pytest.mark.parametrize("mean", [2.0, 3.4, 7.0, 11.7, 12.2])
+@pytest.mark.parametrize("name", ["gamma", "lognormal"])
+def test_a_peak_narrower_than_a_step_keeps_its_mass(name, mean):
+    _, (log_pmf, _) = table(name, mean=mean, cv=0.02)
+    # A tenth of the missing mass that the table would take for a far tail.
+    assert_allclose(np.exp(log_pmf).sum(), 1, atol=1e-5)
+
+
 @pytest.mark.parametrize("df", [1.0, 2.5, 1e9])
 @pytest.mark.parametrize("scale", [0.02, 0.3, 1.5])
 def test_log_t_keeps_its_mean_and_a_low_threshold_however_heavy_its_tails(scale, df):

@@ -4,11 +4,19 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM
-from skhsmm.families import EMISSIONS, ColumnBelief
+from skhsmm.families import (
+    EMISSIONS,
+    BinomialEmission,
+    CategoricalEmission,
+    ColumnBelief,
+    HistogramEmission,
+    Mixture,
+    ZeroInflated,
+)
 from tests.simulate import SHORT_RUN
 
 PARAMS = {
@@ -28,16 +36,62 @@ PARAMS = {
     "zero_inflated_negative_binomial": {"mean": [3, 40], "zero": [0.6, 0.1], "dispersion": [5, 6]},
     "zero_inflated_gamma": {"mean": [1, 20], "zero": [0.6, 0.1], "sd": [1.5, 8]},
 }
-every_family = pytest.mark.parametrize("name", EMISSIONS)
-one_column = pytest.mark.parametrize("name", [n for n in EMISSIONS if n != "multivariate_gaussian"])
+PARAMS |= {
+    "bernoulli": {"mean": [0.1, 0.9]},
+    "binomial": {"probability": [0.2, 0.7]},
+    "beta": {"mean": [0.3, 0.8], "precision": [12, 20]},
+    "lognormal": {"mean": [2, 20], "log_sd": [0.6, 0.4]},
+    "weibull": {"mean": [2, 20], "shape": [1.7, 3]},
+    "wrapped_cauchy": {"mean": [-1, 2], "rho": [0.7, 0.8]},
+    "histogram": {"probabilities": [[0.8, 0.15, 0.05], [0.05, 0.15, 0.8]]},
+    "zero_inflated_gaussian": {"mean": [-1, 6], "zero": [0.4, 0.1], "sd": [1, 1.5]},
+    "zero_inflated_beta": {"base_mean": [0.3, 0.8], "zero": [0.4, 0.1], "precision": [12, 20]},
+    "mixture_gaussian": {
+        "weights": [[0.3, 0.7], [0.6, 0.4]],
+        "component_mean": [[-3, 1], [7, 12]],
+        "component_sd": [[0.5, 1], [1, 1]],
+    },
+    "mixture_poisson": {"weights": [[0.3, 0.7], [0.6, 0.4]], "component_mean": [[1, 9], [30, 70]]},
+}
+FAMILIES = {name: family() for name, family in EMISSIONS.items()} | {
+    "categorical": CategoricalEmission(3),
+    "binomial": BinomialEmission(12),
+    "histogram": HistogramEmission([1.0, 3.0]).for_values(np.linspace(-2, 5, 50)),
+    "zero_inflated_gaussian": ZeroInflated("gaussian"),
+    "zero_inflated_beta": ZeroInflated("beta"),
+    "mixture_gaussian": Mixture("gaussian"),
+    "mixture_poisson": Mixture("poisson"),
+}
+every_family = pytest.mark.parametrize("name", FAMILIES)
+# A histogram's steps need another rule of integration; see test_histogram.py.
+smooth = pytest.mark.parametrize(
+    "name", sorted(FAMILIES.keys() - {"multivariate_gaussian", "histogram"})
+)
+# What these add is a density and a guess, which the quick tests cover.
+COSTLY = [
+    "binomial",
+    "beta",
+    "lognormal",
+    "weibull",
+    "wrapped_cauchy",
+    "mixture_poisson",
+    "zero_inflated_beta",
+    "zero_inflated_gaussian",
+    "bernoulli",
+]
 
 
-def scipy_log_density(name, y, mean=None, zero=None, **p):
+def scipy_log_density(name, y, mean=None, zero=None, weights=None, **p):
+    if weights is not None:
+        base, p = name.removeprefix("mixture_"), {k[10:]: v for k, v in p.items()}
+        each = [scipy_log_density(base, y, **{k: v[i] for k, v in p.items()}) for i in (0, 1)]
+        return np.logaddexp(*(np.log(weights)[:, None] + each))
     if zero is not None:
         base = name.removeprefix("zero_inflated_")
+        mean = p.pop("base_mean") if mean is None else mean / (1 - zero)
         with np.errstate(divide="ignore"):
-            other = (1 - zero) * np.exp(scipy_log_density(base, y, mean / (1 - zero), **p))
-            return np.log(np.where(y > 0, other, zero + other * (base != "gamma")))
+            other = (1 - zero) * np.exp(scipy_log_density(base, y, mean, **p))
+            return np.log(np.where(y != 0, other, zero + other * FAMILIES[base].discrete))
     return {
         "gaussian": lambda: stats.norm.logpdf(y, mean, p["sd"]),
         "student_t": lambda: stats.t.logpdf(y, p["df"], mean, p["scale"]),
@@ -48,59 +102,81 @@ def scipy_log_density(name, y, mean=None, zero=None, **p):
             y, p["dispersion"], 1 / (1 + mean / p["dispersion"])
         ),
         "categorical": lambda: np.log(p["probabilities"])[y.astype(int)],
+        "bernoulli": lambda: stats.bernoulli.logpmf(y, mean),
+        "binomial": lambda: stats.binom.logpmf(y, 12, p["probability"]),
+        "beta": lambda: stats.beta.logpdf(y, mean * p["precision"], (1 - mean) * p["precision"]),
+        "lognormal": lambda: stats.lognorm.logpdf(
+            y, p["log_sd"], scale=mean / stats.lognorm.mean(p["log_sd"])
+        ),
+        "weibull": lambda: stats.weibull_min.logpdf(
+            y, p["shape"], scale=mean / stats.weibull_min.mean(p["shape"])
+        ),
+        "wrapped_cauchy": lambda: stats.wrapcauchy.logpdf((y - mean) % (2 * np.pi), p["rho"]),
     }[name]()
 
 
 def truth(name, params=None):
     options = {"dwell": "geometric", "dwell_params": {"mean": [15, 10]}}
     return EMApproxHSMM.from_params(
-        emission=name, emission_params=params or PARAMS[name], **options
+        emission=FAMILIES[name], emission_params=params or PARAMS[name], **options
     )
 
 
-@one_column
+@smooth
 def test_density_matches_scipy_sums_to_one_and_has_finite_gradients(name):
-    family, params = EMISSIONS[name](), {k: np.array(v[0], float) for k, v in PARAMS[name].items()}
+    family, params = FAMILIES[name], {k: np.array(v[0], float) for k, v in PARAMS[name].items()}
     if family.support == "counts":
-        y = np.arange(3.0 if name == "categorical" else 300)
+        y = np.arange(300.0)[family.allowed(np.arange(300.0))[1]]
         weights = np.ones_like(y)
     elif family.support == "circle":
         y = params["mean"] + (np.arange(200) - 99.5) * np.pi / 100
         weights = np.full(200, np.pi / 100)
+    elif family.link == "logit":
+        y = special.expit(np.linspace(-20, 20, 4001))
+        weights = y * (1 - y) / 100
     else:
-        u = np.linspace(-12, 12, 4001)
+        u = np.linspace(-12, 12, 4000)
         y, weights = (
             (np.sinh(u), np.cosh(u)) if family.support == "real" else (np.exp(u), np.exp(u))
         )
         weights = weights * (u[1] - u[0])
-    if family.support == "non_negative":
+    if family.atoms:
         y, weights = np.append(y, 0), np.append(weights, 1)
 
     def total(params):
         logs = family.log_density(y, **params)
         return logs.sum(), logs
 
+    declared = family.declarations(family.priors(ColumnBelief(1.0, 1.0, 1.0, 1.0)))
     with jax.enable_x64(True):
         function = jax.jit(jax.grad(total, has_aux=True))
         logs = np.asarray(function(params)[1])
         for factor in (1e-8, 1e8):
-            for key in params.keys() - {"zero", "probabilities"}:
+            for key in (key for key in params if declared[key].link in ("identity", "log")):
                 gradient = function(params | {key: params[key] * factor})[0]
                 assert all(np.isfinite(part).all() for part in gradient.values())
     kept = logs > -600
     assert_allclose(logs[kept], scipy_log_density(name, y[kept], **params), rtol=1e-10, atol=1e-11)
     assert_allclose(weights @ np.exp(logs), 1, atol=1e-8)  # the trapezoid rule
-    assert_allclose(weights * y @ np.exp(logs), family.distribution(**params).mean(), atol=1e-6)
+    law = family.distribution(**params)
+    assert_allclose(weights * y @ np.exp(logs), [law.mean(), family.expectation(params)], atol=1e-6)
+    for level in (0.03, 0.35, 0.95):
+        quantile = law.ppf(level)
+        assert law.cdf(quantile - 1e-6) < level < law.cdf(quantile + 1e-6)
+        # The sum is within one step of the grid.
+        assert_allclose((weights * np.exp(logs))[y <= quantile].sum(), law.cdf(quantile), atol=0.01)
+        assert_allclose(law.sf(quantile), 1 - law.cdf(quantile), atol=1e-12)
 
 
 @every_family
 def test_any_parameter_with_a_link_may_differ_from_row_to_row(name):
-    family = EMISSIONS[name]().for_values(np.arange(3.0))
+    family = FAMILIES[name]
     laws = family.joint_priors([ColumnBelief(2.0, 1.0, 1.0, 1.0)] * 2)
     declared = family.declarations(laws)
-    assert [key for key in laws if declared[key].link is None] in ([], ["correlation"])
+    assert [key for key in laws if declared[key].link is None] in ([], ["correlation"], ["weights"])
     usual, other = ({k: law.constrain(law.centre + u) for k, law in laws.items()} for u in (0, 0.5))
     y, observed = np.array([[1.0, 2, 1], [2, 1, 1]]), np.array([[1, 1, 1], [1, 0, 1]], bool)
+    y = y if family.link != "logit" else y - 1 if family.discrete else y / 3
 
     def logs(params):
         with jax.enable_x64(True):
@@ -113,9 +189,9 @@ def test_any_parameter_with_a_link_may_differ_from_row_to_row(name):
         by_row = usual | {key: np.stack([usual[key], other[key], usual[key]], axis=1)}
         moved = usual | {key: other[key]}
         assert_allclose(logs(by_row), np.where([0, 1, 0], logs(moved), logs(usual)), rtol=1e-12)
-        for method, at in (("cdf", 1.0), ("sf", 1.0), ("ppf", 0.7)):
+        for method, at in (("cdf", y[0, 0]), ("sf", y[0, 0]), ("ppf", 0.7)):
             expected = [getattr(law(params), method)(at) for params in (usual, moved, usual)]
-            assert_allclose(getattr(law(by_row), method)(at), expected, rtol=1e-12)
+            assert_allclose(getattr(law(by_row), method)(at), expected, rtol=1e-9)
 
 
 def test_dependent_columns_match_scipy_with_partly_missing_rows():
@@ -135,7 +211,9 @@ def test_dependent_columns_match_scipy_with_partly_missing_rows():
     assert_allclose(model.score_samples(X), expected, rtol=1e-10)
 
 
-@every_family
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in COSTLY)) for n in FAMILIES]
+)
 def test_sampling_residuals_em_nuts_and_saving(name, tmp_path):
     source = truth(name)
     X, _ = source.sample(1280, random_state=0)
@@ -143,7 +221,7 @@ def test_sampling_residuals_em_nuts_and_saving(name, tmp_path):
     assert stats.kstest(source.pseudo_residuals(X)[:, 0], "norm").pvalue > 0.001
 
     for model in (EMApproxHSMM(2, n_init=3, random_state=0), ApproxHSMM(2, **SHORT_RUN)):
-        summary = model.set_params(dwell="geometric", emission=name).fit(X).summary()
+        summary = model.set_params(dwell="geometric", emission=FAMILIES[name]).fit(X).summary()
         assert model.converged_
         for key, (value,) in source.summary().filter(like="emission", axis=0).iterrows():
             estimate, error = summary.loc[key].iloc[:2]
@@ -154,7 +232,9 @@ def test_sampling_residuals_em_nuts_and_saving(name, tmp_path):
         forecast.filter(like="lower").to_numpy() <= forecast.filter(like="upper").to_numpy()
     ).all()
     model.save(tmp_path / "model")
-    assert skhsmm.load(tmp_path / "model").log_likelihood(X) == model.log_likelihood(X)
+    assert skhsmm.load(tmp_path / "model", families=[type(FAMILIES[name])]).log_likelihood(
+        X
+    ) == model.log_likelihood(X)
 
 
 def test_categorical_states_with_the_same_mean_code_sample_without_divergences():

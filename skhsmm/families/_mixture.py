@@ -1,0 +1,272 @@
+"""A mixture of any emission family within each state."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import logsumexp
+from scipy import special
+
+from .._limits import check_count
+from .._runtime._arrays import Array
+from .._runtime._compile import run
+from ._base import ANY_BELIEF, ColumnBelief, Declaration, Emission, Params, Peak
+from ._structured_laws import Correlation, Correlations, Repeated
+from ._wrapper import Wrapper
+from .laws import Dirichlet, Law, namespace
+
+_PREFIX = "component_"
+_MOST_COMPONENTS = 50
+_K_MEANS_STEPS = 10
+
+
+class Mixture(Wrapper):
+    """Several components of another family in each state, for values with several modes.
+
+    A row's columns all come from one component, as in hmmlearn's ``GMMHMM``: a ``"gaussian"`` base
+    gives its diagonal covariances, and ``"multivariate_gaussian"`` its full ones.
+
+    The parameters are the ``weights``, with a uniform prior, and each parameter of the base as
+    ``component_<name>``. In ``params_`` their axes are state, column and component, so the weights
+    are repeated for each column. Terms on the mean move all components alike.
+
+    Under a prior, each state's components are kept in the order of their first column, and the
+    evidence counts each relabelling of them once.
+
+    Parameters
+    ----------
+    base : str or Emission
+        The components' family: a name in `EMISSIONS`, or any instance.
+    n_components : int, default=2
+        How many there are in each state.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skhsmm.families import Mixture
+    >>> law = Mixture("gaussian").distribution(
+    ...     weights=np.array([0.75, 0.25]),
+    ...     component_mean=np.array([0.0, 8.0]),
+    ...     component_sd=np.array([1.0, 1.0]),
+    ... )
+    >>> float(law.mean()), round(float(law.cdf(4.0)), 2)
+    (2.0, 0.75)
+    """
+
+    _independent = False
+
+    def __init__(self, base: Emission | str, n_components: int = 2) -> None:
+        super().__init__(base)
+        self.n_components = check_count("n_components", n_components, high=_MOST_COMPONENTS)
+        if "weights" in self.base._order_of_components or isinstance(self.base, Mixture):
+            raise ValueError(f"A mixture of mixtures is one with more n_components; got {base!r}.")
+
+    @property
+    def atoms(self) -> tuple[float, ...]:
+        return self.base.atoms
+
+    @property
+    def _order_of_components(self) -> tuple[str, ...]:
+        names = sorted(self.base._parameter_names, key=lambda name: name != "mean")
+        return (*(_PREFIX + name for name in names), "weights")
+
+    def joint_priors(self, beliefs: Sequence[ColumnBelief]) -> dict[str, Law]:
+        def for_each_component(law: Law) -> Law:
+            if isinstance(law, Correlation):
+                return Correlations(law, self.n_components)
+            return jax.tree.map(lambda field: np.stack([field] * self.n_components, axis=1), law)
+
+        laws = self.base.joint_priors(beliefs)
+        weights: Law = Dirichlet(np.ones((1, self.n_components)))
+        if len(beliefs) > 1:
+            weights = Repeated(weights.part(0), len(beliefs))
+        each = {_PREFIX + name: for_each_component(law) for name, law in laws.items()}
+        return each | {"weights": weights}
+
+    def declarations(self, laws: dict[str, Law]) -> dict[str, Declaration]:
+        declared = _prefixed(self.base.declarations(_unprefixed(laws)))
+        return declared | {"weights": Declaration("shape", laws["weights"].link)}
+
+    def _by_component(self, params: Params) -> Params:
+        """The base's parameters, with the components on the first axis."""
+        laws = self.base.joint_priors([ANY_BELIEF])
+        components = {}
+        for name, value in _unprefixed(params).items():
+            n_later_axes = np.ndim(laws[name].constrain(laws[name].centre)) - 1
+            components[name] = namespace(value).moveaxis(value, -1 - n_later_axes, 0)
+        return components
+
+    def _components(self, params: Params) -> list[Params]:
+        stacked = self._by_component(params)
+        return [{name: v[i] for name, v in stacked.items()} for i in range(self.n_components)]
+
+    def log_density(self, y: Array, **params: Array) -> Array:
+        of_column = {name: jnp.asarray(value)[None] for name, value in params.items()}
+        return self.joint_log_density(y[None], np.ones((1, len(y)), bool), of_column)
+
+    def _mask(self, observed: np.ndarray) -> Any:
+        return self.base._mask(observed)
+
+    def joint_log_density(self, y: Array, observed: Array, params: Params) -> Array:
+        return logsumexp(self._log_shares(y, observed, params), axis=0)
+
+    def _log_shares(self, y: Array, observed: Array, params: Params) -> Array:
+        """The joint log density of each component and each row, of shape (components, rows)."""
+        of_component = partial(self.base.joint_log_density, y, observed)
+        logs = jax.vmap(of_component, axis_size=self.n_components)(self._by_component(params))
+        return logs + jnp.log(jnp.atleast_2d(params["weights"][0])).T
+
+    def distribution(self, **params: Array) -> Any:
+        laws = [self.base.distribution(**component) for component in self._components(params)]
+        weights = np.moveaxis(np.asarray(params["weights"]), -1, 0)
+        return _Mixed(weights, laws, self.discrete, self.atoms)
+
+    def joint_ranks(self, uniform: np.ndarray, params: Params) -> np.ndarray:
+        if len(uniform) == 1:
+            return uniform
+        # The first number picks the component, and its place within that share is uniform again.
+        weights = np.asarray(params["weights"][0])
+        chosen = np.cumsum(weights)[:-1].searchsorted(uniform[0])
+        within = (uniform[0] - (np.cumsum(weights) - weights)[chosen]) / weights[chosen]
+        uniform = np.vstack([np.clip(within, 1e-16, 1 - 1e-16), uniform[1:]])
+        values = np.empty(uniform.T.shape)
+        for i, component in enumerate(self._components(params)):
+            ranks = self.base.joint_ranks(uniform[:, chosen == i], component)
+            values[chosen == i] = self.base.distribution(**component).ppf(ranks.T)
+        ranks = self.distribution(**params).cdf(values).T
+        if self.support == "circle":
+            return ranks % 1
+        return ranks * (1 - 1e-12)  # so that rounding does not step over an atom
+
+    def joint_guess(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        y = y[:, ~np.isnan(y).all(axis=0)]
+        if y.shape[1] < 2 * self.n_components:
+            return {}
+        labels = _clustered(y, self.n_components)
+        members = labels == np.arange(self.n_components)[:, None]
+        # A component that k-means leaves with next to no rows starts as the whole state.
+        guesses = [self.base.joint_guess(y[:, rows] if rows.sum() > 1 else y) for rows in members]
+        shared = [name for name in guesses[0] if all(name in guess for guess in guesses)]
+        stacked = {name: np.stack([guess[name] for guess in guesses], axis=1) for name in shared}
+        weights = (members.sum(axis=1) + 1) / (len(labels) + self.n_components)
+        return self._sorted(_prefixed(stacked) | {"weights": np.tile(weights, (len(y), 1))})
+
+    def _sorted(self, params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """One state's parameters, with the components in the order of the first column's means."""
+        if (means := params.get(_PREFIX + "mean")) is None:
+            return params
+        return {name: value[:, np.argsort(means[0])] for name, value in params.items()}
+
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        if tied:
+            return None
+        shares = weights[:, None] * self._memberships(y, params) * ~np.isnan(y).all(axis=0)
+        # To the base, each component of each state is a state.
+        before = {name: np.concatenate(v.swapaxes(1, 2)) for name, v in _unprefixed(params).items()}
+        after = self.base.maximise(y, np.concatenate(shares), before, tied)
+        if after is None:
+            return None
+        best = {}
+        for name, values in after.items():
+            held = np.where(np.isfinite(values), values, before[name])  # by an empty component
+            best[_PREFIX + name] = np.stack(np.split(held, len(weights))).swapaxes(1, 2)
+        totals = shares.sum(axis=-1)[:, None]
+        best["weights"] = np.repeat(totals / totals.sum(axis=-1, keepdims=True), len(y), axis=1)
+        states = [self._sorted({n: v[j] for n, v in best.items()}) for j in range(len(weights))]
+        return {name: np.stack([state[name] for state in states]) for name in best}
+
+    def _memberships(self, y: np.ndarray, params: Params) -> np.ndarray:
+        """P(component | row, state), of shape (states, components, rows)."""
+        n_rows = y.shape[1]
+        # Series of like lengths share a program.
+        y = np.pad(y, ((0, 0), (0, max(1 << (n_rows - 1).bit_length(), 1024) - n_rows)), "edge")
+        observed = ~np.isnan(y)
+        stand_in = np.nan_to_num(y[np.arange(len(y)), observed.argmax(axis=1)], nan=1.0)
+        filled = np.where(observed, y, stand_in[:, None])
+        logs = run(_log_shares_by_state, (self,), filled, self._mask(observed), params)
+        return np.nan_to_num(special.softmax(logs[..., :n_rows], axis=1))
+
+    def expectation(self, params: Params) -> Array:
+        return (params["weights"] * self.base.expectation(_unprefixed(params))).sum(axis=-1)
+
+    def shifted(self, params: Params, by: Array) -> Params:
+        return params | _prefixed(self.base.shifted(_unprefixed(params), by[..., None]))
+
+    def _peaks(self, params: Params) -> list[Peak]:
+        return [peak for one in self._components(params) for peak in self.base._peaks(one)]
+
+    def _correlations(self, params: Params) -> list[Array]:
+        return [each for one in self._components(params) for each in self.base._correlations(one)]
+
+
+def _log_shares_by_state(family: Mixture, y: Array, observed: Array, params: Params) -> Array:
+    return jax.vmap(partial(family._log_shares, y, observed))(params)
+
+
+def _prefixed(inner: dict) -> dict:
+    return {_PREFIX + name: value for name, value in inner.items()}
+
+
+def _unprefixed(params: dict) -> dict:
+    return {n.removeprefix(_PREFIX): value for n, value in params.items() if n != "weights"}
+
+
+def _clustered(y: np.ndarray, count: int) -> np.ndarray:
+    """Labels for the rows of (columns, rows) values: k-means, from slices of the longest axis."""
+    seen = np.ma.masked_invalid(y.T)
+    points = ((seen - seen.mean(axis=0)) / seen.std(axis=0)).filled(0.0)
+    scores = points @ np.linalg.eigh(points.T @ points)[1][:, -1]
+    labels = np.argsort(np.argsort(scores)) * count // len(points)
+    for _ in range(_K_MEANS_STEPS):
+        members = labels == np.arange(count)[:, None]
+        centres = members @ points / np.maximum(members.sum(axis=1, keepdims=True), 1)
+        labels = ((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1)
+    return labels
+
+
+@dataclass
+class _Mixed:
+    """The `laws`, with the `weights` on the first axis."""
+
+    weights: np.ndarray
+    laws: list
+    discrete: bool
+    atoms: tuple[float, ...]
+
+    def _average(self, method: str, *arguments: Any) -> Any:
+        pairs = zip(self.weights, self.laws, strict=True)
+        return sum(weight * getattr(law, method)(*arguments) for weight, law in pairs)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        return self._average("cdf", y)
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        return self._average("sf", y)
+
+    def mean(self) -> np.ndarray:
+        if hasattr(self.laws[0], "resultant"):
+            return np.angle(self.resultant())
+        return self._average("mean")
+
+    def resultant(self) -> np.ndarray:
+        return self._average("resultant")
+
+    def ppf(self, q: np.ndarray) -> np.ndarray:
+        """By bisection between the components' own quantiles."""
+        each = np.broadcast_arrays(*(law.ppf(q) for law in self.laws))
+        low, high = np.min(each, axis=0) - self.discrete, np.max(each, axis=0)
+        for _ in range(40):
+            if self.discrete and (high - low <= 1).all():
+                break
+            middle = np.ceil((low + high) / 2) if self.discrete else (low + high) / 2
+            reached = self.cdf(middle) >= q
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        for atom in self.atoms:
+            high = np.where((low <= atom) & (atom <= high), atom, high)
+        return high

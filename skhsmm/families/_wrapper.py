@@ -1,0 +1,51 @@
+"""What the emission families that are built on another have in common."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from .._limits import check_choice
+from ._base import ColumnBelief, Emission
+from .laws import Law, Link
+
+
+class Wrapper(Emission):
+    """A family that takes its support, its link and its options from a `base`."""
+
+    base: Emission
+
+    def __init__(self, base: Emission | str) -> None:
+        from . import EMISSIONS  # which lists some wrappers
+
+        if not isinstance(base, Emission):
+            base = EMISSIONS[check_choice("base", base, EMISSIONS)]()
+        self.base = base
+
+    @property
+    def support(self) -> str:  # type: ignore[override]
+        return self.base.support
+
+    @property
+    def link(self) -> Link:  # type: ignore[override]
+        return self.base.link
+
+    def _on(self, base: Emission) -> Self:
+        """This wrapper around another base."""
+        if base is self.base:
+            return self
+        other = copy.copy(self)
+        other.base = base
+        return other
+
+    def for_values(self, y: np.ndarray) -> Self:
+        return self._on(self.base.for_values(y))
+
+    def allowed(self, y: np.ndarray) -> tuple[str, np.ndarray]:
+        return self.base.allowed(y)
+
+    def priors(self, belief: ColumnBelief) -> dict[str, Law]:
+        return {name: law.part(0) for name, law in self.joint_priors([belief]).items()}
+
+    def guess(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: value[0] for name, value in self.joint_guess(y[None]).items()}
