@@ -14,11 +14,11 @@ from .._hsmm._rows import Rows
 from .._hsmm._space import Maps
 from .._hsmm._specification import Specification
 from .._hsmm._subjects import RandomEffects, Transport
+from .._runtime._arrays import Array
 from .._runtime._shared import Shared
 from ..inference._density import Density
 from ..inference._hessian import hessian_times, rough_diagonal
 from ..inference._optimiser import Curvature, maximise
-from ..likelihood._chain import Array
 from ._target import Groups, log_likelihood, log_walls
 
 _SHORTEST = 32  # rows that subjects are padded to at least
@@ -48,8 +48,8 @@ def log_density(
     noise = theta[len(theta) - transport.pull.size :].reshape(transport.pull.shape)
     links, log_densities = links_of(effects, params, covariates, transport, noise)
 
-    def of_subject(own: Array, data: Padded) -> Array:
-        return log_likelihood(hsmm, effects.personal(params, own), data)
+    def of_subject(subject_links: Array, data: Padded) -> Array:
+        return log_likelihood(hsmm, effects.personal(params, subject_links), data)
 
     total = maps.log_prior(theta) + log_walls(hsmm, walls, params, soft=True) + log_densities.sum()
     return sum((jax.vmap(of_subject)(links[which], data).sum() for which, data in batches), total)
@@ -63,7 +63,9 @@ def _stacked(hsmm: HSMM, subjects: Sequence[Rows], thresholds: np.ndarray) -> tu
         data = hsmm.pad(rows, thresholds, _SHORTEST)[0]._replace(ages=ages)
         shapes = tuple(leaf.shape for leaf in jax.tree.leaves(data))
         alike.setdefault(shapes, []).append((number, data))
-    return tuple(jax.tree.map(lambda *own: np.stack(own), *alike[key]) for key in sorted(alike))
+    return tuple(
+        jax.tree.map(lambda *leaves: np.stack(leaves), *alike[key]) for key in sorted(alike)
+    )
 
 
 @dataclass(frozen=True)
@@ -106,8 +108,9 @@ class Cohort:
         noise, spreads = thetas[:, space.size :].reshape(-1, *self.shape), effects.spreads(params)
         links = np.empty_like(noise)
         for i, covariates in enumerate(self.covariates):
-            own = Transport(transport.precision[i], transport.pull[i])
-            links[:, i] = own.apply(effects.expected(params, covariates), spreads, noise[:, i])[0]
+            of_subject = Transport(transport.precision[i], transport.pull[i])
+            expected = effects.expected(params, covariates)
+            links[:, i] = of_subject.apply(expected, spreads, noise[:, i])[0]
         return links
 
     def maximised(self, density: Density, theta: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -147,7 +150,7 @@ class Cohort:
         """The same point, in the coordinates that have no transport."""
         population = theta[: self.spec.space.size]
         params = self.spec.space.constrain(population)
-        expected = np.array([self.effects.expected(params, own) for own in self.covariates])
+        expected = np.array([self.effects.expected(params, row) for row in self.covariates])
         spreads = self.effects.spreads(params)
         offsets = self.links(transport, theta[None])[0] - expected
         return np.append(population, offsets / np.where(spreads > 0, spreads, 1.0))

@@ -43,8 +43,8 @@ class Rule:
             )
         means = spec.beliefs.prior.dwell_mean
         for stated in (given, spec.fixed):
-            own = dwells.means(stated)
-            means = np.where(np.isfinite(own), own, means)
+            stated_means = dwells.means(stated)
+            means = np.where(np.isfinite(stated_means), stated_means, means)
         means = (spec.symmetry.orbits * means).max(axis=1)
         first = np.minimum(2 * means + 10, min(longest + 4, MAX_THRESHOLD))
         return laws.capped(dwells, first.astype(int))

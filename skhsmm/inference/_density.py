@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime._arrays import Array
 from .._runtime._compile import compiled
 from .._runtime._shared import Shared
 from .._runtime._threads import side_by_side
-from ..likelihood._chain import Array
 
 _BATCH = 32  # points per call, since calling a program can cost as much as running it
 _BATCH_CELLS = 8192  # but a long vector is not worth padding
@@ -22,7 +22,7 @@ def _values_and_gradients(
 ) -> Array:
     """A row for each of the first `count` points: the gradient, then the value."""
 
-    def one(i: Array, results: Array) -> Array:
+    def one(i: Array, results: jax.Array) -> jax.Array:
         value, gradient = jax.value_and_grad(lambda x: function(*static, x, *arguments))(thetas[i])
         return results.at[i].set(jnp.append(gradient, value))
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._runtime._arrays import Array
 from .._runtime._compile import compiled
 from .._runtime._threads import side_by_side
-from ..likelihood._chain import Array
 from ._density import Density
 from ._numpyro import ParamInfo, hmc
 from ._whitening import Whitening
@@ -26,16 +26,16 @@ they pool what they have seen to whiten better."""
 
 
 class Trace(NamedTuple):
-    """One entry per draw."""
+    """One entry per draw. The compiled program fills the same fields with arrays of its own."""
 
-    theta: Array
-    log_density: Array
-    gradient: Array
-    log_step: Array
-    diverging: Array = np.False_
-    n_steps: Array = np.int32(0)
-    acceptance_rate: Array = np.float64(0)
-    energy: Array = np.float64(0)
+    theta: np.ndarray
+    log_density: np.ndarray
+    gradient: np.ndarray
+    log_step: np.ndarray
+    diverging: np.ndarray = np.array(False)
+    n_steps: np.ndarray = np.array(0, np.int32)
+    acceptance_rate: np.ndarray = np.array(0.0)
+    energy: np.ndarray = np.array(0.0)
 
     def statistics(self) -> dict[str, np.ndarray]:
         """Under ArviZ's names."""
@@ -56,7 +56,7 @@ def _advance(
     function: Callable,
     static: tuple,
     last: Trace,
-    seed: Array,
+    seed: jax.Array,
     gains: Array,
     count: Array,
     target_accept: Array,
@@ -104,7 +104,7 @@ def _advance(
 
 def compile_sampler(density: Density, n_dense: int | None = None) -> Callable:
     """The sampler's program, which depends on the density's shapes and not on its values."""
-    theta, zero = np.zeros(density.size), np.float64(0)
+    theta, zero = np.zeros(density.size), np.array(0.0)
     last = Trace(theta, zero, theta, zero)
     whitening = Whitening.of(np.eye(n_dense or density.size), density.size)
     settings = np.zeros(2, np.uint32), np.zeros(_CHUNK), np.int64(0), zero, whitening
@@ -138,8 +138,8 @@ def sample(
             for first in range(0, len(gains), _CHUNK):
                 count = min(_CHUNK, len(gains) - first)
                 seed = streams[c].integers(2**32, size=2, dtype=np.uint32)
-                own_gains = np.resize(gains[first:], _CHUNK)
-                settings = own_gains, np.int64(count), np.float64(target_accept), whitening
+                chunk_gains = np.resize(gains[first:], _CHUNK)
+                settings = chunk_gains, np.int64(count), np.float64(target_accept), whitening
                 white = jax.device_get(program(heads[c], seed, *settings, density.arguments))
                 chunk = white._replace(
                     theta=heads[c].theta + whitening.offset(white.theta),
@@ -174,4 +174,4 @@ def _first_draw(
         value, gradient = density(theta)
         if value > top - 2 * len(mode):  # a normal posterior would be len(mode) / 2 down
             break
-    return Trace(theta, np.float64(value), gradient, -0.25 * np.log(len(mode)))
+    return Trace(theta, np.array(value), gradient, log_step=-0.25 * np.log(len(mode)))

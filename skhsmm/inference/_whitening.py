@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..likelihood._chain import Array
+from .._runtime._arrays import Array
 
 
 class Whitening(NamedTuple):
@@ -40,7 +40,8 @@ class Whitening(NamedTuple):
 
         Using both needs far fewer draws than the covariance of the draws alone.
         """
-        draws, gradients = self.inverse().offset(points), self.white_gradient(gradients)
+        draws = np.asarray(self.inverse().offset(points))
+        gradients = np.asarray(self.white_gradient(gradients))
         size = len(self.factor)
         of_draws, of_gradients = _covariance(draws[:, :size]), _covariance(gradients[:, :size])
         root = _power(of_gradients, 0.5)
