@@ -31,6 +31,11 @@ _READER_FLAGS: dict[str, dict[str, Any]] = {
     "timezone": {"metavar": "ZONE", "help": "where it was recorded, such as Europe/Berlin"},
     "start": {"metavar": "TIME", "help": "the first time of a table without time stamps"},
     "epoch": {"metavar": "LENGTH", "help": "the length of its rows: seconds, or such as 5min"},
+    "absent": {
+        "choices": ["missing", "zero"],
+        "default": "missing",
+        "help": "zero, if a table lists only the minutes with steps",
+    },
 }
 
 
@@ -90,7 +95,7 @@ def _flag(name: str) -> str:
 
 def _analyze(arguments: argparse.Namespace) -> int:
     from .actigraphy._analysis import Job, Source, find_sources
-    from .actigraphy._outputs import COHORT, check_targets, folder_names, write_cohort
+    from .actigraphy._outputs import COHORT, check_targets, clear_drafts, folder_names, write_cohort
 
     if not (arguments.files or arguments.demo):
         raise ValueError("give at least one FILE, or --demo for a simulated recording")
@@ -100,12 +105,14 @@ def _analyze(arguments: argparse.Namespace) -> int:
         raise ValueError(f"--seed must be from 0 to {2**32 - 1}, got {arguments.seed}")
 
     options = {name: getattr(arguments, name) for name in _READER_FLAGS}
-    sources = [found for path in _expand(arguments.files) for found in find_sources(path, options)]
-    sources += [Source(None)] * arguments.demo
-    paths = [source.path for source in sources]
+    files = _expand(arguments.files)
+    sources = find_sources(files, options) + [Source()] * arguments.demo
+    # A person with several files is named by their identifier alone.
+    paths = [source.path if len(source.parts) < 2 else Path() for source in sources]
     names = folder_names(paths, [source.subject for source in sources])
     folders = [arguments.out / name for name in names]
-    check_targets(arguments.out, folders, paths, arguments.overwrite)
+    check_targets(arguments.out, folders, files, arguments.overwrite)
+    clear_drafts(arguments.out, folders)
     n_workers = min(arguments.jobs or cpu_count(), len(sources))
     threads = arguments.jobs and arguments.jobs // n_workers
     jobs = [
@@ -127,7 +134,7 @@ def _expand(paths: list[Path]) -> list[Path]:
 
     files: dict[Path, Path] = {}
     for path in paths:
-        for file in files_in(path) if path.is_dir() else [path]:
+        for file in files_in(path):
             files.setdefault(file.absolute(), file)
     return list(files.values())
 
@@ -167,6 +174,7 @@ def _in_flags(message: str) -> str:
     """The reader's advice names its keywords, and here they are flags."""
     message = message.replace("dayfirst=True", "--dayfirst")
     message = message.replace("dayfirst=False", "--no-dayfirst").replace("decimal=", "--decimal ")
+    message = message.replace("absent='zero'", "--absent zero")
     message = message.replace("start and epoch", "--start and --epoch")
     advice = rf"(\bpass (?:its |the right )?)({'|'.join(_READER_FLAGS)})\b"
     return re.sub(advice, lambda match: match[1] + _flag(match[2]), message)

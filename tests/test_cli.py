@@ -1,5 +1,6 @@
 """The command, run as a user would run it."""
 
+import os
 import subprocess
 import sys
 from concurrent.futures import BrokenExecutor
@@ -85,11 +86,7 @@ def test_the_rhythm_of_the_worn_time_is_in_the_table_and_the_report(cohort):
     assert "Sleep Regularity Index" in text
 
 
-def test_each_person_of_a_table_gets_a_row_and_a_report(cohort, tmp_path, monkeypatch):
-    # The cohort's fit serves again.
-    fitted = skhsmm.load(cohort[0] / "out" / ODD_NAME / "model.skhsmm")
-    monkeypatch.setattr(type(fitted), "fit", lambda self, recording: fitted)
-    week = pd.read_csv(cohort[0] / "in" / f"{ODD_NAME}.csv")
+def test_each_person_of_a_table_gets_a_row_and_a_report(week, tmp_path):
     people = [week[:12].assign(id="bad", activity="x"), week.assign(id="../Ann")]
     pd.concat(people).to_csv(tmp_path / "study.csv", index=False)
     flags = ["--out", tmp_path / "out", "--jobs", 1, "--timezone", "Europe/Berlin"]
@@ -98,6 +95,42 @@ def test_each_person_of_a_table_gets_a_row_and_a_report(cohort, tmp_path, monkey
     assert "line 2: 'x'" in table.loc["bad", "error"]
     assert table.loc["../Ann", ["folder", "n_nights"]].tolist() == ["study____Ann", 6]
     assert "study.csv, subject ../Ann" in Page(tmp_path / "out/study____Ann/report.html").text
+
+
+@pytest.fixture
+def week(cohort, monkeypatch):
+    """The cohort's table, whose fit serves again."""
+    fitted = skhsmm.load(cohort[0] / "out" / ODD_NAME / "model.skhsmm")
+    monkeypatch.setattr(type(fitted), "fit", lambda self, recording: fitted)
+    return pd.read_csv(cohort[0] / "in" / f"{ODD_NAME}.csv")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_daily_files_are_one_person_and_a_name_need_not_be_utf8(week, tmp_path):
+    for day, rows in week.assign(id="P1").groupby(week["time"].str[:10]):
+        rows.to_csv(tmp_path / f"{day}.csv", index=False)
+    week.to_csv(tmp_path / os.fsdecode(b"caf\xe9.csv"), index=False)
+    out = tmp_path / "out"
+    assert analyze(tmp_path, "--out", out, "--jobs", 1, "--timezone", "Europe/Berlin") == 0
+    table = pd.read_csv(out / "cohort.csv")
+    assert table["folder"].tolist() == ["P1", r"caf\xe9"]
+    assert table["n_nights"].tolist() == [6, 6]
+    text = Page(out / "P1" / "report.html").text
+    assert "time: 'time' · activity: 'activity' · temperature: 'temperature'" in text
+
+
+def test_a_run_clears_the_drafts_that_it_left_when_killed(tmp_path):
+    script = (
+        "import os, sys, pathlib, pandas, types; from skhsmm.actigraphy import _outputs as o\n"
+        "model = types.SimpleNamespace(periods=None, save=lambda path: os._exit(9))\n"
+        "o._states = o._in_hours = lambda *given: pandas.DataFrame()\n"
+        "o.write_results(pathlib.Path(sys.argv[1]), model, None, model, '')"
+    )
+    assert subprocess.run([sys.executable, "-c", script, tmp_path / "ann"]).returncode == 9
+    analyze("bo.csv", "--out", tmp_path)  # Another run may still be writing that draft.
+    assert len(list(tmp_path.glob(".draft-*/states.csv"))) == 1
+    analyze("ann.csv", "--out", tmp_path)
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_report_is_whole_and_self_contained_and_names_stay_text(cohort):
@@ -147,6 +180,8 @@ def test_device_files_are_analyzed_or_refused_as_too_short(data_dir, tmp_path):
         ("dates.csv --out out", 1, "pass --dayfirst or --no-dayfirst"),
         ("dates.csv --out out --dayfirst", 1, "too short"),
         ("dates.csv --out out --timezone Nowhere", 1, "Nowhere"),
+        ("steps.csv --out out", 1, "pass --absent zero"),
+        ("steps.csv --out out --absent zero", 1, "too short"),
         ("cohort.csv --out out", 1, "--start and --epoch"),
         ("cohort.csv --out out --start 2024-01-01 --epoch 3600", 1, "it has 3.0 hours"),
     ],
@@ -155,6 +190,8 @@ def test_mistakes_get_a_message(arguments, status, message, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     (tmp_path / "empty").mkdir()
     (tmp_path / "dates.csv").write_text("time,activity\n01/02/2024 10:00,1\n01/02/2024 10:01,2\n")
+    bouts = "".join(f"2024-01-01 10:{minute},7\n" for minute in (10, 11, 20, 40))
+    (tmp_path / "steps.csv").write_text("time,steps\n" + bouts)
     (tmp_path / "cohort.csv").write_text("activity\n1\n2\n3\n")
     assert analyze(*arguments.split()) == status
     assert message in capsys.readouterr().err

@@ -1,54 +1,59 @@
 """One recording, from its file to its folder of results. This runs in the command's workers."""
 
-import os
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
-
-import pandas as pd
 
 from .._warn import caught
 from ..datasets import make_actigraphy
 from ._decoding import likeliest
 from ._model import RestActivityModel
 from ._outputs import write_results
-from ._readers import read_recording
-from ._readers.options import read_options
-from ._readers.sources import Part, find_parts
+from ._readers.parsing import Options
+from ._readers.recordings import Reading, read_person
+from ._readers.sources import Part, find_parts, gather, legible
 from ._report import render_report
 from ._rhythms import rhythm_summary, table_of_days
+from ._steps import LACKS_ZEROS
 
 
 class Source(NamedTuple):
-    """A file, or one of several people in it."""
+    """One recording: a file, one of several people in it, or one person's files."""
 
-    path: Path | None  # None is the simulated recording
-    person: Part | None = None
-    notes: tuple[str, ...] = ()  # on the file as a whole
+    parts: Sequence[Part] = ()  # none for the simulated recording
+    notes: Sequence[str] = ()  # on the files as a whole
+
+    @property
+    def path(self) -> Path | None:
+        return self.parts[0].path if self.parts else None
 
     @property
     def file(self) -> str:
-        return "Simulated recording" if self.path is None else os.fspath(self.path)
+        return "Simulated recording" if self.path is None else legible(self.path)
 
     @property
     def subject(self) -> str:
-        return (self.person and self.person.subject) or ""
+        shared = len(self.parts) > 1 or any(part.told_by for part in self.parts)
+        return self.parts[0].subject if shared else ""
 
     def titled(self, file: str) -> str:
+        if len(self.parts) > 1:
+            file += f" and {len(self.parts) - 1} more"
         return f"{file}, subject {self.subject}" if self.subject else file
 
 
-def find_sources(path: Path, reader_options: dict[str, Any]) -> list[Source]:
-    """The people in a file. One who is alone is read again later, so as not to fill the memory."""
-    if not path.is_file():  # A pipe can be read only once.
-        return [Source(path)]
-    try:
-        with caught(UserWarning) as warned:
-            people = find_parts(path, read_options(**reader_options))
-    except Exception:  # `analyze` meets the fault again, and reports it.
-        people = []
-    if len(people) < 2:
-        return [Source(path)]
-    return [Source(path, person, tuple(map(str, warned))) for person in people]
+def find_sources(paths: list[Path], reader_options: dict[str, Any]) -> list[Source]:
+    """The people in the files. One who is alone is read again later, so as not to fill memory."""
+    parts, notes = [], {}
+    for path in paths:
+        found = [Part(path)]
+        # `analyze` meets any fault again, and reports it. A pipe can be read only once.
+        with suppress(Exception), caught(UserWarning) as warned:
+            found = find_parts(path, Options(**reader_options)) if path.is_file() else found
+        parts += found if len(found) > 1 else [found[0]._replace(export=None)]
+        notes[path] = list(map(str, warned))
+    return [Source(group, notes[group[0].path]) for group in gather(parts)]
 
 
 class Job(NamedTuple):
@@ -85,8 +90,8 @@ def analyze(job: Job) -> Outcome:
         with caught(UserWarning) as warned:
             return _analyze(job, warned)
     except OSError as error:
-        other = error.filename and error.filename != job.source.file
-        problem = f"{error.strerror or error}" + (f": {error.filename}" if other else "")
+        other = error.filename and legible(error.filename) != job.source.file
+        problem = f"{error.strerror or error}" + (f": {legible(error.filename)}" if other else "")
     except ValueError as error:
         problem = str(error).removeprefix(f"{job.source.file}: ")
     except Exception as error:
@@ -95,7 +100,12 @@ def analyze(job: Job) -> Outcome:
 
 
 def _analyze(job: Job, warned: list[Warning]) -> Outcome:
-    source, recording = job.source, _read(job)
+    source, options = job.source, Options(**job.reader_options)
+    demo = not source.parts
+    reading = Reading(make_actigraphy(7), {}) if demo else read_person(source.parts, options)
+    if reading.sparse:
+        raise ValueError(LACKS_ZEROS)
+    recording = reading.recording
     model = RestActivityModel(n_jobs=job.n_threads, random_state=job.seed).fit(recording)
     decoded = model._decode(recording)
     worn = recording["activity"].where(decoded.row_observed & (recording["activity"] >= 0))
@@ -104,8 +114,8 @@ def _analyze(job: Job, warned: list[Warning]) -> Outcome:
     notes = list(dict.fromkeys([*source.notes, *map(str, warned)]))
     if recording.attrs.get("placeholder_dates"):
         notes.append("The file has no dates. Those given are made up, with the right weekdays.")
-    title = source.titled(source.path.name if source.path else source.file)
-    page = render_report(model, recording, decoded, rhythm, days, title, notes)
+    title = source.titled(legible(source.path.name) if source.path else source.file)
+    page = render_report(model, reading, decoded, rhythm, days, title, notes)
     write_results(job.folder, model, recording, decoded, page)
     first, last = recording.index[[0, -1]].astype(str)
     figures = {
@@ -118,11 +128,3 @@ def _analyze(job: Job, warned: list[Warning]) -> Outcome:
         "valid_weekend_days": (days["valid"] & days["weekend"]).sum(),
     }
     return Outcome(job, figures, notes)
-
-
-def _read(job: Job) -> pd.DataFrame:
-    if job.source.person is not None:
-        return job.source.person.read()
-    if job.source.path is None:
-        return make_actigraphy(n_days=7)
-    return read_recording(job.source.path, **job.reader_options)

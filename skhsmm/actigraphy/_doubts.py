@@ -5,11 +5,18 @@ import pandas as pd
 
 from .._warn import warn
 from ..exceptions import DataWarning
-from ._steps import HOUR, clock_hours, long_runs
+from ._steps import HOUR, LACKS_ZEROS, clock_hours, lacks_zeros, long_runs
 
 _REST_HOURS = (2, 14)  # a day's rest, beyond what adults keep up
 _LEAST_CONTRAST = 1.5  # of root activity awake and at rest; sleepers have 3 or more
 _HALF_A_NIGHT = 4 * HOUR
+
+
+def refuse_absent_zeros(activity: pd.Series) -> None:
+    """Counts that come only in bouts, and hardly at night, would put the nights in the day."""
+    whole = (activity % 1 == 0).mean() > 0.5
+    if whole and lacks_zeros(activity, gaps_a_day=2) and _has_unseen_hours(activity):
+        raise ValueError(LACKS_ZEROS)
 
 
 def has_still_nights(levels: pd.Series, resting: np.ndarray, step: pd.Timedelta) -> bool:

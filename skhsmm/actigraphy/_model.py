@@ -16,7 +16,7 @@ from .._warn import warn
 from ..exceptions import DataWarning
 from . import _version_1
 from ._decoding import Decoded, decode, likeliest, smooth
-from ._doubts import has_still_nights, warn_of_doubts
+from ._doubts import has_still_nights, refuse_absent_zeros, warn_of_doubts
 from ._hsmm import fit_hsmm, lacks_contrast, rest_has_converged, without_idle_days
 from ._signals import Signals, learn_signals
 from ._steps import (
@@ -44,7 +44,8 @@ class RestActivityModel(Storable, BaseEstimator):
 
     Every method takes a recording `X`: a DataFrame with an ``activity`` column, or a Series, with
     a rising DatetimeIndex. A ``temperature`` column in °C is used too, and others are ignored.
-    NaN, negative activity and absent rows are missing.
+    NaN, negative activity and absent rows are missing. Noise, and a value that is stuck for over an
+    hour, count as no movement. Stretches of 20 hours with next to none are left out of the fit.
 
     Parameters
     ----------
@@ -134,6 +135,7 @@ class RestActivityModel(Storable, BaseEstimator):
             The fitted estimator.
         """
         least, activity = _read_non_wear(self.non_wear), read_activity(X)
+        refuse_absent_zeros(activity)
         epoch = usual_epoch(activity.index)
         step = choose_step(epoch)
         stepped = to_steps(activity, read_temperature(X), step, epoch)
@@ -173,13 +175,9 @@ class RestActivityModel(Storable, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The state of each row: 0 where rest is likelier than not, else the likeliest other.
+        """The state of each row of `X`: 0 where rest is likelier than not, else the likeliest.
 
         Rows that are not `observed` get the model's guess from the rows around them.
-
-        Parameters
-        ----------
-        X : a recording, as in `fit`
 
         Returns
         -------
@@ -189,11 +187,7 @@ class RestActivityModel(Storable, BaseEstimator):
         return likeliest(self.predict_proba(X))
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The probability of each state at each row, given the whole recording.
-
-        Parameters
-        ----------
-        X : a recording, as in `fit`
+        """The probability of each state at each row of `X`, given the whole recording.
 
         Returns
         -------
@@ -203,11 +197,7 @@ class RestActivityModel(Storable, BaseEstimator):
         return self._decode(X).row_proba
 
     def observed(self, X: Any) -> np.ndarray:
-        """Which rows the model takes as data from a worn device.
-
-        Parameters
-        ----------
-        X : a recording, as in `fit`
+        """Which rows of `X` the model takes as data from a worn device.
 
         Returns
         -------
@@ -217,14 +207,10 @@ class RestActivityModel(Storable, BaseEstimator):
         return self._decode(X).row_observed
 
     def rest_periods(self, X: Any) -> pd.DataFrame:
-        """A table with one row per night or nap, in order of time.
+        """A table with one row per night or nap of `X`, in order of time.
 
         A period runs across a gap of up to 4 hours that has rest on both sides. Otherwise it stops
         where the data do: no rest is reported that was not seen.
-
-        Parameters
-        ----------
-        X : a recording, as in `fit`
 
         Returns
         -------
@@ -232,16 +218,12 @@ class RestActivityModel(Storable, BaseEstimator):
             ``onset``, ``end`` and ``duration``, each with ``_lower`` and ``_upper``, the
             90% interval from sampled paths; the mean ``probability`` of rest; the share
             that is ``missing``; ``censored``, if a gap or an end of the recording cuts it; and
-            ``main``, for the longest period of its day if that has 3 hours of data or more.
+            ``main``, for a period with 3 hours of data and no longer one within 14 hours.
         """
         return self._decode(X).periods
 
     def summary(self, X: Any) -> pd.Series:
-        """Amount, timing and regularity of rest. What the data cannot show is NaN.
-
-        Parameters
-        ----------
-        X : a recording, as in `fit`
+        """Amount, timing and regularity of rest in `X`. What the data cannot show is NaN.
 
         Returns
         -------
@@ -255,11 +237,7 @@ class RestActivityModel(Storable, BaseEstimator):
         return self._decode(X).summary()
 
     def daily_profile(self, X: Any) -> pd.DataFrame:
-        """The person's average day: the mean probability of each state by time of day.
-
-        Parameters
-        ----------
-        X : a recording, as in `fit`
+        """The average day of `X`: the mean probability of each state by time of day.
 
         Returns
         -------

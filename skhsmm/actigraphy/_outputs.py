@@ -1,8 +1,11 @@
 """The files that the command writes: where they go, and how they get there whole."""
 
 import csv
+import os
 import re
+import shutil
 import tempfile
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -13,7 +16,7 @@ import pandas as pd
 
 from ._decoding import Decoded, likeliest
 from ._model import RestActivityModel
-from ._readers.sources import stem_of
+from ._readers.sources import legible, stem_of
 
 COHORT = "cohort.csv"
 STATES, PERIODS, MODEL, REPORT = "states.csv", "rest_periods.csv", "model.skhsmm", "report.html"
@@ -27,12 +30,12 @@ def folder_names(sources: Sequence[Path | None], subjects: Sequence[str] = ()) -
     stems = {source: stem_of(source) if source else "demo" for source in sources}
     counts, taken, names = Counter(stem.casefold() for stem in stems.values()), {COHORT}, []
     for source, subject in zip_longest(sources, subjects):
-        wanted = stems[source] or "recording"
-        if source and counts[stems[source].casefold()] > 1:
-            wanted = f"{source.absolute().parent.name}_{source.name}".replace(".", "_")
-        if subject:
-            # The label comes from the file's content, and must not name a path.
-            wanted += "_" + re.sub(r"[^\w-]", "_", subject)[:_LONGEST_SUBJECT]
+        stem = stems[source]
+        if source and stem and counts[stem.casefold()] > 1:
+            stem = legible(f"{source.absolute().parent.name}_{source.name}").replace(".", "_")
+        # The label comes from the file's content, and must not name a path.
+        label = re.sub(r"[^\w-]", "_", subject or "")[:_LONGEST_SUBJECT]
+        wanted = "_".join(filter(None, [stem, label])) or "recording"
         name, number = wanted, 1
         while name.casefold() in taken:
             number += 1
@@ -42,14 +45,12 @@ def folder_names(sources: Sequence[Path | None], subjects: Sequence[str] = ()) -
     return names
 
 
-def check_targets(
-    out: Path, folders: list[Path], sources: Sequence[Path | None], overwrite: bool
-) -> None:
+def check_targets(out: Path, folders: list[Path], files: list[Path], overwrite: bool) -> None:
     """Refuse, before any work is done, to replace a file unasked or to write where one cannot."""
     targets = [folder / name for folder in folders for name in _RESULTS]
     if len(folders) > 1:
         targets.append(out / COHORT)
-    inputs = {source.resolve() for source in sources if source and source.exists()}
+    inputs = {file.resolve() for file in files if file.exists()}
     for target in filter(Path.exists, targets):
         if target.resolve() in inputs:
             raise ValueError(f"{target} is an input and would be replaced; choose another --out")
@@ -64,11 +65,23 @@ def check_targets(
         raise ValueError(f"cannot write to {out}: {error.strerror}") from None
 
 
+def _draft_prefix(target: Path) -> str:
+    return f".draft-{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
+def clear_drafts(out: Path, folders: list[Path]) -> None:
+    """Remove what a killed run left, but not what another is writing for other recordings."""
+    ours = tuple(map(_draft_prefix, [*folders, out / COHORT]))
+    for draft in out.glob(".draft-*"):
+        if draft.name.startswith(ours):
+            shutil.rmtree(draft, ignore_errors=True)
+
+
 def write_results(
     folder: Path, model: RestActivityModel, recording: pd.DataFrame, decoded: Decoded, page: str
 ) -> None:
     """Earlier results are replaced only once all the new ones are complete."""
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as name:
+    with tempfile.TemporaryDirectory(prefix=_draft_prefix(folder), dir=folder.parent) as name:
         draft = Path(name)
         _states(decoded, recording).to_csv(draft / STATES, index_label="time")
         _in_hours(decoded.periods).to_csv(draft / PERIODS, index=False)
@@ -99,14 +112,16 @@ def write_cohort(out: Path, rows: list[dict[str, Any]]) -> None:
     table = pd.DataFrame([{key: _as_text(cell) for key, cell in row.items()} for row in rows])
     last = ["warnings", "error"]
     table = table[[*table.columns.drop(last), *last]].round(4)
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=out) as name:
+    with tempfile.TemporaryDirectory(prefix=_draft_prefix(out / COHORT), dir=out) as name:
         draft = Path(name, COHORT)
         # Quoting all text keeps a name in one cell where the separator is taken to be a semicolon.
-        table.to_csv(draft, index=False, quoting=csv.QUOTE_NONNUMERIC, errors="backslashreplace")
+        table.to_csv(draft, index=False, quoting=csv.QUOTE_NONNUMERIC)
         draft.replace(out / COHORT)
 
 
 def _as_text(cell: Any) -> Any:
     """A spreadsheet would run a cell that starts like a formula."""
-    formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if formula else cell
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.encode(errors="backslashreplace").decode()
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -4,21 +4,11 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ._doubts import refuse_absent_zeros
 from ._steps import HOUR, daily_cosine, read_activity, usual_epoch
 
-_NAMES = (
-    "interdaily_stability",
-    "intradaily_variability",
-    "relative_amplitude",
-    "l5",
-    "l5_start_hour",
-    "m10",
-    "m10_start_hour",
-    "cosinor_mesor",
-    "cosinor_amplitude",
-    "cosinor_acrophase_hour",
-)
 _MINUTES = 24 * 60
+_NEARLY_AN_HOUR = pd.Timedelta(minutes=55)
 VALID_HOURS = 16  # of wear in a calendar day, as most studies of round-the-clock wear ask
 
 
@@ -37,7 +27,7 @@ def rhythm_summary(recording: pd.DataFrame | pd.Series) -> pd.Series:
     -------
     Series
         ``interdaily_stability`` and ``intradaily_variability``, from the activity of each clock
-        hour, with n in all denominators. ``l5`` and ``m10``, the mean activity of the least active
+        hour, by GGIR's formulas. ``l5`` and ``m10``, the mean activity of the least active
         5 hours and the most active 10 of the average day, with ``l5_start_hour``,
         ``m10_start_hour`` and ``relative_amplitude``. ``cosinor_mesor``, ``cosinor_amplitude``
         and ``cosinor_acrophase_hour``, the mean, the half range and the time of the peak of a
@@ -47,8 +37,8 @@ def rhythm_summary(recording: pd.DataFrame | pd.Series) -> pd.Series:
     Notes
     -----
     An hour with data for under half of its time is left out, and so are the differences to its
-    neighbours. In other hours, gaps count at the hour's mean. The first and the last hour count
-    for as much of them as the recording covers.
+    neighbours. In other hours, gaps count at the hour's mean. The first and the last hour are
+    left out unless the recording covers 55 minutes of them.
 
     References
     ----------
@@ -64,36 +54,32 @@ def rhythm_summary(recording: pd.DataFrame | pd.Series) -> pd.Series:
     0.9
     """
     activity = read_activity(recording)
+    refuse_absent_zeros(activity)
     epoch = usual_epoch(activity.index)
     if epoch > HOUR:
         raise ValueError(f"Rows must be at most an hour apart to show a rhythm, got {epoch}.")
     hourly = _hourly(activity, epoch)
     days_seen = hourly.groupby(hourly.index.hour).count().reindex(range(24), fill_value=0).min()
-    figures = dict.fromkeys(_NAMES, np.nan)
-    if days_seen:
-        seen = activity.dropna()
-        figures |= _witting(hourly, days_seen) | _extremes(seen) | _cosinor(seen)
-    return pd.Series(figures, dtype=float)
+    seen = activity.dropna() if days_seen else activity.fillna(0)
+    figures = pd.Series(_witting(hourly, days_seen) | _extremes(seen) | _cosinor(seen), dtype=float)
+    return figures if days_seen else figures * np.nan
 
 
 def _hourly(activity: pd.Series, epoch: pd.Timedelta) -> pd.Series:
-    """The total activity of each clock hour, up to a constant factor."""
-    wall = activity.index.tz_localize(None)
-    hours = activity.set_axis(wall).resample("h")
-    starts = hours.count().index.to_series()
-    ends = (starts + HOUR).clip(upper=wall.max() + epoch)
-    covered = ends - starts.clip(lower=wall.min())
-    totals = hours.mean() * (covered / HOUR)
-    return totals.where(hours.count() * epoch >= covered / 2)
+    """The mean activity of each clock hour."""
+    hours = activity.tz_localize(None).resample("h")
+    seen = hours.count() * epoch
+    # A cut hour is not a fair sample of itself, as one with scattered gaps is.
+    cut = (hours.size() * epoch < _NEARLY_AN_HOUR) & seen.index.isin(seen.index[[0, -1]])
+    return hours.mean().where((seen >= HOUR / 2) & ~cut)
 
 
 def _witting(hourly: pd.Series, days_seen: int) -> dict[str, float]:
-    if np.isclose(hourly.min(), hourly.max(), rtol=1e-12, atol=0):
-        return {}
-    variance = hourly.var(ddof=0)
-    between_hours = hourly.groupby(hourly.index.hour).mean().var(ddof=0)
+    average_day = hourly.groupby(hourly.index.hour).mean()
+    constant = np.isclose(hourly.min(), hourly.max(), rtol=1e-12, atol=0)
+    variance = np.nan if constant else ((hourly - average_day.mean()) ** 2).mean()
     return {
-        "interdaily_stability": between_hours / variance if days_seen > 1 else np.nan,
+        "interdaily_stability": average_day.var(ddof=0) / variance if days_seen > 1 else np.nan,
         "intradaily_variability": (hourly.diff() ** 2).mean() / variance,
     }
 

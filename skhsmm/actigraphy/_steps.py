@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._data._tables import as_table
 from .._warn import warn
 from ..exceptions import DataWarning
 
 HOUR = pd.Timedelta(hours=1)
 DAY = pd.Timedelta(days=1)
 MAX_SPAN = 1000 * DAY
+LACKS_ZEROS = (
+    "The activity is never zero and many rows are absent, as in exports that list only the minutes "
+    "with steps. If this is one, pass absent='zero' when reading it; if not, list the rows as NaN."
+)
 
 _FINEST_STEP = pd.Timedelta(minutes=10)
 _FINEST_TICK = pd.Timedelta(seconds=10)  # no edge of rest is sharper, and years must fit in memory
@@ -36,23 +41,29 @@ class Stepped(NamedTuple):
         return self.step / self.ticks_per_step
 
 
-def read_activity(recording: Any) -> pd.Series:
-    """The checked activity column, with NaN for negative codes."""
-    if isinstance(recording, pd.DataFrame):
-        if (count := list(recording.columns).count("activity")) != 1:
-            raise ValueError(
-                f"The recording must have one column named 'activity', but has {count} among "
-                f"{list(recording.columns)[:10]}. Rename the column, or pass it as a Series."
-            )
-        recording = recording["activity"]
-    if not isinstance(recording, pd.Series):
+def _as_frame(recording: Any) -> pd.DataFrame:
+    if isinstance(recording, pd.Series):
+        recording = recording.rename("activity")
+    frame = None if isinstance(recording, dict | list | np.ndarray) else as_table(recording)
+    if not isinstance(frame, pd.DataFrame):
         raise ValueError(
             "The recording must be a DataFrame or a Series with a DatetimeIndex, as read_recording "
             f"returns; got a {type(recording).__name__}."
         )
+    return frame
+
+
+def read_activity(recording: Any) -> pd.Series:
+    """The checked activity column, with NaN for negative codes."""
+    recording = _as_frame(recording)
+    if (count := list(recording.columns).count("activity")) != 1:
+        raise ValueError(
+            f"The recording must have one column named 'activity', but has {count} among "
+            f"{list(recording.columns)[:10]}. Rename the column, or pass it as a Series."
+        )
     _check_times(recording.index)
     try:
-        values = recording.to_numpy(float, na_value=np.nan)
+        values = recording["activity"].to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"Activity must hold numbers: {error}.") from None
     if (infinite := np.isinf(values)).any():
@@ -60,9 +71,10 @@ def read_activity(recording: Any) -> pd.Series:
     return pd.Series(_without_codes(values), recording.index.as_unit("us"), name="activity")
 
 
-def read_temperature(recording: pd.DataFrame | pd.Series) -> np.ndarray:
+def read_temperature(recording: Any) -> np.ndarray:
     """In °C, with NaN where there is none."""
-    if isinstance(recording, pd.Series) or "temperature" not in recording:
+    recording = _as_frame(recording)
+    if "temperature" not in recording:
         return np.full(len(recording), np.nan)
     try:
         values = recording["temperature"].to_numpy(float, na_value=np.nan).reshape(len(recording))
@@ -126,6 +138,22 @@ def usual_epoch(times: pd.DatetimeIndex) -> pd.Timedelta:
         raise ValueError("The recording is too short: it has one row.")
     epoch = (times[1:] - times[:-1]).median()
     return epoch.round("min") if epoch > _FINEST_STEP / 2 else epoch
+
+
+def grid_of(times: pd.DatetimeIndex) -> int:
+    """In microseconds, the epoch of rows of which most may be absent; a minute if there is none."""
+    steps, minute = np.diff(times.asi8), 60_000_000
+    grid = int(np.gcd.reduce(steps))
+    return grid if grid >= minute or np.count_nonzero(steps == grid) > len(steps) / 4 else minute
+
+
+def lacks_zeros(activity: pd.Series, gaps_a_day: float = 0) -> bool:
+    """Whether no row is zero, and a quarter of them are absent, in gaps that come this often."""
+    epoch, span = pd.Timedelta(grid_of(activity.index), "us"), np.ptp(activity.index)
+    gaps = np.count_nonzero(activity.index.diff() >= 2 * epoch)
+    if epoch > HOUR or gaps < max(2, gaps_a_day * span / DAY):
+        return False
+    return bool(activity.min() > 0 and len(activity) < 0.75 * span / epoch)
 
 
 def choose_step(epoch: pd.Timedelta) -> pd.Timedelta:

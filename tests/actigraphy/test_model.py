@@ -12,7 +12,7 @@ from sklearn.metrics import cohen_kappa_score
 
 import skhsmm
 from skhsmm.actigraphy import RestActivityModel, read_recording
-from skhsmm.actigraphy._backward import sample_paths
+from skhsmm.actigraphy._decoding import sample_paths
 from skhsmm.datasets import make_actigraphy
 from skhsmm.exceptions import DataWarning
 from tests.saved.cases import DATA

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skhsmm.actigraphy import read_recording
-from skhsmm.actigraphy._readers import decoding
+from skhsmm.actigraphy._readers.parsing import decoding
 
 # Every export below holds these three epochs, on dates that are valid in both orders.
 TIMES = pd.date_range("2024-03-04 23:58", periods=3, freq="min")
@@ -205,7 +205,7 @@ FAULTS = {
     "damaged": agd()[:5000],
     "no table 'data'": agd("DROP TABLE data", "CREATE VIEW data AS SELECT 1"),
     "no rows of data": agd("DELETE FROM data"),
-    "row 2: 'axis1' is not a finite number": agd("UPDATE data SET axis1 = 'x' WHERE rowid = 2"),
+    "row 2: 'x' .*not a finite number": agd("UPDATE data SET axis1 = 'x' WHERE rowid = 2"),
     "row 1: 'dataTimestamp' is not a time": agd("UPDATE data SET dataTimestamp = 5"),
 }
 
@@ -226,7 +226,7 @@ def check_read_or_refused(read, content, **arguments):
         recording = read(content, **arguments)
     except ValueError as error:
         # numpy, pandas and int() raise ValueError too, but one of theirs is a crash.
-        origin = traceback.extract_tb(error.__context__.__traceback__)[-1]
+        origin = traceback.extract_tb(error.__traceback__)[-1]
         if "_readers" not in origin.filename or not origin.line.startswith("raise"):
             raise
         return

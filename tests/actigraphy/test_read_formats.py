@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from skhsmm.actigraphy import read_recording, read_recordings
-from skhsmm.actigraphy._readers import decoding
+from skhsmm.actigraphy._readers.parsing import decoding
 from skhsmm.exceptions import DataWarning
 
 TIMES = pd.date_range("2024-03-04 23:58", periods=3, freq="min")  # a Monday
@@ -97,6 +97,8 @@ EXPORTS = {
     "table of serial dates": "time;counts\n45355,998611;10\n45355,999306;20\n45356;30",
     "table of serial days": "date,time,counts\n45355,0.998611,10\n45355,0.999306,20\n45356,0,30",
     "table with UTC too": "a_utc,b,activity\n" + rows("%Y-%m-%d 01:%M,%Y-%m-%d %H:%M,#"),
+    "table of intervals": "from,to,value\n" + rows("%F %R,%F 23:59,#"),
+    "table with semicolons in notes": "time,activity,note\n" + rows("%F %T,#,sit; read"),
     "table in JSON": FRAME.reset_index().to_json(orient="records", date_format="iso"),
     "table in Parquet": FRAME.to_parquet(),
     "table in a workbook": WORKBOOK,
@@ -123,6 +125,53 @@ def test_the_fitbit_archive_is_month_first_and_in_utc(read):
     with pytest.warns(DataWarning, match="UTC.*pass timezone"):
         assert str(read(content).index[0]) == "2024-03-04 10:00:00"
     assert str(read(content, timezone="Asia/Tokyo").index[0]) == "2024-03-04 19:00:00+09:00"
+
+
+def test_records_in_json_may_come_in_any_order_and_twice(read):
+    def archive(*minutes):
+        return json.dumps([{"dateTime": f"03/04/24 10:0{m}:00", "value": v} for m, v in minutes])
+
+    recording = read(archive((2, 7), (0, 5), (1, 6), (0, 5)), timezone="UTC")
+    assert recording["activity"].tolist() == [5, 6, 7]
+    with pytest.raises(ValueError, match="entry 1 and entry 3 overlap and disagree"):
+        read(archive((0, 5), (1, 6), (0, 9)), timezone="UTC")
+
+
+def test_garmin_intervals_begin_in_gmt(read):
+    ends = TIMES + pd.Timedelta("1min")
+    table = pd.DataFrame({"endGMT": ends, "startGMT": TIMES, "steps": COUNTS})
+    for content in (table.to_json(orient="records", date_format="iso"), table.to_csv(index=False)):
+        assert read(content, timezone="Asia/Tokyo").index[0] == TIMES[0].tz_localize("UTC")
+        with pytest.warns(DataWarning, match="UTC.*pass timezone"):
+            read(content)
+
+
+def test_actilife_without_its_banner_is_still_in_local_time(read):
+    recording = read("TimeStamp,axis1\n" + rows("%FT%TZ,#"), timezone="America/Chicago")
+    assert list(recording.index.tz_localize(None)) == list(TIMES)
+
+
+@pytest.mark.parametrize("from_1904", [False, True])
+@pytest.mark.parametrize("counts", [[0, 59, 60], [1.5, 61, 40_000]])
+def test_a_workbook_gives_the_stored_number_whatever_its_format(read, counts, from_1904):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    if from_1904:
+        book.epoch = openpyxl.utils.datetime.MAC_EPOCH
+    book.active.append(["time", "activity"])
+    for row, cells in enumerate(zip(TIMES.to_pydatetime(), counts, strict=True), start=2):
+        book.active.append(cells)
+        book.active.cell(row, 2).number_format = "h:mm AM/PM"
+    book.save(content)
+    assert read(content.getvalue())["activity"].to_dict() == dict(zip(TIMES, counts, strict=True))
+
+
+def test_typed_columns_stay_typed(read):
+    frame = FRAME.assign(activity=[1.234, 2.345, 3.456], synced=TIMES[::-1])
+    sheet = [["time", *frame], *frame.itertuples()]
+    for content in (frame.to_parquet(), workbook(Ann=sheet)):
+        # Text with this decimal sign would be a thousand times larger.
+        recording = read(content, decimal=",")
+        assert recording.to_dict("list") == frame.to_dict("list")
 
 
 def test_fitbit_intraday_takes_its_date_from_the_day(read):
@@ -192,6 +241,8 @@ def test_a_press_of_the_acttrust_button_is_counted_once(read, place):
     [
         ({"EXT TEMPERATURE": 20, "TEMPERATURE": 31}, 31),
         ({"temp": 25, "Skin Temp (°C)": 33}, 33),
+        ({"ext_temp": 20, "int_temp": 31}, 31),
+        ({"temp_wrist_f": 95}, 35),
         ({"Temperatur [°F]": 95}, 35),
         ({"ambient temperature": 20}, None),
     ],
@@ -311,6 +362,11 @@ FAULTS = [
     ("value 2: 'x'", motionwatch("1,x,3"), {}),
     ("sheet 'Ann': row 3: 'x'", workbook(Ann=[*SHEET[:2], [TIMES[1], "x"]]), {}),
     ("line 12: 'Total'", banner(0) + "Time,Axis1\n" + rows("%T,#") + "Total,60", {}),
+    (
+        "'step' only numbers the rows",
+        pd.DataFrame({"step": [1, 2, 3], "x": COUNTS}, TIMES).to_csv(),
+        {},
+    ),
     ("no 'Mode'", banner("") + "1 2 3", {}),
     ("'Steps07' is not among 'Steps'", wide("hour", *HOURS), {"activity_column": "Steps07"}),
     ("59 columns .*neither an hour", wide("hour", *HOURS, width=59), {}),

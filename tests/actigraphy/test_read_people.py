@@ -91,3 +91,59 @@ def test_different_zones_keep_their_own_clocks(saved, tmp_path):
     with pytest.warns(DataWarning, match="different time zones"):
         recordings = read_recordings(tmp_path)
     assert list(recordings.index.get_level_values("time")) == list(IN_TURN.index)
+
+
+def test_one_person_settles_the_day_order_for_all(saved):
+    table = pd.concat([person("a", "2024-03-04", [1, 2, 3]), person("b", "2024-03-14", [4, 5, 6])])
+    for spelling in ("%d/%m/%Y %R", "%m/%d/%Y %R"):
+        recordings = read_recordings(saved(table.set_axis(table.index.strftime(spelling))))
+        assert list(recordings.index.get_level_values("time")) == list(table.index)
+
+
+DAYS = person("P1", "2024-03-04 23:55", range(10))
+
+
+@pytest.mark.parametrize("cut", [5, 3, 9], ids=["at midnight", "overlapping", "a single row"])
+def test_files_with_one_identifier_are_one_recording(saved, tmp_path, cut):
+    written = DAYS.set_axis(DAYS.index.strftime("%d/%m/%Y %R"))
+    files = [saved(written[cut:], "a.csv"), saved(written[: max(cut, 5)], "b.csv")]
+    for path in (files, tmp_path):
+        assert read_recording(path)["activity"].to_dict() == DAYS["activity"].to_dict()
+    saved(BO, "bo.csv")
+    assert counts(read_recordings(tmp_path)) == {"P1": list(range(10)), "bo": [4, 5, 6]}
+
+
+def test_another_signal_of_the_same_person_is_another_recording(saved, tmp_path):
+    files = [saved(DAYS, "counts.csv"), saved(DAYS.rename(columns={"activity": "steps"}), "b.csv")]
+    assert list(counts(read_recordings(tmp_path))) == ["b", "counts"]
+    with pytest.raises(ValueError, match="different activity: 'activity' and 'steps'"):
+        read_recording(files)
+
+
+def test_files_on_either_side_of_a_clock_change_keep_their_instants(saved):
+    spring = person("P1", "2024-03-31 00:56", range(8)).tz_localize("UTC")
+    local = spring.tz_convert("Europe/Berlin")
+    files = [saved(local[:4], "a.csv"), saved(local[4:], "b.csv")]
+    with pytest.warns(DataWarning, match="zones differ.*pass timezone"):
+        assert list(read_recording(files).index) == list(spring.index)
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        (DAYS[8:].assign(activity=0), r"a.csv and .*b.csv overlap and disagree: at .*00:03"),
+        (DAYS.shift(freq="20s"), "overlap at .* disagree on the rows' times"),
+        (DAYS.shift(freq="1D")[::2], "epochs differ"),
+        (DAYS.shift(freq="1D").tz_localize("Asia/Tokyo"), "only one .* gives its zone"),
+    ],
+)
+def test_files_that_do_not_fit_together_are_refused(saved, tmp_path, other, cause):
+    files = [saved(DAYS, "a.csv"), saved(other, "b.csv")]
+    for read, path in ((read_recording, files), (read_recordings, tmp_path)):
+        with pytest.raises(ValueError, match=cause):
+            read(path)
+
+
+def test_no_files_is_an_error():
+    with pytest.raises(ValueError, match="at least one file"):
+        read_recording([])

@@ -47,6 +47,16 @@ def test_every_input_reads_as_expected(data_dir):
             check_facts(read_recording(path, **arguments), facts, name)
 
 
+def test_every_consumer_export_reads_as_expected(data_dir):
+    folder = data_dir / "more_inputs"
+    for name, facts in json.loads((folder / "expected.json").read_text()).items():
+        recordings = read_recordings(folder / name, **facts.get("args", {}))
+        subjects = recordings.index.unique("subject")
+        assert len(subjects) == 1 + ("subject" in facts), name
+        recording = recordings.loc[facts.get("subject", subjects[0])].tz_localize(None)
+        check_facts(recording, {"missing": 0} | facts, name)
+
+
 def test_the_year_0013_is_2013(data_dir):
     recording = read_recording(data_dir / "S16.csv")
     assert recording.index[0] == pd.Timestamp("2013-10-14 19:54")

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from skhsmm.actigraphy import read_recording
-from skhsmm.actigraphy._readers import decoding
+from skhsmm.actigraphy._readers.parsing import decoding
 from skhsmm.exceptions import DataWarning
 
 TIMES = ["2024-01-31 23:58:00", "2024-01-31 23:59:00", "2024-02-01 00:00:00"]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from skhsmm.actigraphy import read_recording, rhythm_summary
@@ -32,18 +33,40 @@ STEPS = {
 }
 
 
-def test_published_values(data_dir):
-    rhythm = rhythm_summary(read_recording(data_dir / "devices" / "example_01.AWD"))
-    # They are given to six decimals.
-    assert rhythm.iloc[:3].to_dict() == pytest.approx(
-        {
-            "interdaily_stability": 0.452229,
-            "intradaily_variability": 0.710011,
-            "relative_amplitude": 0.916863,
-        },
-        rel=0,
-        abs=5e-7,
-    )
+def by_ggirs_formulas(hourly):
+    """Of hourly means without gaps, centred on the mean of the average day."""
+    day = np.array([hourly[hour::24].mean() for hour in range(24)])
+    n, squares = len(hourly), np.sum((hourly - day.mean()) ** 2)
+    stability = n * np.sum((day - day.mean()) ** 2) / (24 * squares)
+    return [stability, n * np.sum(np.diff(hourly) ** 2) / ((n - 1) * squares)]
+
+
+def test_a_real_recording_counts_by_its_whole_hours(data_dir):
+    activity = read_recording(data_dir / "devices" / "example_01.AWD")["activity"]
+    rhythm = rhythm_summary(activity)
+    whole = activity.to_numpy()[2:]  # It begins at 13:58.
+    hourly = whole[: len(whole) // 60 * 60].reshape(-1, 60).mean(axis=1)
+    assert rhythm.iloc[:2].tolist() == pytest.approx(by_ggirs_formulas(hourly), **ROUNDING)
+    # pyActigraphy's figure is given to six decimals.
+    assert rhythm["relative_amplitude"] == pytest.approx(0.916863, rel=0, abs=5e-7)
+
+
+def test_a_part_of_an_hour_is_not_padded_with_zeros():
+    cosine = days(lambda hour: 2 + np.cos(np.pi * hour / 12), start="2024-03-01 14:01", n_days=7)
+    # The first hour lacks a minute, which moves its mean by a thousandth.
+    assert rhythm_summary(cosine)["interdaily_stability"] == pytest.approx(1, rel=0, abs=1e-4)
+    constant = days(np.ones_like, start="2024-03-01 14:59", n_days=7)
+    assert rhythm_summary(constant).iloc[:2].isna().all()
+
+
+@pytest.mark.parametrize("tz", [None, "Europe/Berlin"])
+def test_an_arrow_index_is_read_as_times(tz):
+    activity = days(steps, "5min", tz=tz)
+    activity = activity.drop(activity.index[100:200])
+    in_arrow = activity.reset_index().convert_dtypes(dtype_backend="pyarrow").set_index("index")[0]
+    assert not isinstance(in_arrow.index, pd.DatetimeIndex)
+    for recording in (in_arrow, pl.from_pandas(activity.rename("activity").reset_index())):
+        pd.testing.assert_series_equal(rhythm_summary(recording), rhythm_summary(activity))
 
 
 @pytest.mark.parametrize(

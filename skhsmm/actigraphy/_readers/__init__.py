@@ -1,26 +1,26 @@
-"""Readers of device exports.
-
-Each text format has a module with ``recognises(lines, options)`` and ``read(lines, options)``,
-which gives an `Export`. They raise ``ValueError`` without the file's name, which is added here.
-"""
+"""Readers of device exports: `formats` has a module for each, and `parsing` what they share."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
-from .cohorts import join_people
-from .names import listing, quote
-from .options import read_options
-from .sources import files_in, find_parts, label_parts, stem_of
+from ..._warn import caught, warn
+from ...exceptions import DataWarning
+from .._steps import LACKS_ZEROS
+from .joining import join_people
+from .parsing import Options
+from .recordings import read_person
+from .sources import Part, files_in, find_parts, gather, subjects_of
+
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
 def read_recording(
-    path: str | os.PathLike[str],
+    path: Paths,
     *,
     activity_column: str | None = None,
     time_column: str | None = None,
@@ -30,25 +30,27 @@ def read_recording(
     timezone: str | None = None,
     start: str | datetime | None = None,
     epoch: float | str | timedelta | None = None,
+    absent: Literal["missing", "zero"] = "missing",
 ) -> pd.DataFrame:
     """Read a wearable's export, or a plain table of one person's activity.
 
-    The format is told from the content: an export of Actiwatch, Actical, ActiGraph, ActTrust,
-    GENEActiv, MotionWatch, Fitbit or the biobank tool, or a table as CSV, Excel or Parquet. Any of
-    them may be gzipped. For a file of several people, use `read_recordings`.
-    Most files need no argument but `path`; where one is ambiguous, the error says which to pass.
+    The format is told from the content, and any file may be gzipped. Most files need no argument
+    but `path`; where one is ambiguous, the error says which to pass.
 
     Parameters
     ----------
-    path : str or path-like
-        The file: at most 128 MiB after decompression, 3 million lines and 30 million cells.
+    path : str, path-like or list of those
+        A file, or a list or a folder of one person's files, in any order. They may overlap where
+        they agree. Each may hold 128 MiB after decompression, 3 million lines and 30 million cells.
+        XML and JSON may nest 50 levels deep. A workbook's times are rounded to the second.
     activity_column : str, optional
         The column to take as activity, in any letter case. By default, the format's own.
     time_column : str, optional
         The column of time stamps. Where date and time of day are apart, either of the two.
     dayfirst : bool, optional
-        Whether ``01/02/2024`` is in February. By default the file must show it, as the step
-        over midnight does.
+        Whether ``01/02/2024`` is in February. By default the file must show it: by the order in
+        which every date exists, by the step over midnight, or by its format's habit. Dotted dates
+        are day first. Years below 100 are 1969 to 2068.
     decimal : {".", ","}, optional
         The decimal sign. The other sign then groups thousands.
     encoding : str, optional
@@ -56,26 +58,30 @@ def read_recording(
         failing those Windows-1252.
     timezone : str, optional
         Where the recording was made, such as ``"Europe/Berlin"``. The index is given in this
-        zone, which resolves the hour that local time repeats in autumn.
+        zone, which resolves the hour that local time repeats in autumn. A clock that runs through
+        a change is taken to keep its first offset.
     start : str or datetime, optional
-        The time of the first row, for a table without time stamps.
+        The time of the first row, for a table without time stamps. Times of day still show gaps.
     epoch : float, str or timedelta, optional
         The length of a row of such a table: seconds, or text with a unit such as ``"5min"``.
+    absent : {"missing", "zero"}, default="missing"
+        ``"zero"`` is for a table that lists only the epochs with steps, in any order. The others
+        are filled in, and records in one epoch add up. Withings and Apple Health need no telling.
 
     Returns
     -------
     recording : DataFrame
-        One row for each epoch in the file; gaps are not filled. The index, ``time``, rises
-        strictly. The first column, ``activity``, is float, and NaN where it is missing or the
-        device was off the wrist. The other channels follow, with ``temperature`` in °C if the
-        file has that of the skin or the device. ``attrs["format"]`` names the format and
-        ``attrs["epoch_seconds"]`` gives the usual step between rows.
+        One row for each epoch in the file. The index, ``time``, rises strictly. The first column,
+        ``activity``, is float, and NaN where it is missing, off the wrist, imputed or excluded.
+        The other channels follow, with ``temperature`` in °C if the file has that of the skin or
+        the device. ``attrs`` has the ``"format"``, the usual ``"epoch_seconds"`` between rows, and
+        ``"placeholder_dates"`` if the rows had only a ``dayofweek``, where 1 is Sunday.
 
     Raises
     ------
     ValueError
         If the file is damaged, ambiguous, too large or holds several people, or an argument is
-        invalid.
+        invalid. A bad or repeated stamp, a bad activity value and a row of totals all count.
     OSError
         If the file cannot be opened.
 
@@ -90,35 +96,21 @@ def read_recording(
     >>> recording["activity"].tolist(), recording.attrs
     ([12.5, 0.0], {'format': 'table', 'epoch_seconds': 60})
     """
-    options = read_options(
-        activity_column=activity_column,
-        time_column=time_column,
-        dayfirst=dayfirst,
-        decimal=decimal,
-        encoding=encoding,
-        timezone=timezone,
-        start=start,
-        epoch=epoch,
+    options = Options(
+        activity_column, time_column, dayfirst, decimal, encoding, timezone, start, epoch, absent
     )
-    with _blaming(os.fspath(path)):
-        parts = find_parts(Path(os.path.expanduser(path)), options)
-        if len(parts) > 1:
-            subjects = listing(str(part.subject) for part in parts)
-            raise ValueError(
-                f"the file holds {len(parts)} people, told apart by {parts[0].told_by}: "
-                f"{subjects}; read it with read_recordings"
-            )
-        return parts[0].read()
+    return _read([[Part(file) for file in _files(path)]], options)[0]
 
 
-def read_recordings(path: str | os.PathLike[str], **arguments: Any) -> pd.DataFrame:
-    """Read several people from a table, from the sheets of a workbook, or from a folder.
+def read_recordings(path: Paths, **arguments: Any) -> pd.DataFrame:
+    """Read several people from a table, from the sheets of a workbook, or from many files.
 
     Parameters
     ----------
-    path : str or path-like
-        A file, or a folder whose files are all read. In a table, people are told apart by a
-        column with a name such as ``subject``, ``participant`` or ``id``.
+    path : str, path-like or list of those
+        A file, a list of files, or a folder. In a table, people are told apart by a column with a
+        name such as ``subject``, ``participant`` or ``id``. Files with the same label and the same
+        column of activity are one recording, unless all are copies of one.
     **arguments
         Those of `read_recording`. They apply to each person, so all begin at `start`.
 
@@ -127,7 +119,7 @@ def read_recordings(path: str | os.PathLike[str], **arguments: Any) -> pd.DataFr
     recordings : DataFrame
         The columns of `read_recording`, under a (``subject``, ``time``) index. A subject is text:
         the label in the table, or else the name of the sheet or the file. ``attrs`` holds what
-        all recordings have in common.
+        all recordings have in common. Recordings in different zones lose theirs, with a warning.
 
     Examples
     --------
@@ -140,26 +132,28 @@ def read_recordings(path: str | os.PathLike[str], **arguments: Any) -> pd.DataFr
     >>> recordings.loc["Bo", "activity"].tolist()
     [7.0, 9.0]
     """
-    options = read_options(**arguments)
-    place = Path(os.path.expanduser(path))
-    files = files_in(place) if place.is_dir() else [place]
-    found = {}
-    for file in files:
-        with _blaming(os.fspath(file)):
-            found[file.name] = find_parts(file, options)
-    parts = label_parts(found, [stem_of(file) for file in files])
-    if not place.is_dir() and found[place.name][0].subject is not None:
-        parts = found[place.name]
-    recordings = {}
-    for part in parts:
-        with _blaming(f"{os.fspath(path)}: subject {quote(str(part.subject))}"):
-            recordings[str(part.subject)] = part.read()
-    return join_people(recordings)
+    options = Options(**arguments)
+    files = _files(path)
+    people = gather([part for file in files for part in find_parts(file, options)])
+    subjects = subjects_of(people)
+    if isinstance(path, str | os.PathLike) and files == [Path(os.path.expanduser(path))]:
+        subjects = [parts[0].subject or subjects[0] for parts in people]
+    return join_people(dict(zip(subjects, _read(people, options), strict=True)))
 
 
-@contextmanager
-def _blaming(source: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as fault:
-        raise ValueError(f"{source}: {fault}") from None
+def _files(path: Paths) -> list[Path]:
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not paths:
+        raise ValueError("path must name at least one file, got an empty list")
+    files = (file for each in paths for file in files_in(Path(os.path.expanduser(each))))
+    return list(dict.fromkeys(files))
+
+
+def _read(people: list[list[Part]], options: Options) -> list[pd.DataFrame]:
+    """Each warning is given once, however many files and people it holds for."""
+    with caught(DataWarning) as warned:
+        readings = [read_person(parts, options) for parts in people]
+    sparse = [LACKS_ZEROS for reading in readings if reading.sparse]
+    for message in dict.fromkeys([*map(str, warned), *sparse]):
+        warn(message, DataWarning)
+    return [reading.recording for reading in readings]

@@ -1,162 +1,161 @@
-"""From a file to the recordings in it: which format it is, and whose rows it holds."""
+"""From files to people: whose rows each file holds, and which files are one recording."""
 
+import os
 import re
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import pandas as pd
 
-from ..._warn import warn
-from ...exceptions import DataWarning
-from . import (
-    actical,
-    actilife,
-    actiware,
-    acttrust,
-    agd,
-    awd,
-    biobank,
-    fitbit,
-    geneactiv,
-    motionwatch,
-    names,
-    parquet,
-    plain,
-    refusals,
-    workbook,
-)
-from .columns import names_activity, time_columns, without_units
-from .decoding import decode_lines, read_bytes
-from .exports import Export
-from .options import Options
+from .formats import read_document
+from .parsing import Document, Export, Options, caution, names, quote
+from .parsing.columns import activity_column, names_activity, time_columns, without_units
+from .parsing.decoding import read_bytes
+from .parsing.spellings import stamp_text
+from .parsing.stamps import dayfirst_of
 from .people import split_people
-from .recordings import from_export
-
-_TEXT_READERS = (
-    fitbit,
-    motionwatch,
-    geneactiv,
-    actical,
-    acttrust,
-    actiware,
-    actilife,
-    biobank,
-    awd,
-)
 
 
 class Part(NamedTuple):
     """One person's share of a file. A fault in their rows shows only when they are read."""
 
-    subject: str | None
-    told_by: str  # what tells this person from the others
-    read: Callable[[], pd.DataFrame]
+    path: Path
+    export: Export | None = None  # None if the file is theirs alone, and is yet to be read
+    subject: str = ""
+    told_by: str = ""  # what tells this person from others in the file, if there are any
+    signal: str = ""  # the column of activity, if `subject` is an identifier that files can share
+    digest: int = 0  # of the rows, to know a copy by
 
 
-def files_in(folder: Path) -> list[Path]:
-    """The files directly in a folder, but for hidden ones and the locks of open workbooks."""
-    files = sorted(path for path in folder.iterdir() if path.is_file())
-    if not (files := [path for path in files if not path.name.startswith((".", "~$"))]):
-        raise ValueError(f"the folder {folder} holds no files")
+def files_in(path: Path) -> list[Path]:
+    """A file, or those directly in a folder but for hidden ones and the locks of open workbooks."""
+    if not path.is_dir():
+        return [path]
+    files = sorted(file for file in path.iterdir() if file.is_file())
+    if not (files := [file for file in files if not file.name.startswith((".", "~$"))]):
+        raise ValueError(f"the folder {path} holds no files")
     return files
 
 
+def legible(name: str | Path) -> str:
+    """A file's name as text that can be stored, even if its bytes are not UTF-8."""
+    return os.fsencode(name).decode("utf-8", "backslashreplace")
+
+
 def stem_of(path: Path) -> str:
-    return Path(path.name.removesuffix(".gz")).stem.strip(". ")
+    return legible(Path(path.name.removesuffix(".gz")).stem.strip(". "))
+
+
+@contextmanager
+def blaming(place: str, sheet: str = "", unit: str = "line") -> Iterator[None]:
+    """Say where a fault is, in the file's own terms: a workbook has rows and not lines."""
+    try:
+        yield
+    except ValueError as fault:
+        cause = re.sub(r"\bline (?=\d)", f"{unit} ", str(fault))
+        fault.args = (": ".join(filter(None, [place, sheet and f"sheet {quote(sheet)}", cause])),)
+        raise
 
 
 def find_parts(path: Path, options: Options) -> list[Part]:
-    content = read_bytes(path)
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if agd.recognises(content):
-        return [Part(None, "", partial(agd.read, content, path, options))]
-    if parquet.recognises(content):
-        return _people(parquet.read(content), options)
-    if workbook.recognises(content):
-        return _sheets(workbook.read_sheets(content), options)
-    refusals.check_content(content, suffix)
-    return _people(_export(decode_lines(content, options.encoding), options, suffix), options)
+    with blaming(legible(path)):
+        found = read_document(Document(path, read_bytes(path), options))
+        exports = [found] if isinstance(found, Export) else _sheets(found, options)
+        parts, labels = [], []
+        for export in with_one_order(exports, options):
+            people = _people(path, export, options)
+            parts += people
+            labels += [_names_for(part, export.sheet, export.sheet) for part in people]
+    if len(exports) == 1:
+        return parts
+    pairs = zip(parts, _distinct(labels), strict=True)
+    return [Part(path, part.export, label, "its sheets") for part, label in pairs]
 
 
-def _export(lines: list[str], options: Options, suffix: str = "") -> Export:
-    refusals.check_text(lines)
-    for reader in _TEXT_READERS:
-        if reader.recognises(lines, options):
-            return reader.read(lines, options)
-    # A damaged file deserves its own format's error, not a table's.
-    fallback = {".awd": awd, ".json": fitbit, ".mtn": motionwatch}.get(suffix, plain)
-    return fallback.read(lines, options)
-
-
-def _people(export: Export, options: Options, sheet: str = "") -> list[Part]:
-    try:
-        column, tables = split_people(without_units(export.table, options), options)
-    except ValueError as fault:
-        raise _placed(fault, export.unit, sheet) from None
-    told_by = f"column {names.quote(column)}"
-    return [
-        Part(subject, told_by, partial(_recording, replace(export, table=table), options, sheet))
-        for subject, table in tables.items()
-    ]
-
-
-def _recording(export: Export, options: Options, sheet: str) -> pd.DataFrame:
-    try:
-        return from_export(export, options)
-    except ValueError as fault:
-        raise _placed(fault, export.unit, sheet) from None
-
-
-def _placed(fault: ValueError, unit: str, sheet: str) -> ValueError:
-    """The fault in the file's own terms: a workbook has rows and not lines."""
-    message = re.sub(r"\bline (?=\d)", f"{unit} ", str(fault))
-    fault.args = (f"sheet {names.quote(sheet)}: {message}" if sheet else message,)
-    return fault
-
-
-def _sheets(sheets: dict[str, list[str]], options: Options) -> list[Part]:
-    """The people on the sheets that look most like recordings; the others hold notes."""
+def _sheets(sheets: dict[str, Document], options: Options) -> list[Export]:
+    """The sheets that look most like recordings; the others hold notes."""
     exports, ranks, faults = {}, {}, {}
-    for name, lines in sheets.items():
+    for name, sheet in sheets.items():
         try:
-            export = replace(_export(lines, options), unit="row")
-            ranks[name] = _resemblance(export, options)
-            exports[name] = export
+            with blaming("", name, "row"):
+                export = cast(Export, read_document(sheet))
+                timed = export.first is not None or bool(time_columns(export.table, options))
+            ranks[name] = timed + names_activity(export.table.columns, options)
+            exports[name] = replace(export, unit="row", sheet=name)
         except ValueError as fault:
-            faults[name] = _placed(fault, "row", name)
+            faults[name] = fault
     if not exports:
         raise next(iter(faults.values()))
     kept = [name for name in exports if ranks[name] == max(ranks.values())]
-    for name in sheets:
-        if name not in kept:
-            cause = faults.get(name, f"sheet {names.quote(name)} lacks times or named activity")
-            warn(f"Part of the workbook is left out: {cause}.", DataWarning)
-    parts = {name: _people(exports[name], options, name) for name in kept}
-    if len(parts) == 1:
-        return parts[kept[0]]
-    return [part._replace(told_by="its sheets") for part in label_parts(parts, kept)]
+    for name in (name for name in sheets if name not in kept):
+        cause = faults.get(name, f"sheet {quote(name)} lacks times or named activity")
+        caution(f"Part of the workbook is left out: {cause}.")
+    return [exports[name] for name in kept]
 
 
-def _resemblance(export: Export, options: Options) -> int:
-    timed = export.first is not None or bool(time_columns(export.table, options))
-    return timed + names_activity(export.table.columns, options)
+def _people(path: Path, export: Export, options: Options) -> list[Part]:
+    with blaming("", export.sheet, export.unit):
+        table = without_units(export.table, options)
+        column, tables = split_people(table, options)
+    exports = with_one_order([replace(export, table=rows) for rows in tables.values()], options)
+    told_by = f"column {quote(column)}" if len(tables) > 1 else ""
+    signal = ""
+    if column and options.start is None:
+        with suppress(ValueError):  # The fault shows when the rows are read.
+            signal = activity_column(table.columns.drop(time_columns(table, options)), options)
+    parts = []
+    for subject, export in zip(tables, exports, strict=True):
+        rows = export.table.drop(columns=column, errors="ignore")
+        digest = pd.util.hash_pandas_object(rows, index=False).sum() if signal else 0
+        parts.append(Part(path, export, subject, told_by, signal, digest))
+    return parts
 
 
-def label_parts(sources: dict[str, list[Part]], short_names: list[str]) -> list[Part]:
-    """Name people by their sheet or file if they are alone in it. Labels that clash grow longer."""
-    parts, short, full = [], [], []
-    for (source, found), name in zip(sources.items(), short_names, strict=True):
-        alone = len(found) == 1
-        for part in found:
-            parts.append(part)
-            short.append(name if alone else part.subject)
-            full.append(source if alone else f"{source}/{part.subject}")
-    counts = Counter(short)
-    return [
-        part._replace(subject=label if counts[label] == 1 else longer)
-        for part, label, longer in zip(parts, short, full, strict=True)
-    ]
+def with_one_order(exports: list[Export], options: Options) -> list[Export]:
+    """Let the dates of all settle the order of day and month for those that leave it open."""
+    stamps = []
+    for table in (export.table for export in exports if len(exports) > 1):
+        with suppress(ValueError):  # The fault shows when the rows are read.
+            timed = time_columns(table, options)
+            if timed and table[timed[0]].dtype.kind == "O":
+                stamps.append(stamp_text(table, timed))
+    if not stamps or (dayfirst := dayfirst_of(pd.concat(stamps))) is None:
+        return exports
+    return [replace(export, dayfirst=dayfirst) for export in exports]
+
+
+def gather(parts: list[Part]) -> list[list[Part]]:
+    """Each recording's parts. Those with one identifier belong together, unless all are copies."""
+    groups = defaultdict(list)
+    for position, part in enumerate(parts):
+        groups[(part.subject, names.fold(part.signal)) if part.signal else position].append(part)
+    recordings = []
+    for group in groups.values():
+        copies = len({part.digest for part in group}) == 1
+        recordings += [[part] for part in group] if copies else [group]
+    return recordings
+
+
+def subjects_of(recordings: list[list[Part]]) -> list[str]:
+    """Name people by their file if they are alone in it, and else by their label."""
+    labels = []
+    for first, *others in recordings:
+        short = first.subject if others else stem_of(first.path)
+        labels.append(_names_for(first, short, legible(first.path.name), legible(first.path)))
+    return _distinct(labels)
+
+
+def _names_for(part: Part, short: str, *sources: str) -> list[str]:
+    if not part.told_by:
+        return [short, *sources]
+    return [part.subject, *(f"{source}/{part.subject}" for source in sources)]
+
+
+def _distinct(labels: list[list[str]]) -> list[str]:
+    """Of each person's ever longer names, the first that no one else has."""
+    counts = Counter(name for choices in labels for name in set(choices))
+    return [next((n for n in choices if counts[n] == 1), choices[-1]) for choices in labels]

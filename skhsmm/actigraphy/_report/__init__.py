@@ -5,6 +5,7 @@ import pandas as pd
 from ... import __version__
 from .._decoding import Decoded
 from .._model import RestActivityModel
+from .._readers.recordings import Reading
 from . import _findings, _model_checks, _rhythm
 from ._html import element, page
 
@@ -17,19 +18,20 @@ _NOTICE = (
 
 def render_report(
     model: RestActivityModel,
-    recording: pd.DataFrame,
+    reading: Reading,
     decoded: Decoded,
     rhythm: pd.Series,
     days: pd.DataFrame,
     title: str,
     notes: list[str],
 ) -> str:
-    """The page for a `model` that was fitted to `recording`, with the warnings as `notes`."""
+    """The page for a `model` that was fitted to the `reading`, with the warnings as `notes`."""
     summary, periods, profile = decoded.summary(), decoded.periods, decoded.daily_profile()
     parts = [
         element("p", "Rest and activity report", "kicker"),
         element("h1", title),
-        _findings.extent(recording.index, model.epoch_, summary),
+        _findings.extent(reading.recording.index, model.epoch_, summary),
+        _findings.columns_used(reading.uses),
         element("p", _NOTICE, "notice"),
         *(element("p", note, "notice warning") for note in notes + _findings.cautions(summary)),
         _findings.headlines(summary),

@@ -31,6 +31,11 @@ def extent(times: pd.DatetimeIndex, epoch: pd.Timedelta, summary: pd.Series) -> 
     return element("p", words, "extent")
 
 
+def columns_used(uses: dict[str, str]) -> str:
+    words = " · ".join(f"{role}: {source}" for role, source in uses.items())
+    return element("p", f"Read from the file · {words}", "extent") if uses else ""
+
+
 def cautions(summary: pd.Series) -> list[str]:
     notes = []
     if summary["missing"] > 0.2:

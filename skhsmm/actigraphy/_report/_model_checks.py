@@ -27,7 +27,7 @@ def dwell_laws(model: RestActivityModel, periods: pd.DataFrame) -> str:
     means = np.array([spoken(mean * step / HOUR) for mean in model.hsmm_.dwell_means_])
     charts = [
         figure(
-            _charts.rest_dwells(pmf.iloc[:, NIGHT], step, _night_lengths(periods)),
+            _charts.rest_dwells(pmf.iloc[:, NIGHT], step, complete_nights(periods)["duration"]),
             f"The model expects nights of {means[NIGHT]} and naps of {means[NAP]}. Ticks mark the "
             "complete nights that were found.",
         ),
@@ -48,12 +48,8 @@ def dwell_laws(model: RestActivityModel, periods: pd.DataFrame) -> str:
     )
 
 
-def _night_lengths(periods: pd.DataFrame) -> pd.Series:
-    return complete_nights(periods)["duration"]
-
-
 def dwell_comparison(periods: pd.DataFrame, step: pd.Timedelta) -> str:
-    lengths = _night_lengths(periods)
+    lengths = complete_nights(periods)["duration"]
     if len(lengths) < _FEWEST_NIGHTS:
         return section("Dwell comparison", "There are too few complete nights to compare laws.")
     (own, _), *others = compare_night_laws(lengths, step).items()
@@ -76,8 +72,9 @@ def _verdict(log_factor: float) -> str:
 
 def forecast(model: RestActivityModel, decoded: Decoded, profile: pd.DataFrame) -> str:
     step, signals = model.step_, model._signals
-    history = _worn(model, decoded).loc[: _last_worn(decoded) - decoded.levels.index[0]]
-    times = pd.date_range(_last_worn(decoded) + step, periods=_HORIZON // step + 1, freq=step)
+    last_worn = decoded.levels.last_valid_index()
+    history = _worn(model, decoded).loc[: last_worn - decoded.levels.index[0]]
+    times = pd.date_range(last_worn + step, periods=_HORIZON // step + 1, freq=step)
     clock = signals.clock(times + step / 2).to_numpy()
     ahead = model.hsmm_.forecast(len(times), history, covariates=clock).set_axis(times)
     ahead.columns = ahead.columns.str.removesuffix("_root_activity")  # as without temperature
@@ -95,10 +92,6 @@ def forecast(model: RestActivityModel, decoded: Decoded, profile: pd.DataFrame) 
         f"clock, whose night is centred on {_charts.clock(model.night_hour_)}.",
         group("pair", charts),
     )
-
-
-def _last_worn(decoded: Decoded) -> pd.Timestamp:
-    return decoded.levels.last_valid_index()
 
 
 def _worn(model: RestActivityModel, decoded: Decoded) -> pd.DataFrame:

@@ -10,9 +10,7 @@ from ._charts import clock
 from ._findings import spoken
 from ._html import section, table
 
-
-def _ratio(value: float) -> str:
-    return f"{value:.3f}"
+_ratio = "{:.3f}".format
 
 
 def _level(value: float) -> str:

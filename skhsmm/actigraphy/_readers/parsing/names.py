@@ -1,0 +1,99 @@
+"""What columns are called, in the languages that device software is sold in."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+
+Names = Collection[str]  # such as the columns of a table
+
+# Best first: a table with both `activity` and `axis1` is not ambiguous.
+ACTIVITY = (
+    re.compile(
+        "(activity|activite|aktivita?e?t|activiteit|attivita|actividad|ac?tividade)(counts?)?"
+    ),
+    re.compile("pim|acc|(axis|axe|achse|eje|asse|eixo)1"),
+    re.compile("act|counts?|cpm|enmo|acceleration|movement|vm|vectormagnitude"),
+    re.compile("enmo(trunc|mg)|svm(gs)?|paxinten|paxmtsm|mims(unit)?"),
+    re.compile("steps|step(count|total)s?|schritte|stappen|pasos|passi"),
+    re.compile("(total)?intensity|step"),
+)
+STEPS = re.compile(".*step.*|schritte|stappen|pasos|passi")
+RAW_AXIS = re.compile("(acc|accel|acceleration|accelerometer)?[xyz](axis|g)?")
+_PERSON = (
+    "subj(ect)?|sujet|sujeto|soggetto|proband|proefpersoon|participante?|teilnehmer|deelnemer"
+    "|patient|paciente|paziente|persone?|personne|user|individual|animal"
+)
+# Best first. `seqn` is NHANES's, `eid` UK Biobank's, and `mesaid` and `pid` are the NSRR's.
+SUBJECT = (
+    re.compile(
+        f"({_PERSON})(full)?(id|identifier|no|nr|num|number|nummer|code|name|key)?"
+        f"|(id|code)({_PERSON})"
+    ),
+    re.compile("(p|s|e|sub|pat|ppt?|study|mesa|nsrr|record)?id|seqn|identity|identifier"),
+)
+_WARMTH = "temp(eratur[ae]?|eratuur)?"
+# Best first. That of the air or the room is neither.
+TEMPERATURE = tuple(
+    re.compile(f"(mean|avg)?({at}{_WARMTH}|{_WARMTH}{at})(mean|avg)?((deg)?[cf]|celsius)?")
+    for at in ("(skin|wrist|haut|huid)", "(int|internal|device|sensor|watch)?")
+)
+OTHER_SIGNAL = re.compile(".*(light|licht|lux|temp|heart|sleep|marker|event|state).*|hr")
+_OFF_WRIST = (
+    "offwrist(status)?|nonwear|statu[st].*(handgelenk|pols|poignet).*|stato.*polso"
+    "|estado.*(muneca|pulso)|.*(hors|non).*poignet"
+)
+_INTERVAL_STATUS = "(statu[st]|stato|e?stado)?(del?|dell|do)?intervall?[eo]?(status)?"
+_YES = r"(?i)1([.,]0+)?|true|yes|wahr|vrai|waar|verdade[ir]*o|vero"
+# The columns that can say that a row is no measurement, and the cells that do.
+MARKS = {
+    re.compile(f"{_OFF_WRIST}|imputed|invalid(epoch)?"): re.compile(_YES),
+    re.compile(_INTERVAL_STATUS): re.compile("(?i)(e[xs]clu|ausge|uitge).*"),
+}
+DATE = re.compile("date|datum|data|fecha")
+TIME = re.compile(
+    "(date|local)?time(stamp)?|zeit(stempel)?|uhrzeit|heure|horodatage|tijd(stip)?|h?ora|tid"
+)
+NUMERIC_TIME = re.compile("timenum|(unix|posix)time(stamp)?|time(stamp)?(unix|utc|ms)")
+START, END = re.compile(".*(start|begin).*|from"), re.compile("(end|stop|finish).*|to")
+UTC = re.compile(r"(?i)((?<![a-z])(utc|gmt)|(utc|gmt)(?![a-z]))(?!\s?[+\u2212-]\s?\d)")
+
+
+def fold(name: str) -> str:
+    """A name without its case, accents, punctuation or a unit in brackets."""
+    bare = re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]\s*$", "", name)
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", bare).casefold()))
+
+
+def matching(patterns: re.Pattern[str] | tuple[re.Pattern[str], ...], names: Names) -> list[str]:
+    """The names that match, in the order of the patterns."""
+    ranked = patterns if isinstance(patterns, tuple) else (patterns,)
+    return [name for pattern in ranked for name in names if pattern.fullmatch(fold(name))]
+
+
+def called(wanted: str, names: Names) -> list[str]:
+    """The names that a caller can mean by `wanted`; an exact match stands alone."""
+    alike = [name for name in names if fold(name) == fold(wanted)]
+    return [wanted] if wanted in alike else alike
+
+
+def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
+    """Tell blank and repeated names apart by position: ``column_1``, ``light (4)``."""
+    seen = set(taken)
+    result = []
+    for position, name in enumerate(names, start=1):
+        unique = name or f"column_{position}"
+        while unique in seen:
+            unique = f"{unique} ({position})"
+        seen.add(unique)
+        result.append(unique)
+    return result
+
+
+def quote(text: str) -> str:
+    """Text from the file, safe to print and short enough for a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(names: Iterable[str]) -> str:
+    quoted = [quote(name) for name in names]
+    return ", ".join(quoted[:20]) + (", ..." if len(quoted) > 20 else "")

@@ -1,0 +1,181 @@
+"""Time stamps: from text to a DatetimeIndex.
+
+pandas guesses a spelling from the first row and the order of day and month from nothing, so
+stamps are taken apart here. A recording has few distinct dates, and each is parsed once.
+"""
+
+import re
+from datetime import date, timedelta, timezone, tzinfo
+from functools import partial
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from .dates import ORDERS, Order, is_date, parse_date
+from .decoding import caution
+from .names import quote
+from .options import Options
+from .tables import check_cells, convert
+
+SECOND = 1_000_000
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+NO_STAMP = "is not a time stamp such as 2024-01-31 22:00; correct it, delete it or pass time_column"
+
+_CLOCK = r"(\d\d?)[:.h](\d\d)(?:[:.](\d\d)(?:[.,:](\d{1,9}))?)?\s?(?:([ap])\.? ?m\.?)?"
+_TIME_OF_DAY = re.compile(_CLOCK, re.IGNORECASE)
+_COMPACT_TIME = re.compile(r"(\d\d)(\d\d)(\d\d)?()()")
+_STAMP = re.compile(
+    r"(?P<date>.{4,36}?\d\.?)"
+    r"(?:[\sT_,:]{1,3}(?P<clock>\d\d?[:.h]\d\d[\d:.,]*(?:\s?[ap]\.? ?m\.?)?|(?<=T)\d{4,6})"
+    r"\s?(?P<offset>Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)?\s?(?:\[(?P<zone>[\w/+-]+)\])?)",
+    re.IGNORECASE,
+)
+
+
+def kind_of(cell: str) -> str | None:
+    """Whether a cell is a whole "stamp", a "date", a "clock" reading, or none of these."""
+    if match := _STAMP.fullmatch(cell):
+        return "stamp" if is_date(match["date"]) else None
+    if ":" in cell:
+        return "clock" if time_of_day(cell) is not None else None
+    return "date" if not cell.isdigit() and is_date(cell) else None
+
+
+def time_of_day(text: str) -> int | None:
+    """Microseconds since midnight, or None if the text is no clock reading."""
+    if not (match := _TIME_OF_DAY.fullmatch(text) or _COMPACT_TIME.fullmatch(text)):
+        return None
+    hour, minute, second = (int(field or 0) for field in match.groups()[:3])
+    fraction, half = match.groups()[3:]
+    if half:
+        if hour > 12:
+            return None
+        hour = hour % 12 + (12 if half.lower() == "p" else 0)
+    ticks = (3600 * hour + 60 * minute + second) * SECOND + int((fraction or "").ljust(6, "0")[:6])
+    return ticks if minute < 60 and second < 60 and ticks <= DAY else None
+
+
+def as_times(ticks: np.ndarray, zone: tzinfo | None = None) -> pd.DatetimeIndex:
+    """From microseconds since 1970, which are UTC if there is a zone."""
+    times = pd.DatetimeIndex(ticks.astype(np.int64).astype("datetime64[us]"))
+    return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
+
+
+def advise_timezone(finding: str) -> None:
+    caution(f"{finding} For the local clock, pass timezone, such as 'Europe/Berlin'.")
+
+
+def parse_stamps(cells: pd.Series, options: Options, usual: bool | None) -> pd.DatetimeIndex:
+    """Read stamps. `usual` stands in for `dayfirst` where they do not show their own order."""
+    dates, clocks, offsets, zones = _take_apart(cells)
+    times = convert(clocks, time_of_day)
+    check_cells(cells, np.isnan(times), "has no valid time of day")
+    readings = _likeliest_days(cells, dates, times, options.dayfirst)
+    ticks = times + _choose_days(cells, readings, usual)
+    if not any(offsets):
+        return as_times(ticks)
+    shifts = convert(offsets, _offset)
+    check_cells(cells, np.isnan(shifts), "lacks a valid UTC offset, which other rows have")
+    zone = _zone(next(filter(None, zones), ""), shifts[(ticks - shifts).argmin()])
+    if isinstance(zone, timezone) and np.ptp(shifts) and options.timezone is None:
+        advise_timezone(f"The file's UTC offset changes, and all times are at the first, {zone}.")
+    return as_times(ticks - shifts, zone)
+
+
+def parse_start(text: str, line: int, options: Options, usual: bool | None = None) -> pd.Timestamp:
+    return parse_stamps(pd.Series([text], [line], object), options, usual)[0]
+
+
+def dayfirst_of(cells: pd.Series) -> bool | None:
+    """Whether the day leads, if these stamps show it. Cells that are no stamps have no say."""
+    cells = cells[convert(cells, lambda cell: kind_of(cell) in ("stamp", "date")) > 0]
+    dates, clocks, _, _ = _take_apart(cells)
+    try:
+        orders = list(_likeliest_days(cells, dates, convert(clocks, time_of_day), None))
+    except ValueError:
+        return None
+    return orders == ["day"] if orders in (["day"], ["month"]) else None
+
+
+def _take_apart(cells: pd.Series) -> np.ndarray:
+    """The dates, the clock readings, the offsets and the zones."""
+    codes, spellings = pd.factorize(cells.to_numpy(object))
+    # Spreadsheets and R leave the time out at midnight.
+    parts = [
+        match.groups("") if (match := _STAMP.fullmatch(cell)) else (cell, "0:00", "", "")
+        for cell in spellings
+    ]
+    return np.array(parts, object).reshape(-1, 4)[codes].T
+
+
+def _choose_days(cells: pd.Series, days: dict[Order, np.ndarray], usual: bool | None) -> np.ndarray:
+    if usual is None and re.match(r"\d\d?\.", cells.iloc[0]):
+        usual = True  # Dotted dates are day.month.year wherever they are in use.
+    best = [order for order in days if usual is None or order != "year"] or list(days)
+    if all(np.array_equal(days[order], days[best[0]]) for order in best):
+        return days[best[0]]
+    if usual is not None:
+        return days["day" if usual else "month"]
+    raise ValueError(
+        f"line {cells.index[0]}: {quote(cells.iloc[0])} can be read "
+        f"{' or '.join(order + ' first' for order in best)}, and no step over midnight settles "
+        "it; pass dayfirst=True or dayfirst=False"
+        + (", or write a leading year with four digits" if "year" in best else "")
+    )
+
+
+def _likeliest_days(
+    cells: pd.Series, dates: np.ndarray, times: np.ndarray, dayfirst: bool | None
+) -> dict[Order, np.ndarray]:
+    """Each row's midnight, in the orders in which all dates exist and time runs most smoothly."""
+    orders = ORDERS if dayfirst is None else (ORDERS[0 if dayfirst else 1],)
+    # A year cannot lead with three values, though a single bad date may rule out all else.
+    if len({text[:2] for text in set(dates)}) > 2:
+        orders = orders[:2]
+    days = {order: convert(dates, partial(_midnight, order=order)) for order in orders}
+    valid = [order for order in orders if not np.isnan(days[order]).any()]
+    if not valid:
+        # The order that held longest is the file's own.
+        faulty = max(map(np.isnan, days.values()), key=np.argmax)
+        check_cells(cells, faulty, _diagnose(dates[faulty.argmax()], dayfirst))
+    scores = {order: _smooth_midnights(days[order], times) for order in valid}
+    return {order: days[order] for order in valid if scores[order] == max(scores.values())}
+
+
+def _midnight(text: str, order: Order) -> int | None:
+    day = parse_date(text, order)
+    return None if day is None else (day - date(1970, 1, 1)).days * DAY
+
+
+def _diagnose(text: str, dayfirst: bool | None) -> str:
+    if not is_date(text):
+        return NO_STAMP
+    if dayfirst is None:
+        return "has day and month in another order than the rows above it"
+    return f"is not a date with dayfirst={dayfirst}"
+
+
+def _smooth_midnights(days: np.ndarray, times: np.ndarray) -> int:
+    """How often the date changes with no more than an ordinary step in time."""
+    steps = np.abs(np.diff(days + times))
+    ordinary = np.clip(np.median(steps), HOUR, DAY) if len(steps) else 0
+    return int(np.count_nonzero((np.diff(days) != 0) & (steps <= ordinary)))
+
+
+def _offset(text: str) -> int | None:
+    if not text:
+        return None
+    digits = re.sub(r"\D", "", text).ljust(4, "0")
+    hours, minutes = int(digits[:2]), int(digits[2:])
+    sign = -1 if "-" in text else 1
+    return sign * (60 * hours + minutes) * 60 * SECOND if hours < 24 and minutes < 60 else None
+
+
+def _zone(name: str, offset: float) -> tzinfo:
+    """The named zone, or else the earliest row's offset: the instants are right in either."""
+    try:
+        return ZoneInfo(name)
+    except (KeyError, OSError, ValueError):
+        return timezone(timedelta(microseconds=offset))

@@ -1,0 +1,79 @@
+"""Rows that hold many epochs: in columns such as ``Steps00`` to ``Steps59``, or as one bout."""
+
+import re
+from collections import defaultdict
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from .columns import names_activity
+from .decoding import check_size
+from .names import quote
+from .options import Options
+from .stamps import DAY, HOUR, SECOND, as_times
+from .tables import as_text
+
+_NUMBERED = re.compile(r"(.*?)[\s_.]*(\d{1,4})")
+# The time that so many columns cover: minutes of an hour, hours of a day, and so on.
+_SPANS = dict.fromkeys((60, 120, 240), HOUR) | dict.fromkeys((24, 48, 96, 144, 288, 720, 1440), DAY)
+_MOST_CHANNELS = 50  # More numbered columns than this are epochs, and not sensors or animals.
+
+
+def epochs_in_a_row(table: pd.DataFrame, options: Options) -> int:
+    return max(map(len, _find_series(table, options).values()), default=1)
+
+
+def unfold(table: pd.DataFrame, dated: bool, options: Options) -> pd.DataFrame:
+    """A table with a row for each epoch."""
+    series, width = _find_series(table, options), epochs_in_a_row(table, options)
+    if not series or (width < _MOST_CHANNELS and not dated):
+        return table
+    if width not in _SPANS:
+        run = next(iter(series.values()))
+        raise ValueError(
+            f"the {width} columns from {quote(run[0])} to {quote(run[-1])} make up neither an "
+            "hour nor a day; restore those that are missing, or give each epoch a row"
+        )
+    rest = table.drop(columns=list(chain(*series.values())))
+    check_size(len(table) * width, len(table) * width * (len(rest.columns) + len(series)))
+    rest = rest.iloc[np.arange(len(table)).repeat(width)]
+    for stem, run in series.items():
+        numeric = all(dtype.kind in "fiu" for dtype in table[run].dtypes)
+        cells = table[run] if numeric else table[run].apply(as_text)
+        rest = rest.assign(**{stem: cells.to_numpy().ravel()})
+    return rest
+
+
+def unfold_stamped(
+    table: pd.DataFrame, times: pd.DatetimeIndex, options: Options
+) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
+    """A table with a row for each epoch, if its stamps leave room for them."""
+    width = epochs_in_a_row(table, options)
+    span = _SPANS.get(width, HOUR)
+    if width == 1 or (len(times) > 1 and np.median(np.diff(times.asi8)) < span):
+        return table, times
+    ticks = times.asi8[:, None] + np.arange(width) * (span // width)
+    return unfold(table, True, options), as_times(ticks.ravel(), times.tz)
+
+
+def _find_series(table: pd.DataFrame, options: Options) -> dict[str, list[str]]:
+    """The runs of numbered columns by their stem, unless activity has a column of its own."""
+    numbered: dict[str, dict[int, str]] = defaultdict(dict)
+    for match in filter(None, map(_NUMBERED.fullmatch, table.columns)):
+        numbered[match[1] or "value"][int(match[2])] = match[0]
+    widths = [n for n in map(len, numbered.values()) if n in _SPANS or n > _MOST_CHANNELS]
+    stems = [stem for stem, run in numbered.items() if len(run) == max(widths, default=0)]
+    series = {stem: [name for _, name in sorted(numbered[stem].items())] for stem in stems}
+    others = table.columns.drop(list(chain(*series.values())))
+    return {} if names_activity(others, options) and not names_activity(series, options) else series
+
+
+def by_the_minute(starts: pd.DatetimeIndex, seconds: np.ndarray, steps: pd.Series) -> pd.DataFrame:
+    """Bouts as rows of a minute, which share their steps evenly and keep their label."""
+    minutes = np.maximum(np.round(np.nan_to_num(seconds) / 60), 1)
+    check_size(minutes.sum())
+    bouts = np.arange(len(steps)).repeat(minutes.astype(int))
+    elapsed = np.arange(len(bouts)) - bouts.searchsorted(bouts)
+    ticks = (starts.as_unit("us").asi8[bouts] // (60 * SECOND) + elapsed) * 60 * SECOND
+    return (steps / minutes).iloc[bouts].to_frame("steps").assign(time=as_times(ticks, starts.tz))
