@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from ._runtime import _forks  # noqa: F401  (it must be watching before the user forks)
 
 if TYPE_CHECKING:
-    from . import datasets, exceptions, families, likelihood, metrics, model_selection
+    from . import datasets, exceptions, families, likelihood, metrics, model_selection, terms
     from ._data._periodicity import estimate_frequency
     from ._storage import load
     from .estimators._bayes import ApproxHSMM
@@ -44,6 +44,7 @@ __all__ = [
     "metrics",
     "model_selection",
     "remaining_times",
+    "terms",
 ]
 
 # Names are imported when first used, so that ``skhsmm --help`` need not wait for JAX.

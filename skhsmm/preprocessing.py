@@ -10,7 +10,6 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._data._clocks import wave_names, waves
 from ._data._other_frames import index_columns, to_polars
 from ._data._periodicity import openings_of, phase_steps, resolve_frequency
 from ._data._seeds import generator
@@ -21,6 +20,7 @@ from ._limits import MAX_HARMONICS, check_count
 from ._storage import Storable
 from ._warn import warn
 from .exceptions import DataWarning
+from .terms._periodic import wave_names, waves
 
 __all__ = ["CircadianFeatures", "SqrtScaler"]
 

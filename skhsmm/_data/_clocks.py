@@ -1,47 +1,18 @@
-"""Covariates that come from time itself, and so are known at absent and future rows."""
+"""Covariates that turn like a clock, and so are known at absent and future rows."""
 
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from .._hsmm._rows import LeadIn
 from ._sequences import Grid
 
-_FIRST_LEAD_IN = 48  # steps; a fit lengthens it until the start law has settled
 _EXACT = 1e-8  # the misfit, relative to the amplitude, that rounding can explain
 _LEAST_STEPS = 8  # from fewer, any two columns could seem to turn
 
 
-def waves(steps: np.ndarray, frequency: float, count: int) -> np.ndarray:
-    """Columns cos 1, sin 1, cos 2, sin 2, ..."""
-    angles = 2 * np.pi * frequency * np.outer(steps, np.arange(1, count + 1))
-    return np.stack([np.cos(angles), np.sin(angles)], axis=2).reshape(len(steps), 2 * count)
-
-
-def wave_names(count: int) -> list[str]:
-    return [f"{wave}_{n}" for n in range(1, count + 1) for wave in ("cos", "sin")]
-
-
 @dataclass(frozen=True)
-class Harmonics:
-    """The harmonic estimator's waves, and the parts of the model that they act `on`."""
-
-    frequency: float
-    count: int
-    on: tuple[str, ...]
-    frequency_draws: np.ndarray | None
-
-    def count_on(self, part: str) -> int:
-        return self.count if part in self.on else 0
-
-    def lead_in(self) -> LeadIn | None:
-        counts = self.count_on("hazard"), self.count_on("transition")
-        return LeadIn(_FIRST_LEAD_IN, self.frequency, *counts) if any(counts) else None
-
-
-@dataclass(frozen=True)
-class Dial:
+class Clock:
     """Two columns of X that go round an ellipse, as the cosine and sine of a clock do.
 
     It is recognised by its values, so it survives any scaler and needs no names.
@@ -64,11 +35,11 @@ class Dial:
         values[np.ix_(lacking, self.columns)] = (turned @ np.linalg.inv(axes)).real[:, :2]
 
 
-def find_dials(values: np.ndarray, grid: Grid, covariates: list[int]) -> tuple[Dial, ...]:
+def find_clocks(values: np.ndarray, grid: Grid, covariates: list[int]) -> tuple[Clock, ...]:
     """Among neighbouring covariates, whose `values` lie on the grid."""
-    dials: list[Dial] = []
+    clocks: list[Clock] = []
     for first, second in pairwise(covariates):
-        if dials and first in dials[-1].columns:
+        if clocks and first in clocks[-1].columns:
             continue
         points = np.column_stack([values[:, [first, second]], np.ones(len(values))])
         known = ~np.isnan(points).any(axis=1)
@@ -80,5 +51,5 @@ def find_dials(values: np.ndarray, grid: Grid, covariates: list[int]) -> tuple[D
         turns = np.linalg.eigvals(step)
         steady = np.abs(np.abs(turns) - 1).max() < 1e-6 and turns.imag.max() > 1e-6
         if steady and misfit < _EXACT * np.ptp(points[moves], axis=0).max():
-            dials.append(Dial([first, second], step))
-    return tuple(dials)
+            clocks.append(Clock([first, second], step))
+    return tuple(clocks)

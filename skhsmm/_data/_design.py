@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from .._hsmm._beliefs import half_ranges
 from .._hsmm._model import HSMM
+from .._hsmm._regressors import PlacedTerm, by_predictor, regressors_at
 from .._hsmm._rows import LeadIn, Rows
 from ..families import Emission
-from ._clocks import Dial, Harmonics, wave_names, waves
-from ._roles import PARTS, Roles
+from ..terms import Periodic, Steps
+from ..terms._steps import Schema
+from ._clocks import Clock
+from ._roles import Roles, positions, without_columns
 from ._sequences import LONGEST_GAP, Frame, Grid
 from ._tables import Columns
 from ._time_axis import name_rows
@@ -19,15 +22,15 @@ from ._time_axis import name_rows
 
 @dataclass(frozen=True)
 class Design:
-    """The columns of X, their roles, and the terms that are made from time and from the past."""
+    """The columns of X, their roles, and the terms that are made of them."""
 
     columns: Columns
     roles: Roles
-    dials: tuple[Dial, ...] = ()
-    harmonics: Harmonics | None = None
-    lead_in: LeadIn | None = None
-    n_lags: int = 0
+    terms: tuple[PlacedTerm, ...] = ()
+    clocks: tuple[Clock, ...] = ()
+    lead_in_length: int = 0
     emission_weight: float = 1.0
+    frequency_draws: np.ndarray | None = None  # if the `rhythm` had its period estimated
 
     def named(self, columns: list[int]) -> list[str]:
         return [self.columns.names[c] for c in columns]
@@ -38,14 +41,72 @@ class Design:
 
     @property
     def clock_columns(self) -> list[int]:
-        return [column for dial in self.dials for column in dial.columns]
+        return [column for clock in self.clocks for column in clock.columns]
 
-    def n_waves(self, part: str) -> int:
-        return 0 if self.harmonics is None else self.harmonics.count_on(part)
+    @cached_property
+    def schema(self) -> Schema:
+        return Schema(self.columns.names, self.roles.observed, self.columns.symbols)
 
-    def terms(self, part: str) -> list[str]:
-        """The names of a part's covariates."""
-        return self.named(self.roles.acting_on.get(part, [])) + wave_names(self.n_waves(part))
+    def inputs(self, placed: PlacedTerm) -> list[int]:
+        return positions("terms", placed.term.inputs, self.columns.names)
+
+    def acts_on(self, *targets: str) -> bool:
+        return any(placed.target in targets for placed in self.terms)
+
+    @property
+    def rhythm(self) -> Periodic | None:
+        """The last periodic term, which is the harmonic estimator's own."""
+        terms = (placed.term for placed in reversed(self.terms))
+        return next((term for term in terms if isinstance(term, Periodic)), None)
+
+    @property
+    def uses_time(self) -> bool:
+        return any(placed.term._is_of_time for placed in self.terms)
+
+    @cached_property
+    def depth(self) -> int:
+        """How many steps any term looks back."""
+        return max((placed.term.depth for placed in self.terms), default=0)
+
+    @cached_property
+    def n_conditioned(self) -> int:
+        """How many rows at the start of a sequence are only lags of an emission."""
+        return max((p.term.depth for p in self.terms if not p.on_switching), default=0)
+
+    @cached_property
+    def feedback(self) -> list[PlacedTerm]:
+        """The terms that read observed values, which a forecast has to simulate."""
+        observed = set(self.roles.observed)
+        looking_back = (placed for placed in self.terms if placed.term.depth)
+        return [p for p in looking_back if not p.term.inputs or observed & {*self.inputs(p)}]
+
+    @property
+    def feeds_switching(self) -> bool:
+        return any(placed.on_switching for placed in self.feedback)
+
+    @cached_property
+    def lead_in(self) -> LeadIn | None:
+        terms = tuple(p for p in self.terms if p.on_switching and p.term._is_of_time)
+        return LeadIn(self.lead_in_length, terms) if terms and self.lead_in_length else None
+
+    @cached_property
+    def row_shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {}
+        for name, terms in by_predictor(self.terms).items():
+            columns = (len(self.roles.observed),) if terms[0].of_each_column else ()
+            shapes[name] = (*columns, max(placed.span.stop for placed in terms))
+        return shapes
+
+    def values(self, table: object, check_names: bool) -> np.ndarray:
+        """Those of new data, with NaN in the columns that are left out."""
+        left_out = self.roles.left_out(len(self.columns.names))
+        return self.columns.values(without_columns(table, left_out), check_names)
+
+    def values_of(self, columns: list[int], table: object) -> np.ndarray:
+        """Of a table that holds just these columns."""
+        symbols = self.columns.symbols
+        theirs = {place: symbols[c] for place, c in enumerate(columns) if c in symbols}
+        return Columns(self.named(columns), False, theirs).values(table, check_names=False)
 
     def subject_covariates(self, frame: Frame) -> np.ndarray:
         """From their origins, of shape (subjects, terms)."""
@@ -57,19 +118,9 @@ class Design:
             raise ValueError(
                 f"The subject covariate {self.named(columns)[term]!r} {problem} the subject "
                 f"{frame.labels[subject]!r}. Each must have one value per subject; what changes "
-                "in time belongs in covariates or hazard_covariates."
+                "in time belongs in terms."
             )
         return low - self.roles.origins[columns]
-
-    def units(self, rows: Rows) -> list[np.ndarray]:
-        """For each part, the change in each term whose effect has the prior's scale.
-
-        A week of data holds few switches, so the n-th harmonic of switching gets 1 / n of it.
-        """
-        units = [half_ranges(x) for x in (rows.emission_x, rows.hazard_x, rows.transition_x)]
-        for own, part in zip(units[1:], ("hazard", "transition"), strict=True):
-            own[len(self.roles.acting_on[part]) :] *= np.arange(self.n_waves(part)).repeat(2) + 1
-        return units
 
     def encode(
         self, frame: Frame, hsmm: HSMM, ruled_out: np.ndarray | None = None
@@ -81,95 +132,98 @@ class Design:
                 "afresh. That would be wrong for a chain that never returns to some states. Use "
                 "longer steps, or put rows of NaN into the gap."
             )
-        values = grid.spread(frame.values, np.nan)
-        if self.dials:
-            values = values.copy()
-            for dial in self.dials:
-                dial.fill(values, grid)
-        self._check_support(frame.values, hsmm.emissions.families)
-        self._check_covariates(values[grid.places])
-        steps = frame.axis.steps(grid.ticks)
-        y, lagged, starts = self._with_lags(values[:, self.roles.observed], grid.starts)
+        self.check_support(frame.values, hsmm.emissions.families)
+        table = self.on_grid(frame, grid)
+        self._check_covariates(table[grid.places])
+        table, time, ages = self._filled(table, grid), frame.axis.steps(grid.ticks), ages_on(grid)
+        steps = Steps(table, time, ages, schema=self.schema)
+        x = regressors_at(self.terms, steps, self.row_shapes)
+        # The chain starts afresh until the first modelled row, so that the start law applies there.
+        # A periodic chain has the right law at every row.
+        starts = grid.starts if self.lead_in else ages <= self.n_conditioned
         if ruled_out is None:
-            ruled_out = np.zeros((len(values), 0), bool)
+            ruled_out = np.zeros((len(table), 0), bool)
         else:
             ruled_out = grid.spread(ruled_out, False) & ~_only_lags(starts, grid)[:, None]
         rows = Rows(
-            y=y,
-            lagged=lagged,
-            emission_x=self._covariates("emission", values, steps, grid),
-            hazard_x=self._covariates("hazard", values, steps, grid),
-            transition_x=self._covariates("transition", values, steps, grid),
+            y=self._modelled(table, x, ages),
+            x=x,
             ruled_out=ruled_out,
             starts=starts,
+            time=time,
+            ages=ages,
+            table=table if self.depth else table[:, :0],
             emission_weight=self.emission_weight,
             lead_in=self.lead_in,
         )
         return rows, grid
 
-    def _covariates(
-        self, part: str, values: np.ndarray, steps: np.ndarray, grid: Grid
+    def on_grid(self, frame: Frame, grid: Grid) -> np.ndarray:
+        """With NaN at the absent steps, but for the columns of clocks."""
+        table = grid.spread(frame.values, np.nan)
+        table = table.copy() if self.clocks else table
+        for clock in self.clocks:
+            clock.fill(table, grid)
+        return table
+
+    def _filled(self, table: np.ndarray, grid: Grid) -> np.ndarray:
+        """With typical covariates where there are none."""
+        columns = self.roles.covariates
+        given, typical = table[:, columns], self.roles.typical[columns]
+        if not np.isnan(given).any():
+            return table
+        if np.isnan(typical).any():
+            first = pd.DataFrame(given).groupby(grid.subjects).transform("first").to_numpy()
+            typical = np.where(np.isnan(typical), first, typical)
+        table = table.copy()
+        table[:, columns] = np.where(np.isnan(given), typical, given)
+        return table
+
+    def _modelled(
+        self, table: np.ndarray, x: dict[str, np.ndarray], ages: np.ndarray
     ) -> np.ndarray:
-        columns = self.roles.acting_on[part]
-        given, typical = values[:, columns], self.roles.typical[columns]
-        if columns:
-            if (np.isnan(given) & np.isnan(typical)).any():
-                own = pd.DataFrame(given).groupby(grid.subjects).transform("first").to_numpy()
-                typical = np.where(np.isnan(typical), own, typical)
-            given = np.where(np.isnan(given), typical, given)
-            given = np.nan_to_num(given - self.roles.origins[columns])
-        if self.harmonics is None:
-            return given
-        return np.hstack([given, waves(steps, self.harmonics.frequency, self.n_waves(part))])
+        """A value that lacks a lag is conditioned on: it is not modelled, but is a lag itself."""
+        y = table[:, self.roles.observed]
+        y[ages < self.n_conditioned] = np.nan
+        for placed in (p for p in self.terms if p.term.depth and not p.on_switching):
+            lacking = np.isnan(x[placed.name][placed.index]).any(axis=1)
+            y[np.ix_(lacking, placed.columns)] = np.nan
+        return y
 
-    @property
-    def lag_origins(self) -> np.ndarray:
-        return self.roles.origins[self.roles.observed]
-
-    def _with_lags(self, y: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, ...]:
-        """A value that lacks a lag is conditioned on: it is not modelled, but is a lag for others.
-
-        The chain starts afresh until the first modelled row, so that the start law applies there.
-        A periodic chain has the right law at every row.
-        """
-        lagged = np.full((*y.shape, self.n_lags), np.nan)
-        if not self.n_lags:
-            return y, lagged, starts
-        rows = np.arange(len(y))
-        ages = rows - np.maximum.accumulate(np.where(starts, rows, 0))
-        for lag in range(1, self.n_lags + 1):
-            lagged[ages >= lag, :, lag - 1] = y[rows[ages >= lag] - lag] - self.lag_origins
-        modelled = np.where(np.isnan(lagged).any(axis=2), np.nan, y)
-        return modelled, lagged, starts if self.lead_in else ages <= self.n_lags
-
-    def _check_support(self, values: np.ndarray, families: Sequence[Emission]) -> None:
+    def check_support(self, values: np.ndarray, families: Sequence[Emission]) -> None:
         for column, family in zip(self.roles.observed, families, strict=True):
-            own = values[:, column]
-            words, allowed = family.allowed(own)
-            if (outside := ~(allowed | np.isnan(own))).any():
+            words, allowed = family.allowed(values[:, column])
+            if (outside := ~(allowed | np.isnan(values[:, column]))).any():
                 cure = "Choose another emission."
                 if len(families) > 1:
                     cure = "Choose another emission for it, in a list with one per column."
-                if family.support == "positive" and not own[outside].any():
+                if family.support == "positive" and not values[outside, column].any():
                     cure = "Use emission='zero_inflated_gamma'."
                 if family.support == "circle":
                     cure = "Convert degrees with np.radians."
                 raise ValueError(
                     f"{type(family).__name__} takes {words}, but column "
-                    f"{self.columns.names[column]!r} has {own[outside][0]:g}, outside that "
-                    f"support, at {name_rows(outside)}. {cure}"
+                    f"{self.columns.names[column]!r} has {values[outside, column][0]:g}, outside "
+                    f"that support, at {name_rows(outside)}. {cure}"
                 )
 
     def _check_covariates(self, values: np.ndarray) -> None:
-        missing, acting_on = np.isnan(values), self.roles.acting_on
-        for column in (column for part in PARTS for column in acting_on[part]):
-            switching = column in (*acting_on["hazard"], *acting_on["transition"])
-            needed = True if switching else ~missing[:, self.roles.observed].all(axis=1)
-            if (lacking := missing[:, column] & needed).any():
-                raise ValueError(
-                    f"The covariate {self.columns.names[column]!r} is NaN at {name_rows(lacking)}. "
-                    "Only observed columns may be missing: fill it in, or drop those rows."
-                )
+        missing = np.isnan(values)
+        any_observed = ~missing[:, self.roles.observed].all(axis=1)
+        for placed in self.terms:
+            for column in set(self.inputs(placed)) - set(self.roles.observed):
+                if (lacking := missing[:, column] & (placed.on_switching | any_observed)).any():
+                    raise ValueError(
+                        f"The covariate {self.columns.names[column]!r} is NaN at "
+                        f"{name_rows(lacking)}. Only observed columns may be missing: fill it in, "
+                        "or drop those rows."
+                    )
+
+
+def ages_on(grid: Grid) -> np.ndarray:
+    """The steps since each one's sequence began."""
+    rows = np.arange(len(grid.starts))
+    return rows - np.maximum.accumulate(np.where(grid.starts, rows, 0))
 
 
 def _only_lags(starts: np.ndarray, grid: Grid) -> np.ndarray:
@@ -179,5 +233,5 @@ def _only_lags(starts: np.ndarray, grid: Grid) -> np.ndarray:
 
 def decided_by(rows: Rows, grid: Grid) -> np.ndarray:
     """For each step, the one whose state it takes: itself, unless it only serves as a lag."""
-    own = np.where(_only_lags(rows.starts, grid), len(rows), np.arange(len(rows)))
-    return np.minimum.accumulate(own[::-1])[::-1]
+    deciding = np.where(_only_lags(rows.starts, grid), len(rows), np.arange(len(rows)))
+    return np.minimum.accumulate(deciding[::-1])[::-1]

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._hsmm._regressors import by_predictor
 from .._limits import MAX_HORIZON, check_count
 from .._warn import warn
 from ..exceptions import DataWarning
 from ._design import Design
 from ._sequences import Frame
-from ._tables import as_table, read_values
+from ._tables import as_table, is_dated
 from ._time_axis import TimeAxis, read_ticks
 
 
@@ -76,8 +77,7 @@ def _ticks(covariates: Any, axis: TimeAxis) -> np.ndarray | None:
 def _is_timeline(covariates: Any) -> bool:
     if not isinstance(covariates, pd.DataFrame) or covariates.empty:
         return False
-    time = covariates.index.get_level_values(-1)
-    return time.is_unique and (time.dtype.kind in "mM" or isinstance(time, pd.PeriodIndex))
+    return is_dated(covariates) and covariates.index.get_level_values(-1).is_unique
 
 
 def blank_frame(design: Design, like: Frame, first: int, count: int, covariates: Any) -> Frame:
@@ -93,7 +93,7 @@ def blank_frame(design: Design, like: Frame, first: int, count: int, covariates:
                 f"covariates must have {count} rows of the model's covariates "
                 f"{design.named(columns)}; got shape {np.shape(covariates)}."
             )
-        values[:, columns] = read_values(None, covariates, reset=False)
+        values[:, columns] = design.values_of(columns, covariates)
         if np.isnan(values[:, needed]).any():
             raise ValueError("covariates must not hold NaN.")
     elif needed:
@@ -118,4 +118,19 @@ def _given_columns(design: Design, needed: list[int], covariates: Any) -> tuple[
             )
     if everything and np.shape(covariates)[1:] == (len(design.columns.names),):
         return everything, np.asarray(covariates)[:, everything]
-    return needed if np.shape(covariates)[1:] == (len(needed),) else everything, covariates
+    columns = needed if np.shape(covariates)[1:] == (len(needed),) else everything
+    _check_order(design, columns)
+    return columns, covariates
+
+
+def _check_order(design: Design, columns: list[int]) -> None:
+    """Columns without names could be in the order of X, or in that of the coefficients."""
+    for terms in by_predictor(design.terms).values():
+        named = [column for placed in terms for column in design.inputs(placed)]
+        listed = [column for column in dict.fromkeys(named) if column in columns]
+        if listed != sorted(listed):
+            raise ValueError(
+                f"covariates has no column names, and its order is unclear: X has "
+                f"{design.named(sorted(listed))}, but {terms[0].name} has {design.named(listed)}. "
+                "Pass a DataFrame with those names, or an array with all the columns of X."
+            )

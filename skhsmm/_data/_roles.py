@@ -1,60 +1,95 @@
 """What each column of X is for."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-PARTS = ("emission", "hazard", "transition")
-"""The parts of a model that can have covariates."""
+from ..terms import Factor, Term
+from ..terms._linear import origin_of
+from ..terms._steps import Column, position_of
 
-SUBJECT = "subject"
-"""Stands beside them for the covariates that shift a subject's own parameters."""
+Named = tuple[str, Column]
+"""A column, after the argument that names it."""
 
 
 @dataclass(frozen=True)
-class Roles:
-    """Columns by position."""
+class Uses:
+    """Columns by position. One that is in no list is left out."""
 
     observed: list[int]
-    acting_on: dict[str, list[int]]  # the covariates of each of the `PARTS`, and any of a `SUBJECT`
-    typical: np.ndarray  # the training mean, for absent rows; NaN if each subject has one value
-    origins: np.ndarray  # the value of each column at which its effect, or its lags', is 0
+    covariates: list[int]  # those of subjects too
+    of_subjects: list[int]  # the covariates that shift a subject's own parameters
+
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        observed: Sequence[Column] | None,
+        terms: Iterable[tuple[str, Term]],
+        subject_covariates: Sequence[Column],
+    ) -> "Uses":
+        """Each of the `terms` comes after the name of its argument."""
+        of_subjects = positions("subject_covariates", subject_covariates, names)
+        read_now = set(of_subjects)
+        read_before: set[int] = set()
+        for argument, term in terms:
+            (read_before if term.depth else read_now).update(
+                positions(argument, term.inputs, names)
+            )
+        if observed is None:
+            modelled = [column for column in range(len(names)) if column not in read_now]
+        else:
+            modelled = positions("observed", observed, names)
+        if not modelled:
+            raise ValueError("Every column of X is a covariate, which leaves none to be observed.")
+        if both := read_now.intersection(modelled):
+            raise ValueError(
+                f"The column {names[min(both)]!r} is both observed and a covariate. For the effect "
+                "of its past, use skhsmm.terms.Lag."
+            )
+        return cls(modelled, sorted((read_now | read_before) - {*modelled}), of_subjects)
+
+    def left_out(self, n_columns: int) -> list[int]:
+        return sorted({*range(n_columns)} - {*self.observed, *self.covariates})
+
+
+@dataclass(frozen=True)
+class Roles(Uses):
+    """With what the training data say of the covariates."""
+
+    typical: np.ndarray  # what absent rows are given; NaN if each subject has one value
+    origins: np.ndarray  # the value of each covariate at which it has no linear effect
 
     @classmethod
     def all_observed(cls, n_columns: int) -> "Roles":
-        none = np.zeros(n_columns)
-        return cls(list(range(n_columns)), {part: [] for part in PARTS}, none, none)
+        return cls(list(range(n_columns)), [], [], np.zeros(n_columns), np.zeros(n_columns))
 
     @classmethod
     def learn(
-        cls, values: np.ndarray, subjects: np.ndarray, acting_on: dict[str, list[int]]
+        cls, uses: Uses, values: np.ndarray, subjects: np.ndarray, factors: Iterable[int]
     ) -> "Roles":
-        covariates = {column for own in acting_on.values() for column in own}
-        observed = [column for column in range(values.shape[1]) if column not in covariates]
-        if not observed:
-            raise ValueError("Every column of X is a covariate, which leaves none to be observed.")
-        n_seen = np.count_nonzero(~np.isnan(values), axis=0)
-        typical = np.nansum(values, axis=0) / np.maximum(n_seen, 1)
-        # Intercepts far outside the data would get their order and prior where nothing is seen.
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        origins = np.where(np.maximum(low, -high) > high - low, typical, 0.0)
-        far = np.minimum(np.abs(low), np.abs(high)) > high - low
-        origins[observed] = np.where(far, typical, 0.0)[observed]
-        for column in covariates:
-            if not varies_within(values[:, column], subjects).any():
-                typical[column] = np.nan
-        return cls(observed, acting_on, typical, origins)
+        typical, origins = typical_values(values, factors), np.zeros(values.shape[1])
+        for position in uses.covariates:
+            column = values[:, position]
+            origins[position] = origin_of(column[~np.isnan(column)])
+            if not varies_within(column, subjects).any():
+                typical[position] = np.nan
+        return cls(uses.observed, uses.covariates, uses.of_subjects, typical, origins)
 
-    @property
-    def of_subjects(self) -> list[int]:
-        return self.acting_on.get(SUBJECT, [])
 
-    @property
-    def covariates(self) -> list[int]:
-        return sorted({column for own in self.acting_on.values() for column in own})
+def typical_values(values: np.ndarray, factors: Iterable[int]) -> np.ndarray:
+    """Each column's mean or, for a factor, its commonest level."""
+    n_seen = np.count_nonzero(~np.isnan(values), axis=0)
+    typical = np.nansum(values, axis=0) / np.maximum(n_seen, 1)
+    for position in factors:
+        typical[position] = pd.Series(values[:, position]).mode().min()
+    return typical
+
+
+def factors_among(terms: Iterable[Term], names: Sequence[str]) -> list[int]:
+    return positions("terms", [term.column for term in terms if isinstance(term, Factor)], names)
 
 
 def varies_within(column: np.ndarray, subjects: np.ndarray) -> np.ndarray:
@@ -63,18 +98,16 @@ def varies_within(column: np.ndarray, subjects: np.ndarray) -> np.ndarray:
     return (by_subject.max() > by_subject.min()).to_numpy()
 
 
-def positions(argument: str, given: Any, names: list[str]) -> list[int]:
-    """Of the columns that an argument names or numbers."""
+def positions(argument: str, columns: Iterable[Column], names: Sequence[str]) -> list[int]:
+    """Of the columns that an argument names or numbers, each once."""
+    return list(dict.fromkeys(position_of(argument, column, names) for column in columns))
 
-    def position(column: Any) -> int:
-        if isinstance(column, str) and column in names:
-            return names.index(column)
-        whole = isinstance(column, Integral) and not isinstance(column, bool)
-        if whole and -len(names) <= column < len(names):
-            return int(column) % len(names)
-        raise ValueError(
-            f"{argument} holds {column!r}, which is no name or position among {names}."
-        )
 
-    listed: Any = [] if given is None else np.array(given, object).ravel()
-    return list(dict.fromkeys(map(position, listed)))
+def without_columns(table: object, left_out: Sequence[int]) -> object:
+    """With NaN in these columns of a DataFrame, which may then hold anything."""
+    if not left_out or not isinstance(table, pd.DataFrame) or max(left_out) >= table.shape[1]:
+        return table
+    blanked = table.copy(deep=False)
+    for position in left_out:
+        blanked.isetitem(position, np.full(len(table), np.nan))
+    return blanked

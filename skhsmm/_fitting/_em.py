@@ -40,7 +40,8 @@ def _expectation(
         params = maps.constrain(theta)
         logs = hsmm.log_emissions(params, data)
         logs = nudge + (jax.lax.stop_gradient(logs) if all_closed else logs)
-        return chain_log_likelihood(logs, hsmm.chain(params, data), data.layout, hsmm.backend)
+        chain = hsmm.chain(params, data)
+        return chain_log_likelihood(logs, chain, data.layout, hsmm.backend) - maps.penalty(theta)
 
     nudge = jnp.zeros((hsmm.n_states, data.y.shape[1]))
     value, (gradient, states) = jax.value_and_grad(likelihood, (0, 1))(theta, nudge)

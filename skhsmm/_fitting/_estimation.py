@@ -12,6 +12,7 @@ from ._modes import rivals
 from ._posterior import Mode, Posterior
 from ._sampling import Maxima
 from ._search import Search, numbered
+from ._smoothing import effective_parameters, first_roughness, smoothed, with_roughness
 from ._target import Target
 from ._thresholds import Rule
 
@@ -22,17 +23,25 @@ _NEGLIGIBLE = 1e-3  # weight of a mode
 def maximum_likelihood(
     target: Target, rule: Rule, search: Search, rng: np.random.Generator
 ) -> tuple[Target, Posterior]:
+    target = with_roughness(target, first_roughness(target.spec))
     target, (best,) = rule.settle(target, search.maxima(target, rng)[:1], search)
+    if target.spec.roughness:
+        target, best = smoothed(target, best, search)
+        target, (best,) = rule.settle(target, [best], search)
+    penalty = float(target.space.maps.penalty(best.theta))
+    n_effective = effective_parameters(target, best.theta)
     best, order = numbered(target, best)
+    roughness = {name: values[order] for name, values in target.spec.roughness.items()}
     problems = {
         "converged": (),
         "out of iterations": (f"it took max_iter={search.max_iter} iterations; raise that",),
         "stuck": ("it is stuck where the likelihood is steep; try other starts or fewer states",),
     }
-    params = target.space.constrain(best.theta)
+    params = target.space.constrain(best.theta) | roughness
     modes = (Mode(params, params),)
-    posterior = Posterior("em", modes, problems[best.ending], history=np.array(best.history))
-    return target.with_thresholds(target.thresholds[order]), posterior
+    history = np.array(best.history)
+    posterior = Posterior("em", modes, problems[best.ending], {}, history, penalty, n_effective)
+    return with_roughness(target, roughness).with_thresholds(target.thresholds[order]), posterior
 
 
 def posterior_sample(

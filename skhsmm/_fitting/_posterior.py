@@ -38,7 +38,9 @@ class Posterior:
     modes: tuple[Mode, ...]
     problems: tuple[str, ...] = ()  # why it has not converged
     diagnostics: dict[str, float] = field(default_factory=dict)
-    history: np.ndarray | None = None  # EM's log-likelihoods
+    history: np.ndarray | None = None  # EM's log-likelihoods, less the penalty of any smooths
+    penalty: float = 0.0  # at the maximum
+    n_effective: float | None = None  # parameters, if any are penalised
 
     @property
     def point(self) -> Params:

@@ -36,6 +36,7 @@ def log_density(
     """The log-likelihood plus `weight` times the log prior."""
     params = maps.constrain(theta)
     log_prior = log_walls(hsmm, walls, params, weight > 0) + weight * maps.log_prior(theta)
+    log_prior -= (1 - weight) * maps.penalty(theta)
     return log_likelihood(hsmm, params, data) + log_prior
 
 

@@ -56,7 +56,7 @@ def _made_alike(
     labels = np.where(np.isin(shares.argmax(axis=1), pair), twin, -1)
     alike = _with_one_role(target, params, shares.sum(axis=0), pair)
     options = []
-    for source in (params, params | hsmm.emissions.guess(params, rows.y, rows.lagged, labels)):
+    for source in (params, params | hsmm.emissions.guess(params, rows, labels)):
         option = dict(alike)
         for one in target.space.parameters.values():
             if "column" in one.dims:

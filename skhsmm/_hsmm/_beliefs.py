@@ -8,6 +8,7 @@ import numpy as np
 
 from ..families import ColumnBelief, DwellBelief, Emission, GaussianEmission
 from ..priors import Prior
+from ._predictor import Predictor
 from ._rows import Rows
 
 ToSteps = Callable[[str, Any], float]
@@ -20,18 +21,19 @@ class Beliefs:
 
     prior: Prior
     sd_floors: np.ndarray  # (columns,) the least sd of a state, which is 0 under a prior
-    # The change in each covariate whose effect has the prior's scale:
-    emission_units: np.ndarray
-    hazard_units: np.ndarray
-    transition_units: np.ndarray
+    units: dict[str, np.ndarray] = field(default_factory=dict)
+    """By predictor, the change in each regressor whose effect has the prior's scale."""
     subject_units: np.ndarray = field(default_factory=lambda: np.ones(0))
 
     @classmethod
-    def of_no_data(cls, n_states: int, n_columns: int, n_terms: Sequence[int]) -> "Beliefs":
+    def of_no_data(cls, n_states: int, n_columns: int, n_subject_terms: int = 0) -> "Beliefs":
         """Laws that have the right ranges, and say nothing else."""
         rows = Rows.of(np.tile([[1.0], [3.0]], n_columns))
         prior = complete(Prior(), rows, n_states, [GaussianEmission()] * n_columns, as_number)
-        return cls(prior, np.zeros(n_columns), *map(np.ones, n_terms))
+        return cls(prior, np.zeros(n_columns), {}, np.ones(n_subject_terms))
+
+    def units_of(self, predictor: Predictor) -> np.ndarray:
+        return self.units.get(predictor.name, np.ones(predictor.width))
 
     def of_dwell(self, state: int) -> DwellBelief:
         prior = self.prior
@@ -45,16 +47,18 @@ class Beliefs:
         return [ColumnBelief(*column) for column in zip(*own, self.sd_floors, strict=True)]
 
 
-def half_ranges(covariates: np.ndarray) -> np.ndarray:
-    """Of each column, or 1 for a constant one."""
-    halves = np.ptp(covariates, axis=0) / 2
-    return np.where(halves > 0, halves, 1.0)
-
-
 def complete(
-    prior: Prior, rows: Rows, n_states: int, families: Sequence[Emission], to_steps: ToSteps
+    prior: Prior,
+    rows: Rows,
+    n_states: int,
+    families: Sequence[Emission],
+    to_steps: ToSteps,
+    reach: np.ndarray | float = 0.0,
 ) -> Prior:
-    """The prior with every blank filled and every setting as an array."""
+    """The prior with every blank filled and every setting as an array.
+
+    With lags the mean is an intercept, which may lie as far from the level as they `reach`.
+    """
     centres, spreads, noises = column_scales(rows.y)
     logged = np.array([family.link == "log" for family in families])
     each_state, each_column = np.ones(n_states), np.ones(len(families))
@@ -93,8 +97,6 @@ def complete(
     concentrations = np.ones((n_states, n_states))
     memory = max(map(_memory, rows.y.T, families))
     dwell_mean = setting("dwell_mean", each_state + 1.5 * memory, 1.0, to_steps)
-    # With lags the mean is an intercept, which lies between the level and the lags' origin.
-    reach = np.nan_to_num(np.abs(rows.lagged[..., :1])).mean(axis=0).sum(axis=-1)
     mean_scale = of_emissions("mean_scale", np.hypot(np.where(logged, 4, 2) * spreads, reach))
     return Prior(
         dwell_mean=dwell_mean,

@@ -1,16 +1,20 @@
 """The states or columns that share a family, and their share of the model's arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..families._base import Family
+from ..families._base import ColumnBelief, Declaration, Dwell, DwellBelief, Emission
 from ..families.laws import Law
 from ._parameter import Params
 
-F = TypeVar("F", bound=Family)
+F = TypeVar("F", bound=Dwell | Emission)
+
+_VAGUE_COLUMN = ColumnBelief(1.0, 1.0, 1.0, 1.0)
+_VAGUE_DWELL = DwellBelief(2.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -20,8 +24,24 @@ class Block(Generic[F]):
     family: F
     members: np.ndarray
     prefix: str  # turns the family's name for a parameter into the model's
-    shapes: dict[str, tuple[int, ...]]  # of one member's value, by the family's names
     everyone: bool
+
+    @cached_property
+    def laws(self) -> dict[str, Law]:
+        """The family's, with the right ranges and no other meaning."""
+        if isinstance(self.family, Emission):
+            return self.family.joint_priors([_VAGUE_COLUMN] * len(self.members))
+        return self.family.priors(_VAGUE_DWELL)
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of one member's value, by the family's names."""
+        n_axes_of_members = isinstance(self.family, Emission)
+        return {name: value_shape(law)[n_axes_of_members:] for name, law in self.laws.items()}
+
+    @cached_property
+    def declarations(self) -> dict[str, Declaration]:
+        return self.family.declarations(self.laws)
 
     def index(self, name: str) -> tuple:
         """The block's entries, from the members' axis on."""
@@ -38,15 +58,12 @@ class Block(Generic[F]):
             params[self.prefix + name][..., *self.index(name)] = value
 
 
-def find_blocks(
-    families: Sequence[F], prefix: str, shapes: Callable[[F, int], dict[str, tuple[int, ...]]]
-) -> list[Block[F]]:
-    """`shapes` gives a block's, from its family and its number of members."""
+def find_blocks(families: Sequence[F], prefix: str) -> list[Block[F]]:
     blocks = []
     for family in dict.fromkeys(families):
         members = np.flatnonzero([other is family or other == family for other in families])
         everyone = len(members) == len(families)
-        blocks.append(Block(family, members, prefix, shapes(family, len(members)), everyone))
+        blocks.append(Block(family, members, prefix, everyone))
     return blocks
 
 

@@ -20,6 +20,11 @@ class DwellLaw(NamedTuple):
     log_pmf: np.ndarray
     log_survival: np.ndarray
 
+    @classmethod
+    def of_logits(cls, logits: np.ndarray) -> "DwellLaw":
+        log_survival = np.append(0.0, -np.cumsum(np.logaddexp(0, logits)))
+        return cls(log_survival[:-1] - np.logaddexp(0, -logits), log_survival)
+
     def logits(self) -> np.ndarray:
         return hazard_logits(*self)
 
@@ -29,9 +34,12 @@ class DwellLaw(NamedTuple):
 
     def approximated(self, threshold: int) -> "DwellLaw":
         """The law that the model really uses: geometric from the threshold on."""
-        logits = self.logits()[np.minimum(np.arange(len(self.log_pmf)), threshold - 1)]
-        log_survival = np.append(0.0, -np.cumsum(np.logaddexp(0, logits)))
-        return DwellLaw(log_survival[:-1] - np.logaddexp(0, -logits), log_survival)
+        ages = np.minimum(np.arange(len(self.log_pmf)), threshold - 1)
+        return DwellLaw.of_logits(self.logits()[ages])
+
+    def shifted(self, by: float) -> "DwellLaw":
+        """With so much added to the logit of every hazard."""
+        return DwellLaw.of_logits(self.logits() + by)
 
     def error(self, threshold: int) -> float:
         """Total variation between the law and its approximation."""

@@ -7,30 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..families import Dwell, DwellBelief
+from ..families import Dwell
 from ..families._dwells import EndlessDwell
 from ..families._survival import NEVER
-from ..families.laws import Normal, namespace
+from ..families.laws import namespace
 from ..likelihood._chain import Array
 from ._beliefs import Beliefs
 from ._blocks import Block, find_blocks, value_shape, widest_shapes
 from ._parameter import Kind, Parameter, Params
+from ._predictor import Predictor, Regressors
 
 
 @dataclass(frozen=True)
 class Dwells:
-    """A family per state, and `n_terms` covariates that shift the logit of its hazard."""
+    """A family per state, and any terms that shift the logit of its hazard."""
 
     families: tuple[Dwell, ...]
-    n_terms: int = 0
+    hazard: Predictor | None = None
 
     @cached_property
     def blocks(self) -> list[Block[Dwell]]:
-        def shapes(family: Dwell, _: int) -> dict[str, tuple[int, ...]]:
-            laws = family.priors(DwellBelief(2.0, 1.0))
-            return {name: value_shape(law) for name, law in laws.items()}
-
-        return find_blocks(self.families, "dwell_", shapes)
+        return find_blocks(self.families, "dwell_")
 
     @property
     def absorbing(self) -> np.ndarray:
@@ -55,13 +52,11 @@ class Dwells:
         return parameters
 
     def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
-        if not self.n_terms:
+        if self.hazard is None:
             return []
-        law = Normal(0.0, beliefs.prior.switching_scale / beliefs.hazard_units)
-        slots = [(law, (j,)) for j in np.flatnonzero(~self.absorbing)]
-        constants = np.zeros((len(self.families), self.n_terms))
-        dims = ("state", "hazard_coef_term")
-        return [Parameter.of("hazard_coef", dims, "coefficient", constants, slots)]
+        free = np.outer(~self.absorbing, np.ones(self.hazard.width, bool))
+        scale, units = beliefs.prior.switching_scale, beliefs.units_of(self.hazard)
+        return self.hazard.parameters(["state"], free, scale, units)
 
     def means(self, params: Params) -> np.ndarray:
         return params.get("dwell_mean", np.full(len(self.families), np.inf))
@@ -93,11 +88,11 @@ class Dwells:
         log_pmf, log_survival = (jnp.concatenate(parts) for parts in zip(*tables, strict=True))
         return log_pmf[order], log_survival[order]
 
-    def shifts(self, params: Params, covariates: Array) -> Array:
-        """Of the hazards' logits: (..., K, T) for (P, T) covariates, or (K, 0) without any."""
-        if not self.n_terms:
+    def shifts(self, params: Params, x: Regressors) -> Array:
+        """Of the hazards' logits: (..., K, T), or (K, 0) without any terms."""
+        if self.hazard is None:
             return np.zeros((len(self.families), 0))
-        return params["hazard_coef"] @ covariates
+        return self.hazard.shifts(params, x)
 
 
 def hazard_logits(log_pmf: Array, log_survival: Array) -> Array:

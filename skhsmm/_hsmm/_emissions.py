@@ -1,42 +1,52 @@
 """What is observed in each state."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..families import ColumnBelief, Emission, MultivariateGaussianEmission
+from ..families import Emission, MultivariateGaussianEmission
 from ..families._structured_laws import Correlation
-from ..families.laws import InverseGamma, Law, Normal, namespace
+from ..families.laws import InverseGamma, Law, namespace
 from ..likelihood._chain import Array
 from ._beliefs import Beliefs
-from ._blocks import Block, find_blocks, value_shape, widest_shapes
+from ._blocks import Block, find_blocks, widest_shapes
 from ._padded import Padded
 from ._parameter import Kind, Parameter, Params
+from ._predictor import Predictor, Regressors, moved
+from ._regression_guess import Regression, regression_guess
+from ._rows import Rows
 
 
 @dataclass(frozen=True)
 class Emissions:
-    """A family per column, whose mean is moved by `n_terms` covariates and its own last values."""
+    """A family per column, and the terms that move their parameters."""
 
     families: tuple[Emission, ...]
     n_states: int
-    n_terms: int = 0
-    n_lags: int = 0
+    predictors: tuple[Predictor, ...] = ()
 
     @cached_property
     def blocks(self) -> list[Block[Emission]]:
-        def shapes(family: Emission, n_columns: int) -> dict[str, tuple[int, ...]]:
-            laws = family.joint_priors([ColumnBelief(1.0, 1.0, 1.0, 1.0)] * n_columns)
-            return {name: value_shape(law)[1:] for name, law in laws.items()}
-
-        return find_blocks(self.families, "emission_", shapes)
+        return find_blocks(self.families, "emission_")
 
     @property
     def has_regressors(self) -> bool:
-        return bool(self.n_terms or self.n_lags)
+        return bool(self.predictors)
+
+    def block_of(self, column: int) -> Block[Emission]:
+        return next(block for block in self.blocks if column in block.members)
+
+    def link(self, column: int, target: str) -> str | None:
+        """On which terms move a column's parameter, or None if it has none that they can move."""
+        block, name = self.block_of(column), target.removeprefix("emission_")
+        family = block.family
+        if name == "mean" and type(family).shifted is not Emission.shifted:
+            return family.link
+        return block.declarations[name].link if name in block.declarations else None
 
     def parameters(self, beliefs: Beliefs) -> list[Parameter]:
         """Those of the families."""
@@ -72,92 +82,107 @@ class Emissions:
         return replace(parameter, shown=parameter.shown & each_pair_once)
 
     def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
-        def coefficient(name: str, last: str, scales: np.ndarray) -> Parameter:
-            law = Normal(0.0, scales)
-            slots = [(law, (j,)) for j in range(self.n_states)]
-            constants = np.zeros((self.n_states, *scales.shape))
-            return Parameter.of(name, ("state", "column", last), "coefficient", constants, slots)
+        return [one for each in self.predictors for one in self._coefficients(each, beliefs)]
 
-        prior, parameters = beliefs.prior, []
-        if self.n_terms:
-            scales = prior.coef_scale[:, None] / beliefs.emission_units
-            parameters.append(coefficient("emission_coef", "emission_coef_term", scales))
-        if self.n_lags:
-            scales = np.full((len(self.families), self.n_lags), prior.ar_scale)
-            parameters.append(coefficient("emission_ar", "lag", scales))
-        return parameters
+    def _coefficients(self, predictor: Predictor, beliefs: Beliefs) -> list[Parameter]:
+        free, prior = np.array(predictor.acts_on), beliefs.prior
+        columns, dims = range(len(self.families)), ["state", "column"]
+        links = np.array([self.link(column, predictor.target) for column in columns])
+        is_mean = predictor.target == "emission_mean"
+        scales = np.where(is_mean | (links == "identity"), prior.coef_scale, 1.0)[:, None]
+        units = beliefs.units_of(predictor)
+        if is_mean and predictor.of_each_column:
+            scales, units = np.array(prior.ar_scale), np.ones(predictor.width)
+        if self._is_multinomial(predictor):
+            name = predictor.target.removeprefix("emission_")
+            sizes = np.array([self.block_of(c).shapes.get(name, (0,))[0] for c in columns])
+            categories = np.arange(sizes.max())
+            but_the_first = (categories > 0) & (categories < sizes[:, None])
+            free = free[:, None] & but_the_first[..., None]
+            scales, units = scales[:, None], units[..., None, :]
+            dims.append(f"{predictor.target}_term")
+        free = np.broadcast_to(free, (self.n_states, *free.shape))
+        return predictor.parameters(dims, free, scales, units)
 
-    def guess(self, blank: Params, y: np.ndarray, lagged: np.ndarray, labels: np.ndarray) -> Params:
+    def _is_multinomial(self, predictor: Predictor) -> bool:
+        """Whether each entry of its parameter has coefficients of its own."""
+        columns = np.flatnonzero(np.any(predictor.acts_on, axis=1))
+        return self.link(columns[0], predictor.target) == "softmax"
+
+    def guess(self, blank: Params, rows: Rows, labels: np.ndarray) -> Params:
         """Rough parameters from the rows of each label, or those of `blank` if it has none."""
         names = [block.prefix + name for block in self.blocks for name in block.shapes]
         params = {name: blank[name].copy() for name in names}
-        members = labels == np.arange(self.n_states)[:, None]
-        if self.n_lags:
-            slopes = np.stack([_lag_slopes(y[rows], lagged[rows]) for rows in members])
-            params["emission_ar"] = slopes
-            y = y - self.carried_over(params, lagged, labels)
+        coefficients, y = regression_guess(self._regressions, self.n_states, rows, labels)
         for block in self.blocks:
-            own = {name: value.copy() for name, value in block.own(params).items()}
-            for j, rows in enumerate(members):
-                for name, value in block.family.joint_guess(y[rows][:, block.members].T).items():
-                    own[name][j] = np.where(np.isnan(value), own[name][j], value)
-            block.update(params, own)
-        return params
+            of_block = {name: value.copy() for name, value in block.own(params).items()}
+            for j in range(self.n_states):
+                guess = block.family.joint_guess(y[labels == j][:, block.members].T)
+                for name, value in guess.items():
+                    of_block[name][j] = np.where(np.isnan(value), of_block[name][j], value)
+            block.update(params, of_block)
+        return params | coefficients
 
-    def shifts(
-        self, params: Params, covariates: Array, lagged: Array, columns: slice | np.ndarray | list
-    ) -> Array:
-        """What (P, T) covariates and (C, lags, T) values add to these columns: (..., K, C, T)."""
-        total = 0.0
-        if self.n_terms:
-            total += params["emission_coef"][..., columns, :] @ covariates
-        if self.n_lags:
-            total += _lag_effect(params["emission_ar"][..., columns, :], lagged[columns])
-        return total
+    @cached_property
+    def _regressions(self) -> list[Regression]:
+        """The columns whose mean moves in a way that least squares can follow."""
+        found = []
+        for column, family in enumerate(self.families):
+            on_mean = [p for p in self._predictors_of([column]) if p.target == "emission_mean"]
+            has_mean = "mean" in self.block_of(column).shapes and family.support != "circle"
+            if on_mean and has_mean and family.link in ("identity", "log"):
+                found.append(Regression(column, family.link == "log", on_mean))
+        return found
 
-    def carried_over(self, params: Params, lagged: np.ndarray, *where: np.ndarray) -> np.ndarray:
-        """What (n, C, lags) values add to each column, in the (draw and) state `where` they are."""
-        return _lag_effect(params["emission_ar"][where], lagged[..., None])[..., 0]
+    def _predictors_of(self, columns: np.ndarray | list[int]) -> list[Predictor]:
+        return [one for one in self.predictors if any(any(one.acts_on[c]) for c in columns)]
+
+    def _shifts(
+        self, block: Block[Emission], columns: np.ndarray | list[int], of: Callable
+    ) -> Params:
+        """By the family's names, the sum `of` each predictor that acts on any of these columns."""
+        shifts: Params = {}
+        for predictor in self._predictors_of(columns):
+            name = predictor.target.removeprefix(block.prefix)
+            by = of(predictor)
+            if self._is_multinomial(predictor):
+                by = by[..., : block.shapes[name][0]]
+            shifts[name] = shifts[name] + by if name in shifts else by
+        return shifts
 
     def log_densities(self, params: Params, data: Padded) -> Array:
         """Of shape (K, T)."""
         total = 0.0
         for block, observed in zip(self.blocks, data.observed, strict=True):
             columns = slice(None) if block.everyone else block.members
-            own = block.own(params)
-            if self.has_regressors:
-                shifts = self.shifts(params, data.emission_x, data.lagged, columns)
-                own = jax.vmap(jax.vmap(block.family.shifted))(own, shifts)
+            of_block = block.own(params)
+            by_row = partial(_shifts_by_row, params, data.x, columns)
+            if shifts := self._shifts(block, block.members, by_row):
+                of_block = jax.vmap(jax.vmap(partial(_moved, block)))(of_block, shifts)
             of_state = partial(block.family.joint_log_density, data.y[columns], observed)
-            total += jax.vmap(of_state)(own)
+            total += jax.vmap(of_state, axis_size=self.n_states)(of_block)
         return total
 
     def masks(self, observed: np.ndarray) -> tuple:
         """Each block's form of the (C, T) mask of observed values."""
         return tuple(block.family._mask(observed[block.members]) for block in self.blocks)
 
-    def column(
-        self, params: Params, column: int, covariates: np.ndarray, lagged: np.ndarray
-    ) -> Params:
-        """A column's parameters at some rows, from (draw, K, ...) to (draw, rows or 1, K, ...)."""
-        block = next(block for block in self.blocks if column in block.members)
+    def column(self, params: Params, column: int, x: dict[str, np.ndarray]) -> Params:
+        """A column's parameters at some rows, from (draw, K, ...) to (draw, rows or 1, K, ...).
+
+        The regressors have their rows first or, if each draw has its own, their draws.
+        """
+        block = self.block_of(column)
         place = list(block.members).index(column)
-        own = {name: value[:, None, :, place] for name, value in block.own(params).items()}
-        if not self.has_regressors:
-            return own
-        shifts = self.shifts(params, covariates.T, np.moveaxis(lagged, 0, -1), [column])
-        return block.family.shifted(own, np.swapaxes(shifts[:, :, 0], 1, 2))
+        at_origin = {name: value[:, None, :, place] for name, value in block.own(params).items()}
+        by_draw = partial(_shifts_by_draw, params, x, column)
+        return _moved(block, at_origin, self._shifts(block, [column], by_draw))
 
     def levels(self, params: Params) -> Array:
         """Each column's mean with all regressors at their origin, of shape (..., K, C)."""
         levels = [block.family.expectation(block.own(params)) for block in self.blocks]
         order = np.argsort(np.concatenate([block.members for block in self.blocks]))
         return namespace(*levels).concatenate(levels, axis=-1)[..., order]
-
-    def waves(self, params: Params, count: int) -> Array:
-        """The last `count` pairs of coefficients, of a cosine and a sine, as complex numbers."""
-        coefficients = params["emission_coef"][..., -2 * count :]
-        return coefficients[..., ::2] + 1j * coefficients[..., 1::2]
 
     def correlations(self, params: Params) -> list[Array]:
         """The (K, n, n) matrices of each family with correlated columns."""
@@ -170,15 +195,38 @@ class Emissions:
         return "emission_mean" if "mean" in self.blocks[0].shapes else None
 
 
-def _lag_effect(slopes: Array, lagged: Array) -> Array:
-    return (slopes[..., None] * lagged).sum(axis=-2)
+def _shifts_by_row(
+    params: Params, x: Regressors, columns: slice | np.ndarray, predictor: Predictor
+) -> Array:
+    """Of shape (K, columns, T), and then any categories."""
+    coefficients, regressors = params[predictor.name][:, columns], x[predictor.name]
+    if predictor.of_each_column:
+        for_categories = tuple(range(1, coefficients.ndim - 2))
+        regressors = jnp.expand_dims(regressors[columns], for_categories)
+        shifts = (coefficients[..., None] * regressors).sum(axis=-2)
+    else:
+        shifts = coefficients @ regressors
+    return jnp.moveaxis(shifts, -1, 2)
 
 
-def _lag_slopes(y: np.ndarray, lagged: np.ndarray) -> np.ndarray:
-    """Each column's least-squares slopes on its own lags."""
-    slopes = np.zeros(lagged.shape[1:])
-    for c, seen in enumerate(~np.isnan(y.T)):
-        if seen.sum() > 2 * lagged.shape[2] + 2:
-            centred = lagged[seen, c] - lagged[seen, c].mean(axis=0)
-            slopes[c] = np.linalg.lstsq(centred, y[seen, c])[0]
-    return slopes
+def _shifts_by_draw(
+    params: Params, x: dict[str, np.ndarray], column: int, predictor: Predictor
+) -> np.ndarray:
+    """Of shape (draw, rows, K), and then any categories."""
+    coefficients, regressors = params[predictor.name][:, :, column], x[predictor.name]
+    regressors = regressors[..., column, :] if predictor.of_each_column else regressors
+    of_draws = "drp" if regressors.ndim == 3 else "rp"
+    return np.einsum(f"dk...p,{of_draws}->drk...", coefficients, np.nan_to_num(regressors))
+
+
+def _moved(block: Block[Emission], params: Params, shifts: Params) -> Params:
+    """A family says how its level moves, and its declarations say how the rest do."""
+    if "mean" in shifts:
+        params = block.family.shifted(params, shifts["mean"])
+    params = dict(params)
+    for name in (name for name in shifts if name != "mean"):
+        link, by = block.declarations[name].link, shifts[name]
+        if link != "softmax":
+            by = by.reshape(by.shape + (1,) * len(block.shapes[name]))
+        params[name] = moved(params[name], by, link, float(np.min(block.laws[name].floor)))
+    return params

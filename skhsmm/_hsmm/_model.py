@@ -1,12 +1,10 @@
 """From parameters to the hazards, transitions and log emissions that the likelihood takes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..families import MultivariateGaussianEmission
 from ..likelihood._chain import Array, Chain
 from ..likelihood._native import resolve_backend
 from ._beliefs import Beliefs
@@ -14,6 +12,7 @@ from ._dwells import Dwells, hazard_logits
 from ._emissions import Emissions
 from ._padded import USUAL_LENGTH, Padded, pad
 from ._parameter import Parameter, Params
+from ._predictor import Predictor
 from ._rows import Rows
 from ._start import Start
 from ._subjects import RandomEffects
@@ -56,22 +55,13 @@ class HSMM:
         return named | {parameter.name: parameter for parameter in added}
 
     def vague_beliefs(self) -> Beliefs:
-        n_terms = self.emissions.n_terms, self.dwells.n_terms, self.transitions.n_terms
         of_subjects = self.effects.n_terms if self.effects else 0
-        return Beliefs.of_no_data(
-            self.n_states, len(self.emissions.families), (*n_terms, of_subjects)
-        )
+        return Beliefs.of_no_data(self.n_states, len(self.emissions.families), of_subjects)
 
-    def axis_labels(self, columns: list[str], terms: Sequence[list[str]]) -> dict[str, Sequence]:
-        """By dimension, given the names of the columns and of the covariates of each kind."""
-        families = zip(columns, self.emissions.families, strict=True)
-        joint = [name for name, one in families if isinstance(one, MultivariateGaussianEmission)]
-        dims = "emission_coef_term", "hazard_coef_term", "transition_coef_term", "subject_term"
-        return dict(zip(dims, terms, strict=True)) | {
-            "column": columns,
-            "emission_correlation_term": joint,
-            "lag": range(1, self.emissions.n_lags + 1),
-        }
+    @property
+    def predictors(self) -> list[Predictor]:
+        each = [*self.emissions.predictors, self.dwells.hazard, self.transitions.choice]
+        return [predictor for predictor in each if predictor is not None]
 
     def guess(self, blank: Params, rows: Rows, labels: np.ndarray) -> Params:
         """Rough parameters from a state for each row. Probabilities come as counts.
@@ -80,7 +70,7 @@ class HSMM:
         """
         visits = labels[np.flatnonzero(np.diff(labels, prepend=-1))]
         return (
-            self.emissions.guess(blank, rows.y, rows.lagged, labels)
+            self.emissions.guess(blank, rows, labels)
             | self.dwells.guess(labels, visits)
             | self.transitions.guess(visits)
             | self.start.guess(labels[rows.starts])
@@ -112,7 +102,5 @@ class HSMM:
     def chain(self, params: Params, data: Padded) -> Chain:
         """The hidden process."""
         logits, start = self.tables(len(data.ages), params, data.layout.thresholds)
-        shifts = self.dwells.shifts(params, data.hazard_x)
-        return Chain(
-            logits, shifts, self.transitions.log_matrices(params, data.transition_x), start
-        )
+        shifts = self.dwells.shifts(params, data.x)
+        return Chain(logits, shifts, self.transitions.log_matrices(params, data.x), start)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._limits import check_cells
 from ..likelihood._chain import Array, Layout
+from ._predictor import Regressors
 from ._rows import Rows
 
 USUAL_LENGTH = 1280
@@ -18,10 +19,7 @@ class Padded(NamedTuple):
 
     y: Array  # missing values are replaced by a real one, whose density has a gradient
     observed: Any  # a mask, until the emission families have put it in their own forms
-    lagged: Array
-    emission_x: Array
-    hazard_x: Array
-    transition_x: Array
+    x: Regressors
     ruled_out: Array
     emission_weight: Array  # (1,), or (0,) for a weight of 1
     ages: Array  # 1..W, whose length is the width of the sub-state table
@@ -52,10 +50,7 @@ def pad(rows: Rows, thresholds: np.ndarray, backend: str, shortest: int) -> Padd
     return Padded(
         y=spread(np.where(observed, rows.y, stand_in)),
         observed=spread(observed, repeat_last=False),
-        lagged=spread(np.nan_to_num(rows.lagged)),
-        emission_x=spread(rows.emission_x),
-        hazard_x=spread(rows.hazard_x),
-        transition_x=spread(rows.transition_x),
+        x={name: spread(np.nan_to_num(columns)) for name, columns in rows.x.items()},
         ruled_out=spread(rows.ruled_out),
         emission_weight=np.full(int(rows.emission_weight != 1), rows.emission_weight),
         ages=np.arange(1, width + 1),

@@ -14,7 +14,7 @@ from ..likelihood._chain import Array
 Params = dict[str, Array]
 """Arrays by name, as in ``params_``. Leading axes beyond a parameter's own are draws."""
 
-Kind = Literal["location", "scale", "shape", "coefficient"]
+Kind = Literal["location", "scale", "shape", "coefficient", "roughness"]
 
 SHARED = -1
 """The state of a slot that is not one state's own."""
@@ -45,6 +45,8 @@ class Parameter:
     constants: np.ndarray  # NaN where a family has no such parameter
     slots: tuple[Slot, ...]
     shown: np.ndarray  # the entries that are worth a row in a summary
+    unit: tuple[str, np.ndarray] | None = None
+    """Another parameter, and for each entry the flat place in it of the unit of its law, or -1."""
 
     @classmethod
     def of(

@@ -1,73 +1,78 @@
 """Sequences as plain arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._limits import check_cells
-
-_BY_ROW = ("y", "lagged", "emission_x", "hazard_x", "transition_x", "ruled_out", "starts")
+from ..terms import Steps
+from ._predictor import Regressors, time_last
+from ._regressors import PlacedTerm, regressors_at
 
 
 @dataclass(frozen=True)
 class LeadIn:
     """Unobserved steps before each sequence, in which a periodic chain settles into its rhythm.
 
-    The last covariates of switching are cos 1, sin 1, cos 2, ... of the `frequency`.
+    There its `terms` of time go on, and all others are at their origin.
     """
 
     length: int
-    frequency: float
-    n_hazard_waves: int
-    n_transition_waves: int
-
-    def covariates(self, first: np.ndarray, n_waves: int) -> np.ndarray:
-        """Those of the steps before each row of `first`. All but the waves are at their origin."""
-        n_plain = first.shape[1] - 2 * n_waves
-        waves = first[:, None, n_plain::2] + 1j * first[:, None, n_plain + 1 :: 2]
-        turns = np.outer(np.arange(-self.length, 0), np.arange(1, n_waves + 1)) * self.frequency
-        waves = waves * np.exp(2j * np.pi * turns)
-        result = np.zeros((len(first), self.length, first.shape[1]))
-        result[..., n_plain::2] = waves.real
-        result[..., n_plain + 1 :: 2] = waves.imag
-        return np.concatenate(result)
+    terms: tuple[PlacedTerm, ...]
 
 
 @dataclass(frozen=True)
 class Rows:
     """Sequences laid end to end, one row per time step."""
 
-    y: np.ndarray  # (T, columns), NaN where missing
-    lagged: np.ndarray  # (T, columns, lags) earlier values, from their origins
-    emission_x: np.ndarray  # (T, P) covariates of the emission mean
-    hazard_x: np.ndarray  # (T, P) of the hazards
-    transition_x: np.ndarray  # (T, P) of the destination
+    y: np.ndarray  # (T, columns), NaN where missing or not modelled
+    x: dict[str, np.ndarray]  # by predictor, (T, P) or, if each column has its own, (T, columns, P)
     ruled_out: np.ndarray  # (T, K) bool, or (T, 0) when no state is known
     starts: np.ndarray  # (T,) bool, true where the start law applies
+    time: np.ndarray  # (T,) as terms see it
+    ages: np.ndarray  # (T,) the steps since the sequence began
+    table: np.ndarray  # (T, features) all columns of X, or (T, 0) if no term looks back
     emission_weight: float = 1.0
     lead_in: LeadIn | None = None
 
     @classmethod
     def of(cls, y: np.ndarray) -> "Rows":
-        """One sequence without covariates."""
-        none = np.zeros((len(y), 0))
-        starts = np.arange(len(y)) == 0
-        return cls(y, np.zeros((*y.shape, 0)), none, none, none, none.astype(bool), starts)
+        """One sequence without terms."""
+        none, ages = np.zeros((len(y), 0)), np.arange(len(y))
+        return cls(y, {}, none.astype(bool), ages == 0, ages + 1.0, ages, none)
 
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
-        joined: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_ROW
-        }
-        return replace(parts[0], **joined)
+        return cls._combined(lambda *arrays: np.concatenate(arrays), *parts)
+
+    @staticmethod
+    def _combined(function: Callable[..., np.ndarray], *parts: "Rows") -> "Rows":
+        """The first, with `function` of each array by row and its like in the others."""
+        x = {name: function(*(part.x[name] for part in parts)) for name in parts[0].x}
+        arrays = [(p.y, p.ruled_out, p.starts, p.time, p.ages, p.table) for p in parts]
+        y, *others = map(function, *arrays)
+        ruled_out, starts, time, ages, table = others
+        first = parts[0]
+        return Rows(
+            y, x, ruled_out, starts, time, ages, table, first.emission_weight, first.lead_in
+        )
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, which: slice | np.ndarray) -> "Rows":
-        return replace(self, **{name: getattr(self, name)[which] for name in _BY_ROW})
+        return self._combined(lambda array: array[which], self)
+
+    @property
+    def regressors(self) -> Regressors:
+        """With time on the last axis."""
+        return time_last(self.x)
+
+    @property
+    def row_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of each predictor's regressors."""
+        return {name: columns.shape[1:] for name, columns in self.x.items()}
 
     def unseen(self) -> "Rows":
         """The same times and covariates, with nothing observed."""
@@ -80,21 +85,21 @@ class Rows:
         """These rows with any lead-in spelt out, and where they lie in the result."""
         if self.lead_in is None:
             return self, slice(len(self))
-        lead_in = self.lead_in
-        first = np.flatnonzero(self.starts)
-        added = len(first) * lead_in.length
+        length = self.lead_in.length
+        places = np.repeat(np.flatnonzero(self.starts), length)
+        added = len(places)
         check_cells("The periodic start", 20 * added, "Use initial='entry' or 'fitted'.")
+        time = self.time[places] + np.arange(added) % length - length
         before = replace(
-            self[np.repeat(first, lead_in.length)].unseen(),
-            hazard_x=lead_in.covariates(self.hazard_x[first], lead_in.n_hazard_waves),
-            transition_x=lead_in.covariates(self.transition_x[first], lead_in.n_transition_waves),
-            starts=np.arange(added) % lead_in.length == 0,
+            self[places].unseen(),
+            x=regressors_at(self.lead_in.terms, Steps(np.zeros((added, 0)), time), self.row_shapes),
+            starts=np.arange(added) % length == 0,
+            time=time,
+            ages=np.zeros(added, int),
             lead_in=None,
         )
         both = Rows.join([before, replace(self, starts=self.starts & False)])
-        order = np.insert(
-            added + np.arange(len(self)), np.repeat(first, lead_in.length), np.arange(added)
-        )
+        order = np.insert(added + np.arange(len(self)), places, np.arange(added))
         return both[order], np.flatnonzero(order >= added)
 
     @property

@@ -26,6 +26,9 @@ class Map:
     first: int = field(metadata={"static": True})  # its first coordinate in theta
     sources: tuple[int, ...] = field(metadata={"static": True})
     """Each entry's place among the laws' values and then the constants; empty if it is its own."""
+    unit: str = field(metadata={"static": True})
+    unit_places: tuple[int, ...] = field(metadata={"static": True})
+    """As `Parameter.unit`, or empty."""
 
     def coordinates(self, theta: Array) -> Iterator[tuple[Law, Array]]:
         first = self.first
@@ -33,6 +36,13 @@ class Map:
             own = theta[..., first : first + law.centre.size]
             yield law, own.reshape(theta.shape[:-1] + law.centre.shape)
             first += law.centre.size
+
+    def units(self, params: Params, draws: tuple[int, ...]) -> Array:
+        """What the laws' values are multiplied by, in the parameter's shape."""
+        places = np.reshape(self.unit_places, self.shape)
+        sizes = params[self.unit]
+        flat = sizes.reshape(*draws, -1)
+        return namespace(sizes).where(places >= 0, flat[..., places], 1.0)
 
     def constrain(self, theta: Array) -> Array:
         xp, draws = namespace(theta), theta.shape[:-1]
@@ -49,9 +59,20 @@ class Maps(NamedTuple):
 
     each: tuple[Map, ...]
     log_constant: Array  # of the joint prior
+    penalised: Array  # a mask of the coordinates that are a smooth's curve; empty without any
 
-    def constrain(self, theta: Array) -> Params:
-        return {one.name: one.constrain(theta) for one in self.each}
+    def constrain(self, theta: Array, names: Container[str] | None = None) -> Params:
+        """All parameters, or those with these names and their units."""
+        wanted = [one for one in self.each if names is None or one.name in names]
+        needed = {name for one in wanted for name in (one.name, one.unit)}
+        params = {one.name: one.constrain(theta) for one in self.each if one.name in needed}
+        for one in (one for one in wanted if one.unit):
+            params[one.name] = params[one.name] * one.units(params, theta.shape[:-1])
+        return params
+
+    def penalty(self, theta: Array) -> Array | float:
+        """What maximum likelihood charges for the curves of smooths: their prior, and no other."""
+        return (self.penalised * theta**2).sum() / 2 if self.penalised.size else 0.0
 
     def log_prior(self, theta: Array) -> Array:
         terms = (law.log_kernel(u).sum() for one in self.each for law, u in one.coordinates(theta))
@@ -80,7 +101,8 @@ class Space:
         self._stacks: list[_Stack] = []
         each = tuple(self._add(parameter) for parameter in self.parameters.values())
         log_constant = log_factor + sum(stack.law.constant.sum() for stack in self._stacks)
-        self.maps = Maps(each, np.float64(log_constant))
+        penalised = self.roughness_places >= 0
+        self.maps = Maps(each, np.array(log_constant), penalised[: self.size * penalised.any()])
 
     def _add(self, parameter: Parameter) -> Map:
         alike: dict[tuple, list[Slot]] = {}
@@ -102,21 +124,28 @@ class Space:
         sources[sources < 0] = n_values + np.arange(len(constants))
         in_place = (sources == np.arange(len(sources))).all()
         moved = () if in_place else tuple(sources.tolist())
-        return Map(tuple(laws), constants, parameter.name, parameter.shape, first, moved)
+        unit, places = parameter.unit or ("", np.zeros(0, int))
+        unit_places = np.where(parameter.copies > 0, places, -1) if unit else places
+        static = parameter.name, parameter.shape, first, moved
+        return Map(tuple(laws), constants, *static, unit, tuple(unit_places.ravel().tolist()))
 
     def constrain(self, theta: np.ndarray, names: Container[str] | None = None) -> Params:
         """All parameters, or those with these names."""
-        chosen = (one for one in self.maps.each if names is None or one.name in names)
-        return {one.name: one.constrain(theta) for one in chosen}
+        return self.maps.constrain(theta, names)
 
     def unconstrain(self, params: Params, rest: np.ndarray | None = None) -> np.ndarray:
         """The coordinates of `params`, with those of `rest` for the parameters that it lacks."""
         name, value = next(iter(params.items()))
         draws = value.shape[: value.ndim - len(self.parameters[name].shape)]
         theta = np.tile(self.centre if rest is None else rest, (*draws, 1))
+        maps = {one.name: one for one in self.maps.each}
+        # A unit comes before what it scales, so its coordinates are there when they are needed.
         for stack in self._stacks:
-            if stack.parameter.name in params:
-                values = params[stack.parameter.name].reshape(*draws, -1)[..., stack.places]
+            if (name := stack.parameter.name) in params:
+                values = params[name]
+                if unit := maps[name].unit:
+                    values = values / maps[name].units(self.constrain(theta, [unit]), draws)
+                values = values.reshape(*draws, -1)[..., stack.places]
                 u = stack.law.unconstrain(values)
                 theta[..., stack.span] = u.reshape(*draws, stack.law.centre.size)
         return theta
@@ -134,6 +163,15 @@ class Space:
         """The state of each coordinate. States with the same laws have theirs in the same order."""
         slots = (slot for stack in self._stacks for slot in stack.slots)
         return _joined(np.full(slot.law.centre.size, slot.state) for slot in slots).astype(int)
+
+    @cached_property
+    def roughness_places(self) -> np.ndarray:
+        """For each coordinate of a smooth's curve, the flat place of its roughness; else -1."""
+        places = np.full(self.size, -1)
+        for stack in self._stacks:
+            if stack.parameter.unit is not None:
+                places[stack.span] = stack.parameter.unit[1].ravel()[stack.places].ravel()
+        return places
 
     @cached_property
     def angles(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
@@ -28,6 +28,7 @@ class Specification:
     numbering: Symmetry  # those of them that keep the numbers which the user gave
     ordered: tuple[tuple[int, ...], ...] = ()  # groups of states whose order is part of the model
     order_by: str | None = None  # a parameter, or else the level of the first column
+    roughness: Params = field(default_factory=dict)  # of the smooths, where no prior is on it
 
     @classmethod
     def of(
@@ -55,6 +56,9 @@ class Specification:
             parameters[name] = parameters[name].fixed(values)
         for name in self.tied:
             parameters[name] = parameters[name].tied()
+        for name, values in self.roughness.items():
+            held = parameters[name].fixed(values)
+            parameters[name] = replace(held, shown=held.shown & False)
         return parameters
 
     @cached_property

@@ -5,27 +5,28 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from ..families.laws import Dirichlet, Normal, namespace
+from ..families.laws import Dirichlet, namespace
 from ..likelihood._chain import Array
 from ._beliefs import Beliefs
 from ._parameter import Parameter, Params
+from ._predictor import Predictor, Regressors
 
 
 @dataclass(frozen=True)
 class Transitions:
-    """The states that may follow each, and `n_terms` covariates of the choice between them.
+    """The states that may follow each, and any terms of the choice between them.
 
     A state with no destination is absorbing, and has a 1 on the diagonal of the matrix.
     """
 
     destinations: tuple[tuple[int, ...], ...]
-    n_terms: int = 0
+    choice: Predictor | None = None
 
     @classmethod
-    def allowing(cls, allowed: np.ndarray, n_terms: int = 0) -> "Transitions":
+    def allowing(cls, allowed: np.ndarray, choice: Predictor | None = None) -> "Transitions":
         """From a boolean matrix, whose diagonal is ignored."""
         others = allowed & ~np.eye(len(allowed), dtype=bool)
-        return cls(tuple(tuple(np.flatnonzero(row).tolist()) for row in others), n_terms)
+        return cls(tuple(tuple(np.flatnonzero(row).tolist()) for row in others), choice)
 
     @property
     def allowed(self) -> np.ndarray:
@@ -56,13 +57,12 @@ class Transitions:
 
     def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
         """Those of each state's first destination are 0."""
-        if not self.n_terms:
+        if self.choice is None:
             return []
-        law = Normal(0.0, beliefs.prior.switching_scale / beliefs.transition_units)
-        slots = [(law, (j, k)) for j, own in enumerate(self.destinations) for k in own[1:]]
-        constants = np.zeros((*self.allowed.shape, self.n_terms))
-        dims = ("state", "next_state", "transition_coef_term")
-        return [Parameter.of("transition_coef", dims, "coefficient", constants, slots)]
+        later = self.allowed & (self.allowed.cumsum(axis=1) > 1)
+        free = later[..., None].repeat(self.choice.width, axis=-1)
+        scale, units = beliefs.prior.switching_scale, beliefs.units_of(self.choice)
+        return self.choice.parameters(["state", "next_state"], free, scale, units)
 
     def guess(self, visits: np.ndarray) -> Params:
         switches = np.ones(self.allowed.shape)
@@ -76,14 +76,14 @@ class Transitions:
         """With any covariates at their origin."""
         return params["transitions"]
 
-    def log_matrices(self, params: Params, covariates: Array) -> Array:
-        """(..., T, K, K) for (P, T) covariates, or (..., 1, K, K) without any."""
+    def log_matrices(self, params: Params, x: Regressors) -> Array:
+        """Of shape (..., T, K, K), or (..., 1, K, K) without any terms."""
         matrix = self.matrix(params)
         xp = namespace(matrix)
         logs = log_probabilities(matrix)[..., None, :, :]
-        if not self.n_terms:
+        if self.choice is None:
             return logs
-        logs = logs + xp.moveaxis(params["transition_coef"] @ covariates, -1, -3)
+        logs = logs + xp.moveaxis(self.choice.shifts(params, x), -1, -3)
         if xp is np:
             return logs - np.logaddexp.reduce(logs, axis=-1, keepdims=True)
         return jax.nn.log_softmax(logs)
@@ -100,7 +100,7 @@ class Transitions:
     @property
     def favours_a_destination(self) -> bool:
         """Whether the coefficients' prior depends on which destination comes first."""
-        return bool(self.n_terms) and max(map(len, self.destinations)) > 2
+        return self.choice is not None and max(map(len, self.destinations)) > 2
 
 
 def log_probabilities(probabilities: Array) -> Array:

@@ -100,7 +100,7 @@ def residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.
 
 def _residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
     rows, grid = model.encode(frame)
-    return pseudo_residuals(model.draws, rows, rng)[grid.places]
+    return pseudo_residuals(model.draws, rows, rng, bool(model.design.feedback))[grid.places]
 
 
 def information_criteria(
@@ -108,7 +108,7 @@ def information_criteria(
 ) -> dict[str, float]:
     """AIC, BIC and, at the price of a decoding, ICL."""
     rows, _ = model.encode(frame, ruled_out)
-    value, size = model.point.first_pass(rows).value, model.spec.space.size
+    value, size = model.point.first_pass(rows).value, model.n_parameters
     penalty = size * float(np.log(rows.observed.sum()))
     criteria = {"aic": 2 * size - 2 * value, "bic": penalty - 2 * value}
     if not with_icl:

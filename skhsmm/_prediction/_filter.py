@@ -107,15 +107,21 @@ class Filter:
     def learns(self) -> bool:
         return self._new_subject is not None
 
-    def past(self) -> np.ndarray:
-        """The observed columns at the latest steps, back to where a whole set of lags is known."""
+    def past(self) -> Rows:
+        """The latest steps, back to where a whole set of lags is known."""
         design = self.model.design
-        recent, n_lags = self.recent or self.last, design.n_lags
-        values = recent.grid().spread(recent.values[:, design.roles.observed], np.nan)
-        values = values[-(n_lags + LONGEST_FILL) :]
-        gaps = np.convolve(np.isnan(values).any(axis=1), np.ones(max(n_lags, 1)))[: len(values)]
-        whole = np.flatnonzero(gaps == 0)
-        return values[max(whole.max(initial=0) + 1 - n_lags, 0) :] if n_lags else values[:0]
+        rows = self.model.encode(self.recent or self.last)[0][-(design.depth + LONGEST_FILL) :]
+        missing = np.isnan(rows.table[:, design.roles.observed]).any(axis=1)
+        whole = np.flatnonzero(np.convolve(missing, np.ones(design.depth))[: len(rows)] == 0)
+        return rows[max(whole.max(initial=0) + 1 - design.depth, 0) :]
+
+    def _n_kept(self, n_steps: int) -> int:
+        """How many of the latest rows it has to remember."""
+        if self.learns:
+            return n_steps
+        if depth := self.model.design.depth:
+            return depth + LONGEST_FILL
+        return 1
 
     def stretches(
         self, frame: Frame, cut_every: int | None = None
@@ -134,10 +140,10 @@ class Filter:
         cuts = {*np.flatnonzero(rows.starts), *range(begin, len(rows), cut_every or len(rows))}
         if self.learns and not cut_every:
             cuts |= {*_RELEARNING}
-        n_lags = self.model.design.n_lags
+        n_lags = self.model.design.n_conditioned
         if n_lags:  # a sequence's first rows come one by one, until there are lags to go on from
             cuts |= {*(np.flatnonzero(grid.starts)[:, None] + np.arange(n_lags + 2)).flat}
-        n_kept = len(rows) if self.learns else n_lags + LONGEST_FILL if n_lags else 1
+        n_kept = self._n_kept(len(rows))
         for first, end in pairwise([*sorted(c for c in cuts if begin <= c < len(rows)), len(rows)]):
             low, high = np.searchsorted(grid.places, [first, end])
             yield rows[first:end], grid.places[low:high] - first

@@ -1,6 +1,7 @@
 """What comes after the rows that a filter has seen."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -12,10 +13,11 @@ from .._data._sequences import Frame
 from .._hsmm._rows import Rows
 from .._hsmm._transitions import reachable
 from .._limits import MAX_HORIZON, check_cells, check_count, check_fraction
+from ._feedback import Histories
 from ._filter import Filter
 from ._model import FittedModel
 from ._predictive import Ensemble, Predictive, Rescale, mixtures
-from ._simulation import add_lags, simulate_states, simulate_values
+from ._simulation import simulate_states, simulate_values
 from ._stepping import Move, moves
 from ._subjects import resampled
 
@@ -39,7 +41,7 @@ def own_units(model: FittedModel) -> list[Unit]:
 class Paths(NamedTuple):
     values: np.ndarray  # (paths, rows, columns)
     states: np.ndarray  # (paths, rows)
-    lagged: np.ndarray  # (paths, rows, columns, lags)
+    regressors: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]]  # at paths and rows
 
 
 def _each_filter(
@@ -105,28 +107,39 @@ def forecast_from(
     units = units or own_units(model)
     future, rows = _future(filter_, horizon, covariates)
     weights = np.exp(filter_.look_ahead(rows))
-    # Beyond the rows whose lags are known, an autoregression has no closed form.
-    n_exact = len(rows) if not model.design.n_lags else int(not np.isnan(rows.lagged[0]).any())
+    n_exact = _n_exact(model, rows)
+    shares = weights.sum(axis=0)
     if n_exact < len(rows):
         n_paths = int(np.clip(_PATH_CELLS // rows.y.size, _FEWEST_PATHS, _MOST_PATHS))
-        rng = np.random.default_rng([model.seed, 3])
-        simulated = future_paths(filter_, rows, n_paths, rng).values[:, n_exact:]
+        paths = future_paths(filter_, rows, n_paths, np.random.default_rng([model.seed, 3]))
+        simulated = paths.values[:, n_exact:]
+        if model.design.feeds_switching:
+            shares[1:] = np.mean(paths.states[:, 1:, None] == np.arange(shares.shape[1]), axis=0)
     columns: dict[str, np.ndarray] = {}
     for c, unit in enumerate(units):
         exact = [law for _, law in mixtures(filter_.draws, weights[:, :n_exact], rows[:n_exact], c)]
         suffix = f"_{unit.name}" if len(units) > 1 else ""
         if symbols := model.design.columns.symbols.get(model.design.roles.observed[c]):
             for code, symbol in enumerate(symbols):
-                shares = [law.average(law.law.probabilities[..., code]) for law in exact]
-                columns[f"probability_{symbol}{suffix}"] = np.concatenate(shares)
+                chances = [law.average(law.law.probabilities[..., code]) for law in exact]
+                if n_exact < len(rows):
+                    chances.append(np.mean(simulated[..., c] == code, axis=0))
+                columns[f"probability_{symbol}{suffix}"] = np.concatenate(chances)
             continue
         laws: list[Predictive] = [*exact]
         laws += [Ensemble(simulated[..., c])] if n_exact < len(rows) else []
         parts = np.hstack([_mean_and_interval(law, level, unit.rescale) for law in laws])
         names = (f"{name}{suffix}" for name in ("mean", "lower", "upper"))
         columns |= dict(zip(names, parts, strict=True))
-    columns |= {f"state_{j}": share for j, share in enumerate(weights.sum(axis=0).T)}
+    columns |= {f"state_{j}": share for j, share in enumerate(shares.T)}
     return pd.DataFrame(columns, index=future.index())
+
+
+def _n_exact(model: FittedModel, rows: Rows) -> int:
+    """Beyond the rows whose lags are known, an autoregression has no closed form."""
+    if not model.design.feedback:
+        return len(rows)
+    return int(not any(np.isnan(columns[0]).any() for columns in rows.x.values()))
 
 
 def _mean_and_interval(law: Predictive, level: float, rescale: Rescale | None) -> np.ndarray:
@@ -148,15 +161,26 @@ def future_paths(filter_: Filter, rows: Rows, n_paths: int, rng: np.random.Gener
     check_cells("These paths", 4 * n_paths * rows.y.size, "Ask for fewer, or a shorter horizon.")
     chosen = resampled(filter_.weights, n_paths)
     draws, design = filter_.draws.only(chosen), filter_.model.design
-    longer = filter_.from_last_row(rows)
-    states = simulate_states(draws, longer, n_paths, rng, filter_.log_masses[chosen])
+    longer, log_start = filter_.from_last_row(rows), filter_.log_masses[chosen]
+    if not design.feedback:
+        states = simulate_states(draws, longer, n_paths, rng, log_start)[:, 1:]
+        return Paths(simulate_values(draws, states, rows, rng), states, lambda _, t: rows[t].x)
     # Lags that are missing are simulated too, in the state of the last row.
-    past = filter_.past()
-    steps = np.maximum(np.arange(1 - len(past), len(longer)), 0)
-    values = simulate_values(draws, states[:, steps], longer[steps], rng)
-    known = np.vstack([past, np.full(rows.y.shape, np.nan)])
-    lagged = add_lags(draws, states[:, steps], values, known, design.lag_origins)
-    return Paths(values[:, len(past) :], states[:, 1:], lagged[:, len(past) :])
+    past, unseen = filter_.past(), rows.table.copy()
+    unseen[:, design.roles.observed] = np.nan
+    both = Rows.join([past, replace(rows, table=unseen)]).as_one_sequence()
+    histories, n_past = Histories(draws, design, both, n_paths), len(past)
+    if design.feeds_switching:
+        states = histories.with_states(rng, log_start, first=n_past - 1)
+    else:
+        states = simulate_states(draws, longer, n_paths, rng, log_start)
+        states = np.pad(states, ((0, 0), (n_past - 1, 0)), mode="edge")
+        histories.along(states, rng)
+    return Paths(
+        histories.values[:, n_past:],
+        states[:, n_past:],
+        lambda paths, t: histories.regressors(paths, n_past + t),
+    )
 
 
 def remaining_from(filter_: Filter, horizon: Any, covariates: Any, until: Any) -> pd.DataFrame:
@@ -190,9 +214,14 @@ def _moves_ahead(
 ) -> tuple[Iterator[Move], int]:
     """The moves from the last row on, and how many there are."""
     last, design = filter_.last, filter_.model.design
-    parts = ("hazard", "transition") if destinations else ("hazard",)
+    targets = ("hazard", "transitions") if destinations else ("hazard",)
+    if any(placed.target in targets for placed in design.feedback):
+        raise ValueError(
+            "remaining_time has no exact table where lags act on switching. Count along the paths "
+            "of sample_forecast."
+        )
     count = MAX_HORIZON if horizon is None else horizon_steps(last.axis, horizon)
-    if not any(design.terms(part) for part in parts):
+    if not design.acts_on(*targets):
         assert filter_.previous is not None
         return repeat(next(moves(filter_.draws, filter_.previous))), count
     covariates = share_out(covariates, last.labels, None)[0]

@@ -20,14 +20,17 @@ from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
 from .._warn import warn
 from ..exceptions import DataWarning
+from ..terms._linear import origin_of
 
 PREDICTION_DRAWS = 128
 """Predictions average over this many draws, spread evenly through the chains."""
 
+_ENOUGH_FOR_A_RANGE = 20  # rows
+
 
 @dataclass(frozen=True)
 class FittedModel:
-    """All that a fitted estimator knows. Its fields are what saved files hold."""
+    """All that a fitted estimator knows."""
 
     spec: Specification
     design: Design
@@ -39,10 +42,16 @@ class FittedModel:
     known_states: np.ndarray | None = None  # (training rows, K) bool, true where ruled out
     state_names: list | None = None
     digest: str | None = None
+    origins_assumed: bool = False  # whether lags were given without their origins
 
     @property
     def hsmm(self) -> HSMM:
         return self.spec.hsmm
+
+    @property
+    def n_parameters(self) -> float:
+        """Those that are free or, where smooths are penalised, their effective number."""
+        return self.posterior.n_effective or self.spec.space.size
 
     def on(self, backend: str) -> "FittedModel":
         if backend == self.hsmm.backend:
@@ -113,19 +122,21 @@ class FittedModel:
     ) -> Frame:
         """Validate new data. If it `continues` other rows, the caller places it in time."""
         training, table = self.training, as_table(X)
-        values = self.design.columns.values(table, check_names=training is not None)
+        values = self.design.values(table, check_names=training is not None)
         frame = read_frame(table, values, groups, axis or (training.axis if training else None))
         if training is not None and len(training.labels) > 1:
             frame = _among_subjects(frame, training, warn_if_single and not continues)
         if not continues or frame.timed:
             self.check_phase(frame)
+        if self.origins_assumed:
+            _warn_of_origins(frame)
         return frame
 
     def read_or_recall(self, X: Any, groups: Any, purpose: str) -> Frame:
         return self.history(purpose) if X is None else self.read(X, groups)
 
     def check_phase(self, frame: Frame) -> None:
-        if self.design.harmonics is not None:
+        if self.design.uses_time:
             training = self.history("the phase")
             check_phase(frame, training.axis, openings_of(training))
 
@@ -138,6 +149,17 @@ class FittedModel:
         if isinstance(state, bool) or np.ndim(state) or state not in known:
             raise ValueError(f"{argument} must be one of the states {known}, got {state!r}.")
         return known.index(state) % self.hsmm.n_states
+
+
+def _warn_of_origins(frame: Frame) -> None:
+    """A fit to rows like these would have measured its lags from their mean."""
+    columns = (column[~np.isnan(column)] for column in frame.values.T)
+    if any(len(column) >= _ENOUGH_FOR_A_RANGE and origin_of(column) for column in columns):
+        warn(
+            "X lies far from 0, where this model measures its lags from. If its parameters come "
+            "from a fit, give from_params that fit's lag_origins_ as lag_origins; else give 0.",
+            DataWarning,
+        )
 
 
 def _among_subjects(frame: Frame, training: Frame, warn_if_single: bool) -> Frame:

@@ -164,7 +164,7 @@ def mixture(draws: Draws, weights: np.ndarray, rows: Rows, column: int) -> Mixtu
     """For (draw, rows, K) probabilities of the draw and the state."""
     emissions = draws.hsmm.emissions
     family = emissions.families[column]
-    params = emissions.column(draws.params, column, rows.emission_x, np.nan_to_num(rows.lagged))
+    params = emissions.column(draws.params, column, rows.x)
     kind = CircularMixture if family.support == "circle" else Mixture
     return kind(weights, family.distribution(**params), family.support == "counts")
 
@@ -179,7 +179,9 @@ def mixtures(
         yield part, mixture(draws, weights[:, part], rows[part], column)
 
 
-def pseudo_residuals(draws: Draws, rows: Rows, rng: np.random.Generator) -> np.ndarray:
+def pseudo_residuals(
+    draws: Draws, rows: Rows, rng: np.random.Generator, looks_back: bool
+) -> np.ndarray:
     """Normal scores of P(Y < y | other rows), drawn uniformly across any atom at y.
 
     A value is a lag of the rows after it, which therefore cannot be held apart from it. So an
@@ -187,7 +189,7 @@ def pseudo_residuals(draws: Draws, rows: Rows, rng: np.random.Generator) -> np.n
     """
     lower, upper, shares = np.zeros_like(rows.y), np.zeros_like(rows.y), rng.random(rows.y.shape)
     for i, one in enumerate(draws.possible_passes(rows)):
-        states = np.exp(one.log_predicted) if draws.hsmm.emissions.n_lags else one.held_out
+        states = np.exp(one.log_predicted) if looks_back else one.held_out
         for c, (y, share) in enumerate(zip(np.nan_to_num(rows.y.T), shares.T, strict=True)):
             law = mixture(draws.only(slice(i, i + 1)), states[None], rows, c)
             below = law.just_below(y)

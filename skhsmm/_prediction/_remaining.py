@@ -87,7 +87,7 @@ def laws_at(
 def _add_survival(total: np.ndarray, masses: np.ndarray, draws: Draws, i: int, rows: Rows) -> None:
     """Add to each row's `total` the survival of its (K, W) masses under draw i."""
     logits = draws.tables[0][i]
-    shifts = draws.hsmm.dwells.shifts(draws[i], rows.hazard_x.T)
+    shifts = draws.hsmm.dwells.shifts(draws[i], rows.regressors)
     if not shifts.size:
         _add_shared(total, masses, Stays(logits, draws.thresholds))
         return

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ from .._data._future import blank_frame
 from .._data._sequences import Frame, Grid, read_frame
 from .._hsmm._draws import Draws
 from .._hsmm._dwell_laws import DwellLaw, dwell_laws, exact_thresholds
+from .._hsmm._predictor import Regressors, time_last
 from .._hsmm._rows import Rows
 from .._limits import MAX_THRESHOLD, check_cells, check_count
 from ._each import each_subject
+from ._feedback import Histories
+from ._held import held_regressors, one_row
 from ._model import FittedModel
-from ._simulation import add_lags, simulate_states, simulate_values
+from ._simulation import simulate_states, simulate_values
 
 
 def sample(
@@ -31,16 +35,16 @@ def sample(
     opening = like.values[like.ticks.argmin() :]
     clock = design.clock_columns
     frame.values[0, clock] = np.where(np.isnan(frame.values[0]), opening[0], frame.values[0])[clock]
-    first_lags = opening[: min(design.n_lags, n), roles.observed]
+    first_lags = opening[: min(design.n_conditioned, n), roles.observed]
     frame.values[: len(first_lags), roles.observed] = first_lags
     rows, grid = model.encode(frame)
     draws = model.point
     if exact:
         draws = replace(draws, thresholds=exact_thresholds(model.hsmm.dwells, draws[0], 1))
-    states = simulate_states(draws, rows, 1, rng)[:, decided_by(rows, grid)]
-    frame.values[:, roles.observed] = _values(model, draws, states, frame, rows, grid, rng)[0]
-    for dial in design.dials:
-        dial.fill(frame.values, grid)
+    y, states = _simulated(model, draws, rows, grid, 1, rng)
+    frame.values[:, roles.observed] = y[0]
+    for one in design.clocks:
+        one.fill(frame.values, grid)
     as_table = design.columns.named or design.columns.symbols or like.timed
     X = design.columns.table(frame.values, frame.index()) if as_table else frame.values
     return X, model.named(states[0])
@@ -59,31 +63,38 @@ def _replicates(
     rows, grid = model.encode(frame)
     check_cells("These replicates", count * rows.y.size, "Ask for fewer draws.")
     draws = model.thinned(count)
-    if given_states:
-        states = draws.drawn_paths(rows, count, rng)
-    else:
-        states = simulate_states(draws, rows, count, rng)
-    return _values(model, draws, states, frame, rows, grid, rng)[:, grid.places]
+    states = draws.drawn_paths(rows, count, rng) if given_states else None
+    return _simulated(model, draws, rows, grid, count, rng, states)[0][:, grid.places]
 
 
-def _values(
+def _simulated(
     model: FittedModel,
     draws: Draws,
-    states: np.ndarray,
-    frame: Frame,
     rows: Rows,
     grid: Grid,
+    count: int,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """The first rows of each sequence, which an autoregression conditions on, are kept."""
-    design = model.design
-    y = simulate_values(draws, states, rows, rng)
-    if design.n_lags:
-        given = grid.spread(frame.values[:, design.roles.observed], np.nan)
-        opening = np.convolve(grid.starts, np.ones(design.n_lags))[: len(rows), None] > 0
-        known = np.where(opening, np.where(np.isnan(given), design.lag_origins, given), np.nan)
-        add_lags(draws, states, y, known, design.lag_origins)
-    return y
+    states: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values and their states. The rows that an autoregression conditions on are kept."""
+    design, decided = model.design, decided_by(rows, grid)
+    if design.feedback:
+        table = rows.table.copy()
+        modelled = np.flatnonzero(rows.ages >= design.n_conditioned)
+        table[modelled[:, None], design.roles.observed] = np.nan
+        rows = replace(rows, table=table)
+    if states is None and design.feeds_switching:
+        longer, places = rows.with_lead_in()
+        histories = Histories(draws, design, longer, count)
+        states = histories.with_states(rng)[:, places]
+        return histories.values[:, places], states[:, decided]
+    if states is None:
+        states = simulate_states(draws, rows, count, rng)[:, decided]
+    if not design.feedback:
+        return simulate_values(draws, states, rows, rng), states
+    histories = Histories(draws, design, rows, count)
+    histories.along(states, rng)
+    return histories.values, states
 
 
 def sample_dwells(model: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -98,20 +109,32 @@ def sample_dwells(model: FittedModel, count: int, rng: np.random.Generator) -> n
     return np.where(absorbing, np.inf, dwells) if absorbing.any() else dwells
 
 
-def dwell_pmf(model: FittedModel, max_dwell: int | None, exact: bool) -> pd.DataFrame:
+def dwell_pmf(
+    model: FittedModel, max_dwell: int | None, exact: bool, covariates: object = None
+) -> pd.DataFrame:
+    held = None if covariates is None else one_row("covariates", covariates)
+    x = None if held is None else time_last(held_regressors(model, "covariates", held))
     if max_dwell is None:
-        laws = zip(_laws(model.point, 0, 1, 1e-4, exact), model.hsmm.dwells.absorbing, strict=True)
-        max_dwell = max((law.quantile(0.999) for law, endless in laws if not endless), default=1)
+        laws = _laws(model.point, 0, 1 if x is None else MAX_THRESHOLD, 1e-4, exact, x)
+        ending = compress(laws, ~model.hsmm.dwells.absorbing)
+        max_dwell = max((law.quantile(0.999) for law in ending), default=1)
     length, draws = check_count("max_dwell", max_dwell, high=2 * MAX_THRESHOLD), model.draws
     total = sum(
-        np.exp([law.log_pmf[:length] for law in _laws(draws, i, length, 2.0, exact)])
+        np.exp([law.log_pmf[:length] for law in _laws(draws, i, length, 2.0, exact, x)])
         for i in range(len(draws))
     )
     columns = {f"state_{j}": pmf / len(draws) for j, pmf in enumerate(np.asarray(total))}
     return pd.DataFrame(columns, index=pd.RangeIndex(1, length + 1, name="dwell"))
 
 
-def _laws(draws: Draws, i: int, length: int, left_out: float, exact: bool) -> list[DwellLaw]:
-    laws = dwell_laws(draws.hsmm.dwells, draws[i], max(length, draws.thresholds.max()), left_out)
-    pairs = zip(laws, draws.thresholds, strict=True)
-    return laws if exact else [law.approximated(threshold) for law, threshold in pairs]
+def _laws(
+    draws: Draws, i: int, length: int, left_out: float, exact: bool, x: Regressors | None = None
+) -> list[DwellLaw]:
+    """Of one draw, under one row of regressors or else at their origin."""
+    dwells = draws.hsmm.dwells
+    laws = dwell_laws(dwells, draws[i], max(length, draws.thresholds.max()), left_out)
+    if not exact:
+        laws = list(map(DwellLaw.approximated, laws, draws.thresholds))
+    if x is not None and dwells.hazard is not None:
+        laws = list(map(DwellLaw.shifted, laws, dwells.shifts(draws[i], x)[:, 0]))
+    return laws

@@ -61,7 +61,7 @@ class _Scorer:
             filter_, own = self._after_training(label, frame), frame.alone(which)
             axis = (filter_.recent or frame).axis
             block = None if self.horizon is None else horizon_steps(axis, self.horizon)
-            by_paths = self.model.design.n_lags and block != 1
+            by_paths = self.model.design.feedback and block != 1
             scores[which] = (self._by_paths if by_paths else self._exactly)(filter_, own, block)
         return scores
 
@@ -127,9 +127,10 @@ class _Scorer:
         paths = future_paths(filter_, rows, _N_PATHS, rng)
         draws, densities = filter_.draws.only(resampled(filter_.weights, _N_PATHS)), []
         for i in range(len(draws)):
-            states, lagged = paths.states[i :: len(draws)], paths.lagged[i :: len(draws)]
-            tiled = rows[np.tile(np.arange(len(rows)), len(states))]
-            tiled = replace(tiled, lagged=np.concatenate(lagged), emission_weight=1.0)
+            which = np.arange(i, _N_PATHS, len(draws))
+            states, times = paths.states[which], np.tile(np.arange(len(rows)), len(which))
+            x = paths.regressors(which.repeat(len(rows)), times)
+            tiled = replace(rows[times], x=x, emission_weight=1.0)
             logs = draws.only(slice(i, i + 1)).log_emissions(tiled)[0]
             densities.append(logs[np.arange(len(logs)), states.ravel()].reshape(states.shape))
         filter_.take_in(rows)

@@ -1,11 +1,13 @@
 """Simulation of many paths at once. Path i takes draw i, and the draws are used in turn."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 from scipy.special import expit
 
 from .._hsmm._draws import Draws
+from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from ..families._structured_laws import wrapped
 
@@ -21,14 +23,13 @@ def simulate_states(
 ) -> np.ndarray:
     """Of shape (n_paths, rows), a visit at a time. `log_start` replaces the model's start law."""
     rows, places = rows.with_lead_in()
-    hsmm, (logits, own_start) = draws.hsmm, draws.tables
-    shifts = hsmm.dwells.shifts(draws.params, rows.hazard_x.T)
-    destinations = np.exp(hsmm.transitions.log_matrices(draws.params, rows.transition_x.T))
-    first_masses = np.exp(own_start if log_start is None else log_start).reshape(len(draws), -1)
+    hsmm, logits = draws.hsmm, draws.tables[0]
+    shifts = hsmm.dwells.shifts(draws.params, rows.regressors)
+    destinations = np.exp(hsmm.transitions.log_matrices(draws.params, rows.regressors))
     entered = np.full((n_paths, len(rows)), -1, np.int8)
     for first, end in pairwise([*np.flatnonzero(rows.starts), len(rows)]):
         path, t = np.arange(n_paths), np.full(n_paths, first)
-        state, age = np.divmod(_first_choices(first_masses, n_paths, rng), logits.shape[2])
+        state, age = first_sub_states(draws, n_paths, rng, log_start)
         while len(path):
             entered[path, t] = state
             draw, steps = path % len(draws), np.arange(min(_LOOK_AHEAD, end - t.min()))
@@ -41,64 +42,61 @@ def simulate_states(
             stay = np.where(left, leaves.argmax(axis=1) + 1, len(steps))
             t, age = t + stay, np.where(left, 0, age + stay)
             row = np.minimum(t[left], destinations.shape[1]) - 1
-            state[left] = _choices(destinations[draw[left], row, state[left]], rng)
+            state[left] = choices(destinations[draw[left], row, state[left]], rng)
             path, t, state, age = (field[t < end] for field in (path, t, state, age))
     latest = np.maximum.accumulate(np.where(entered >= 0, np.arange(len(rows)), 0), axis=1)
     return np.take_along_axis(entered, latest, axis=1)[:, places].astype(np.int64)
 
 
-def _choices(masses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def choices(masses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One from each row."""
     running = masses.cumsum(axis=1)
     return (running <= rng.random((len(masses), 1)) * running[:, -1:]).sum(axis=1)
 
 
-def _first_choices(masses: np.ndarray, n_paths: int, rng: np.random.Generator) -> np.ndarray:
-    """As `_choices`, for paths that share a few long rows."""
+def first_sub_states(
+    draws: Draws, n_paths: int, rng: np.random.Generator, log_start: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each path's state and age. `log_start` replaces the model's start law."""
+    masses = np.exp(draws.tables[1] if log_start is None else log_start)
     chosen, uniform = np.empty(n_paths, np.int64), rng.random(n_paths)
-    for i, running in enumerate(masses.cumsum(axis=1)):
-        own = slice(i, None, len(masses))
-        chosen[own] = running.searchsorted(uniform[own] * running[-1], side="right")
-    return chosen
+    for i, running in enumerate(masses.reshape(len(draws), -1).cumsum(axis=1)):
+        paths = slice(i, None, len(draws))
+        chosen[paths] = running.searchsorted(uniform[paths] * running[-1], side="right")
+    return np.divmod(chosen, masses.shape[2])
+
+
+def _alike(draws: Draws, states: np.ndarray) -> Iterator[tuple[Params, tuple[np.ndarray, ...]]]:
+    """The parameters of one draw and one state, with the paths and the times that have them."""
+    for i in range(min(len(draws), len(states))):
+        of_draw = states[i :: len(draws)]
+        for state in np.unique(of_draw):
+            turns, times = np.nonzero(of_draw == state)
+            params = {name: values[None, i, state, None] for name, values in draws.params.items()}
+            yield params, (i + turns * len(draws), times)
+
+
+def draw_ranks(draws: Draws, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each value's place in its law, of shape (paths, rows, columns), given the states."""
+    emissions = draws.hsmm.emissions
+    ranks = np.empty((*states.shape, len(emissions.families)))
+    for params, (paths, times) in _alike(draws, states):
+        for block in emissions.blocks:
+            uniform = rng.uniform(1e-16, 1, (len(block.members), len(times)))
+            joint = {name: values[0, 0] for name, values in block.own(params).items()}
+            ranks[paths, times, block.members[:, None]] = block.family.joint_ranks(uniform, joint)
+    return ranks
 
 
 def simulate_values(
     draws: Draws, states: np.ndarray, rows: Rows, rng: np.random.Generator
 ) -> np.ndarray:
-    """Of shape (paths, rows, columns), given the states. What lags add is still left out."""
-    emissions = draws.hsmm.emissions
-    y = np.empty((*states.shape, len(emissions.families)))
-    for i in range(min(len(draws), len(states))):
-        own_states, own_y = states[i :: len(draws)], y[i :: len(draws)]
-        for state in np.unique(own_states):
-            paths, times = np.nonzero(own_states == state)
-            params = {name: values[None, i, state, None] for name, values in draws.params.items()}
-            regressors = rows.emission_x[times], np.zeros((1, *rows.lagged.shape[1:]))
-            for block in emissions.blocks:
-                uniform = rng.uniform(1e-16, 1, (len(block.members), len(times)))
-                joint = {name: values[0, 0] for name, values in block.own(params).items()}
-                all_ranks = block.family.joint_ranks(uniform, joint)
-                for c, ranks in zip(block.members, all_ranks, strict=True):
-                    law = block.family.distribution(**emissions.column(params, c, *regressors))
-                    values = law.ppf(ranks[:, None]).ravel()
-                    on_circle = block.family.support == "circle"
-                    own_y[paths, times, c] = wrapped(values) if on_circle else values
+    """Of shape (paths, rows, columns), given the states and the rows' regressors."""
+    emissions, y = draws.hsmm.emissions, draw_ranks(draws, states, rng)
+    for params, (paths, times) in _alike(draws, states):
+        x = {one.name: rows.x[one.name][times] for one in emissions.predictors}
+        for c, family in enumerate(emissions.families):
+            law = family.distribution(**emissions.column(params, c, x))
+            values = law.ppf(y[paths, times, c, None]).ravel()
+            y[paths, times, c] = wrapped(values) if family.support == "circle" else values
     return y
-
-
-def add_lags(
-    draws: Draws, states: np.ndarray, y: np.ndarray, known: np.ndarray, origins: np.ndarray
-) -> np.ndarray:
-    """Run the autoregression through `y`, in place, and return each row's lags.
-
-    Values that are not NaN in the (rows, columns) array `known` stand as they are.
-    """
-    emissions = draws.hsmm.emissions
-    n_lags, draw = emissions.n_lags, np.arange(len(y)) % len(draws)
-    past = np.zeros((len(y), n_lags + y.shape[1], y.shape[2]))
-    lagged = np.lib.stride_tricks.sliding_window_view(past, n_lags, axis=1)[:, :-1, :, ::-1]
-    for t in range(y.shape[1] if n_lags else 0):
-        y[:, t] += emissions.carried_over(draws.params, lagged[:, t], draw, states[:, t])
-        y[:, t] = np.where(np.isnan(known[t]), y[:, t], known[t])
-        past[:, n_lags + t] = y[:, t] - origins
-    return lagged

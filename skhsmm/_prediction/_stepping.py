@@ -65,8 +65,8 @@ class Move(NamedTuple):
 def moves(draws: Draws, rows: Rows) -> Iterator[Move]:
     """The move after each row."""
     hsmm, (log_leave, log_stay) = draws.hsmm, draws.log_hazards
-    shifts = hsmm.dwells.shifts(draws.params, rows.hazard_x.T)
-    matrices = hsmm.transitions.log_matrices(draws.params, rows.transition_x.T)
+    shifts = hsmm.dwells.shifts(draws.params, rows.regressors)
+    matrices = hsmm.transitions.log_matrices(draws.params, rows.regressors)
     for t in range(len(rows)):
         if shifts.size:
             logits = draws.tables[0] + shifts[..., t, None]

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._plain import VERSION, Decoder, Encoder
+from ._plain import Decoder, Encoder
+from ._schema import VERSION
 from ._state import Stateful
 
 MAX_BYTES = 8 * 2**30
@@ -34,7 +35,7 @@ class Storable(Stateful):
             permissions are kept.
         """
         check_is_fitted(self)
-        encoder, target = Encoder(foreign=False), Path(os.path.expanduser(path))
+        encoder, target = Encoder(foreign=False), Path(os.path.realpath(os.path.expanduser(path)))
         header = {"format": "skhsmm", "version": VERSION, "model": encoder(self)}
         if not target.parent.is_dir():
             raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist.")
@@ -78,7 +79,9 @@ def unpack(stored: dict[str, Any], name: str) -> dict[str, Any]:
         raise ValueError(f"Cannot unpickle this {name}: {error}.") from error
 
 
-def load(path: str | os.PathLike, *, families: Iterable[type] = ()) -> Any:
+def load(
+    path: str | os.PathLike, *, families: Iterable[type] = (), terms: Iterable[type] = ()
+) -> Any:
     """Read a model that ``save`` wrote, in this or any earlier release.
 
     Unlike unpickling, this runs no code from the file.
@@ -87,8 +90,8 @@ def load(path: str | os.PathLike, *, families: Iterable[type] = ()) -> Any:
     ----------
     path : str or path-like
         The saved file.
-    families : list of classes, default=()
-        Your own dwell or emission families, if the model uses any.
+    families, terms : list of classes, default=()
+        Your own dwell or emission families and your own terms, if the model uses any.
 
     Returns
     -------
@@ -118,7 +121,7 @@ def load(path: str | os.PathLike, *, families: Iterable[type] = ()) -> Any:
     with open(os.path.expanduser(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                return _read(archive, families)
+                return _read(archive, [*families, *terms])
         except _DAMAGE as error:
             problem = f"it is damaged, or not a saved skhsmm model ({error})"
             raise ValueError(f"Cannot load {path}: {problem}.") from error

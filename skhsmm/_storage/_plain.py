@@ -1,13 +1,8 @@
-"""Objects as JSON values and plain arrays, and back.
-
-A stored object is the name of its class and its fields. Those names are the format: a new field
-needs a default, and to rename or reshape one, raise `VERSION` and add a step like `_version_1`.
-"""
+"""Objects as JSON values and plain arrays, and back. `_schema` says what their names are."""
 
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
 from datetime import date, timedelta
-from importlib import import_module
 from typing import Any
 from uuid import UUID
 
@@ -16,37 +11,15 @@ import pandas as pd
 from sklearn.utils import Bunch
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .. import families
-from . import _version_1
+from ..families._base import Family
+from ..terms import Term
+from . import _version_1, _version_2
+from ._schema import RECORDS, VERSION, public_class, record_name
 from ._state import Stateful
-
-VERSION = 2
 
 _LONGEST_RANGE = 100_000  # a range stands for a grid of settings, and takes no room in a file
 
-_HOMES = {
-    "skhsmm": "ApproxHSMM HarmonicApproxHSMM EMApproxHSMM DwellSelector Prior Evidence "
-    "SqrtScaler CircadianFeatures",
-    "skhsmm.actigraphy": "RestActivityModel",
-    "skhsmm.families": " ".join(
-        family.__name__ for family in (*families.DWELLS.values(), *families.EMISSIONS.values())
-    ),
-    "skhsmm.families._dwells": "EndlessDwell",
-    "skhsmm._prediction._model": "FittedModel",
-    "skhsmm._fitting._posterior": "Posterior Mode",
-    "skhsmm._hsmm._specification": "Specification Symmetry",
-    "skhsmm._hsmm._model": "HSMM Start Dwells Transitions Emissions Beliefs",
-    "skhsmm._hsmm._subjects": "RandomEffects Varying",
-    "skhsmm._data._design": "Design Columns Roles Dial Harmonics LeadIn",
-    "skhsmm._data._sequences": "Frame TimeAxis",
-    "skhsmm.metrics": "ForecastScorer",
-    "sklearn.pipeline": "Pipeline",
-    "sklearn.preprocessing": "StandardScaler MinMaxScaler MaxAbsScaler RobustScaler "
-    "PowerTransformer QuantileTransformer FunctionTransformer",
-    "sklearn.impute": "SimpleImputer",
-    "sklearn.model_selection": "TimeSeriesSplit GroupKFold LeaveOneGroupOut KFold",
-}
-_HOME = {name: module for module, names in _HOMES.items() for name in names.split()}
+_EARLIER = {1: _version_1.RECORDS, 2: _version_2.RECORDS}
 _UFUNCS = {
     function.__name__: function
     for function in (np.log, np.log1p, np.exp, np.expm1, np.sqrt, np.square)
@@ -62,10 +35,6 @@ def _check_version(version: Any) -> None:
             f"it was saved by a newer skhsmm, in format version {version}, and this one reads up "
             f"to version {VERSION}. Upgrade skhsmm"
         )
-
-
-def _known_class(name: str) -> type | None:
-    return getattr(import_module(_HOME[name]), name) if name in _HOME else None
 
 
 def _state_of(value: Any) -> dict[str, Any]:
@@ -121,12 +90,14 @@ class Encoder:
 
     def _object(self, value: Any) -> Any:
         kind = type(value)
+        if (name := record_name(kind)) is not None:
+            return ["object", name, self(RECORDS[name].state_of(value))]
         ours = kind.__module__.startswith("skhsmm.")
-        if _known_class(kind.__name__) is kind and (ours or not self.foreign):
+        if public_class(kind.__name__) is kind and (ours or not self.foreign):
             return ["object", kind.__name__, self(_state_of(value))]
         if self.foreign:
             return ["foreign", self._part(value)]
-        if isinstance(value, families.Dwell | families.Emission):
+        if isinstance(value, Family | Term):
             return ["object", kind.__name__, self(vars(value))]
         if kind is np.random.RandomState:
             return ["RandomState", self(value.get_state())]
@@ -145,7 +116,7 @@ class Encoder:
 
 
 class Decoder:
-    """Builds only the classes listed above, and the user's own `families`."""
+    """Builds only the classes in the schema, and the user's own `families` and terms."""
 
     def __init__(self, version: Any, parts: Any, families: Iterable[type] = ()) -> None:
         _check_version(version)
@@ -201,13 +172,15 @@ class Decoder:
         raise ValueError(f"it holds an entry of unknown kind {str(node)[:40]}")
 
     def _object(self, name: str, state: dict) -> Any:
-        if self.version == 1 and name in _version_1.RECORDS:
-            return _version_1.RECORDS[name](**state)
-        kind = self.families.get(name) or _known_class(name)
+        if name in (earlier := _EARLIER.get(self.version, {})):
+            return earlier[name](**state)
+        if name in RECORDS and name not in self.families:
+            return RECORDS[name].built(state)
+        kind = self.families.get(name) or public_class(name)
         if kind is None:
             raise ValueError(
-                f"it holds a {name}, which skhsmm does not know. If that is a family of your own, "
-                f"pass families=[{name}]"
+                f"it holds a {name}, which skhsmm does not know. If that is a class of your own, "
+                f"pass families=[{name}] or terms=[{name}]"
             )
         if is_dataclass(kind) and name not in self.families:
             return kind(**state)

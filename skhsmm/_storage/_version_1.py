@@ -8,22 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from .._data._clocks import Harmonics
 from .._data._design import Design
-from .._data._roles import PARTS, Roles
+from .._data._placing import units_of
 from .._data._sequences import Frame
 from .._data._tables import Columns
 from .._data._time_axis import TimeAxis
 from .._fitting._posterior import Mode, Posterior
 from .._hsmm._beliefs import Beliefs
-from .._hsmm._dwells import Dwells
-from .._hsmm._emissions import Emissions
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._specification import Specification
 from .._hsmm._start import Start
-from .._hsmm._transitions import Transitions
 from .._prediction._model import FittedModel
+from . import _version_2
 
 RECORDS: dict[str, Callable] = {
     "Fit": SimpleNamespace,
@@ -50,19 +47,20 @@ def estimator_state(kind: Any, old: dict[str, Any]) -> dict[str, Any]:
 def _fitted_model(old: dict[str, Any]) -> FittedModel:
     fit, design = old["_fit"], _design(old)
     n_states = len(fit.dwells)
-    n_emission, n_hazard, n_transition = (len(design.terms(part)) for part in PARTS)
+    widths = {name: shape[-1] for name, shape in design.row_shapes.items()}
+    others = tuple(tuple(k for k in range(n_states) if k != j) for j in range(n_states))
     hsmm = HSMM(
         Start(fit.initial, n_states),
-        Dwells(fit.dwells, n_hazard),
-        Transitions.allowing(np.ones((n_states, n_states), bool), n_transition),
-        Emissions(fit.emissions, n_states, n_emission),
+        _version_2.dwells(fit.dwells, widths.get("hazard_coef", 0)),
+        _version_2.transitions(others, widths.get("transition_coef", 0)),
+        _version_2.emissions(fit.emissions, n_states, widths.get("emission_coef", 0)),
         old["backend_"],
     )
     spec = Specification.of(hsmm, hsmm.vague_beliefs(), "prior_" in old, {})
     if fit.training is not None:
         rows, _ = design.encode(fit.training, hsmm)
         floors = old.get("_sd_floors", np.zeros(len(fit.emissions)))
-        beliefs = Beliefs(old.get("prior_") or old["_scales"], floors, *design.units(rows))
+        beliefs = Beliefs(old.get("prior_") or old["_scales"], floors, units_of(design, rows))
         # The order of the means was part of every model.
         ordered = (tuple(range(n_states)),) if n_states > 1 else ()
         spec = replace(spec, beliefs=beliefs, ordered=ordered, order_by=hsmm.emissions.level)
@@ -82,13 +80,16 @@ def _fitted_model(old: dict[str, Any]) -> FittedModel:
 def _design(old: dict[str, Any]) -> Design:
     roles, harmonics = old["_fit"].roles, None
     if "frequency_" in old:
-        harmonics = Harmonics(
-            old["frequency_"], old["_n_waves"], PARTS[:1], old["frequency_draws_"]
+        harmonics = SimpleNamespace(
+            frequency=old["frequency_"],
+            count=old["_n_waves"],
+            on=["emission"],
+            frequency_draws=old["frequency_draws_"],
         )
-    acting_on = {part: getattr(roles, part) for part in PARTS}
-    return Design(
+    acting_on = {part: getattr(roles, part) for part in _version_2.PARTS}
+    return _version_2.design(
         Columns(list(roles.names), "feature_names_in_" in old, {}),
-        Roles(roles.observed, acting_on, roles.typical, roles.origins),
+        SimpleNamespace(**vars(roles), acting_on=acting_on),
         harmonics=harmonics,
     )
 

@@ -1,13 +1,16 @@
 """The public attributes of a fitted estimator, which all follow from its `FittedModel`."""
 
+import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
+from .._data._design import Design
 from .._fitting._posterior import Mode
 from .._prediction._model import FittedModel
+from ..terms import Lag, Linear, Term
 
 
 def attributes_of(model: FittedModel) -> dict[str, Any]:
@@ -19,24 +22,45 @@ def _of_data(model: FittedModel) -> dict[str, Any]:
     found = {
         "n_features_in_": len(names),
         "observed_columns_": np.array(roles.observed),
-        "covariate_origins_": {names[c]: roles.origins[c] for c in roles.covariates},
+        "covariate_origins_": _covariate_origins(design),
+        "terms_": _terms(design),
         "emission_weight_": design.emission_weight,
     }
     if design.columns.named:
         found["feature_names_in_"] = np.array(names, object)
     if design.columns.symbols:
         found["symbols_"] = {names[c]: list(own) for c, own in design.columns.symbols.items()}
-    if design.n_lags:
-        found["lag_origins_"] = design.lag_origins
-    if design.harmonics is not None:
-        found["frequency_"] = design.harmonics.frequency
-        found["period_"] = 1 / design.harmonics.frequency
-        found["frequency_draws_"] = design.harmonics.frequency_draws
+    if lags := [p for p in design.terms if p.name == "emission_ar" and isinstance(p.term, Lag)]:
+        found["lag_origins_"] = origins = np.zeros(len(roles.observed))
+        for placed in lags:
+            origins[list(placed.columns)] = vars(placed.term)["origins_"]
+    if design.rhythm is not None:
+        found["frequency_"] = design.rhythm.frequency_
+        found["period_"] = 1 / design.rhythm.frequency_
+        found["frequency_draws_"] = design.frequency_draws
     if model.state_names is not None:
         found["state_names_"] = np.array(model.state_names, object)
     if model.digest is not None:
         found["data_digest_"] = model.digest
     return found
+
+
+def _covariate_origins(design: Design) -> dict[str, float]:
+    origins = {column: design.roles.origins[column] for column in design.roles.covariates}
+    for placed in design.terms:
+        if isinstance(placed.term, Linear):
+            origins[design.inputs(placed)[0]] = placed.term.origin_
+    return {design.columns.names[column]: origin for column, origin in origins.items()}
+
+
+def _terms(design: Design) -> dict[str, list[Term]]:
+    """In the form of the argument, so that another fit can take them as they are."""
+    terms: dict[str, list[Term]] = {}
+    for placed in design.terms:
+        is_narrowed = len(placed.columns) == 1 < len(design.roles.observed)
+        column = f"[{design.observed_names[placed.columns[0]]}]" if is_narrowed else ""
+        terms.setdefault(placed.target + column, []).append(copy.deepcopy(placed.term))
+    return terms
 
 
 def _of_parameters(model: FittedModel) -> dict[str, Any]:
@@ -49,7 +73,7 @@ def _of_parameters(model: FittedModel) -> dict[str, Any]:
         "dwell_means_": hsmm.dwells.means(params),
         "transitions_": hsmm.transitions.matrix(params),
         "modes_": modes.rename_axis("mode"),
-        "n_parameters_": model.spec.space.size,
+        "n_parameters_": model.n_parameters,
         "thresholds_": model.thresholds.copy(),
         "approximation_error_": model.approximation_errors,
         "backend_": hsmm.backend,
@@ -70,7 +94,7 @@ def _of_method(model: FittedModel) -> dict[str, Any]:
     found: dict[str, Any] = {"converged_": not posterior.problems}
     if posterior.history is not None:
         found["history_"] = posterior.history
-        found["log_likelihood_"] = float(posterior.history[-1])
+        found["log_likelihood_"] = float(posterior.history[-1]) + posterior.penalty
         found["n_iter_"] = max(len(posterior.history) - 1, 1)
     if posterior.draws is not None:
         found["posterior_"] = {name: draws.copy() for name, draws in posterior.draws.items()}

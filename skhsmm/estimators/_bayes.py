@@ -11,24 +11,17 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from .._fitting._cohort import Cohort
-from .._fitting._estimation import posterior_sample
 from .._fitting._modes import total_evidence
 from .._fitting._posterior import Posterior
-from .._fitting._search import Search
-from .._fitting._target import Target
-from .._fitting._thresholds import Rule
-from .._hsmm._beliefs import ToSteps, complete
-from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
-from .._hsmm._rows import Rows
-from .._limits import MAX_CHAINS, check_cells, check_choice, check_count, check_fraction
+from .._limits import MAX_CHAINS, MAX_STARTS, check_choice, check_count, check_fraction
 from .._warn import warn
 from ..inference._evidence import EVIDENCE_METHODS, Evidence
 from ..inference._methods import METHODS, Nuts
 from ..priors import Prior
-from . import _summary
+from . import _summary, _types
 from ._base import BaseHSMM
+from ._inference import Bayes
 
 
 class ApproxHSMM(BaseHSMM):
@@ -75,18 +68,22 @@ class ApproxHSMM(BaseHSMM):
     order_by : "auto", a parameter's name or None; default="auto"
         What numbers the states that nothing else tells apart. ``"auto"`` takes the first column's
         mean, and matches each draw's states to the mode's. A name puts every draw in that order.
+    observed : list of str or int, optional
+        The columns of X to model; by default all that are not covariates. Other columns that no
+        term names are left out, and may hold anything.
+    terms : dict, optional
+        What parameters depend on, as in ``{"hazard": [Spline("water"), "temperature"]}``. A key is
+        an emission parameter, perhaps with a ``[column]``; ``"hazard"``, the chance that a visit
+        ends now; or ``"transitions"``. See `skhsmm.terms`.
     covariates, hazard_covariates, transition_covariates : list of str or int, optional
-        Columns of X, by name or position, that act on the emission mean, on the logit of each
-        state's hazard (the chance that a visit ends now), and on the logits of where a visit goes
-        next. A column may be in several lists. The columns in no list are the observed ones.
+        Shorthands for linear terms on ``"emission_mean"``, ``"hazard"`` and ``"transitions"``.
     random_effects : list of str, optional
         Parameters that differ between subjects, such as ``["emission_mean", "dwell_mean"]``. Each
         subject has a normal offset on the scale of the link, with a spread per state.
     subject_covariates : list of column names or positions, optional
         Columns that are constant within a subject, and shift those same parameters.
     lags : int, default=0
-        How many of its own last values act on each column's mean, as ``params_["emission_ar"]``.
-        A value that lacks one of them is conditioned on, and not modelled.
+        A shorthand for a `~skhsmm.terms.Lag` of this order on ``"emission_mean"``.
     emission_weight : float or "auto", default=1.0
         A power on the emission densities, for rows that are too alike to count as independent.
     start_params : dict, optional
@@ -152,6 +149,9 @@ class ApproxHSMM(BaseHSMM):
         False, with a warning, if R-hat is above 1.05, an effective sample size is under 100, over
         1% of draws diverge, warm-up had under 20 draws, or Pareto k is above 0.7 (or above
         1 - 1 / log10(n), if that is less, for n weighted points).
+    terms_ : dict
+        The fitted terms, shorthands included. As the ``terms`` of another estimator they keep their
+        origins and knots, so with ``fixed=params_`` they rebuild the model on other rows.
     covariate_origins_ : dict
         Where each covariate has no effect: 0, or its mean if 0 is far outside its range.
     lag_origins_ : ndarray
@@ -159,15 +159,15 @@ class ApproxHSMM(BaseHSMM):
     emission_weight_ : float
         The weight in use, with ``"auto"`` resolved.
     observed_columns_ : ndarray
-        Positions of the columns of X that are not covariates.
+        Positions of the columns of X that are modelled.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they had any.
     backend_ : {"native", "jax"}
         The back end of the fit.
-    n_parameters_ : int
-        The number of free parameters.
+    n_parameters_ : int or float
+        The number of free parameters. Under EM, a smooth counts for its effective number.
     data_digest_ : str
         A hash of the observed values. Evidence can be compared only where it is equal.
 
@@ -204,29 +204,29 @@ class ApproxHSMM(BaseHSMM):
     (4, 500, 2)
     """
 
-    _bayesian = True
-
     def __init__(
         self,
         n_states: int = 3,
         *,
-        dwell: Any = "negative_binomial",
-        emission: Any = "gaussian",
-        thresholds: Any = "auto",
+        dwell: _types.DwellLike = "negative_binomial",
+        emission: _types.EmissionLike = "gaussian",
+        thresholds: _types.Thresholds = "auto",
         prior: Prior | None = None,
-        initial: Any = "stationary",
-        allowed_transitions: Any = None,
-        fixed: dict[str, Any] | None = None,
-        tied: Any = None,
+        initial: _types.NameOrArray = "stationary",
+        allowed_transitions: _types.NameOrArray | None = None,
+        fixed: _types.Values = None,
+        tied: _types.Names = None,
         order_by: str | None = "auto",
-        covariates: Any = None,
-        hazard_covariates: Any = None,
-        transition_covariates: Any = None,
-        random_effects: Any = None,
-        subject_covariates: Any = None,
+        observed: _types.Columns = None,
+        terms: _types.Terms = None,
+        covariates: _types.Columns = None,
+        hazard_covariates: _types.Columns = None,
+        transition_covariates: _types.Columns = None,
+        random_effects: _types.Names = None,
+        subject_covariates: _types.Columns = None,
         lags: int = 0,
-        emission_weight: Any = 1.0,
-        start_params: dict[str, Any] | None = None,
+        emission_weight: float | str = 1.0,
+        start_params: _types.Values = None,
         warm_start: bool = False,
         inference: str = "nuts",
         n_chains: int = 4,
@@ -236,8 +236,8 @@ class ApproxHSMM(BaseHSMM):
         n_init: int = 10,
         backend: str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
-        verbose: Any = "auto",
+        random_state: _types.RandomState = None,
+        verbose: bool | str = "auto",
     ) -> None:
         self.n_states = n_states
         self.dwell = dwell
@@ -249,6 +249,8 @@ class ApproxHSMM(BaseHSMM):
         self.fixed = fixed
         self.tied = tied
         self.order_by = order_by
+        self.observed = observed
+        self.terms = terms
         self.covariates = covariates
         self.hazard_covariates = hazard_covariates
         self.transition_covariates = transition_covariates
@@ -287,43 +289,23 @@ class ApproxHSMM(BaseHSMM):
             params["prior"] = Prior() if prior is None else replace(prior)
         return super().set_params(**params)
 
-    def _check_settings(self) -> None:
-        check_choice("inference", self.inference, METHODS)
-        check_count("n_chains", self.n_chains, high=MAX_CHAINS)
-        check_count("n_warmup", self.n_warmup, low=0)
-        check_count("n_draws", self.n_draws, low=4)
-        check_fraction("target_accept", self.target_accept)
+    def _inference(self) -> Bayes:
         if not isinstance(self.prior, Prior | None):
             raise ValueError(f"prior must be a skhsmm.Prior or None, got {self.prior!r}.")
-
-    def _prior(self, hsmm: HSMM, rows: Rows, to_steps: ToSteps) -> tuple[Prior, np.ndarray]:
-        families = hsmm.emissions.families
-        prior = complete(self.prior or Prior(), rows, hsmm.n_states, families, to_steps)
-        return prior, np.zeros(len(families))
-
-    def _estimate(
-        self,
-        target: Target,
-        rule: Rule,
-        starting: Params,
-        cohort: Cohort | None,
-        rng: np.random.Generator,
-    ) -> tuple[Target, Posterior]:
-        size = target.space.size if cohort is None else cohort.size
-        if not size:
-            raise ValueError("fixed leaves nothing to sample. Use EMApproxHSMM for such a model.")
-        check_cells("The posterior", self.n_chains * self.n_draws * size, "Keep fewer draws.")
         nuts = Nuts(
-            n_chains=self.n_chains,
-            n_warmup=self.n_warmup,
-            n_draws=self.n_draws,
-            target_accept=self.target_accept,
+            n_chains=check_count("n_chains", self.n_chains, high=MAX_CHAINS),
+            n_warmup=check_count("n_warmup", self.n_warmup, low=0),
+            n_draws=check_count("n_draws", self.n_draws, low=4),
+            target_accept=check_fraction("target_accept", self.target_accept),
             progress=partial(_progress_bar, self.verbose),
         )
-        method = METHODS[self.inference](nuts)
-        search = Search(self.n_init, max_iter=500, tol=1e-5, given=starting)
-        sort_draws = self.order_by not in ("auto", None)
-        return posterior_sample(target, cohort, rule, search, method, rng, sort_draws)
+        return Bayes(
+            n_init=check_count("n_init", self.n_init, high=MAX_STARTS),
+            prior=self.prior or Prior(),
+            method=METHODS[check_choice("inference", self.inference, METHODS)](nuts),
+            n_kept=nuts.n_chains * nuts.n_draws,
+            sort_draws=self.order_by not in ("auto", None),
+        )
 
     def log_evidence(self, method: str = "bridge", *, max_iter: int = 1000) -> Evidence:
         """The log marginal likelihood of the training data, summed over the modes.

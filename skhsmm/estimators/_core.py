@@ -22,7 +22,6 @@ class Core(Storable, DensityMixin, BaseEstimator):
     """What every group of methods builds on."""
 
     _saved: ClassVar = ("_fitted",)
-    __metadata_request__fit: ClassVar = {"known_states": True}
 
     backend: str
     random_state: Any

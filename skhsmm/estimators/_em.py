@@ -5,23 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .._fitting._cohort import Cohort
 from .._fitting._errors import uncertainty
-from .._fitting._estimation import maximum_likelihood
-from .._fitting._posterior import Posterior
-from .._fitting._search import Search
-from .._fitting._target import Target
-from .._fitting._thresholds import Rule
-from .._hsmm._beliefs import ToSteps, column_scales, complete
-from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
-from .._hsmm._rows import Rows
-from .._limits import MAX_STATES, check_count, check_fraction
+from .._limits import MAX_STARTS, MAX_STATES, check_count, check_fraction
 from .._prediction._decoding import information_criteria
-from ..priors import Prior
-from . import _given, _summary
+from . import _given, _summary, _types
 from ._base import BaseHSMM
+from ._inference import MaximumLikelihood
+from ._settings import Settings
 
 
 class EMApproxHSMM(BaseHSMM):
@@ -54,7 +47,7 @@ class EMApproxHSMM(BaseHSMM):
         The model, as in `ApproxHSMM`.
     thresholds
         As in `ApproxHSMM`, but without ``"prior"``.
-    covariates, hazard_covariates, transition_covariates, lags, emission_weight
+    observed, terms, covariates, hazard_covariates, transition_covariates, lags, emission_weight
         The model, as in `ApproxHSMM`.
     start_params, warm_start, backend, n_jobs, random_state
         As in `ApproxHSMM`.
@@ -67,12 +60,13 @@ class EMApproxHSMM(BaseHSMM):
         As in `ApproxHSMM`, at the maximum.
     state_names_, symbols_, covariate_origins_, lag_origins_, emission_weight_, observed_columns_
         As in `ApproxHSMM`.
-    modes_, backend_, n_parameters_, data_digest_, n_features_in_, feature_names_in_
+    terms_, modes_, backend_, n_parameters_, data_digest_, n_features_in_, feature_names_in_
         As in `ApproxHSMM`.
     log_likelihood_ : float
         The log-likelihood of the training data.
     history_ : ndarray
         The log-likelihood along the last ascent, which is that on all rows at the final thresholds.
+        The penalty of any smooths is taken off.
     n_iter_ : int
         Iterations of that ascent.
     converged_ : bool
@@ -100,28 +94,28 @@ class EMApproxHSMM(BaseHSMM):
     True
     """
 
-    _bayesian = False
-
     def __init__(
         self,
         n_states: int = 3,
         *,
-        dwell: Any = "negative_binomial",
-        emission: Any = "gaussian",
-        thresholds: Any = "auto",
-        initial: Any = "stationary",
-        allowed_transitions: Any = None,
-        fixed: dict[str, Any] | None = None,
-        tied: Any = None,
+        dwell: _types.DwellLike = "negative_binomial",
+        emission: _types.EmissionLike = "gaussian",
+        thresholds: _types.Thresholds = "auto",
+        initial: _types.NameOrArray = "stationary",
+        allowed_transitions: _types.NameOrArray | None = None,
+        fixed: _types.Values = None,
+        tied: _types.Names = None,
         order_by: str | None = "auto",
-        covariates: Any = None,
-        hazard_covariates: Any = None,
-        transition_covariates: Any = None,
-        random_effects: Any = None,
-        subject_covariates: Any = None,
+        observed: _types.Columns = None,
+        terms: _types.Terms = None,
+        covariates: _types.Columns = None,
+        hazard_covariates: _types.Columns = None,
+        transition_covariates: _types.Columns = None,
+        random_effects: _types.Names = None,
+        subject_covariates: _types.Columns = None,
         lags: int = 0,
-        emission_weight: Any = 1.0,
-        start_params: dict[str, Any] | None = None,
+        emission_weight: float | str = 1.0,
+        start_params: _types.Values = None,
         warm_start: bool = False,
         max_iter: int = 1000,
         tol: float = 1e-6,
@@ -129,7 +123,7 @@ class EMApproxHSMM(BaseHSMM):
         n_init: int = 10,
         backend: str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: _types.RandomState = None,
     ) -> None:
         self.n_states = n_states
         self.dwell = dwell
@@ -140,6 +134,8 @@ class EMApproxHSMM(BaseHSMM):
         self.fixed = fixed
         self.tied = tied
         self.order_by = order_by
+        self.observed = observed
+        self.terms = terms
         self.covariates = covariates
         self.hazard_covariates = hazard_covariates
         self.transition_covariates = transition_covariates
@@ -170,6 +166,7 @@ class EMApproxHSMM(BaseHSMM):
         initial: Any = "stationary",
         backend: str = "auto",
         random_state: Any = None,
+        lag_origins: ArrayLike | None = None,
     ) -> Self:
         """A model with given parameters, ready to score, decode, forecast and simulate.
 
@@ -188,6 +185,8 @@ class EMApproxHSMM(BaseHSMM):
         emission, dwell, thresholds, initial, backend, random_state
             As in the constructor. ``"exact"`` thresholds leave out under 1e-12 of each dwell law
             and are at least 2,048, so they are exact for any sequence up to that length.
+        lag_origins : float or array of shape (n_columns,), optional
+            What lags are measured from, as in a fit's ``lag_origins_``; by default 0.
 
         Returns
         -------
@@ -198,41 +197,33 @@ class EMApproxHSMM(BaseHSMM):
         check_count("The number of states", n_states, high=MAX_STATES)
         self = cls(n_states, dwell=dwell, emission=emission, thresholds=thresholds, initial=initial)
         self.set_params(lags=lags, backend=backend, random_state=random_state)
-        model = _given.given_model(self, emission_params, dwell_params, transitions, template)
+        matrix, allowed = _given.read_transitions(transitions, n_states)
+        settings = Settings.of(self, allowed)
+        model = _given.given_model(
+            settings, emission_params, dwell_params, matrix, template, lag_origins
+        )
         if n_states > 1 and model.hsmm.dwells.absorbing.any():
             self.allowed_transitions = model.hsmm.transitions.allowed
         self._adopt(model)
         return self
 
-    def _check_settings(self) -> None:
+    def _inference(self) -> MaximumLikelihood:
         if self.random_effects is not None or self.subject_covariates is not None:
             raise ValueError(
                 "EM does not take random_effects or subject_covariates, whose spreads have no "
                 "sound maximum. Use ApproxHSMM."
             )
-        check_count("max_iter", self.max_iter, high=10**9)
-        check_fraction("variance_floor", self.variance_floor)
         if not (isinstance(self.tol, Real) and self.tol >= 0):
             raise ValueError(f"tol must be a number of 0 or more, got {self.tol!r}.")
-
-    def _prior(self, hsmm: HSMM, rows: Rows, to_steps: ToSteps) -> tuple[Prior, np.ndarray]:
-        scales = complete(Prior(), rows, hsmm.n_states, hsmm.emissions.families, to_steps)
-        _, _, noises = column_scales(rows.y)
-        return scales, np.sqrt(self.variance_floor) * noises
-
-    def _estimate(
-        self,
-        target: Target,
-        rule: Rule,
-        starting: Params,
-        cohort: Cohort | None,
-        rng: np.random.Generator,
-    ) -> tuple[Target, Posterior]:
-        search = Search(self.n_init, self.max_iter, self.tol, starting)
-        return maximum_likelihood(target, rule, search, rng)
+        return MaximumLikelihood(
+            n_init=check_count("n_init", self.n_init, high=MAX_STARTS),
+            max_iter=check_count("max_iter", self.max_iter, high=10**9),
+            tol=self.tol,
+            variance_floor=check_fraction("variance_floor", self.variance_floor),
+        )
 
     def aic(self, X: Any = None, *, groups: Any = None) -> float:
-        """Akaike's information criterion, -2 log L + 2 p, with p free parameters.
+        """Akaike's information criterion, -2 log L + 2 p, with p = ``n_parameters_``.
 
         Parameters
         ----------

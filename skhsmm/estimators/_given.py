@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data._design import Design
 from .._data._roles import Roles
@@ -12,10 +13,13 @@ from .._fitting._posterior import Mode, Posterior
 from .._hsmm import _dwell_laws as laws
 from .._hsmm._blocks import Block
 from .._hsmm._parameter import Parameter, Params
+from .._hsmm._regressors import PlacedTerm
 from .._hsmm._specification import Specification
 from .._prediction._model import FittedModel
-from . import _arguments
-from ._values import Reader, check_stationary
+from ..terms._lag import raw_lag
+from ._settings import Settings
+from ._structure import build_hsmm, read_emissions
+from ._values import Reader, check_stationary, read_thresholds
 
 _EXACT_UP_TO = 2048  # steps in a sequence
 
@@ -49,25 +53,30 @@ def read_transitions(given: Any, n_states: int) -> tuple[np.ndarray, np.ndarray]
 
 
 def given_model(
-    estimator: Any,
+    settings: Settings,
     emission_params: dict[str, Any],
     dwell_params: dict[str, Any],
-    transitions: Any,
+    matrix: np.ndarray,
     template: np.ndarray,
+    lag_origins: ArrayLike | None,
 ) -> FittedModel:
-    matrix, allowed = read_transitions(transitions, estimator.n_states)
     n_columns = template.shape[1]
-    design = Design(
-        Columns.numbered(n_columns), Roles.all_observed(n_columns), n_lags=estimator.lags
-    )
-    families = _arguments.read_emissions(estimator.emission, template, design)
-    hsmm = _arguments.build_hsmm(estimator, design, families, allowed)
-    if hsmm.start.is_a_parameter and isinstance(estimator.initial, str):
+    columns = Columns.numbered(n_columns)
+    lags = _lags(settings, columns.names, lag_origins)
+    design = Design(columns, Roles.all_observed(n_columns), lags)
+    families = read_emissions(settings.emission, template, design)
+    if lags and any((one.support, one.link) != ("real", "identity") for one in families):
+        raise ValueError(
+            "from_params takes lags only for real values, since others enter on a scale that is "
+            "learnt from data. To rebuild a fit, give its terms_ as terms and params_ as fixed."
+        )
+    hsmm = build_hsmm(settings, design, families)
+    if hsmm.start.is_a_parameter and isinstance(settings.initial, str):
         raise ValueError("from_params fits nothing, so give initial as probabilities.")
     reader = Reader(hsmm, _STEPS)
-    fixed = reader.fixed(None, estimator.initial)
+    fixed = reader.fixed(None, settings.initial)
     params = _of_part(reader, "emission_params", emission_params, hsmm.emissions.blocks)
-    if allowed.any():
+    if settings.allowed.any():
         params |= _of_part(reader, "dwell_params", dwell_params, hsmm.dwells.blocks)
     moves = hsmm.transitions.with_matrix(matrix)
     params |= {name: reader.array("transitions", name, own) for name, own in moves.items()} | fixed
@@ -75,7 +84,7 @@ def given_model(
     # Earlier releases took such chains, and gave their transient states no chance at the start.
     check_stationary(hsmm, params, allow_transient=True)
 
-    rule = _arguments.read_thresholds(estimator.thresholds, hsmm.dwells, _STEPS, bayesian=False)
+    rule = read_thresholds(settings.thresholds, hsmm.dwells, _STEPS, bayesian=False)
     if (thresholds := rule.numbers) is None and rule.wanted == "exact":
         thresholds = laws.exact_thresholds(hsmm.dwells, params, _EXACT_UP_TO)
     elif thresholds is None:
@@ -83,10 +92,26 @@ def given_model(
     return FittedModel(
         spec=Specification.of(hsmm, hsmm.vague_beliefs(), False, fixed),
         design=design,
+        origins_assumed=bool(lags) and lag_origins is None,
         posterior=Posterior("given", (Mode(params, params),)),
         thresholds=thresholds,
         approximation_errors=laws.approximation_errors(hsmm.dwells, params, thresholds),
     )
+
+
+def _lags(
+    settings: Settings, names: list[str], origins: ArrayLike | None
+) -> tuple[PlacedTerm, ...]:
+    """Origins that are not given are 0, and are checked against the data that come."""
+    order = max((request.term.depth for request in settings.terms), default=0)
+    numbers = np.array(0.0 if origins is None else origins, float, ndmin=1)
+    if numbers.shape not in ((1,), (len(names),)) or not np.isfinite(numbers).all():
+        raise ValueError(f"lag_origins must be one number or one per column, got {origins!r}.")
+    if not order:
+        return ()
+    labels = tuple(map(str, range(1, order + 1)))
+    terms = map(raw_lag, [order] * len(names), names, np.broadcast_to(numbers, len(names)))
+    return tuple(PlacedTerm(t, "emission_mean", labels, 0, (c,), True) for c, t in enumerate(terms))
 
 
 def _of_part(reader: Reader, argument: str, given: dict[str, Any], blocks: list[Block]) -> Params:

@@ -1,17 +1,17 @@
 """The Bayesian estimator that knows the time of day."""
 
 from inspect import signature
-from typing import Any
 
 import numpy as np
 
-from .._data._clocks import Harmonics
-from .._data._periodicity import resolve_frequency
-from .._data._roles import PARTS
-from .._data._sequences import Frame
 from .._limits import MAX_HARMONICS, check_choice, check_count
 from ..priors import Prior
+from ..terms._steps import Duration
+from . import _types
 from ._bayes import ApproxHSMM
+from ._settings import Harmonics
+
+_KEYS = {"emission": "emission_mean", "hazard": "hazard", "transition": "transitions"}
 
 
 class HarmonicApproxHSMM(ApproxHSMM):
@@ -42,6 +42,8 @@ class HarmonicApproxHSMM(ApproxHSMM):
         The model, as in `ApproxHSMM`.
     order_by, covariates, hazard_covariates, transition_covariates, lags, emission_weight
         The model, as in `ApproxHSMM`.
+    observed, terms
+        As in `ApproxHSMM`. The harmonics are a shorthand for a `~skhsmm.terms.Periodic` term.
     random_effects, subject_covariates
         Differences between subjects, as in `ApproxHSMM`.
     inference, n_chains, n_warmup, n_draws, target_accept, n_init, start_params, warm_start
@@ -76,26 +78,28 @@ class HarmonicApproxHSMM(ApproxHSMM):
         self,
         n_states: int = 3,
         *,
-        period: Any = "auto",
+        period: Duration = "auto",
         n_harmonics: int = 1,
-        harmonics_on: Any = ("emission",),
-        dwell: Any = "negative_binomial",
-        emission: Any = "gaussian",
-        thresholds: Any = "auto",
+        harmonics_on: _types.Names = ("emission",),
+        dwell: _types.DwellLike = "negative_binomial",
+        emission: _types.EmissionLike = "gaussian",
+        thresholds: _types.Thresholds = "auto",
         prior: Prior | None = None,
-        initial: Any = "stationary",
-        allowed_transitions: Any = None,
-        fixed: dict[str, Any] | None = None,
-        tied: Any = None,
+        initial: _types.NameOrArray = "stationary",
+        allowed_transitions: _types.NameOrArray | None = None,
+        fixed: _types.Values = None,
+        tied: _types.Names = None,
         order_by: str | None = "auto",
-        covariates: Any = None,
-        hazard_covariates: Any = None,
-        transition_covariates: Any = None,
-        random_effects: Any = None,
-        subject_covariates: Any = None,
+        observed: _types.Columns = None,
+        terms: _types.Terms = None,
+        covariates: _types.Columns = None,
+        hazard_covariates: _types.Columns = None,
+        transition_covariates: _types.Columns = None,
+        random_effects: _types.Names = None,
+        subject_covariates: _types.Columns = None,
         lags: int = 0,
-        emission_weight: Any = 1.0,
-        start_params: dict[str, Any] | None = None,
+        emission_weight: float | str = 1.0,
+        start_params: _types.Values = None,
         warm_start: bool = False,
         inference: str = "nuts",
         n_chains: int = 4,
@@ -105,8 +109,8 @@ class HarmonicApproxHSMM(ApproxHSMM):
         n_init: int = 10,
         backend: str = "auto",
         n_jobs: int | None = None,
-        random_state: Any = None,
-        verbose: Any = "auto",
+        random_state: _types.RandomState = None,
+        verbose: bool | str = "auto",
     ) -> None:
         # scikit-learn reads the arguments from this signature, so they must be spelt out again.
         self.period = period
@@ -115,11 +119,8 @@ class HarmonicApproxHSMM(ApproxHSMM):
         given = locals()
         super().__init__(**{name: given[name] for name in signature(ApproxHSMM).parameters})
 
-    def _harmonics(self, frame: Frame, column: int, seed: int) -> Harmonics:
+    def _harmonics(self) -> Harmonics:
         count = check_count("n_harmonics", self.n_harmonics, high=MAX_HARMONICS)
         parts = np.array(self.harmonics_on, object, ndmin=1).tolist() or [self.harmonics_on]
-        on = tuple(str(check_choice("harmonics_on", part, PARTS)) for part in parts)
-        frequency, draws = resolve_frequency(
-            self.period, frame, column, np.random.default_rng(seed)
-        )
-        return Harmonics(frequency, count, on, draws)
+        keys = (_KEYS[check_choice("harmonics_on", part, _KEYS)] for part in parts)
+        return Harmonics(self.period, count, tuple(dict.fromkeys(keys)))

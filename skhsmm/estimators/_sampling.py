@@ -90,8 +90,10 @@ class Sampling(Core):
         model, n_draws = self._model, check_count("n_draws", n_draws)
         return _replicates.sample_dwells(model, n_draws, self._generator(random_state))
 
-    def dwell_pmf(self, max_dwell: int | None = None, *, exact: bool = False) -> pd.DataFrame:
-        """The posterior predictive dwell laws, with any hazard covariates at their origin.
+    def dwell_pmf(
+        self, max_dwell: int | None = None, *, exact: bool = False, covariates: Any = None
+    ) -> pd.DataFrame:
+        """The posterior predictive dwell laws.
 
         Parameters
         ----------
@@ -99,10 +101,13 @@ class Sampling(Core):
             The last dwell in the table; by default, the largest 99.9% quantile.
         exact : bool, default=False
             Give the families' own laws, without the geometric tail past the threshold.
+        covariates : dict, optional
+            Values at which to hold covariates, as for ``at`` in `effect`. Without it, every term
+            is at its origin.
 
         Returns
         -------
         DataFrame
             Indexed by ``dwell`` = 1, 2, ... in steps, with columns ``state_0``, ``state_1``, ...
         """
-        return _replicates.dwell_pmf(self._model, max_dwell, exact)
+        return _replicates.dwell_pmf(self._model, max_dwell, exact, covariates)

@@ -6,20 +6,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data._roles import PARTS, SUBJECT
 from .._hsmm._parameter import Params
+from .._hsmm._regressors import by_predictor
 from .._prediction._model import FittedModel
+from ..families import MultivariateGaussianEmission
 from ..inference._diagnostics import mixing
+from ..terms import Periodic
+
+SUBJECT = "subject"
 
 Entries = dict[str, np.ndarray]
 """By label, such as ``dwell_mean[0]``, the draws of one number."""
 
 
 def axis_labels(model: FittedModel) -> dict[str, Sequence]:
-    design = model.design
-    return model.hsmm.axis_labels(
-        design.observed_names, [design.terms(part) for part in (*PARTS, SUBJECT)]
-    )
+    """By dimension, for those that are more than numbered."""
+    design, names = model.design, model.design.observed_names
+    families = zip(names, model.hsmm.emissions.families, strict=True)
+    joint = [name for name, one in families if isinstance(one, MultivariateGaussianEmission)]
+    labels: dict[str, Sequence] = {
+        "column": names,
+        "emission_correlation_term": joint,
+        "subject_term": design.named(design.roles.of_subjects),
+    }
+    terms = by_predictor(design.terms)
+    for predictor in model.hsmm.predictors:
+        placed = terms[predictor.name]
+        by_place = {i: label for p in placed for i, label in enumerate(p.labels, p.first)}
+        labels[predictor.last_dim] = [by_place[i] for i in range(predictor.width)]
+        smooths = (p for p in placed if p.term.n_penalised)
+        labels[f"{predictor.roughness_name}_term"] = [
+            ", ".join(design.named(design.inputs(p))) or repr(p.term) for p in smooths
+        ]
+    if "lag" in labels:
+        labels["lag"] = [int(lag) if lag.isdigit() else lag for lag in labels["lag"]]
+    return labels
 
 
 def labelled(
@@ -97,11 +118,13 @@ def _unless_constant(draws: np.ndarray, statistic: Callable, otherwise: Any = No
 
 def wave_entries(model: FittedModel, draws: Params) -> Entries:
     """The amplitude and the time of the peak of each harmonic of the emission mean."""
-    harmonics, count = model.design.harmonics, model.design.n_waves("emission")
-    if harmonics is None or not count:
+    on_mean = (p for p in reversed(model.design.terms) if p.target == "emission_mean")
+    placed = next((p for p in on_mean if isinstance(p.term, Periodic)), None)
+    if placed is None or not isinstance(placed.term, Periodic):
         return {}
-    waves = model.hsmm.emissions.waves(draws, count)
-    cycles = 1 / (harmonics.frequency * np.arange(1, count + 1))
+    coefficients, count = draws[placed.name][..., placed.span], placed.term.n_harmonics
+    waves = coefficients[..., ::2] + 1j * coefficients[..., 1::2]
+    cycles = 1 / (placed.term.frequency_ * np.arange(1, count + 1))
     # Angles are unwrapped around their circular mean, so that an interval can straddle 0.
     usual = np.angle(np.exp(1j * np.angle(waves)).mean(axis=(0, 1)))
     first = (usual / (2 * np.pi) * cycles - 1) % cycles
@@ -113,6 +136,7 @@ def wave_entries(model: FittedModel, draws: Params) -> Entries:
         at_first = (start.hour + start.minute / 60 + start.second / 3600 + first * hours) % 24
         derived["peak_hour"] = at_first + (peaks - first) * hours
     labels, found = axis_labels(model) | {"harmonic": range(1, count + 1)}, Entries()
+    shown = np.isin(np.arange(waves.shape[-2]), placed.columns)[:, None]
     for name, values in derived.items():
-        found |= labelled(name, values, ("state", "column", "harmonic"), labels, True)
+        found |= labelled(name, values, ("state", "column", "harmonic"), labels, shown)
     return found

@@ -1,4 +1,4 @@
-"""Reading the arguments that name parameters: fixed, tied, start_params and order_by."""
+"""Reading the arguments that need the model or its time axis: fixed, tied, thresholds and more."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -9,12 +9,14 @@ import numpy as np
 from .._data._design import Design
 from .._data._sequences import Frame
 from .._data._time_axis import TimeAxis
+from .._fitting._thresholds import Rule
 from .._hsmm._beliefs import as_number, as_objects
+from .._hsmm._dwells import Dwells
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Parameter, Params
 from .._hsmm._subjects import RandomEffects
 from .._hsmm._transitions import reachable
-from .._limits import check_choice
+from .._limits import MAX_THRESHOLD, check_choice, check_count
 
 _ROUNDED = 1e-4  # how far from 1 the sum of typed probabilities may be
 
@@ -26,10 +28,8 @@ class Reader:
         self.hsmm, self.axis = hsmm, axis
         self.parameters = hsmm.parameters(hsmm.vague_beliefs())
 
-    def names(self, argument: str, given: Any) -> tuple[str, ...]:
-        """None, one name or several."""
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        names = tuple(dict.fromkeys(given)) if several else () if given is None else (given,)
+    def names(self, argument: str, given: Iterable[str]) -> tuple[str, ...]:
+        names = tuple(dict.fromkeys(given))
         for name in names:
             if name not in self.parameters:
                 raise ValueError(
@@ -37,6 +37,12 @@ class Reader:
                     f"{list(self.parameters)}."
                 )
         return tuple(map(str, names))
+
+    def tied(self, given: Iterable[str]) -> tuple[str, ...]:
+        """States that share a smooth share its roughness."""
+        names = self.names("tied", given)
+        units = (self.parameters[name].unit for name in names)
+        return tuple(dict.fromkeys([*names, *(unit[0] for unit in units if unit)]))
 
     def order_by(self, given: Any) -> str | None:
         own = (name for name, one in self.parameters.items() if one.per_state and one.slots)
@@ -127,7 +133,26 @@ def _normalised(values: np.ndarray, parameter: Parameter) -> np.ndarray:
     return values / np.where(np.abs(totals - 1) < _ROUNDED, totals, 1.0)
 
 
-def with_random_effects(hsmm: HSMM, given: Any, design: Design, frame: Frame) -> HSMM:
+def read_thresholds(thresholds: Any, dwells: Dwells, axis: TimeAxis, bayesian: bool) -> Rule:
+    rules = ("auto", "prior", "exact") if bayesian else ("auto", "exact")
+    if isinstance(thresholds, str) and not any(map(str.isdigit, thresholds)):
+        return Rule(check_choice("thresholds", thresholds, rules))
+    given, n_states = as_objects(thresholds), len(dwells.families)
+    if given.shape not in ((), (n_states,)):
+        raise ValueError(
+            f"thresholds must be one of {rules}, one whole number, or one per state "
+            f"({n_states}); got {thresholds!r}."
+        )
+    numbers = []
+    for value, family in zip(np.broadcast_to(given, n_states), dwells.families, strict=True):
+        steps = axis.to_steps("thresholds", value)
+        whole = np.isfinite(steps) and (steps.is_integer() or not isinstance(value, float))
+        threshold = check_count("thresholds", round(steps) if whole else value, high=MAX_THRESHOLD)
+        numbers.append(min(threshold, family.exact_threshold or threshold))
+    return Rule(np.array(numbers))
+
+
+def with_random_effects(hsmm: HSMM, given: Iterable[str], design: Design, frame: Frame) -> HSMM:
     reader, n_terms = Reader(hsmm, frame.axis), len(design.roles.of_subjects)
     if not (names := reader.names("random_effects", given)):
         if n_terms:

@@ -88,8 +88,8 @@ def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int |
     model, seen = fitted_hsmm(estimator, X, groups)
     place, name = choose_column(model, column)
     untransformed, seen = seen is X, as_table(seen)
-    columns = model._model.design.columns
-    frame = read_frame(seen, columns.values(seen, check_names=False), groups)
+    design = model._model.design
+    frame = read_frame(seen, design.values(seen, check_names=False), groups)
     subject = choose_subject(frame.labels, subject)
     rows = dict(frame.each_subject())[subject]
     ticks, values = frame.ticks[rows], frame.values[:, model.observed_columns_[place]]
@@ -103,7 +103,7 @@ def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int |
         resumed=np.flatnonzero(np.diff(ticks) > 1.5 * frame.axis.step) + 1,
         name=name if untransformed or _is_a_column(values, X) else f"{name} (transformed)",
         subject=subject,
-        symbols=columns.symbols.get(model.observed_columns_[place]),
+        symbols=design.columns.symbols.get(model.observed_columns_[place]),
     )
 
 

@@ -117,8 +117,8 @@ def test_coefficients_are_recovered_far_from_zero(estimator):
 
 
 def test_lags_are_refused_where_they_mean_nothing():
-    with pytest.raises(ValueError, match="do not go with PoissonEmission"):
-        EMApproxHSMM(2, emission="poisson", lags=1).fit(np.round(abs(Y)))
+    with pytest.raises(ValueError, match="whose values are angles"):
+        EMApproxHSMM(2, emission="von_mises", lags=1).fit(np.arctan(Y))
     with pytest.raises(ValueError, match="all NaN after its lags"):
         EMApproxHSMM(2, lags=1).fit(np.where(np.arange(2000)[:, None] % 2, Y, np.nan))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from sklearn.base import clone
 
 import skhsmm
-from skhsmm._storage._plain import VERSION
+from skhsmm._storage._schema import VERSION
 from tests.saved.cases import CASES, DATA, answers, bare_objects, data_of, from_params
 
 FOLDER = Path(__file__).with_name(f"v{VERSION}")

@@ -1,0 +1,116 @@
+"""The sum that terms add to a parameter, on the scale of its link. All regression is this."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._runtime._arrays import Array
+from ..families._structured_laws import HalfNormal
+from ..families.laws import Normal, namespace
+from ._parameter import Parameter, Params
+
+Regressors = dict[str, Array]
+"""By the name of a predictor, its columns."""
+
+UNPENALISED = -1
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """What a compiled program needs to know of some terms."""
+
+    target: str  # a key of ``terms``, without its column
+    smooths: tuple[int, ...]  # for each column of regressors, its smooth's number or `UNPENALISED`
+    acts_on: tuple[tuple[bool, ...], ...] = ()  # of an emission: (observed columns, regressors)
+    of_each_column: bool = False  # whether each observed column has regressors of its own
+
+    @classmethod
+    def plain(
+        cls, target: str, width: int, n_columns: int = 0, of_each_column: bool = False
+    ) -> "Predictor":
+        """Without smooths, and on every column."""
+        return cls(target, (UNPENALISED,) * width, ((True,) * width,) * n_columns, of_each_column)
+
+    @property
+    def name(self) -> str:
+        """That of its coefficients in ``params_``."""
+        return coefficients_name(self.target, self.of_each_column)
+
+    @property
+    def roughness_name(self) -> str:
+        return f"{self.name.removesuffix('_coef')}_roughness"
+
+    @property
+    def width(self) -> int:
+        return len(self.smooths)
+
+    @property
+    def last_dim(self) -> str:
+        return "lag" if self.name == "emission_ar" else f"{self.name}_term"
+
+    def shifts(self, params: Params, x: Regressors) -> Array:
+        """Of shape (..., T), for (P, T) regressors."""
+        return params[self.name] @ x[self.name]
+
+    def parameters(
+        self, dims: Sequence[str], free: np.ndarray, scales: np.ndarray | float, units: np.ndarray
+    ) -> list[Parameter]:
+        """The coefficients, after the roughness of any smooths, which is their unit.
+
+        `free` is a mask over the `dims` and then the regressors. `scales` are the prior sds of the
+        effect of a change by one of the `units`.
+        """
+        smooths = np.array(self.smooths)
+        scales = np.broadcast_to(scales, free.shape)
+        sds = np.where(smooths == UNPENALISED, scales / units, 1.0)
+        laws = [(Normal(0.0, sds[index]), index) for index in _by_state(free)]
+        coefficients = Parameter.of(
+            self.name, (*dims, self.last_dim), "coefficient", np.zeros(free.shape), laws
+        )
+        if (smooths == UNPENALISED).all():
+            return [coefficients]
+        # Destinations and categories share a roughness, so that none is special as the reference.
+        n_kept = 2 if "column" in dims else 1
+        shared = tuple(range(n_kept, len(dims)))
+        first_columns = [self.smooths.index(number) for number in range(smooths.max() + 1)]
+        needed = np.asarray(free.any(axis=shared))[..., first_columns]
+        sizes = scales.max(axis=shared)[..., first_columns]
+        roughness = Parameter.of(
+            self.roughness_name,
+            (*dims[:n_kept], f"{self.roughness_name}_term"),
+            "roughness",
+            np.zeros(needed.shape),
+            [(HalfNormal(sizes[index]), index) for index in _by_state(needed)],
+        )
+        places = np.expand_dims(np.arange(needed.size).reshape(needed.shape)[..., smooths], shared)
+        places = np.where(free & (smooths != UNPENALISED), places, UNPENALISED)
+        return [roughness, replace(coefficients, unit=(roughness.name, places))]
+
+
+def coefficients_name(target: str, of_each_column: bool = False) -> str:
+    stem = {"emission_mean": "emission", "transitions": "transition"}.get(target, target)
+    return f"{stem}_ar" if of_each_column else f"{stem}_coef"
+
+
+def time_last(x: dict[str, np.ndarray]) -> Regressors:
+    """From regressors that have their rows first."""
+    return {name: np.moveaxis(columns, 0, -1) for name, columns in x.items()}
+
+
+def _by_state(mask: np.ndarray) -> list[tuple]:
+    """The index of each state's true entries, for the states that have any."""
+    return [(j, *np.nonzero(entries)) for j, entries in enumerate(mask) if entries.any()]
+
+
+def moved(value: Array, by: Array, link: str | None, floor: float = 0.0) -> Array:
+    """A parameter, shifted on the scale of its link."""
+    xp = namespace(value, by)
+    if link == "identity":
+        return value + by
+    if link == "log":
+        return floor + (value - floor) * xp.exp(by)
+    if link == "logit":
+        return xp.exp(-xp.logaddexp(0.0, xp.log1p(-value) - xp.log(value) - by))
+    weights = value * xp.exp(by - by.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)

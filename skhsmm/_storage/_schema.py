@@ -1,0 +1,130 @@
+"""What saved files call our objects and their fields.
+
+These names are the format, and the classes that they point to are free to change. To rename a
+class or an attribute, change only what its saved name points to. A new field needs a default. Any
+other change needs a new `VERSION`, and a module like `_version_2` that reads the old form.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import NamedTuple
+
+from .. import families, terms
+from ..families._base import Family
+
+VERSION = 3
+
+
+class Record(NamedTuple):
+    """A private class, which is built from its fields."""
+
+    home: str  # "module:class"
+    fields: str  # each as "saved" or, if its attribute has another name, "saved=attribute"
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """By saved name."""
+        pairs = (field.partition("=") for field in self.fields.split())
+        return {saved: attribute or saved for saved, _, attribute in pairs}
+
+    def state_of(self, value: object) -> dict[str, object]:
+        return {saved: getattr(value, attribute) for saved, attribute in self.attributes.items()}
+
+    def built(self, state: dict[str, object]) -> object:
+        attributes = self.attributes
+        return _imported(self.home)(**{attributes[saved]: item for saved, item in state.items()})
+
+
+RECORDS = {
+    "FittedModel": Record(
+        "skhsmm._prediction._model:FittedModel",
+        "spec design posterior thresholds approximation_errors seed training known_states "
+        "state_names digest origins_assumed",
+    ),
+    "Posterior": Record(
+        "skhsmm._fitting._posterior:Posterior",
+        "method modes problems diagnostics history penalty n_effective",
+    ),
+    "Mode": Record(
+        "skhsmm._fitting._posterior:Mode", "peak point draws statistics evidence weight links"
+    ),
+    "Evidence": Record("skhsmm:Evidence", "value standard_error converged method problem"),
+    "Specification": Record(
+        "skhsmm._hsmm._specification:Specification",
+        "hsmm beliefs bayesian fixed tied symmetry numbering ordered order_by roughness",
+    ),
+    "Symmetry": Record("skhsmm._hsmm._symmetry:Symmetry", "classes moves"),
+    "Beliefs": Record("skhsmm._hsmm._beliefs:Beliefs", "prior sd_floors units subject_units"),
+    "HSMM": Record(
+        "skhsmm._hsmm._model:HSMM", "start dwells transitions emissions backend effects"
+    ),
+    "Start": Record("skhsmm._hsmm._start:Start", "kind n_states"),
+    "Dwells": Record("skhsmm._hsmm._dwells:Dwells", "families hazard"),
+    "Transitions": Record("skhsmm._hsmm._transitions:Transitions", "destinations choice"),
+    "Emissions": Record("skhsmm._hsmm._emissions:Emissions", "families n_states predictors"),
+    "Predictor": Record(
+        "skhsmm._hsmm._predictor:Predictor", "target smooths acts_on of_each_column"
+    ),
+    "RandomEffects": Record("skhsmm._hsmm._subjects:RandomEffects", "each n_terms"),
+    "Varying": Record("skhsmm._hsmm._subjects:Varying", "name shape places link floor"),
+    "Design": Record(
+        "skhsmm._data._design:Design",
+        "columns roles terms clocks lead_in_length emission_weight frequency_draws",
+    ),
+    "PlacedTerm": Record(
+        "skhsmm._hsmm._regressors:PlacedTerm", "term target labels first columns of_each_column"
+    ),
+    "Columns": Record("skhsmm._data._tables:Columns", "names named symbols"),
+    "Roles": Record("skhsmm._data._roles:Roles", "observed covariates of_subjects typical origins"),
+    "Dial": Record("skhsmm._data._clocks:Clock", "columns step"),
+    "Frame": Record(
+        "skhsmm._data._sequences:Frame", "values ticks subjects labels axis timed index_names"
+    ),
+    "TimeAxis": Record("skhsmm._data._time_axis:TimeAxis", "kind step origin zone unit"),
+}
+
+
+def _subclasses(module: ModuleType, base: type) -> str:
+    classes = (getattr(module, name) for name in module.__all__)
+    return " ".join(
+        one.__name__ for one in classes if isinstance(one, type) and issubclass(one, base)
+    )
+
+
+_PUBLIC = {
+    "skhsmm": "ApproxHSMM HarmonicApproxHSMM EMApproxHSMM DwellSelector Prior "
+    "SqrtScaler CircadianFeatures",
+    "skhsmm.actigraphy": "RestActivityModel",
+    "skhsmm.families": _subclasses(families, Family),
+    "skhsmm.families._dwells": "EndlessDwell",
+    "skhsmm.terms": _subclasses(terms, terms.Term),
+    "skhsmm.metrics": "ForecastScorer RemainingTimeScorer",
+    "sklearn.pipeline": "Pipeline",
+    "sklearn.preprocessing": "StandardScaler MinMaxScaler MaxAbsScaler RobustScaler "
+    "PowerTransformer QuantileTransformer FunctionTransformer",
+    "sklearn.impute": "SimpleImputer",
+    "sklearn.model_selection": "TimeSeriesSplit GroupKFold LeaveOneGroupOut KFold",
+}
+"""Classes that are saved under their own names, with their arguments and fitted attributes."""
+
+_HOME = {name: module for module, names in _PUBLIC.items() for name in names.split()}
+
+
+def public_class(name: str) -> type | None:
+    return getattr(import_module(_HOME[name]), name) if name in _HOME else None
+
+
+def record_name(kind: type) -> str | None:
+    return _record_names().get(kind)
+
+
+@cache
+def _record_names() -> dict[Callable, str]:
+    return {_imported(record.home): name for name, record in RECORDS.items()}
+
+
+def _imported(home: str) -> Callable:
+    module, _, name = home.partition(":")
+    return getattr(import_module(module), name)

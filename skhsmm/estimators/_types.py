@@ -1,0 +1,20 @@
+"""What the estimators' arguments may be."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..families import Dwell, Emission
+from ..terms import Term
+from ..terms._steps import Column, Duration
+
+DwellLike = str | Dwell | Sequence[str | Dwell]
+EmissionLike = str | Emission | Sequence[str | Emission]
+Thresholds = Duration | Sequence[Duration] | np.ndarray
+NameOrArray = str | ArrayLike
+Columns = Column | Sequence[Column] | None
+Names = str | Sequence[str] | None
+Values = Mapping[str, ArrayLike | Duration | Sequence[Duration | None]] | None
+Terms = Mapping[str, Term | Column | Sequence[Term | Column]] | None
+RandomState = int | np.random.RandomState | np.random.Generator | None

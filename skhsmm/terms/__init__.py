@@ -1,0 +1,29 @@
+"""What a parameter depends on: covariates, smooth functions of them, the clock, and the past.
+
+An estimator's ``terms`` is a dict of lists of these, in which a column's name stands for `Linear`.
+Each term makes some columns, and each state has a coefficient for each of them. Their sum is added
+to the parameter on the scale of its link.
+
+=========================  =========================================  ======================
+key                        link                                       in ``params_``
+=========================  =========================================  ======================
+``"emission_mean"``        the family's: identity, log or logit       ``emission_coef``
+``"emission_<name>"``      log for a spread, logit for a share, and   ``emission_<name>_coef``
+                           multinomial logit for ``probabilities``
+``"hazard"``               logit of the chance that a visit ends      ``hazard_coef``
+``"transitions"``          multinomial logit of where it goes next    ``transition_coef``
+=========================  =========================================  ======================
+
+``"emission_sd[step]"`` acts on the observed column ``step`` alone. The coefficients of a column's
+own `Lag` end in ``_ar`` in place of ``_coef``. The terms of a row rule the move to the next row.
+"""
+
+from ._base import Term
+from ._factor import Factor
+from ._lag import Lag
+from ._linear import Linear
+from ._periodic import Periodic
+from ._spline import Spline
+from ._steps import Steps
+
+__all__ = ["Factor", "Lag", "Linear", "Periodic", "Spline", "Steps", "Term"]

@@ -1,0 +1,133 @@
+"""A smooth function of a covariate."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .._limits import check_count
+from ._base import Term
+from ._steps import Column, Steps, numbers_of
+
+_MOST_KNOTS = 100
+
+
+class Spline(Term):
+    """A smooth effect of a covariate, whose smoothness is learnt from the data.
+
+    It is a cubic spline with knots at quantiles, which averages 0 over the training data and is
+    level beyond them. Its first column is a straight line. The others are curves, whose
+    coefficients are normal with a learnt sd: this is the usual penalty on the second derivative.
+
+    That sd is each state's ``<name>_roughness`` in ``params_``, and is about the size of the curve
+    on the scale of the link. It is a parameter under Bayes. EM chooses it by marginal likelihood,
+    and counts it and the curve's effective parameters in AIC and BIC.
+
+    Parameters
+    ----------
+    column : str or int
+        The covariate.
+    n_knots : int, default=10
+        The most knots, which only bounds how wavy the effect can be.
+    period : float, optional
+        For a covariate that comes round again, such as 24 for the hour. There is then no line.
+
+    Attributes
+    ----------
+    knots_ : ndarray of shape (knots,)
+        Where the knots are.
+    basis_ : ndarray of shape (knots, columns)
+        The value of each column at each knot.
+
+    References
+    ----------
+    Wood (2017). Generalized Additive Models: An Introduction with R, 2nd edition. CRC Press.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skhsmm.terms import Spline, Steps
+    >>> term, steps = Spline(0, n_knots=5), Steps(np.linspace(0, 1, 50)[:, None])
+    >>> term.fit(steps)
+    >>> term.labels(steps)
+    ['x0', 'x0_curve_1', 'x0_curve_2', 'x0_curve_3']
+    """
+
+    def __init__(self, column: Column, n_knots: int = 10, period: float | None = None) -> None:
+        if period is not None and not (isinstance(period, int | float | np.number) and period > 0):
+            raise ValueError(
+                f"Spline's period must be a positive number in the units of its column, got "
+                f"{period!r}. For a rhythm in time, use Periodic."
+            )
+        self.column = column
+        self.n_knots = check_count("n_knots", n_knots, low=3, high=_MOST_KNOTS)
+        self.period = period
+
+    def fit(self, steps: Steps) -> None:
+        values = numbers_of(self, steps, self.column)
+        values = values if self.period is None else values % self.period
+        self.knots_ = self._knots(values, steps.name(self.column))
+        # Each of these is 1 at one knot and 0 at the others. A cycle's last knot is its first.
+        cardinal = np.eye(len(self.knots_))
+        if self.period is not None:
+            cardinal = np.vstack([cardinal[:-1, :-1], cardinal[0, :-1]])
+        curves = cardinal @ _of_unit_penalty(self._spline(cardinal))
+        self.basis_ = self._apart_from_the_line(curves, values)
+
+    def transform(self, steps: Steps) -> np.ndarray:
+        values = steps.values(self.column)
+        if self.period is None:
+            values = np.clip(values, self.knots_[0], self.knots_[-1])
+        return self._spline(self.basis_)(self._scaled(values))
+
+    def labels(self, steps: Steps) -> list[str]:
+        name = steps.name(self.column)
+        curves = [f"{name}_curve_{i + 1}" for i in range(self.n_penalised)]
+        return [name, *curves] if self.period is None else curves
+
+    @property
+    def n_penalised(self) -> int:
+        return self.basis_.shape[1] - (self.period is None)
+
+    def _knots(self, values: np.ndarray, name: str) -> np.ndarray:
+        distinct = np.unique(values)
+        if len(distinct) < 3:
+            problem = "is constant" if len(distinct) < 2 else "has only two values; use Linear"
+            raise ValueError(f"{self!r} has no curve to fit, since column {name!r} {problem}.")
+        knots = np.quantile(distinct, np.linspace(0, 1, min(self.n_knots, len(distinct))))
+        if self.period is None:
+            return knots
+        return knots[0] + np.linspace(0, self.period, len(knots) + 1)
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.knots_[0]) / np.ptp(self.knots_)
+
+    def _spline(self, at_knots: np.ndarray) -> CubicSpline:
+        if self.period is None:
+            return CubicSpline(self._scaled(self.knots_), at_knots, bc_type="natural")
+        closed = np.vstack([at_knots[:-1], at_knots[0]])
+        return CubicSpline(self._scaled(self.knots_), closed, bc_type="periodic")
+
+    def _apart_from_the_line(self, curves: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The line, and curves that are uncorrelated over the data, with a total variance of 1."""
+        unpenalised = np.ones((len(self.knots_), 1))
+        if self.period is None:
+            unpenalised = np.column_stack([unpenalised, self.knots_ - values.mean()])
+        places = self._scaled(values)
+        plain, curved = self._spline(unpenalised)(places), self._spline(curves)(places)
+        units = np.abs(plain).max(axis=0)
+        overlap = np.linalg.lstsq(plain / units, curved)[0] / units[:, None]
+        curved -= plain @ overlap
+        variances, axes = np.linalg.eigh(curved.T @ curved / len(values))
+        curves = (curves - unpenalised @ overlap) @ axes[:, ::-1] / np.sqrt(variances.sum())
+        signs = np.where(curves[0] < 0, -1.0, 1.0)
+        return np.column_stack([unpenalised[:, 1:], curves * signs])
+
+
+def _of_unit_penalty(spline: CubicSpline) -> np.ndarray:
+    """Mixes of a spline's columns whose coefficients' squared sum is the integral of f''²."""
+    nodes, weights = np.polynomial.legendre.leggauss(2)  # exact, since f'' is piecewise linear
+    widths = np.diff(spline.x)[:, None]
+    places = spline.x[:-1, None] + widths * (1 + nodes) / 2
+    bends = spline(places.ravel(), nu=2) * np.sqrt(widths * weights / 2).reshape(-1, 1)
+    _, sizes, axes = np.linalg.svd(bends, full_matrices=False)
+    n_curves = len(spline.x) - 2  # all but the constant and the line, or a cycle's repeated knot
+    return axes[:n_curves].T / sizes[:n_curves]
