@@ -14,6 +14,7 @@ from ._target import Target
 _STEP = 1e-4
 _MOST_DRAWS, _MOST_CELLS = 10_000, 10_000_000
 _DWARFS = 30  # times an entry's error from all other directions
+_LOOSER = 3  # the error at an edge over that just inside, from which the edge is its cause
 
 
 class Uncertainty(NamedTuple):
@@ -21,7 +22,7 @@ class Uncertainty(NamedTuple):
     draws: Params
     """Normal in the free coordinates, so they respect each range; and one-sided at an edge."""
     at_edge: Params
-    """Masks of the entries that are at an end of their range, or on their way to infinity."""
+    """Masks of the entries that are at an end of their range, made idle by one, or running away."""
 
 
 def uncertainty(target: Target, params: Params) -> Uncertainty:
@@ -41,7 +42,7 @@ def uncertainty(target: Target, params: Params) -> Uncertainty:
     normal, one_sided = np.split(np.vstack([scores, -scores]), [factor.shape[1]], axis=1)
     draws = space.constrain(theta + normal @ factor.T + edges.offsets(one_sided))
 
-    at_edge = _only_moved_inwards(space, theta, inside, factor)
+    at_edge = _ruled_by_edges(space, theta, inside, factor, std_errors)
     for name, mask in runaways(target, theta, covariance).items():
         at_edge[name] = at_edge[name] | mask
     return Uncertainty(std_errors, draws, at_edge)
@@ -68,11 +69,17 @@ def _factor_along(target: Target, edges: Edges, inside: np.ndarray) -> np.ndarra
     return basis.T @ np.linalg.cholesky(covariance)
 
 
-def _only_moved_inwards(
-    space: Space, theta: np.ndarray, inside: np.ndarray, factor: np.ndarray
+def _ruled_by_edges(
+    space: Space, theta: np.ndarray, inside: np.ndarray, factor: np.ndarray, std_errors: Params
 ) -> Params:
-    """Masks of the entries whose uncertainty is nearly all that of leaving an edge."""
+    """Masks of the entries that vary only by leaving an edge, or that matter only once it is left.
+
+    A dwell law that has closed in on one length has both: its spread, and its mean.
+    """
     here, there = space.constrain(theta), space.constrain(inside)
-    errors = _spread(space, theta, factor)
-    with np.errstate(invalid="ignore"):
-        return {name: abs(there[name] - here[name]) > _DWARFS * errors[name] for name in here}
+    masks = {}
+    for name, errors in _spread(space, theta, factor).items():
+        with np.errstate(invalid="ignore"):
+            leaves = abs(there[name] - here[name]) > _DWARFS * errors
+        masks[name] = leaves | (std_errors[name] > _LOOSER * errors)
+    return masks

@@ -63,4 +63,4 @@ def _spreads(spec: Specification, params: Params) -> list[np.ndarray]:
 def is_flat(spec: Specification, params: Params) -> bool:
     """Whether some state's rows span fewer dimensions than its correlated columns."""
     matrices = spec.hsmm.emissions.correlations(params)
-    return any(np.linalg.eigvalsh(own).min() < 3 * LEAST_EIGENVALUE for own in matrices)
+    return any(np.linalg.eigvalsh(matrix).min() < 3 * LEAST_EIGENVALUE for matrix in matrices)

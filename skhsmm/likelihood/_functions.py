@@ -323,7 +323,14 @@ def _log_likelihood(model: _Model, sizes: tuple[int, ...], backend: str) -> Arra
     return _forward_rule(model, sizes, backend)[0]
 
 
-_log_likelihood.defvjp(_forward_rule, lambda _, __, *rest: scale_gradient(*rest))
+def _backward_rule(
+    sizes: tuple[int, ...], backend: str, gradient: tuple, cotangent: Array
+) -> tuple:
+    with our_settings():
+        return scale_gradient(gradient, cotangent)
+
+
+_log_likelihood.defvjp(_forward_rule, _backward_rule)
 
 
 @partial(jax.jit, static_argnums=(2, 3))

@@ -116,3 +116,15 @@ def test_the_recessions_are_not_called_unused(data_dir):
     gnp = pd.read_csv(data_dir / "series" / "gnp.csv")
     model = clone(HMM).set_params(lags=4, tied=["emission_sd", "emission_ar"], n_init=10).fit(gnp)
     assert_allclose(model.log_likelihood_, -180.1844, atol=1e-3)  # and any warning is an error
+
+
+def test_heart_sounds_of_one_length_converge_with_their_dwell_laws_at_an_edge(data_dir):
+    hearts = pd.read_csv(data_dir / "labelled" / "hearts.csv.gz")
+    recordings, labels = hearts.pop("recording"), hearts.pop("label")
+    model = EMApproxHSMM(4, dwell="lognormal", n_init=1, random_state=0)
+    model.fit(hearts, groups=recordings, known_states=labels)
+    assert model.converged_
+    assert model.dwell_means_[:2].round().tolist() == [7, 5]  # as the labels have them
+    marks = model.summary()["at_edge"]
+    assert marks.filter(like="dwell_cv").tolist() == [True, True, False, False]
+    assert marks["dwell_mean[1]"]  # any mean that rounds to 5 does as well

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skhsmm import ApproxHSMM
+from skhsmm import ApproxHSMM, EMApproxHSMM, likelihood
 from skhsmm._runtime import _compile, _threads
+from skhsmm.families import GaussianEmission
 
 X = np.random.default_rng(0).normal(np.arange(200) // 20 % 2 * 5)[:, None]
 
@@ -28,6 +29,36 @@ def test_strict_promotion_changes_no_result(monkeypatch):
             strict = results()
             assert jax.config.jax_numpy_rank_promotion == "raise"
     assert_allclose(strict, results(), rtol=1e-12)
+
+
+def test_the_likelihood_of_mixed_precisions_has_a_gradient_under_strict_promotion():
+    def total(log_emissions):
+        hazards, switch = np.array([0.2, 0.3]), 1 - np.eye(2)
+        start = likelihood.initial_distribution(hazards, switch, thresholds=(1, 1))
+        return likelihood.log_likelihood(log_emissions, hazards, switch, start, thresholds=(1, 1))
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        smoothed = jax.grad(total)(np.zeros((5, 2), np.float32))
+    assert_allclose(smoothed, [[0.6, 0.4]] * 5, rtol=1e-6)  # the stationary law, in float32
+
+
+class Shifted(GaussianEmission):
+    def __init__(self, shift):
+        self.shift = shift
+
+    def log_density(self, y, mean, sd):
+        return super().log_density(self.shift(y), mean, sd)
+
+    def maximise(self, *arguments):
+        return None
+
+
+def test_families_that_hold_different_lambdas_fit_and_share_no_program():
+    def means(shift):
+        model = EMApproxHSMM(2, dwell="geometric", emission=Shifted(shift), n_init=1)
+        return model.set_params(random_state=0).fit(X).means_
+
+    assert_allclose(means(lambda y: y + 1) - means(lambda y: y), 1, atol=1e-2)  # EM's tolerance
 
 
 @pytest.mark.parametrize(
