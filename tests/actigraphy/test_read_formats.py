@@ -165,6 +165,11 @@ def test_a_workbook_gives_the_stored_number_whatever_its_format(read, counts, fr
     assert read(content.getvalue())["activity"].to_dict() == dict(zip(TIMES, counts, strict=True))
 
 
+def test_a_temperature_that_cannot_be_used_is_pointed_out(read):
+    with pytest.warns(DataWarning, match="'int_temp' .*not used as temperature"):
+        assert "temperature" not in read(FRAME.assign(int_temp=[31, "ERR", 32]).to_csv())
+
+
 def test_typed_columns_stay_typed(read):
     frame = FRAME.assign(activity=[1.234, 2.345, 3.456], synced=TIMES[::-1])
     sheet = [["time", *frame], *frame.itertuples()]

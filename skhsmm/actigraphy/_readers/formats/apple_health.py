@@ -24,6 +24,6 @@ def read(document: Document) -> Export | None:
     minutes = by_the_minute(starts, (ends.asi8 - starts.asi8) / 1e6, steps)
     # A watch and a phone count the same steps, so each minute takes the one that saw more.
     sources = minutes.join(table.filter(["sourcename"]))
-    totals = sources.groupby(list(sources.columns.drop("steps"))).sum(min_count=1)
-    table = totals.groupby("time").max().reset_index()
+    totals = sources.groupby(list(sources.columns.drop("value"))).sum(min_count=1)
+    table = totals.groupby("start").max().reset_index(names="startDate")
     return Export("apple_health", table, 60, omits_zeros=True)

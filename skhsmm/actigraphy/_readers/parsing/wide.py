@@ -70,10 +70,11 @@ def _find_series(table: pd.DataFrame, options: Options) -> dict[str, list[str]]:
 
 
 def by_the_minute(starts: pd.DatetimeIndex, seconds: np.ndarray, steps: pd.Series) -> pd.DataFrame:
-    """Bouts as rows of a minute, which share their steps evenly and keep their label."""
+    """Bouts as rows of a minute, which share their steps evenly and keep their line."""
     minutes = np.maximum(np.round(np.nan_to_num(seconds) / 60), 1)
     check_size(minutes.sum())
     bouts = np.arange(len(steps)).repeat(minutes.astype(int))
     elapsed = np.arange(len(bouts)) - bouts.searchsorted(bouts)
     ticks = (starts.as_unit("us").asi8[bouts] // (60 * SECOND) + elapsed) * 60 * SECOND
-    return (steps / minutes).iloc[bouts].to_frame("steps").assign(time=as_times(ticks, starts.tz))
+    table = (steps / minutes).iloc[bouts].to_frame("value")
+    return table.assign(start=as_times(ticks, starts.tz))
