@@ -1,23 +1,25 @@
 """The law of one column at each of some rows."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri
+from scipy.stats import rv_continuous
 
 from .._hsmm._draws import Draws
 from .._hsmm._rows import Rows
 from ..families._structured_laws import wrapped
+from ._quadrature import Quadrature, first_reaching
 
 Rescale = Callable[[np.ndarray], np.ndarray]
 """A monotone map from the model's scale to the user's."""
 
 _CELLS = 200_000  # draws times rows times states that are handled at once
-_KNOTS = np.concatenate([[1e-6, 1e-4], np.linspace(0.002, 0.998, 60), [1 - 1e-4, 1 - 1e-6]])
+_TAIL = 1e-7  # the probability that an integral leaves out at each end
+_PROBES = np.array([0.001, 0.05, 0.5, 0.95, 0.999])  # the levels at which a law tests its cells
 _N_NODES = 20  # of the Gauss-Hermite rule for a mean on another scale; more would leave (0, 1)
 _N_ARCS = 360
 
@@ -40,68 +42,77 @@ class Mixture:
     counts: bool
 
     def average(self, values: np.ndarray) -> np.ndarray:
-        if values.shape[1] == 1:  # the same at every row
-            return np.einsum("dtk,dk->t", self.weights, values[:, 0])
-        return np.einsum("dtk,dtk->t", self.weights, values)
+        """Of `values` of shape (..., draw, rows or 1, K)."""
+        if values.shape[-2] == 1:  # the same at every row
+            return np.tensordot(values[..., 0, :], self._by_component, 2)
+        return np.einsum("dtk,...dtk->...t", self.weights, values)
+
+    @cached_property
+    def _by_component(self) -> np.ndarray:
+        """The weights as (draw, K, rows)."""
+        return np.ascontiguousarray(self.weights.transpose(0, 2, 1))
 
     def mean(self, rescale: Rescale | None = None) -> np.ndarray:
         if rescale is None:
             return self.average(self.law.mean())
-        if self.counts:
-            levels, masses = (np.arange(500) + 0.5) / 500, np.ones(500)
-        else:
+        if isinstance(getattr(self.law, "dist", None), rv_continuous):
             nodes, masses = np.polynomial.hermite_e.hermegauss(_N_NODES)
-            levels = ndtr(nodes)
-        values = rescale(self.law.ppf(levels[:, None, None, None]))
-        return self.average(np.tensordot(masses / masses.sum(), values, 1))
+            values = rescale(self.law.ppf(ndtr(nodes)[:, None, None, None]))
+            return self.average(np.tensordot(masses / masses.sum(), values, 1))
+        # Any other law may have steps, atoms or several modes, which those nodes would miss.
+        centre = self.average(self.law.ppf(0.5))
+        quadrature, direction = self._quadrature(rescale)
+        below, above = quadrature.tail_areas(centre, power=1)
+        return rescale(centre) + direction * (above - below)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        return self.average(self.law.cdf(y[:, None]))
+        return self.average(self.law.cdf(y[..., None, :, None]))
 
     def sf(self, y: np.ndarray) -> np.ndarray:
         return self.average(self.law.sf(y[:, None]))
 
     def just_below(self, y: np.ndarray) -> np.ndarray:
-        """Where the cdf is P(Y < y). A law that is not of counts can have an atom only at 0."""
-        return y - 0.5 if self.counts else np.where(y == 0, -np.finfo(float).tiny, y)
+        """Where the cdf is P(Y < y)."""
+        return y - (0.5 if self.counts else np.maximum(np.spacing(np.abs(y)), np.finfo(float).tiny))
 
-    def _bracket(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        each = np.broadcast_to(self.law.ppf(level), self.weights.shape)
-        low, high = each.min(axis=(0, 2)), each.max(axis=(0, 2))
-        return low, np.where(self.cdf(low) >= level, low, high)
+    def _span(self, low: float, high: float) -> np.ndarray:
+        """The least and the greatest of the components' quantiles at these levels.
+
+        It has one column if they are the same at every row, as they are without covariates.
+        """
+        each = self.law.ppf(np.unique([low, high])[:, None, None, None])
+        return np.array([each[0].min(axis=(0, 2)), each[-1].max(axis=(0, 2))])
 
     def quantile(self, level: float) -> np.ndarray:
-        """By bisection."""
-        low, high = self._bracket(level)
-        for _ in range(64 if self.counts else 40):
-            if self.counts and (high - low <= 1).all():
-                break
-            middle = np.ceil((low + high) / 2) if self.counts else (low + high) / 2
-            reached = self.cdf(middle) >= level
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return high
+        return first_reaching(self.cdf, level, self._span(level, level), counts=self.counts)
 
     def covers(self, y: np.ndarray, level: float) -> np.ndarray:
         """Whether `y` lies between the quantiles of the central interval."""
         return (self.cdf(y) >= (1 - level) / 2) & (self.cdf(self.just_below(y)) < (1 + level) / 2)
 
     def crps(self, y: np.ndarray, rescale: Rescale | None = None) -> np.ndarray:
-        """The integral of (cdf - step at y)², by the midpoint rule on the states' quantiles."""
-        quantiles = self.law.ppf(_KNOTS[:, None, None, None]).mean(axis=1)
-        knots = np.sort(quantiles.transpose(0, 2, 1).reshape(-1, quantiles.shape[1]), axis=0)
-        knots = np.round(knots) if self.counts else knots
-        places = knots
-        if rescale is not None:
-            places, y = rescale(knots), rescale(y)
-            sign = -1.0 if (places[-1] < places[0]).any() else 1.0
-            places, y = sign * places, sign * y
-        # Without covariates the knots, and so the components' cdfs, are the same for every row.
-        total = np.maximum(places[0] - y, 0) + np.maximum(y - places[-1], 0)
-        for middle, (low, high) in zip((knots[1:] + knots[:-1]) / 2, pairwise(places), strict=True):
-            if (high > low).any():
-                cdf, cut = self.cdf(middle), np.clip(y, low, high)
-                total += (cut - low) * cdf**2 + (high - cut) * (1 - cdf) ** 2
-        return total
+        """The integral of (cdf - step at y)²."""
+        quadrature, _ = self._quadrature(rescale)
+        weights = self._by_component.reshape(-1, len(y))
+        if quadrature.span.shape[1] > 1 or len(_PROBES) * len(weights) > len(y):
+            return quadrature.tail_areas(y, power=2).sum(axis=0)
+        # Many rows blend the same few laws, as those of a point estimate do.
+        each_law = replace(
+            quadrature,
+            cdf=lambda values: self.law.cdf(values[..., None, None]).reshape(len(values), -1),
+        )
+        probes = self.law.ppf(_PROBES[:, None, None, None]).reshape(len(_PROBES), -1)
+        return each_law.crps_of_blends(probes, weights, y)
+
+    def _quadrature(self, rescale: Rescale | None) -> tuple[Quadrature, float]:
+        """On the user's scale; and -1 if that runs the other way, or else 1."""
+        span, rescale = self._span(_TAIL, 1 - _TAIL), rescale or np.asarray
+        direction = -1.0 if (np.diff(rescale(span), axis=0) < 0).any() else 1.0
+
+        def place(values: np.ndarray) -> np.ndarray:
+            return direction * rescale(values)
+
+        return Quadrature(self.cdf, span, place, self.counts), direction
 
 
 class CircularMixture(Mixture):
@@ -124,16 +135,18 @@ class CircularMixture(Mixture):
     def sf(self, y: np.ndarray) -> np.ndarray:
         return 1 - self.cdf(y)
 
-    def _bracket(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        return self._centre - np.pi, self._centre + np.pi
+    def _span(self, low: float, high: float) -> np.ndarray:
+        return np.array([self._centre - np.pi, self._centre + np.pi])
 
     def crps(self, y: np.ndarray, rescale: Rescale | None = None) -> np.ndarray:
         """Along the circle: E|Y - y| - E|Y - Y'| / 2, with the law cut into arcs."""
         edges = np.linspace(-np.pi, np.pi, _N_ARCS + 1)
         masses = np.diff([Mixture.cdf(self, edge[None]) for edge in edges], axis=0).T
         middles = (edges[1:] + edges[:-1]) / 2
-        to_y = np.abs(wrapped(middles - y[:, None]))
-        between = np.abs(wrapped(middles - middles[:, None]))
+        to_y, arc = np.abs(wrapped(middles - y[:, None])), edges[1] - edges[0]
+        # Within one arc, the mean distances are those of a uniform law.
+        to_y = np.where(to_y < arc / 2, to_y**2 / arc + arc / 4, to_y)
+        between = np.abs(wrapped(middles - middles[:, None])) + np.eye(_N_ARCS) * arc / 3
         unit = 1.0 if rescale is None else np.abs(np.diff(rescale(np.array([0.0, 1.0]))))
         return unit * (masses * (to_y - masses @ between / 2)).sum(axis=1)
 
