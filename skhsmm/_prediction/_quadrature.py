@@ -117,7 +117,7 @@ def _cells_to_halve(doubt: np.ndarray) -> np.ndarray:
 
 def first_reaching(cdf: Cdf, level: float, span: np.ndarray, *, counts: bool) -> np.ndarray:
     """The least value in the `span` at which the cdf reaches `level`."""
-    low, high = span
+    low, high = span[0], span[1]
     at_low = cdf(low)
     at_high = np.ones_like(at_low)
     high = np.where(at_low >= level, low, high)
