@@ -82,12 +82,12 @@ def warn_of_fit(
     params: Params,
     approximation_errors: np.ndarray,
     alike: bool,
-    labels: Labels | None = None,
+    labels: Labels,
 ) -> None:
     """Unless the subjects are `alike`, `params` are not those of any one's rows."""
     if not target.spec.bayesian:
-        _warn_of_floors(target, params, labels or {})
-        _warn_of_runaways(target, params, labels or {})
+        _warn_of_floors(target, params, labels)
+        _warn_of_runaways(target, params, labels)
     _warn_of_thresholds(target, params, approximation_errors)
     if not alike:
         return
@@ -136,9 +136,11 @@ def _warn_of_runaways(target: Target, params: Params, labels: Labels) -> None:
         return
     entries = []
     for name in sorted(masks, key=lambda name: space.parameters[name].kind != "coefficient"):
-        dims = space.parameters[name].dims
+        dims, shape = space.parameters[name].dims, masks[name].shape
+        # As in a summary, the only column goes without saying.
+        axes = [i for i, dim in enumerate(dims) if dim != "column" or shape[i] > 1]
         for place in np.argwhere(masks[name]).tolist():
-            index = ", ".join(str(_label(labels, *pair)) for pair in zip(dims, place, strict=True))
+            index = ", ".join(str(_label(labels, dims[i], place[i])) for i in axes)
             entries.append(f"{name}[{index}] = {params[name][tuple(place)]:.3g}")
     more = f", and {len(entries) - _MOST_NAMED} more" if len(entries) > _MOST_NAMED else ""
     warn(

@@ -6,10 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from sklearn.base import clone
+from sklearn.preprocessing import SplineTransformer
 
 from skhsmm import EMApproxHSMM
 from skhsmm._fitting._errors import uncertainty
 from skhsmm.exceptions import RepeatedValueWarning, SkhsmmWarning
+from skhsmm.terms import Spline
 
 HMM = EMApproxHSMM(2, dwell="geometric", n_init=2, random_state=0)
 Z = stats.norm.ppf(0.95)
@@ -83,7 +85,7 @@ def switches():
 def test_a_covariate_that_separates_switches_is_named_with_a_cure(switches):
     X, noise = switches
     model = clone(HMM).set_params(hazard_covariates=["x"])
-    with pytest.warns(SkhsmmWarning, match=r"run away.*hazard_coef\[0, .*dwell_mean.*ApproxHSMM"):
+    with pytest.warns(SkhsmmWarning, match=r"run away.*hazard_coef\[0, x.*dwell_mean.*ApproxHSMM"):
         model.fit(X.assign(x=X["x"] + 0.1 * noise))
     summary = model.summary()
     assert summary.index[summary["at_edge"]].str.match("hazard_coef|dwell_mean").sum() == 4
@@ -99,7 +101,10 @@ def test_a_strong_covariate_that_does_not_separate_is_left_alone(switches):
 @pytest.mark.parametrize(
     ("low", "advice"),
     [
-        (lambda noise: 0 * noise, "state 0 has closed in on 0, .* 20% .*'zero_inflated_gamma'.$"),
+        (
+            lambda noise: 0 * noise,
+            "'x0', state 0 has closed in on 0, .* 20% .*'zero_inflated_gamma'.$",
+        ),
         (lambda noise: 0 * noise - 9, "state 0 has closed in on -9, .* make it NaN.$"),
         (lambda noise: 1e-6 * noise, "state 0 varies less than .* Lower variance_floor.$"),
     ],
@@ -128,3 +133,14 @@ def test_heart_sounds_of_one_length_converge_with_their_dwell_laws_at_an_edge(da
     marks = model.summary()["at_edge"]
     assert marks.filter(like="dwell_cv").tolist() == [True, True, False, False]
     assert marks["dwell_mean[1]"]  # any mean that rounds to 5 does as well
+
+
+def test_unpenalised_splines_on_the_elks_hazard_run_away_and_the_cure_does_not(data_dir):
+    elk = pd.read_csv(data_dir / "elk.csv")
+    basis = SplineTransformer(n_knots=3, include_bias=False).set_output(transform="pandas")
+    columns = basis.fit_transform(elk[["dist_water"]])
+    model = clone(HMM).set_params(observed=["step"], emission="zero_inflated_gamma")
+    with pytest.warns(SkhsmmWarning, match=r"run away.*hazard_coef\[\d, dist_water.*Spline"):
+        model.set_params(terms={"hazard": list(columns)}).fit(elk.join(columns), groups=elk["ID"])
+    model.set_params(terms={"hazard": [Spline("dist_water")]}).fit(elk, groups=elk["ID"])
+    assert not model.summary()["at_edge"].filter(regex="dwell_mean|coef").any()
