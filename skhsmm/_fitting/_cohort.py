@@ -143,7 +143,7 @@ class Cohort:
         slope = density(theta)[1][space.size :].reshape(self.shape) + noise
         probed = hessian_times(density, theta, self._each_link(len(theta)))[:, space.size :]
         curvature = np.moveaxis(probed.reshape(-1, *self.shape), 0, 1) - np.eye(self.shape[1])
-        spreads = self.effects.spreads(space.constrain(theta[: space.size]))
+        spreads = np.asarray(self.effects.spreads(space.constrain(theta[: space.size])))
         return Transport.measured(self.links(plain, theta[None])[0], spreads, slope, curvature)
 
     def non_centred(self, transport: Transport, theta: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ In the free coordinates an edge is infinitely far away. The likelihood is level 
 falls only some way back inside.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,7 @@ def _ways_inwards(space: Space, theta: np.ndarray) -> np.ndarray:
         here = space.unconstrain({parameter.name: values}, theta)
         for place in np.flatnonzero(values < _SMALL):
             raised = np.array(values)
-            raised.flat[place] = np.e * max(raised.flat[place], 1e-300)
+            raised.flat[place] = max(raised.flat[place], 1e-300) * math.e
             way = np.round(space.unconstrain({parameter.name: raised}, theta) - here, 6)
             if way.any():  # a fixed entry has none, and tied ones have one between them
                 ways.append(way)

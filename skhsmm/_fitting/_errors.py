@@ -77,9 +77,9 @@ def _ruled_by_edges(
     A dwell law that has closed in on one length has both: its spread, and its mean.
     """
     here, there = space.constrain(theta), space.constrain(inside)
-    masks = {}
+    masks: Params = {}
     for name, errors in _spread(space, theta, factor).items():
         with np.errstate(invalid="ignore"):
-            leaves = abs(there[name] - here[name]) > _DWARFS * errors
+            leaves = np.abs(there[name] - here[name]) > _DWARFS * errors
         masks[name] = leaves | (std_errors[name] > _LOOSER * errors)
     return masks

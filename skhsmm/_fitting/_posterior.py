@@ -1,11 +1,13 @@
 """What a fit has learnt about the parameters."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from .._hsmm._parameter import Params
+from .._runtime._arrays import Array
 from ..inference._evidence import Evidence
 from ..inference._methods import Nuts
 
@@ -58,7 +60,7 @@ class Posterior:
         return self._pooled(each) if each else None
 
     @property
-    def statistics(self) -> dict[str, np.ndarray]:
+    def statistics(self) -> dict[str, Array]:
         return self._pooled([mode.statistics for mode in self.modes])
 
     def as_one_chain(self) -> Params:
@@ -84,10 +86,10 @@ class Posterior:
             name: np.concatenate([draws[name][some] for draws, some in pairs]) for name in parts[0]
         }
 
-    def _pooled(self, each: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    def _pooled(self, each: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
         """The modes take turns evenly, so that any stretch of a chain has their right shares."""
         if len(each) == 1 or not each[0]:
-            return each[0]
+            return dict(each[0])
         shape = next(iter(each[0].values())).shape[:2]
         turns = ((np.arange(np.prod(shape)) + 0.5) * _GOLDEN % 1).reshape(shape)
         chosen = np.searchsorted(np.cumsum([mode.weight for mode in self.modes])[:-1], turns)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._hsmm._parameter import Params
 from .._hsmm._space import Space
+from .._runtime._arrays import Array
 from ..families._structured_laws import wrapped
 from ..inference._density import Density
 from ..inference._evidence import Evidence
@@ -152,6 +153,6 @@ def mode_of(params: Params, sample: Sample) -> Mode:
     )
 
 
-def _mean(draws: np.ndarray) -> np.ndarray:
+def _mean(draws: Array) -> np.ndarray:
     """Without rounding in the entries that are fixed."""
     return np.where((draws == draws[0]).all(axis=0), draws[0], draws.mean(axis=0))

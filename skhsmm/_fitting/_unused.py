@@ -71,7 +71,7 @@ def _with_one_role(
 ) -> Params:
     """States that never meet can differ in dwell or destination alone, so those are pooled too."""
     dwells, transitions = target.hsmm.dwells, target.hsmm.transitions
-    means, matrix = dwells.means(params).copy(), transitions.matrix(params).copy()
+    means, matrix = dwells.means(params).copy(), np.array(transitions.matrix(params))
     visits = (occupancy / means)[pair]
     meetings = visits @ matrix[pair, pair[::-1]]
     if not meetings < _NEIGHBOURS * visits.min():
