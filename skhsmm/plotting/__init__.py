@@ -26,6 +26,7 @@ ax : Axes, optional
 from ._checks import plot_predictive, plot_residuals
 from ._comparison import plot_comparison
 from ._dwells import plot_dwells
+from ._effect import plot_effect
 from ._forecast import plot_forecast
 from ._frequency import plot_frequency
 from ._states import plot_states
@@ -35,6 +36,7 @@ from ._transitions import plot_transitions
 __all__ = [
     "plot_comparison",
     "plot_dwells",
+    "plot_effect",
     "plot_forecast",
     "plot_frequency",
     "plot_predictive",
