@@ -17,6 +17,7 @@ _TITLES = {
     "transitions": "chance of the next state",
 }
 _FEW_VALUES = 8  # up to which they are drawn as points, like a factor's levels
+_WIDE_RANGE = 100  # the ratio of dwells from which they get a log scale
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -86,7 +87,7 @@ def plot_effect(
         _canvas.label_time(ax, covariate, most_ticks=8)
     else:
         _draw_training_values(ax, model, covariate)
-    if quantity == "dwell_mean":
+    if quantity == "dwell_mean" and table["upper"].max() > _WIDE_RANGE * table["lower"].min():
         ax.set_yscale("log")
     ax.legend(frameon=False, fontsize="small")
     return ax
