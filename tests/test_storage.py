@@ -158,6 +158,15 @@ def test_saving_over_a_private_file_keeps_it_private(model, tmp_path):
     assert path.stat().st_mode & 0o777 == 0o600
 
 
+def test_saving_onto_a_symbolic_link_writes_its_target(model, tmp_path):
+    (target := tmp_path / "elsewhere" / "model").parent.mkdir()
+    (link := tmp_path / "latest").symlink_to(target)
+    for _ in ("the target is absent", "it is there"):
+        model.save(link)
+        assert link.is_symlink()
+        assert_equal(skhsmm.load(target).means_, model.means_)
+
+
 @pytest.mark.parametrize(
     "node",
     [

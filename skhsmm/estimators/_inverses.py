@@ -51,6 +51,7 @@ class _Trace:
 
 def unit_through(steps: list, training: np.ndarray, column: int, name: str) -> Unit:
     """`training` holds the rows that came out of the last step."""
+    training = np.where(np.isnan(training).all(axis=0), 1.0, training)  # columns that are left out
     typical = np.nanquantile(training, 0.5, axis=0, method="lower")
     probes = np.nanquantile(training[:, column], np.linspace(0, 1, _N_PROBES), method="lower")
     trace = _back_through(steps, _Trace(_rows(typical, column, np.unique(probes)), column, name))

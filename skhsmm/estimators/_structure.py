@@ -19,12 +19,15 @@ from .._hsmm._model import HSMM
 from .._hsmm._regressors import by_predictor, predictor_of
 from .._hsmm._start import Start
 from .._hsmm._transitions import Transitions
+from .._warn import warn
+from ..exceptions import DataWarning
 from ..families import CategoricalEmission, Emission
 from ..terms import Periodic
 from ..terms._steps import position_of
 from ._settings import Settings, one_each
 
 _FIRST_LEAD_IN = 48  # steps; a fit lengthens it until the start law has settled
+_FEWEST_TIMES = 30  # rows; fewer could rise evenly by chance
 
 
 def learn_columns(settings: Settings, table: object) -> tuple[Columns, np.ndarray]:
@@ -48,6 +51,7 @@ def learn_structure(
     roles = Roles.learn(_uses(settings, columns.names), frame.values, frame.subjects, factors)
     design = Design(columns, roles)
     check_learnable(frame.values[:, roles.observed], design.observed_names, settings.n_states)
+    _warn_of_times(frame.values[:, roles.observed], design.observed_names)
     for column in set(roles.of_subjects) & set(columns.symbols):
         raise _not_numeric(design, column, "Use pd.get_dummies")
     families = read_emissions(settings.emission, frame.values, design)
@@ -145,6 +149,20 @@ def _not_numeric(design: Design, column: int, cure: str) -> ValueError:
         f"{design.columns.symbols[column][:5]}. {cure} if they are symbols; subjects belong in the "
         "index or groups, and `observed` can leave a column out."
     )
+
+
+def _warn_of_times(y: np.ndarray, names: list[str]) -> None:
+    """scikit-learn's transformers turn a polars frame's dates into one more column of numbers."""
+    if len(names) < 2 or len(y) < _FEWEST_TIMES:
+        return
+    for rises, name in zip(np.diff(y, axis=0).T, names, strict=True):
+        if rises.min() > 0 and np.mean(rises < 1.001 * rises.min()) > 0.5:
+            warn(
+                f"Column {name!r} rises in even steps, as time does, but is modelled as a signal. "
+                "Time belongs in the index of a pandas frame. If a step of a Pipeline made "
+                "numbers of dates, give it such a frame, and set_output(transform='pandas').",
+                DataWarning,
+            )
 
 
 def check_learnable(y: np.ndarray, names: list[str], n_states: int, where: str = "") -> None:

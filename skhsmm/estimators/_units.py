@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.compose import ColumnTransformer
 
+from .._data._design import Design
 from .._data._other_frames import with_columns
 from .._data._sequences import Frame
 from .._data._tables import as_table, is_dated, without_time
@@ -95,6 +97,8 @@ def covariates_after(estimator: Any, covariates: Any, history: Frame) -> Any:
     elif not table.columns.isin(names).any():
         return table  # These are columns that the Pipeline makes, and none that it takes.
 
+    _check_complete(table, steps, design)
+
     rows = (table if is_dated(table) else without_time(table)).reindex(columns=names)
     if not hasattr(steps[0], "feature_names_in_"):
         rows = rows.to_numpy()
@@ -107,6 +111,17 @@ def covariates_after(estimator: Any, covariates: Any, history: Frame) -> Any:
     for column in design.clock_columns:
         seen.isetitem(column, np.nan)
     return seen
+
+
+def _check_complete(table: pd.DataFrame, steps: list, design: Design) -> None:
+    """An imputer would fill in a covariate that is left out, and so hide that from the HSMM."""
+    names, known = input_names(steps[0]), {*design.clock_columns, *design.roles.of_subjects}
+    keeps_places = not design.columns.named and len(design.columns.names) == len(names)
+    keeps_places &= not any(isinstance(step, ColumnTransformer) for step in steps)
+    seen_as = names if keeps_places else design.columns.names
+    for name in (seen_as[c] for c in design.roles.covariates if c not in known):
+        if name in names and name not in table.columns:
+            raise ValueError(f"covariates lacks the column {name!r}.")
 
 
 def _array_columns(estimator: Any, covariates: Any, names: list[str]) -> list[str]:

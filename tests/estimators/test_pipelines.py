@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.compose import ColumnTransformer, make_column_transformer
 from sklearn.exceptions import UnsetMetadataPassedError
+from sklearn.impute import SimpleImputer
 from sklearn.model_selection import (
     BaseCrossValidator,
     GridSearchCV,
@@ -22,6 +23,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 
 import skhsmm
 from skhsmm import CircadianFeatures, DwellSelector, EMApproxHSMM, SqrtScaler
+from skhsmm.exceptions import DataWarning
 from skhsmm.metrics import forecast_log_score
 from tests.simulate import dated, two_regimes
 
@@ -129,6 +131,7 @@ def test_a_step_gets_what_it_names_without_routing_and_must_ask_with_it():
 def test_known_states_are_routed(routing):
     known, pipeline = 1 - STATES, make_pipeline(SqrtScaler(), clone(EM))
     expected = clone(EM).fit(Y, known_states=known).predict(Y)
+    assert_array_equal(pipeline.fit_predict(Y**2, known_states=known), expected)
     assert np.mean(expected == known) > 0.95
     assert_array_equal(
         DwellSelector([pipeline]).fit(Y**2, known_states=known).predict(Y**2), expected
@@ -229,3 +232,25 @@ def test_a_step_that_mixes_in_a_covariate_is_refused():
     pipeline = make_pipeline(step, clone(EM).set_params(covariates="dose")).fit(X)
     with pytest.raises(ValueError, match="no inverse that maps each column back on its own"):
         skhsmm.forecast(pipeline, 1, covariates=[[1.0]])
+
+
+def test_dates_that_a_foreign_step_turns_into_numbers_are_noticed():
+    frame = pl.from_pandas(PAST[["activity"]].drop(PAST.index[50:70]).reset_index())
+    pipeline = make_pipeline(SqrtScaler(), StandardScaler(), clone(EM))
+    with pytest.warns(DataWarning, match="'time' rises in even steps"):
+        pipeline.set_output(transform="polars").fit(frame)
+
+
+def test_columns_that_are_left_out_do_not_hinder_a_forecast():
+    X = PAST.assign(other=np.arange(len(PAST)) % 7)
+    hsmm = clone(EM).set_params(observed=["activity"], covariates=["dose"])
+    pipeline = make_pipeline(SqrtScaler(), hsmm).fit(X)
+    expected = hsmm.forecast(5, covariates=FUTURE**0.5)["upper"] ** 2
+    assert_allclose(skhsmm.forecast(pipeline, 5, covariates=FUTURE)["upper"], expected)
+
+
+def test_a_covariate_that_is_not_given_is_not_imputed():
+    X = PAST.assign(load=PAST["dose"].to_numpy()[::-1])
+    pipeline = make_pipeline(SimpleImputer(), clone(EM).set_params(covariates=[1, 2])).fit(X)
+    with pytest.raises(ValueError, match="lacks the column 'load'"):
+        skhsmm.forecast(pipeline, 5, covariates=FUTURE)
