@@ -40,7 +40,7 @@ class Prior:
         Standard deviation of the effect on an emission mean, on the scale of its link, of a
         covariate moving by half its range. Default ``mean_scale``, or 1 under a log link.
     switching_scale : float, optional
-        The same for effects on the logits of hazards and destinations. Default 1.5.
+        The same for effects on log mean dwells and the logits of hazards and moves. Default 1.5.
     initial : float or array of shape (n_states,), optional
         Dirichlet concentrations of the start under ``initial="fitted"``. Default 1.
     ar_scale : float, optional

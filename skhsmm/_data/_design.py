@@ -11,7 +11,7 @@ from .._hsmm._model import HSMM
 from .._hsmm._regressors import PlacedTerm, by_predictor, regressors_at
 from .._hsmm._rows import LeadIn, Rows
 from ..families import Emission
-from ..terms import Periodic, Steps
+from ..terms import Memory, Periodic, Steps
 from ..terms._steps import Schema
 from ._clocks import Clock
 from ._roles import Roles, positions, without_columns
@@ -50,14 +50,16 @@ class Design:
     def inputs(self, placed: PlacedTerm) -> list[int]:
         return positions("terms", placed.term.inputs, self.columns.names)
 
-    def acts_on(self, *targets: str) -> bool:
-        return any(placed.target in targets for placed in self.terms)
-
     @property
     def rhythm(self) -> Periodic | None:
         """The last periodic term, which is the harmonic estimator's own."""
         terms = (placed.term for placed in reversed(self.terms))
         return next((term for term in terms if isinstance(term, Periodic)), None)
+
+    @cached_property
+    def memory(self) -> PlacedTerm | None:
+        """The term whose columns `encode` leaves at 0, since they take a filter to make."""
+        return next((placed for placed in self.terms if isinstance(placed.term, Memory)), None)
 
     @property
     def uses_time(self) -> bool:

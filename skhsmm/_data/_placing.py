@@ -12,12 +12,12 @@ from .._hsmm._emissions import Emissions
 from .._hsmm._predictor import coefficients_name
 from .._hsmm._regressors import PlacedTerm, by_predictor
 from .._hsmm._rows import Rows
-from ..terms import Steps, Term
+from ..terms import Memory, Steps, Term
 from ..terms._steps import Purpose
 from ._design import Design, ages_on
 from ._sequences import Frame
 
-SWITCHING = {"hazard": "logit", "transitions": "softmax"}
+SWITCHING = {"dwell_mean": "log", "hazard": "logit", "transitions": "softmax"}
 """The keys of ``terms`` that are not an emission's, with their links."""
 
 _KEY = re.compile(r"(\w+)(?:\[(.+)\])?", re.DOTALL)
@@ -36,7 +36,11 @@ class Request(NamedTuple):
 
 
 def place_terms(
-    requests: Sequence[Request], design: Design, emissions: Emissions, frame: Frame
+    requests: Sequence[Request],
+    design: Design,
+    emissions: Emissions,
+    frame: Frame,
+    ending_states: Sequence[int],
 ) -> tuple[PlacedTerm, ...]:
     """Fit copies of the terms to the training rows. Neither `design` nor `emissions` has any."""
     grid, names = frame.grid(), design.observed_names
@@ -48,7 +52,7 @@ def place_terms(
         ages_on(grid)[grid.places],
         grid.places,
         design.schema,
-        Purpose(circular=circular, to_steps=frame.axis.to_steps),
+        Purpose(circular=circular, ending_states=ending_states, to_steps=frame.axis.to_steps),
     )
     placed: list[PlacedTerm] = []
     for request in requests:
@@ -63,7 +67,9 @@ def place_terms(
             labels = tuple(term.labels(its_steps))
             new = PlacedTerm(term, target, labels, first, acted_on, of_each_column)
             beside = [old for old in placed if _overlap(old, new)]
-            if not request.is_shorthand:  # those have always taken what they were given
+            if isinstance(term, Memory):
+                _check_memory(new, beside, ending_states)
+            elif not request.is_shorthand:  # those have always taken what they were given
                 _check_new(new, beside, steps)
             placed.append(_with_distinct_labels(new, beside))
     return tuple(placed)
@@ -144,6 +150,15 @@ def _emission_targets(emissions: Emissions) -> Iterator[str]:
             yield target
 
 
+def _check_memory(new: PlacedTerm, beside: list[PlacedTerm], ending_states: Sequence[int]) -> None:
+    if new.target != "dwell_mean":
+        raise ValueError(f"{new.term!r} goes on 'dwell_mean', but terms puts it on {new.target!r}.")
+    if any(isinstance(old.term, Memory) for old in beside):
+        raise ValueError(f"{new.term!r} duplicates another Memory on 'dwell_mean'. Drop one.")
+    if list(vars(new.term)["states_"]) != list(ending_states):
+        raise ValueError(f"{new.term!r} was fitted with other states. Give a new Memory().")
+
+
 def _check_new(new: PlacedTerm, beside: list[PlacedTerm], steps: Steps) -> None:
     """Refuse a term that adds nothing to the intercept and the terms `beside` it."""
     if np.isinf(new.at(steps)).any():
@@ -164,6 +179,7 @@ def _check_new(new: PlacedTerm, beside: list[PlacedTerm], steps: Steps) -> None:
 
 def _is_redundant(new: PlacedTerm, others: list[PlacedTerm], steps: Steps) -> bool:
     """The curves of smooths are left aside, since their penalty settles their coefficients."""
+    others = [p for p in others if not isinstance(p.term, Memory)]
     parts = [p.at(steps)[:, : len(p.labels) - p.term.n_penalised] for p in (*others, new)]
     x, width = np.hstack(parts), parts[-1].shape[1]
     x = x[~np.isnan(x).any(axis=1)]

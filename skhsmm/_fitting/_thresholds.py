@@ -54,6 +54,7 @@ class Rule:
         dwells, longest = target.hsmm.dwells, int(target.rows.lengths.max())
         if self.numbers is not None or self.wanted == "prior":
             return target.thresholds
+        params = dwells.at_longest(params, target.rows.regressors)
         if self.wanted == "exact":
             return laws.exact_thresholds(dwells, params, longest)
         # A state that never ends in the data can ask for any threshold, to no purpose.
@@ -81,10 +82,16 @@ class Rule:
         """The target itself, unless its thresholds distort a law at one of these points."""
         thresholds = target.thresholds
         for point in points:
-            errors = laws.approximation_errors(target.hsmm.dwells, point, target.thresholds)
-            if errors.max() >= laws.TOLERANCE:
+            if approximation_errors(target, point).max() >= laws.TOLERANCE:
                 thresholds = np.maximum(thresholds, self.at(target, point))
         return target.with_thresholds(thresholds)
+
+
+def approximation_errors(target: Target, params: Params) -> np.ndarray:
+    """Of each state's dwell law, at the row where its mean is longest."""
+    dwells = target.hsmm.dwells
+    longest = dwells.at_longest(params, target.rows.regressors)
+    return laws.approximation_errors(dwells, longest, target.thresholds)
 
 
 def _with_lead_in(target: Target, points: Sequence[Params]) -> Target:

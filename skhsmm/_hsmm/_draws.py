@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -12,16 +12,16 @@ from .._runtime._compile import compiled, run
 from .._runtime._shared import Shared
 from ..likelihood._chain import Array
 from ..likelihood._sweep import sweep
-from ..likelihood._viterbi import N_CHOICES, best_path, drawn_path
+from ..likelihood._viterbi import best_path
+from ._dwells import Dwells
 from ._model import HSMM
-from ._padded import Padded, bucket, table_width
+from ._padded import Padded, table_width
 from ._parameter import Params
 from ._rows import Rows
 
 FEW_ROWS = 32
 """The length of the programs that serve a few rows at a time."""
 
-_PATH_CELLS = 2**20  # rows times paths that are drawn in one call
 _IMPOSSIBLE = "X has zero probability under this model, so it has no states."
 
 
@@ -50,11 +50,6 @@ def _one_pass(hsmm: HSMM, params: Params, data: Padded, start: Array, resumed: A
 
 def _best_path(hsmm: HSMM, params: Params, data: Padded) -> Array:
     return best_path(hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout)
-
-
-def _drawn_paths(hsmm: HSMM, params: Params, data: Padded, uniforms: Array) -> Array:
-    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
-    return jax.vmap(partial(drawn_path, *arrays))(uniforms)
 
 
 def _all_emissions(hsmm: HSMM, params: Params, data: Padded) -> Array:
@@ -89,6 +84,14 @@ class Draws:
         program = compiled(HSMM.tables, static, self[0], self.thresholds)
         each = [jax.device_get(program(self[i], self.thresholds)) for i in range(len(self))]
         return np.stack(each, axis=1)[..., : self.thresholds.max()].copy()
+
+    @cached_property
+    def knot_tables(self) -> np.ndarray:
+        """Under terms on the mean dwell, logits of shape (draw, K, knots, largest threshold)."""
+        dwells = self.hsmm.dwells
+        static = dwells, table_width(self.thresholds, "native", blended=True)
+        each = [run(Dwells.knot_tables, static, dwells.own(self[i])) for i in range(len(self))]
+        return np.stack([tables[..., : self.thresholds.max()] for tables in each])
 
     @cached_property
     def log_hazards(self) -> tuple[np.ndarray, np.ndarray]:
@@ -137,22 +140,6 @@ class Draws:
         if path[0] < 0:
             raise ValueError(_IMPOSSIBLE)
         return path
-
-    def drawn_paths(self, rows: Rows, n_paths: int, rng: np.random.Generator) -> np.ndarray:
-        """Of shape (n_paths, rows), given the rows. The paths take the draws in turn."""
-        check_possible(self.first_pass(rows).value)
-        data, places = self.hsmm.pad(rows, self.thresholds, FEW_ROWS)
-        length = len(data.layout.starts)
-        shared = Shared.of(data)
-        batch = min(bucket(-(-n_paths // len(self)), 1, 8), max(1, _PATH_CELLS // length))
-        paths = np.empty((n_paths, len(rows)), np.int64)
-        for i in range(min(n_paths, len(self))):
-            own = paths[i :: len(self)]
-            for first in range(0, len(own), batch):
-                uniforms = rng.random((batch, length, N_CHOICES, self.hsmm.n_states))
-                drawn = run(_drawn_paths, (self.hsmm,), self[i], shared, uniforms)
-                own[first : first + batch] = drawn[: len(own) - first, places]
-        return paths
 
 
 def check_possible(log_likelihoods: Array) -> None:

@@ -11,19 +11,22 @@ from ..families import Dwell
 from ..families._dwells import EndlessDwell
 from ..families._survival import NEVER
 from ..families.laws import namespace
+from ..likelihood._blend import LARGEST_LOGIT, Blend
 from ..likelihood._chain import Array
 from ._beliefs import Beliefs
 from ._blocks import Block, find_blocks, value_shape, widest_shapes
 from ._parameter import Kind, Parameter, Params
 from ._predictor import Predictor, Regressors
+from ._stretch import KNOTS, bounded, positions, stretched_means
 
 
 @dataclass(frozen=True)
 class Dwells:
-    """A family per state, and any terms that shift the logit of its hazard."""
+    """A family per state, and any terms that shift the logit of its hazard or stretch its mean."""
 
     families: tuple[Dwell, ...]
     hazard: Predictor | None = None
+    stretch: Predictor | None = None
 
     @cached_property
     def blocks(self) -> list[Block[Dwell]]:
@@ -51,12 +54,17 @@ class Dwells:
             parameters.append(replace(parameter, shown=parameter.shown | is_mean))
         return parameters
 
+    @property
+    def predictors(self) -> list[Predictor]:
+        return [predictor for predictor in (self.hazard, self.stretch) if predictor is not None]
+
     def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
-        if self.hazard is None:
-            return []
-        free = np.outer(~self.absorbing, np.ones(self.hazard.width, bool))
-        scale, units = beliefs.prior.switching_scale, beliefs.units_of(self.hazard)
-        return self.hazard.parameters(["state"], free, scale, units)
+        parameters = []
+        for predictor in self.predictors:
+            free = np.outer(~self.absorbing, np.ones(predictor.width, bool))
+            scale, units = beliefs.prior.switching_scale, beliefs.units_of(predictor)
+            parameters += predictor.parameters(["state"], free, scale, units)
+        return parameters
 
     def means(self, params: Params) -> np.ndarray:
         return params.get("dwell_mean", np.full(len(self.families), np.inf))
@@ -93,6 +101,38 @@ class Dwells:
         if self.hazard is None:
             return np.zeros((len(self.families), 0))
         return self.hazard.shifts(params, x)
+
+    def stretches(self, params: Params, x: Regressors) -> Array:
+        """Of the means, as `shifts`."""
+        if self.stretch is None:
+            return np.zeros((len(self.families), 0))
+        return self.stretch.shifts(params, x)
+
+    def stretched(self, params: Params, by: Array) -> Params:
+        """With each state's mean under its own stretch."""
+        return params | self.with_means(
+            np.asarray(stretched_means(self.means(params), bounded(by)))
+        )
+
+    def at_longest(self, params: Params, x: Regressors) -> Params:
+        """With the longest mean that each state has at any of the rows."""
+        if self.stretch is None:
+            return params
+        return self.stretched(params, self.stretches(params, x).max(axis=-1))
+
+    def knot_tables(self, length: int, params: Params) -> Array:
+        """The hazards' logits at each of the `KNOTS`, of shape (K, knots, length)."""
+
+        def logits(stretch: Array) -> Array:
+            means = stretched_means(params["dwell_mean"], stretch)
+            return hazard_logits(*self.tables(length, params | {"dwell_mean": means}))
+
+        return jnp.clip(jax.vmap(logits, out_axes=1)(KNOTS), -LARGEST_LOGIT, LARGEST_LOGIT)
+
+    def blend(self, length: int, params: Params, x: Regressors) -> Blend | None:
+        if self.stretch is None:
+            return None
+        return Blend(self.knot_tables(length, params), positions(self.stretches(params, x)))
 
 
 def hazard_logits(log_pmf: Array, log_survival: Array) -> Array:

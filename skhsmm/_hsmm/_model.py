@@ -60,7 +60,7 @@ class HSMM:
 
     @property
     def predictors(self) -> list[Predictor]:
-        each = [*self.emissions.predictors, self.dwells.hazard, self.transitions.choice]
+        each = [*self.emissions.predictors, *self.dwells.predictors, self.transitions.choice]
         return [predictor for predictor in each if predictor is not None]
 
     def guess(self, blank: Params, rows: Rows, labels: np.ndarray) -> Params:
@@ -81,7 +81,7 @@ class HSMM:
     ) -> tuple[Padded, slice | np.ndarray]:
         """The rows as programs take them, and where they lie on the time axis of the results."""
         longer, places = rows.with_lead_in()
-        data = pad(longer, thresholds, self.backend, shortest)
+        data = pad(longer, thresholds, self.backend, shortest, self.dwells.stretch is not None)
         return data._replace(observed=self.emissions.masks(data.observed)), places
 
     def log_emissions(self, params: Params, data: Padded) -> Array:
@@ -103,4 +103,5 @@ class HSMM:
         """The hidden process."""
         logits, start = self.tables(len(data.ages), params, data.layout.thresholds)
         shifts = self.dwells.shifts(params, data.x)
-        return Chain(logits, shifts, self.transitions.log_matrices(params, data.x), start)
+        blend = self.dwells.blend(len(data.ages), params, data.x)
+        return Chain(logits, shifts, self.transitions.log_matrices(params, data.x), start, blend)

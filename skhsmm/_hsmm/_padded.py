@@ -26,11 +26,11 @@ class Padded(NamedTuple):
     layout: Layout
 
 
-def pad(rows: Rows, thresholds: np.ndarray, backend: str, shortest: int) -> Padded:
+def pad(rows: Rows, thresholds: np.ndarray, backend: str, shortest: int, blended: bool) -> Padded:
     """Pad to a shape that many other data sets and thresholds share, and so their programs."""
     n_rows = len(rows)
     length = bucket(n_rows, shortest, 2.5 if n_rows <= 20_000 else 1.25)
-    width = table_width(thresholds, backend)
+    width = table_width(thresholds, backend, blended)
     if backend == "jax":
         check_cells(
             "The pure-JAX back end", length * len(thresholds) * width, "Use the native one."
@@ -58,12 +58,14 @@ def pad(rows: Rows, thresholds: np.ndarray, backend: str, shortest: int) -> Padd
     )
 
 
-def table_width(thresholds: np.ndarray, backend: str) -> int:
+def table_width(thresholds: np.ndarray, backend: str, blended: bool = False) -> int:
     widest = int(thresholds.max())
     if widest == 1:
         return 1
     if backend == "jax":
         return bucket(widest, 16, 2)
+    if blended:  # its many tables take as long to work out as the kernel takes to run
+        return bucket(widest, 64, 2)
     # The kernel skips padding, so wide buckets cost next to nothing.
     return bucket(widest, 256, 4 if widest <= 1024 else 2)
 

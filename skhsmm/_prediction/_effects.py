@@ -10,7 +10,9 @@ from scipy.special import expit
 from .._data._placing import read_key
 from .._fitting._errors import uncertainty
 from .._hsmm._draws import Draws
+from .._hsmm._hazards import Hazards
 from .._hsmm._predictor import time_last
+from .._hsmm._stretch import bounded, stretched_means
 from .._hsmm._transitions import reachable
 from .._limits import check_cells
 from ..terms._steps import Column
@@ -59,6 +61,10 @@ def effect(
 
 def _default_values(model: FittedModel, name: str) -> np.ndarray:
     design, training = model.design, model.history("an effect without values")
+    if design.memory is not None and name in design.memory.labels:
+        ranges = vars(design.memory.term)["dwell_ranges_"]
+        shortest, longest = ranges[design.memory.labels.index(name) // 2]
+        return np.linspace(shortest, longest, _N_VALUES)
     if _held.is_time(model, name):
         periods = [1 / p.term.frequency_ for p in design.terms if hasattr(p.term, "frequency_")]
         return np.linspace(0, max(periods, default=len(training.values) - 1), _N_VALUES - 1)
@@ -117,16 +123,18 @@ def _quantity(
 
 
 def _mean_dwells(draws: Draws, x: dict[str, np.ndarray], count: int) -> np.ndarray:
-    """Those of the model's own laws, which are geometric beyond their thresholds."""
-    dwells, logits = draws.hsmm.dwells, draws.tables[0]
-    shifts = dwells.shifts(draws.params, time_last(x))
+    """Under terms on the hazard, those of the model's laws, which end in geometric tails."""
+    dwells, hazards = draws.hsmm.dwells, Hazards(draws, time_last(x))
+    if dwells.stretch is not None and dwells.hazard is None:
+        stretches = bounded(np.swapaxes(hazards.stretches, 1, 2))
+        return np.asarray(stretched_means(dwells.means(draws.params)[:, None], stretches))
     means = np.full((len(draws), count, len(draws.thresholds)), np.inf)
-    for state in np.flatnonzero(~dwells.absorbing):
-        for i in range(count):
-            shifted = logits[:, state, : draws.thresholds[state]]
-            shifted = shifted + shifts[:, state, i, None] if shifts.size else shifted
-            survival = np.cumprod(expit(-shifted), axis=1)
-            tail = survival[:, -1] / np.maximum(expit(shifted[:, -1]), 1e-300)
+    for i in range(count):
+        table = hazards.table(i)
+        for state in np.flatnonzero(~dwells.absorbing):
+            logits = table[:, state, : draws.thresholds[state]]
+            survival = np.cumprod(expit(-logits), axis=1)
+            tail = survival[:, -1] / np.maximum(expit(logits[:, -1]), 1e-300)
             means[:, i, state] = 1 + survival[:, :-1].sum(axis=1) + tail
     return means
 

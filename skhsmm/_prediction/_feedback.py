@@ -7,11 +7,13 @@ from scipy.special import expit
 
 from .._data._design import Design
 from .._hsmm._draws import Draws
+from .._hsmm._hazards import unshifted_logits
 from .._hsmm._parameter import Params
 from .._hsmm._regressors import regressors_at
 from .._hsmm._rows import Rows
 from ..families._structured_laws import wrapped
 from ..terms import Steps
+from ._recall import PathMemories
 from ._simulation import choices, draw_ranks, first_sub_states, simulate_values
 
 
@@ -103,31 +105,46 @@ class Histories:
         self._tables[:, t, observed] = np.where(np.isnan(known), y, known)
 
     def with_states(
-        self, rng: np.random.Generator, log_start: np.ndarray | None = None, first: int = 0
+        self,
+        rng: np.random.Generator,
+        log_start: np.ndarray | None = None,
+        first: int = 0,
+        memories: PathMemories | None = None,
     ) -> np.ndarray:
         """Simulate states and values in turn, and give the states.
 
         `log_start` replaces the model's start law. It holds at the row `first`, whose state the
-        earlier rows share.
+        earlier rows share. `memories` add to the rows' own terms.
         """
         draws, n_paths = self.draws, len(self._draw)
         states = np.empty((n_paths, len(self.rows)), np.int64)
         for t in range(len(self.rows)):
             if self.rows.starts[t]:
                 state, age = first_sub_states(draws, n_paths, rng, log_start)
+                if memories:
+                    memories.forget()
             elif t > first:
-                state, age = self._moved(t - 1, state, age, rng)
+                state, age = self._moved(t - 1, state, age, rng, memories)
             states[:, t] = state
             self._emit(t, state, draw_ranks(draws, state[:, None], rng)[:, 0])
         return states
 
     def _moved(
-        self, t: int, state: np.ndarray, age: np.ndarray, rng: np.random.Generator
+        self,
+        t: int,
+        state: np.ndarray,
+        age: np.ndarray,
+        rng: np.random.Generator,
+        memories: PathMemories | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The sub-states that follow those at the row `t`."""
         draws, hsmm = self.draws, self.draws.hsmm
         params, x = self._of_paths(state), self.regressors(*self._now(t))
-        logits = draws.tables[0][self._draw, state, np.minimum(age, draws.thresholds[state] - 1)]
+        paths, stretches = np.arange(len(state)), None
+        if (stretch := hsmm.dwells.stretch) is not None:
+            stretches = (params[stretch.name] * x[stretch.name]).sum(axis=-1)
+            stretches += memories.stretches(paths, state) if memories else 0.0
+        logits = unshifted_logits(draws, self._draw, state, age, stretches)
         if (hazard := hsmm.dwells.hazard) is not None:
             logits = logits + (params[hazard.name] * x[hazard.name]).sum(axis=-1)
         masses = hsmm.transitions.matrix(params)
@@ -135,4 +152,6 @@ class Histories:
             shifts = (params[choice.name] * x[choice.name][:, None]).sum(axis=-1)
             masses = masses * np.exp(shifts - shifts.max(axis=-1, keepdims=True))
         leaves = rng.random(len(state)) < expit(logits)
+        if memories:
+            memories.record(paths[leaves], state[leaves], age[leaves] + 1)
         return np.where(leaves, choices(masses, rng), state), np.where(leaves, 0, age + 1)

@@ -2,29 +2,26 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._data._future import horizon_steps, share_out, steps_covered
+from .._data._future import horizon_steps, share_out
 from .._data._sequences import Frame
+from .._hsmm._draws import Draws
 from .._hsmm._rows import Rows
-from .._hsmm._transitions import reachable
-from .._limits import MAX_HORIZON, check_cells, check_count, check_fraction
+from .._limits import check_cells, check_count, check_fraction
+from ._batches import Outlook, can_batch, outlooks
 from ._feedback import Histories
 from ._filter import Filter
 from ._model import FittedModel
 from ._predictive import Ensemble, Predictive, Rescale, mixtures
 from ._simulation import simulate_states, simulate_values
-from ._stepping import Move, moves
 from ._subjects import resampled
 
 _FEWEST_PATHS, _MOST_PATHS = 2**10, 2**15  # of an autoregressive forecast
 _PATH_CELLS = 2**22  # the simulated values that it aims at, between those limits
-_BLOCK = 256  # rows whose moves are worked out together
-_LEFT_OVER = 1e-4  # the probability at which an open-ended table of remaining time stops
 
 
 class Unit(NamedTuple):
@@ -44,15 +41,14 @@ class Paths(NamedTuple):
     regressors: Callable[[np.ndarray, np.ndarray], dict[str, np.ndarray]]  # at paths and rows
 
 
-def _each_filter(
-    model: FittedModel, horizon: Any, X: Any, groups: Any, covariates: Any
+def each_filter(
+    model: FittedModel, history: Frame, horizon: Any, covariates: Any
 ) -> Iterator[tuple[Filter, Any]]:
     """For each subject, a filter that has seen its rows, and its share of the covariates."""
-    history = model.read_or_recall(X, groups, "a forecast")
     count = None if horizon is None else horizon_steps(history.axis, horizon)
     shares = share_out(covariates, history.labels, count)
-    for (_, rows), own in zip(history.each_subject(), shares, strict=True):
-        yield Filter.after(model, history.alone(rows)), own
+    for (_, rows), share in zip(history.each_subject(), shares, strict=True):
+        yield Filter.after(model, history.alone(rows)), share
 
 
 def forecast(
@@ -64,8 +60,13 @@ def forecast(
     level: float,
     units: Sequence[Unit] = (),
 ) -> pd.DataFrame:
-    each = _each_filter(model, horizon, X, groups, covariates)
-    return pd.concat([forecast_from(one, horizon, own, level, units) for one, own in each])
+    history = model.read_or_recall(X, groups, "a forecast")
+    if len(history.labels) == 1 or not can_batch(model):
+        each = each_filter(model, history, horizon, covariates)
+        return pd.concat([forecast_from(one, horizon, share, level, units) for one, share in each])
+    level, count = check_fraction("level", level), _steps(model, history, horizon)
+    batches = outlooks(model, history, count, share_out(covariates, history.labels, count))
+    return pd.concat([_table(model, model.draws, one, None, level, units) for one in batches])
 
 
 def sample_forecast(
@@ -77,25 +78,22 @@ def sample_forecast(
     n_paths: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    each = _each_filter(model, horizon, X, groups, covariates)
-    values, states = zip(
-        *(paths_from(one, horizon, own, n_paths, rng) for one, own in each), strict=True
-    )
+    each = each_filter(model, model.read_or_recall(X, groups, "a forecast"), horizon, covariates)
+    paths = [paths_from(filter_, horizon, share, n_paths, rng) for filter_, share in each]
+    values, states = zip(*paths, strict=True)
     return np.concatenate(values, axis=1), np.concatenate(states, axis=1)
 
 
-def remaining_time(
-    model: FittedModel, horizon: Any, X: Any, groups: Any, covariates: Any, until: Any
-) -> pd.DataFrame:
-    each = _each_filter(model, horizon, X, groups, covariates)
-    return pd.concat([remaining_from(one, horizon, own, until) for one, own in each])
+def _steps(model: FittedModel, history: Frame, horizon: Any) -> int:
+    count = horizon_steps(history.axis, horizon)
+    cells = count * len(model.draws) * model.hsmm.n_states
+    check_cells("This forecast", cells, "Shorten the horizon.")
+    return count
 
 
 def _future(filter_: Filter, horizon: Any, covariates: Any) -> tuple[Frame, Rows]:
-    last = filter_.last
-    count = horizon_steps(last.axis, horizon)
-    size = len(filter_.draws) * filter_.model.hsmm.n_states
-    check_cells("This forecast", count * size, "Shorten the horizon.")
+    last = filter_.timeline.last
+    count = _steps(filter_.model, last, horizon)
     # A stream may be given the covariates of every subject.
     return filter_.future(count, share_out(covariates, last.labels, None)[0])
 
@@ -104,33 +102,43 @@ def forecast_from(
     filter_: Filter, horizon: Any, covariates: Any, level: float, units: Sequence[Unit] = ()
 ) -> pd.DataFrame:
     model, level = filter_.model, check_fraction("level", level)
-    units = units or own_units(model)
     future, rows = _future(filter_, horizon, covariates)
-    weights = np.exp(filter_.look_ahead(rows))
-    n_exact = _n_exact(model, rows)
-    shares = weights.sum(axis=0)
-    if n_exact < len(rows):
+    outlook, paths = Outlook(future, rows, np.exp(filter_.look_ahead(rows))), None
+    if _n_exact(model, rows) < len(rows):
         n_paths = int(np.clip(_PATH_CELLS // rows.y.size, _FEWEST_PATHS, _MOST_PATHS))
         paths = future_paths(filter_, rows, n_paths, np.random.default_rng([model.seed, 3]))
-        simulated = paths.values[:, n_exact:]
-        if model.design.feeds_switching:
-            shares[1:] = np.mean(paths.states[:, 1:, None] == np.arange(shares.shape[1]), axis=0)
+    return _table(model, filter_.draws, outlook, paths, level, units)
+
+
+def _table(
+    model: FittedModel,
+    draws: Draws,
+    outlook: Outlook,
+    paths: Paths | None,
+    level: float,
+    units: Sequence[Unit],
+) -> pd.DataFrame:
+    """`paths` stand for the rows that have no closed form, if there are any."""
+    (future, rows, weights), units = outlook, units or own_units(model)
+    n_exact = _n_exact(model, rows)
     columns: dict[str, np.ndarray] = {}
     for c, unit in enumerate(units):
-        exact = [law for _, law in mixtures(filter_.draws, weights[:, :n_exact], rows[:n_exact], c)]
+        exact = [law for _, law in mixtures(draws, weights[:, :n_exact], rows[:n_exact], c)]
+        simulated = [] if paths is None else [Ensemble(paths.values[:, n_exact:, c])]
         suffix = f"_{unit.name}" if len(units) > 1 else ""
         if symbols := model.design.columns.symbols.get(model.design.roles.observed[c]):
             for code, symbol in enumerate(symbols):
                 chances = [law.average(law.law.probabilities[..., code]) for law in exact]
-                if n_exact < len(rows):
-                    chances.append(np.mean(simulated[..., c] == code, axis=0))
+                chances += [np.mean(law.values == code, axis=0) for law in simulated]
                 columns[f"probability_{symbol}{suffix}"] = np.concatenate(chances)
             continue
-        laws: list[Predictive] = [*exact]
-        laws += [Ensemble(simulated[..., c])] if n_exact < len(rows) else []
+        laws: list[Predictive] = [*exact, *simulated]
         parts = np.hstack([_mean_and_interval(law, level, unit.rescale) for law in laws])
         names = (f"{name}{suffix}" for name in ("mean", "lower", "upper"))
         columns |= dict(zip(names, parts, strict=True))
+    shares = weights.sum(axis=0)
+    if paths is not None and model.design.feeds_switching:
+        shares[1:] = np.mean(paths.states[:, 1:, None] == np.arange(shares.shape[1]), axis=0)
     columns |= {f"state_{j}": share for j, share in enumerate(shares.T)}
     return pd.DataFrame(columns, index=future.index())
 
@@ -153,20 +161,35 @@ def paths_from(
 ) -> tuple[np.ndarray, np.ndarray]:
     _, rows = _future(filter_, horizon, covariates)
     paths = future_paths(filter_, rows, check_count("n_paths", n_paths), rng)
-    return paths.values, filter_.model.named(paths.states)
+    return _with_symbols(filter_.model, paths.values), filter_.model.named(paths.states)
+
+
+def _with_symbols(model: FittedModel, values: np.ndarray) -> np.ndarray:
+    """Floats as they are or, if any column has symbols, objects with their names."""
+    symbols = [model.design.columns.symbols.get(column) for column in model.design.roles.observed]
+    if not any(symbols):
+        return values
+    named = values.astype(object)
+    for c, names in enumerate(symbols):
+        if names:
+            named[..., c] = np.array(names, object)[values[..., c].astype(int)]
+    return named
 
 
 def future_paths(filter_: Filter, rows: Rows, n_paths: int, rng: np.random.Generator) -> Paths:
     """Joint draws of the rows that come next."""
     check_cells("These paths", 4 * n_paths * rows.y.size, "Ask for fewer, or a shorter horizon.")
     chosen = resampled(filter_.weights, n_paths)
-    draws, design = filter_.draws.only(chosen), filter_.model.design
-    longer, log_start = filter_.from_last_row(rows), filter_.log_masses[chosen]
+    draws, design = filter_.draws, filter_.model.design
+    if not np.array_equal(chosen, np.arange(len(draws))):  # the same draws keep their tables
+        draws = draws.only(chosen)
+    rows = filter_.held(rows)
+    longer, log_start = filter_.latest.followed_by(rows), filter_.latest.log_masses[chosen]
     if not design.feedback:
         states = simulate_states(draws, longer, n_paths, rng, log_start)[:, 1:]
         return Paths(simulate_values(draws, states, rows, rng), states, lambda _, t: rows[t].x)
     # Lags that are missing are simulated too, in the state of the last row.
-    past, unseen = filter_.past(), rows.table.copy()
+    past, unseen = filter_.held(filter_.timeline.past()), rows.table.copy()
     unseen[:, design.roles.observed] = np.nan
     both = Rows.join([past, replace(rows, table=unseen)]).as_one_sequence()
     histories, n_past = Histories(draws, design, both, n_paths), len(past)
@@ -181,52 +204,3 @@ def future_paths(filter_: Filter, rows: Rows, n_paths: int, rng: np.random.Gener
         states[:, n_past:],
         lambda paths, t: histories.regressors(paths, n_past + t),
     )
-
-
-def remaining_from(filter_: Filter, horizon: Any, covariates: Any, until: Any) -> pd.DataFrame:
-    model, last = filter_.model, filter_.last
-    target = None if until is None else model.state_number("until", until)
-    log_masses = filter_.log_masses + filter_.log_weights[:, None, None]
-    if target is None:
-        step, can_end = Move.of_stayers, ~model.hsmm.dwells.absorbing
-    else:
-        step = Move.of_all
-        can_end = reachable(model.hsmm.transitions.matrix(model.posterior.point) > 0)[:, target]
-    each_move, count = _moves_ahead(filter_, horizon, covariates, destinations=target is not None)
-    survival: list[float] = []
-    while len(survival) < count:
-        # A visit goes on for 0 more steps if the next row is elsewhere; a state is 0 away if now.
-        if survival or target is None:
-            log_masses = step(next(each_move), log_masses)
-        if target is not None:
-            log_masses[:, target] = -np.inf
-        by_state = np.exp(log_masses).sum(axis=(0, 2))
-        survival.append(min(by_state.sum(), 1.0))
-        if horizon is None and by_state[can_end].sum() < _LEFT_OVER:
-            break
-    columns = {"probability": np.maximum(-np.diff(survival, prepend=1.0), 0), "survival": survival}
-    table = pd.DataFrame(columns, index=pd.RangeIndex(len(survival), name="steps"))
-    return table if last.labels == [None] else pd.concat({last.labels[0]: table})
-
-
-def _moves_ahead(
-    filter_: Filter, horizon: Any, covariates: Any, destinations: bool
-) -> tuple[Iterator[Move], int]:
-    """The moves from the last row on, and how many there are."""
-    last, design = filter_.last, filter_.model.design
-    targets = ("hazard", "transitions") if destinations else ("hazard",)
-    if any(placed.target in targets for placed in design.feedback):
-        raise ValueError(
-            "remaining_time has no exact table where lags act on switching. Count along the paths "
-            "of sample_forecast."
-        )
-    count = MAX_HORIZON if horizon is None else horizon_steps(last.axis, horizon)
-    if not design.acts_on(*targets):
-        assert filter_.previous is not None
-        return repeat(next(moves(filter_.draws, filter_.previous))), count
-    covariates = share_out(covariates, last.labels, None)[0]
-    if horizon is None and covariates is not None:
-        count = steps_covered(covariates, last)
-    rows = filter_.from_last_row(filter_.future(count, covariates)[1])
-    blocks = (rows[first : first + _BLOCK] for first in range(0, count, _BLOCK))
-    return (move for block in blocks for move in moves(filter_.draws, block)), count

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from .._data._roles import factors_among, typical_values
-from .._hsmm._regressors import regressors_at
-from ..terms import Steps
+from .._hsmm._regressors import PlacedTerm, regressors_at
+from ..terms import Memory, Steps
+from ..terms._memory import as_columns
 from ..terms._steps import Column, position_of
 from ._model import FittedModel
 
@@ -44,6 +45,7 @@ def name_of(model: FittedModel, argument: str, column: Column) -> str:
     """The name of something that a term reads, or else an error."""
     design = model.design
     names = design.named(read_columns(model)) + [TIME] * design.uses_time
+    names += design.memory.labels if design.memory else ()
     is_position = not isinstance(column, str)
     if is_position:
         column = design.columns.names[position_of(argument, column, design.columns.names)]
@@ -62,6 +64,8 @@ def held_regressors(model: FittedModel, argument: str, held: Held) -> dict[str, 
     given = {name_of(model, argument, key): np.array(v, object, ndmin=1) for key, v in held.items()}
     count = max(map(len, given.values()), default=1)
     table, time = np.tile(_typical(model), (count, 1)), None
+    memory_labels = design.memory.labels if design.memory else ()
+    dwells = {label: given.pop(label) for label in memory_labels if label in given}
     for name, values in given.items():
         if is_time(model, name):
             time = np.broadcast_to(1 + steps_since_start(model, values), count)
@@ -72,7 +76,23 @@ def held_regressors(model: FittedModel, argument: str, held: Held) -> dict[str, 
         table[:, names.index(name)] = coded[:, 0]
     terms = [p for p in design.terms if time is not None or not p.term._is_of_time]
     steps = Steps(table, time, np.full(count, design.depth), schema=design.schema, stride=0)
-    return regressors_at(terms, steps, design.row_shapes)
+    x = regressors_at(terms, steps, design.row_shapes)
+    if design.memory is not None:
+        x[design.memory.name][design.memory.index] = _memory_columns(design.memory, dwells, count)
+    return x
+
+
+def _memory_columns(placed: PlacedTerm, dwells: dict[str, np.ndarray], count: int) -> np.ndarray:
+    """From the dwells that some of them are to remember. The others' are typical."""
+    assert isinstance(placed.term, Memory)
+    rule = placed.term._rule
+    table = np.tile(rule["typical"], (count, 1))
+    for label, values in dwells.items():
+        numbers = np.asarray(pd.to_numeric(values, errors="coerce"), float)
+        if not (numbers >= 1).all():
+            raise ValueError(f"{label} is a dwell, of 1 step or more; got {values.tolist()}.")
+        table[:, placed.labels.index(label)] = numbers
+    return np.asarray(as_columns(rule, table))
 
 
 def steps_since_start(model: FittedModel, times: Sequence | np.ndarray) -> np.ndarray:

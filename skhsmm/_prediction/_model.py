@@ -18,9 +18,11 @@ from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
+from .._hsmm._stretch import LARGEST_STRETCH
 from .._warn import warn
-from ..exceptions import DataWarning
+from ..exceptions import DataWarning, ThresholdWarning
 from ..terms._linear import origin_of
+from ._recall import remembered
 
 PREDICTION_DRAWS = 128
 """Predictions average over this many draws, spread evenly through the chains."""
@@ -109,7 +111,33 @@ class FittedModel:
         return Target(self.spec, rows, self.thresholds, n_threads)
 
     def encode(self, frame: Frame, ruled_out: np.ndarray | None = None) -> tuple[Rows, Grid]:
-        return self.design.encode(frame, self.hsmm, ruled_out)
+        """Whole sequences as the model takes them."""
+        rows, grid = self.design.encode(frame, self.hsmm, ruled_out)
+        return self.checked(remembered(rows, self.design.memory)), grid
+
+    def checked(self, rows: Rows) -> Rows:
+        """The rows, with a warning if terms take a mean dwell beyond what the model can hold."""
+        dwells, params = self.hsmm.dwells, self.point[0]
+        if dwells.stretch is None:
+            return rows
+        stretches, means = dwells.stretches(params, rows.regressors), dwells.means(params)
+        longest = dwells.means(dwells.stretched(params, stretches.max(axis=1)))
+        is_exact = np.array([family.exact_threshold is not None for family in dwells.families])
+        outgrown = (longest > self.thresholds) & (means <= self.thresholds) & ~is_exact
+        if outgrown.any():
+            warn(
+                f"At some of these rows, terms take the mean dwells {means.round(1).tolist()} to "
+                f"{longest.round(1).tolist()}, beyond the thresholds {self.thresholds.tolist()}. "
+                "That distorts their laws: fit with larger thresholds.",
+                ThresholdWarning,
+            )
+        elif np.abs(stretches).max() > LARGEST_STRETCH:
+            warn(
+                "At some of these rows, terms would change a mean dwell by more than the limit, a "
+                f"factor of {np.exp(LARGEST_STRETCH):.0f}. It is held there.",
+                ThresholdWarning,
+            )
+        return rows
 
     def read(
         self,

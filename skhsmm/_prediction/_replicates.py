@@ -20,6 +20,8 @@ from ._each import each_subject
 from ._feedback import Histories
 from ._held import held_regressors, one_row
 from ._model import FittedModel
+from ._paths import posterior_paths
+from ._recall import PathMemories, with_columns
 from ._simulation import simulate_states, simulate_values
 
 
@@ -37,10 +39,16 @@ def sample(
     frame.values[0, clock] = np.where(np.isnan(frame.values[0]), opening[0], frame.values[0])[clock]
     first_lags = opening[: min(design.n_conditioned, n), roles.observed]
     frame.values[: len(first_lags), roles.observed] = first_lags
-    rows, grid = model.encode(frame)
-    draws = model.point
+    rows, grid = design.encode(frame, model.hsmm)
+    draws, dwells = model.point, model.hsmm.dwells
     if exact:
-        draws = replace(draws, thresholds=exact_thresholds(model.hsmm.dwells, draws[0], 1))
+        longest = dwells.at_longest(draws[0], rows.regressors)
+        thresholds = exact_thresholds(
+            dwells, longest, draws.thresholds.max() if design.memory else 1
+        )
+        draws = replace(draws, thresholds=thresholds)
+    else:
+        rows = model.checked(rows)
     y, states = _simulated(model, draws, rows, grid, 1, rng)
     frame.values[:, roles.observed] = y[0]
     for one in design.clocks:
@@ -63,7 +71,7 @@ def _replicates(
     rows, grid = model.encode(frame)
     check_cells("These replicates", count * rows.y.size, "Ask for fewer draws.")
     draws = model.thinned(count)
-    states = draws.drawn_paths(rows, count, rng) if given_states else None
+    states = posterior_paths(draws, rows, count, rng) if given_states else None
     return _simulated(model, draws, rows, grid, count, rng, states)[0][:, grid.places]
 
 
@@ -78,6 +86,10 @@ def _simulated(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values and their states. The rows that an autoregression conditions on are kept."""
     design, decided = model.design, decided_by(rows, grid)
+    memories = None
+    if design.memory is not None:
+        rows = with_columns(rows, design.memory, 0.0)
+        memories = PathMemories(design.memory, draws, count)
     if design.feedback:
         table = rows.table.copy()
         modelled = np.flatnonzero(rows.ages >= design.n_conditioned)
@@ -86,10 +98,10 @@ def _simulated(
     if states is None and design.feeds_switching:
         longer, places = rows.with_lead_in()
         histories = Histories(draws, design, longer, count)
-        states = histories.with_states(rng)[:, places]
+        states = histories.with_states(rng, memories=memories)[:, places]
         return histories.values[:, places], states[:, decided]
     if states is None:
-        states = simulate_states(draws, rows, count, rng)[:, decided]
+        states = simulate_states(draws, rows, count, rng, memories=memories)[:, decided]
     if not design.feedback:
         return simulate_values(draws, states, rows, rng), states
     histories = Histories(draws, design, rows, count)
@@ -131,8 +143,10 @@ def _laws(
     draws: Draws, i: int, length: int, left_out: float, exact: bool, x: Regressors | None = None
 ) -> list[DwellLaw]:
     """Of one draw, under one row of regressors or else at their origin."""
-    dwells = draws.hsmm.dwells
-    laws = dwell_laws(dwells, draws[i], max(length, draws.thresholds.max()), left_out)
+    dwells, params = draws.hsmm.dwells, draws[i]
+    if x is not None and dwells.stretch is not None:
+        params = dwells.stretched(params, dwells.stretches(params, x)[:, 0])
+    laws = dwell_laws(dwells, params, max(length, draws.thresholds.max()), left_out)
     if not exact:
         laws = list(map(DwellLaw.approximated, laws, draws.thresholds))
     if x is not None and dwells.hazard is not None:

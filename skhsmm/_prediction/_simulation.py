@@ -7,9 +7,11 @@ import numpy as np
 from scipy.special import expit
 
 from .._hsmm._draws import Draws
+from .._hsmm._hazards import Hazards
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from ..families._structured_laws import wrapped
+from ._recall import PathMemories
 
 _LOOK_AHEAD = 256  # steps of a visit that are tried at once
 
@@ -20,26 +22,32 @@ def simulate_states(
     n_paths: int,
     rng: np.random.Generator,
     log_start: np.ndarray | None = None,
+    memories: PathMemories | None = None,
 ) -> np.ndarray:
-    """Of shape (n_paths, rows), a visit at a time. `log_start` replaces the model's start law."""
+    """Of shape (n_paths, rows), a visit at a time.
+
+    `log_start` replaces the model's start law, and `memories` add to the rows' own terms.
+    """
     rows, places = rows.with_lead_in()
-    hsmm, logits = draws.hsmm, draws.tables[0]
-    shifts = hsmm.dwells.shifts(draws.params, rows.regressors)
+    hsmm, hazards = draws.hsmm, Hazards(draws, rows.regressors)
     destinations = np.exp(hsmm.transitions.log_matrices(draws.params, rows.regressors))
     entered = np.full((n_paths, len(rows)), -1, np.int8)
     for first, end in pairwise([*np.flatnonzero(rows.starts), len(rows)]):
         path, t = np.arange(n_paths), np.full(n_paths, first)
         state, age = first_sub_states(draws, n_paths, rng, log_start)
+        if memories:
+            memories.forget()
         while len(path):
             entered[path, t] = state
             draw, steps = path % len(draws), np.arange(min(_LOOK_AHEAD, end - t.min()))
-            where = draw[:, None], state[:, None]
-            ahead = logits[*where, np.minimum(age[:, None] + steps, draws.thresholds[where[1]] - 1)]
-            if shifts.size:
-                ahead = ahead + shifts[*where, np.minimum(t[:, None] + steps, end - 1)]
+            ages, times = age[:, None] + steps, np.minimum(t[:, None] + steps, end - 1)
+            recalled = memories.stretches(path, state)[:, None] if memories else None
+            ahead = hazards.at(draw[:, None], state[:, None], ages, times, recalled)
             leaves = rng.random(ahead.shape) < expit(ahead)
             left = leaves.any(axis=1)
             stay = np.where(left, leaves.argmax(axis=1) + 1, len(steps))
+            if memories:
+                memories.record(path[left], state[left], (age + stay)[left])
             t, age = t + stay, np.where(left, 0, age + stay)
             row = np.minimum(t[left], destinations.shape[1]) - 1
             state[left] = choices(destinations[draw[left], row, state[left]], rng)

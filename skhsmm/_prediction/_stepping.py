@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._hsmm._draws import FEW_ROWS, Draws
+from .._hsmm._hazards import Hazards
 from .._hsmm._rows import Rows
 
 _LOWEST = np.finfo(float).min
@@ -44,32 +45,25 @@ class Move(NamedTuple):
     log_transitions: np.ndarray  # (draw, K, K)
     thresholds: np.ndarray
 
-    def of_stayers(self, log_masses: np.ndarray) -> np.ndarray:
-        """The masses that have not left their visit."""
+    def of(self, log_masses: np.ndarray) -> np.ndarray:
+        leaving = by_state(log_masses + self.log_leave, self.thresholds)
+        entering = np.logaddexp.reduce(leaving[:, :, None] + self.log_transitions, axis=1)
         staying = log_masses + self.log_stay
         moved = np.full_like(staying, -np.inf)
         for state, count in enumerate(self.thresholds):
             moved[:, state, 1:count] = staying[:, state, : count - 1]
         tails = np.s_[:, np.arange(len(self.thresholds)), self.thresholds - 1]
         moved[tails] = np.logaddexp(moved[tails], staying[tails])
-        return moved
-
-    def of_all(self, log_masses: np.ndarray) -> np.ndarray:
-        leaving = by_state(log_masses + self.log_leave, self.thresholds)
-        entering = np.logaddexp.reduce(leaving[:, :, None] + self.log_transitions, axis=1)
-        moved = self.of_stayers(log_masses)
         moved[..., 0] = np.logaddexp(moved[..., 0], entering)
         return moved
 
 
 def moves(draws: Draws, rows: Rows) -> Iterator[Move]:
     """The move after each row."""
-    hsmm, (log_leave, log_stay) = draws.hsmm, draws.log_hazards
-    shifts = hsmm.dwells.shifts(draws.params, rows.regressors)
-    matrices = hsmm.transitions.log_matrices(draws.params, rows.regressors)
+    hazards, (log_leave, log_stay) = Hazards(draws, rows.regressors), draws.log_hazards
+    matrices = draws.hsmm.transitions.log_matrices(draws.params, rows.regressors)
     for t in range(len(rows)):
-        if shifts.size:
-            logits = draws.tables[0] + shifts[..., t, None]
-            log_stay = -np.logaddexp(0, logits)
-            log_leave = -np.logaddexp(0, -logits)
+        if hazards.have_terms and (t == 0 or hazards.change_at(t)):
+            logits = hazards.table(t)
+            log_leave, log_stay = -np.logaddexp(0, -logits), -np.logaddexp(0, logits)
         yield Move(log_leave, log_stay, matrices[:, t % matrices.shape[1]], draws.thresholds)

@@ -61,7 +61,8 @@ RECORDS = {
         "skhsmm._hsmm._model:HSMM", "start dwells transitions emissions backend effects"
     ),
     "Start": Record("skhsmm._hsmm._start:Start", "kind n_states"),
-    "Dwells": Record("skhsmm._hsmm._dwells:Dwells", "families hazard"),
+    "Dwells": Record("skhsmm._hsmm._dwells:Dwells", "families hazard stretch"),
+    "Draws": Record("skhsmm._hsmm._draws:Draws", "hsmm params thresholds"),
     "Transitions": Record("skhsmm._hsmm._transitions:Transitions", "destinations choice"),
     "Emissions": Record("skhsmm._hsmm._emissions:Emissions", "families n_states predictors"),
     "Predictor": Record(

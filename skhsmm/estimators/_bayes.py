@@ -73,7 +73,8 @@ class ApproxHSMM(BaseHSMM):
         term names are left out, and may hold anything.
     terms : dict, optional
         What parameters depend on, as in ``{"hazard": [Spline("water"), "temperature"]}``. A key is
-        an emission parameter, perhaps with a ``[column]``; ``"hazard"``, the chance that a visit
+        an emission parameter, perhaps with a ``[column]``; ``"dwell_mean"``;
+        ``"hazard"``, the chance that a visit
         ends now; or ``"transitions"``. See `skhsmm.terms`.
     covariates, hazard_covariates, transition_covariates : list of str or int, optional
         Shorthands for linear terms on ``"emission_mean"``, ``"hazard"`` and ``"transitions"``.

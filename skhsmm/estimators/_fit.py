@@ -17,9 +17,8 @@ from .._fitting._advice import warn_of_fit, warn_of_ties
 from .._fitting._cohort import Cohort
 from .._fitting._posterior import Posterior
 from .._fitting._target import Target
-from .._fitting._thresholds import Rule
+from .._fitting._thresholds import Rule, approximation_errors
 from .._hsmm._beliefs import Beliefs, complete
-from .._hsmm._dwell_laws import approximation_errors
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
@@ -30,6 +29,7 @@ from .._warn import warn
 from ..exceptions import DataWarning, IgnoredValueWarning
 from ..priors import Prior
 from ..terms._base import half_ranges
+from ._pilot import piloted
 from ._settings import Settings
 from ._structure import check_learnable, learn_columns, learn_structure
 from ._summary import axis_labels
@@ -38,6 +38,10 @@ from ._values import Reader, check_stationary, read_thresholds, with_random_effe
 
 class Inference(Protocol):
     """An estimator's way to its parameters, with its arguments read."""
+
+    @property
+    def n_init(self) -> int:
+        """How many starts the search has."""
 
     @property
     def prior(self) -> Prior | None:
@@ -91,10 +95,13 @@ def fit_model(
 
     thresholds = rule.first(spec.pooled, rows, starting)
     target = Target(spec.pooled, rows, thresholds, count_threads(settings.n_jobs))
+    if design.memory is not None:
+        target, starting = piloted(design.memory, target, rule, starting, inference.n_init, seed)
+        inference = replace(inference, n_init=1)  # type: ignore[type-var]
     cohort = _cohort(spec, design, frame, target, grid)
     rng = np.random.default_rng([seed, 1])
     target, posterior = inference.estimate(target, rule, starting, cohort, rng)
-    errors = approximation_errors(hsmm.dwells, posterior.point, target.thresholds)
+    errors = approximation_errors(target, posterior.point)
     if posterior.problems:
         what = "The posterior sample" if bayesian else "EM"
         warn(f"{what} has not converged: {'; '.join(posterior.problems)}.", ConvergenceWarning)

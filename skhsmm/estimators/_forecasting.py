@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._prediction import _forecasts, _remaining, _scores
+from .._prediction import _forecasts, _remaining, _scores, _waits
 from .._prediction._scores import METRICS
 from ._core import Core
 from ._online import OnlineFilter, stream
@@ -87,8 +87,8 @@ class Forecasting(Core):
         Returns
         -------
         values : ndarray of shape (n_paths, n_rows, observed columns)
-            The future observations, at the rows of `forecast`. Symbols come as their codes, which
-            are their places in ``symbols_``.
+            The future observations, at the rows of `forecast`. They are floats, unless a column
+            holds symbols: those come by name, in an array of objects.
         states : ndarray of shape (n_paths, n_rows)
             The states behind them.
         """
@@ -127,15 +127,16 @@ class Forecasting(Core):
             Where an absorbing state holds it up, its last value is the chance of never. With
             subjects, the index has those too.
         """
-        return _forecasts.remaining_time(self._model, horizon, X, groups, covariates, until)
+        return _waits.remaining_time(self._model, horizon, X, groups, covariates, until)
 
     def remaining_times(
         self, X: Any, quantiles: Sequence[float] = (0.05, 0.5, 0.95), *, groups: Any = None
     ) -> pd.DataFrame:
         """At every row, how many more steps its visit will last, from that row and earlier ones.
 
-        Each row gets the law that `remaining_time` gives for the rows up to it. Covariates are
-        held at their values in that row.
+        Each row gets the law that `remaining_time` gives for the rows up to it. Covariates and
+        lags are held at their values in that row, but clocks run on. With terms on the dwells, a
+        Bayesian estimator averages over 32 of its draws.
 
         Parameters
         ----------

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._data._seeds import generator
-from .._prediction import _forecasts
+from .._prediction import _forecasts, _waits
 from .._prediction._filter import Filter
 from .._storage import pack, unpack
 from ._pipelines import fitted_hsmm, is_selector, unwrap
@@ -65,7 +65,7 @@ class OnlineFilter:
         columns = getattr(self._estimator, "feature_names_in_", ())
         if isinstance(X, pd.Series) and len(X) and list(X.index) == list(columns):
             X = X.to_frame("unnamed" if X.name is None else X.name).T
-        _, seen = unwrap(self._estimator, X, after=self._filter.recent)
+        _, seen = unwrap(self._estimator, X, after=self._filter.timeline.recent)
         return self._filter.update(self._filter.read(seen))
 
     @property
@@ -127,24 +127,21 @@ class OnlineFilter:
             Indexed by ``steps`` = 0, 1, ...: the ``probability`` of exactly that many, and
             ``survival``, of more than that.
         """
-        return _forecasts.remaining_from(self._filter, horizon, self._seen(covariates), until)
+        return _waits.remaining_from(self._filter, horizon, self._seen(covariates), until)
 
     def _seen(self, covariates: Any) -> Any:
         """Future covariates on the scale of the HSMM."""
         if not is_selector(self._estimator):
             return covariates
-        return covariates_after(self._estimator, covariates, self._filter.last)
+        return covariates_after(self._estimator, covariates, self._filter.timeline.last)
 
     def __getstate__(self) -> dict[str, Any]:
-        recent, masses = self._filter.recent, self._filter.log_masses
-        return pack({"estimator": self._estimator, "last": recent, "log_masses": masses})
+        return pack({"estimator": self._estimator, **self._filter.state()})
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         state = unpack(stored, "OnlineFilter")
         self._estimator = state["estimator"]
-        self._filter = Filter.resumed(
-            unwrap(self._estimator)[0]._model, state["last"], state["log_masses"]
-        )
+        self._filter = Filter.resumed(unwrap(self._estimator)[0]._model, state)
 
 
 def stream(estimator: Any, X: Any) -> OnlineFilter:

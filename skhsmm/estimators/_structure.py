@@ -61,10 +61,11 @@ def learn_structure(
     table = grid.spread(frame.values, np.nan)
     design = replace(design, clocks=find_clocks(table, grid, roles.covariates))
     harmonics, draws = _harmonics(settings, frame, roles.observed[0], seed)
+    ending = np.flatnonzero(settings.allowed.any(axis=1)).tolist()
     requests = [*_each_once(settings.terms, columns.names), *harmonics]
     design = replace(
         design,
-        terms=place_terms(requests, design, Emissions(families, settings.n_states), frame),
+        terms=place_terms(requests, design, Emissions(families, settings.n_states), frame, ending),
         lead_in_length=_FIRST_LEAD_IN if settings.start == "stationary" else 0,
         frequency_draws=draws,
     )
@@ -119,7 +120,7 @@ def build_hsmm(settings: Settings, design: Design, families: tuple[Emission, ...
         )
     return HSMM(
         Start(settings.start, settings.n_states),
-        Dwells(settings.dwells, of_switching.get("hazard")),
+        Dwells(settings.dwells, of_switching.get("hazard"), of_switching.get("dwell_mean")),
         Transitions.allowing(settings.allowed, of_switching.get("transitions")),
         Emissions(families, settings.n_states, tuple(one for one in predictors if one.acts_on)),
         settings.backend,

@@ -42,6 +42,7 @@ class Purpose:
     link: str = "identity"
     column: str | None = None  # the observed column, for a term that each has a copy of
     circular: Sequence[str] = ()
+    ending_states: Sequence[int] = ()  # all but the absorbing ones
     to_steps: Callable[[str, Duration], float] | None = None
 
 

@@ -1,0 +1,93 @@
+"""The hazards of some draws at some rows, under all their terms, in NumPy."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..likelihood._blend import blended_logits, logits_at, nearby_knots
+from ._draws import Draws
+from ._predictor import Regressors
+from ._stretch import KNOTS, positions
+
+
+class Hazards:
+    """Indices of draws, states, ages and rows broadcast together. Ages count from 0."""
+
+    def __init__(self, draws: Draws, x: Regressors) -> None:
+        dwells = draws.hsmm.dwells
+        self.draws = draws
+        self.shifts = np.asarray(dwells.shifts(draws.params, x))
+        self.stretches = np.asarray(dwells.stretches(draws.params, x))
+
+    @property
+    def have_terms(self) -> bool:
+        return bool(self.shifts.size or self.stretches.size)
+
+    def change_at(self, row: int) -> bool:
+        """Whether they differ from those of the row before."""
+        parts = (part for part in (self.shifts, self.stretches) if part.size)
+        return any((part[..., row] != part[..., row - 1]).any() for part in parts)
+
+    def table(self, row: int) -> np.ndarray:
+        """The logits at one row, of shape (draw, K, largest threshold)."""
+        logits = self._stretched_table(row)
+        return logits + self.shifts[..., row, None] if self.shifts.size else logits
+
+    def by_age(self, draw: np.ndarray | int, state: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """The logits, with the age on a new last axis."""
+        if self.stretches.size:
+            places = positions(self.stretches[draw, state, row])
+            knots = nearby_knots(places, len(KNOTS))
+            nearby = self.draws.knot_tables[np.expand_dims(draw, -1), state[..., None], knots]
+            logits = np.asarray(blended_logits(knots, nearby, places))
+        else:
+            logits = self.draws.tables[0][draw, state]
+        return logits + self.shifts[draw, state, row, None] if self.shifts.size else logits
+
+    def at(
+        self,
+        draw: np.ndarray,
+        state: np.ndarray,
+        age: np.ndarray,
+        row: np.ndarray,
+        more_stretch: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The logits of single visits, whose stretches may have more added."""
+        if self._steady_table is not None and more_stretch is None:
+            logits = self._steady_table[
+                draw, state, np.minimum(age, self.draws.thresholds[state] - 1)
+            ]
+        else:
+            stretches = self.stretches[draw, state, row]
+            stretches = stretches if more_stretch is None else stretches + more_stretch
+            logits = unshifted_logits(self.draws, draw, state, age, stretches)
+        return logits + self.shifts[draw, state, row] if self.shifts.size else logits
+
+    @cached_property
+    def _steady_table(self) -> np.ndarray | None:
+        """Before any shifts, if all rows have the same."""
+        return (
+            self._stretched_table(0) if (self.stretches == self.stretches[..., :1]).all() else None
+        )
+
+    def _stretched_table(self, row: int) -> np.ndarray:
+        if not self.stretches.size:
+            return self.draws.tables[0]
+        return np.asarray(logits_at(self.draws.knot_tables, positions(self.stretches[..., row])))
+
+
+def unshifted_logits(
+    draws: Draws,
+    draw: np.ndarray | int,
+    state: np.ndarray,
+    age: np.ndarray,
+    stretches: np.ndarray | None,
+) -> np.ndarray:
+    """Of single visits, at their stretches if the model has any."""
+    age = np.minimum(age, draws.thresholds[state] - 1)
+    if stretches is None:
+        return draws.tables[0][draw, state, age]
+    places = positions(stretches)
+    knots = nearby_knots(places, len(KNOTS))
+    nearby = draws.knot_tables[np.expand_dims(draw, -1), state[..., None], knots, age[..., None]]
+    return np.asarray(blended_logits(knots, nearby[..., None], places))[..., 0]
