@@ -195,12 +195,15 @@ class Design:
     def check_support(self, values: np.ndarray, families: Sequence[Emission]) -> None:
         for column, family in zip(self.roles.observed, families, strict=True):
             words, allowed = family.allowed(values[:, column])
+            if family._trials_column is not None:
+                words += f", up to the trials in {family._trials_column!r}"
+                allowed &= ~(values[:, column] > self._trials(values, family._trials_column))
             if (outside := ~(allowed | np.isnan(values[:, column]))).any():
                 cure = "Choose another emission."
                 if len(families) > 1:
                     cure = "Choose another emission for it, in a list with one per column."
                 if family.support == "positive" and not values[outside, column].any():
-                    cure = "Use emission='zero_inflated_gamma'."
+                    cure = "Use emission='zero_inflated_gamma', or ZeroInflated(...)."
                 if family.support == "circle":
                     cure = "Convert degrees with np.radians."
                 raise ValueError(
@@ -208,6 +211,15 @@ class Design:
                     f"{self.columns.names[column]!r} has {values[outside, column][0]:g}, outside "
                     f"that support, at {name_rows(outside)}. {cure}"
                 )
+
+    def _trials(self, values: np.ndarray, name: str) -> np.ndarray:
+        trials = values[:, positions("trials", [name], self.columns.names)[0]]
+        if (wrong := (trials < 0) | (trials % 1 > 0)).any():
+            raise ValueError(
+                f"The trials in column {name!r} must be whole numbers of 0 or more, but it has "
+                f"{trials[wrong][0]:g} at {name_rows(wrong)}."
+            )
+        return trials
 
     def _check_covariates(self, values: np.ndarray) -> None:
         missing = np.isnan(values)

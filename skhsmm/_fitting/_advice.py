@@ -53,7 +53,7 @@ def warn_of_ties(y: np.ndarray, families: Sequence[Emission], names: Sequence[st
     """A density has no answer to a value that comes up again and again."""
     for column, family, name in zip(y.T, families, names, strict=True):
         value, share = commonest(column)
-        expected = family.support == "counts" or (family.support == "non_negative" and value == 0)
+        expected = family.discrete or value in family.atoms
         if share >= MANY_TIES and np.sum(column == value) >= _FEWEST_TIES and not expected:
             warn(
                 f"{share:.0%} of column {name!r} is exactly {value:g}, so a state may close in on "
@@ -67,14 +67,14 @@ def _cure_for_ties(values: np.ndarray, commonest_value: float) -> str:
     n_readings = len(np.unique(values))
     if commonest_value == 0 == values.min() and n_readings > 2:
         family = "zero_inflated_negative_binomial" if counts else "zero_inflated_gamma"
-        return f"A better emission is {family!r}."
+        return f"Try emission='auto', or else {family!r}."
     if n_readings <= _FEW_READINGS:
         cure = "If the sensor has only a few readings, code them and use emission='categorical'."
     else:
         cure = "If it marks a fault or a limit of the sensor, make it NaN."
     if counts and commonest_value < _FEW_READINGS:
         cure += " If these are counts, use emission='negative_binomial'."
-    return cure
+    return f"Try emission='auto'. {cure}"
 
 
 def warn_of_fit(
@@ -119,7 +119,7 @@ def _warn_of_floors(target: Target, params: Params, labels: Labels) -> None:
 
 def _cause_of_floor(column: np.ndarray, of_state: np.ndarray) -> str:
     if len(of_state) < _ENOUGH_ROWS:
-        return f"holds only {len(of_state)} of the rows. Look for outliers, or try fewer states."
+        return f"holds only {len(of_state)} of the rows. Try emission='auto', or fewer states."
     value, share = commonest(of_state)
     if share < MANY_TIES:
         return "varies less than the floor allows. Lower variance_floor."
@@ -189,7 +189,8 @@ def _warn_of_thresholds(target: Target, params: Params, errors: np.ndarray) -> N
 def _warn_of_count_means(target: Target, params: Params) -> None:
     """A count law can explain zeros by its shape, and leave its mean where the prior put it."""
     emissions, rows = target.hsmm.emissions, target.rows
-    counted = emissions.families[0].support == "counts" and emissions.level is not None
+    counted = emissions.families[0].discrete and emissions.link(0, "emission_mean") == "log"
+    counted = counted and emissions.level is not None
     if not (target.spec.bayesian and counted) or emissions.has_regressors:
         return
     if emissions.level in target.spec.fixed:

@@ -5,10 +5,13 @@ variance floor or the prior lets it be. It is the honest answer where the value 
 column or comes in long runs, and an artefact otherwise.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._hsmm._parameter import Params
 from .._hsmm._specification import Specification
+from ..families._base import Peak
 from ..families._multivariate import LEAST_EIGENVALUE
 from ._target import Target
 
@@ -36,28 +39,35 @@ class Spikes:
         distances = np.abs(y - self.values)
         self.gaps = np.nanmin(distances, axis=0, initial=np.inf, where=~tied)
         families = target.hsmm.emissions.families
-        self.has_atom = np.array([family.support == "non_negative" for family in families])
+        self.has_atom = np.array(
+            [v in one.atoms for v, one in zip(self.values, families, strict=True)]
+        )
 
     def is_artefact(self, params: Params) -> bool:
         """Whether some state is a spike on ties that are no regime of their own."""
-        levels = self.spec.hsmm.emissions.levels(params)
-        for sds in _spreads(self.spec, params):
-            alone = (np.abs(levels - self.values) < sds) & (3 * sds < self.gaps) & ~self.has_atom
-            if ((alone | (sds < 2 * self.spec.beliefs.sd_floors)) & self.scattered).any():
+        for columns, (centres, widths) in _peaks(self.spec, params):
+            on_the_tie = np.abs(centres - self.values[columns]) < widths
+            alone = on_the_tie & (3 * widths < self.gaps[columns]) & ~self.has_atom[columns]
+            floored = widths < 2 * self.spec.beliefs.sd_floors[columns]
+            if ((alone | floored) & self.scattered[columns]).any():
                 return True
         return is_flat(self.spec, params)
 
 
 def on_the_floor(spec: Specification, params: Params) -> list[tuple[int, int]]:
     """Each state and column whose spread is held up by the floor."""
-    low = (np.argwhere(sds < 2 * spec.beliefs.sd_floors) for sds in _spreads(spec, params))
-    return sorted({(state, column) for places in low for state, column in places.tolist()})
+    found: set[tuple[int, int]] = set()
+    for columns, peak in _peaks(spec, params):
+        states, places = np.nonzero(peak.width < 2 * spec.beliefs.sd_floors[columns])
+        found.update(zip(states.tolist(), columns[places].tolist(), strict=True))
+    return sorted(found)
 
 
-def _spreads(spec: Specification, params: Params) -> list[np.ndarray]:
-    """Each (K, columns) parameter of that kind, with NaN where it is not free."""
+def _peaks(spec: Specification, params: Params) -> Iterator[tuple[np.ndarray, Peak]]:
+    """With NaN for the widths that are not free."""
     scales = (one for one in spec.space.parameters.values() if one.kind == "scale")
-    return [np.where(one.copies > 0, params[one.name], np.nan) for one in scales]
+    free = {one.name: np.where(one.copies > 0, params[one.name], np.nan) for one in scales}
+    return spec.hsmm.emissions.peaks(params | free)
 
 
 def is_flat(spec: Specification, params: Params) -> bool:

@@ -30,7 +30,9 @@ class Starts:
             starts=np.diff(sequences, prepend=-1) != 0,
         )
         families = target.hsmm.emissions.families
-        self.features = _segmentations.features_of(rows.y, families, self.n_states)
+        self.features = _segmentations.features_of(
+            target.hsmm.emissions.per_trial(rows.y, rows.x), families, self.n_states
+        )
 
     def fresh(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Up to `count` distinct points."""

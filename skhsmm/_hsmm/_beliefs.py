@@ -144,6 +144,10 @@ def column_scales(y: np.ndarray) -> np.ndarray:
     for column in y.T:
         clipped = clip_outliers(column[~np.isnan(column)])
         changes = np.abs(np.diff(clipped))
+        if not changes.any():  # a constant column, for which any scale will do
+            size = abs(clipped[0]) or 1.0
+            scales.append((clipped[0] or size / len(clipped), size, size))
+            continue
         # The median change between two Normal values is 0.954 standard deviations.
         noise = np.median(changes[changes > 0]) / 0.954
         scales.append((clipped.mean(), clipped.std(), min(noise, clipped.std())))

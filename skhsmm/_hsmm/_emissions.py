@@ -8,17 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..families import Emission, MultivariateGaussianEmission
-from ..families._structured_laws import Correlation
-from ..families.laws import InverseGamma, Law, namespace
+from ..families import Emission
+from ..families._base import Peak
+from ..families.laws import Law, namespace
 from ..likelihood._chain import Array
 from ._beliefs import Beliefs
 from ._blocks import Block, find_blocks, widest_shapes
 from ._padded import Padded
-from ._parameter import Kind, Parameter, Params
+from ._parameter import Parameter, Params
 from ._predictor import Predictor, Regressors, moved
 from ._regression_guess import Regression, regression_guess
 from ._rows import Rows
+
+TRIALS = "emission_trials"
+"""The target of the terms that are no effect, but hand a family each row's number of trials."""
 
 
 @dataclass(frozen=True)
@@ -69,17 +72,15 @@ class Emissions:
             yield known[own]
 
     def _parameter(self, name: str, shape: tuple, slots: list[tuple[Law, tuple]]) -> Parameter:
-        law, index = slots[0]
-        is_spread = isinstance(law, InverseGamma)
-        kind: Kind = "location" if name == "mean" else "scale" if is_spread else "shape"
+        role = next(b.declarations[name].role for b in self.blocks if name in b.shapes)
         constants = np.full((self.n_states, len(self.families), *shape), np.nan)
         dims = ("state", "column", *[f"emission_{name}_term"] * len(shape))
-        parameter = Parameter.of(f"emission_{name}", dims, kind, constants, slots)
-        if not isinstance(law, Correlation):
-            return parameter
-        columns = np.arange(len(self.families))
-        each_pair_once = columns[:, None] < columns[index[1]]
-        return replace(parameter, shown=parameter.shown & each_pair_once)
+        if len(shape) > 1 and name.startswith("component_"):
+            dims = (*dims[:2], "component", *dims[3:])
+        shown = np.zeros(constants.shape, bool)
+        for law, index in slots:
+            shown[index] = law._distinct
+        return replace(Parameter.of(f"emission_{name}", dims, role, constants, slots), shown=shown)
 
     def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
         return [one for each in self.predictors for one in self._coefficients(each, beliefs)]
@@ -87,6 +88,11 @@ class Emissions:
     def _coefficients(self, predictor: Predictor, beliefs: Beliefs) -> list[Parameter]:
         free, prior = np.array(predictor.acts_on), beliefs.prior
         columns, dims = range(len(self.families)), ["state", "column"]
+        if predictor.target == TRIALS:
+            ones = np.tile(free, (self.n_states, 1, 1)).astype(float)
+            return [
+                Parameter.of(predictor.name, (*dims, predictor.last_dim), "coefficient", ones, [])
+            ]
         links = np.array([self.link(column, predictor.target) for column in columns])
         is_mean = predictor.target == "emission_mean"
         scales = np.where(is_mean | (links == "identity"), prior.coef_scale, 1.0)[:, None]
@@ -114,6 +120,7 @@ class Emissions:
         names = [block.prefix + name for block in self.blocks for name in block.shapes]
         params = {name: blank[name].copy() for name in names}
         coefficients, y = regression_guess(self._regressions, self.n_states, rows, labels)
+        y = self.per_trial(y, rows.x)
         for block in self.blocks:
             of_block = {name: value.copy() for name, value in block.own(params).items()}
             for j in range(self.n_states):
@@ -123,6 +130,12 @@ class Emissions:
             block.update(params, of_block)
         return params | coefficients
 
+    def per_trial(self, y: np.ndarray, x: dict[str, np.ndarray]) -> np.ndarray:
+        """The (rows, columns) values, as shares where the number of trials differs by row."""
+        for predictor in (one for one in self.predictors if one.target == TRIALS):
+            y = y / np.maximum(x[predictor.name] @ np.transpose(predictor.acts_on), 1)
+        return y
+
     @cached_property
     def _regressions(self) -> list[Regression]:
         """The columns whose mean moves in a way that least squares can follow."""
@@ -130,7 +143,7 @@ class Emissions:
         for column, family in enumerate(self.families):
             on_mean = [p for p in self._predictors_of([column]) if p.target == "emission_mean"]
             has_mean = "mean" in self.block_of(column).shapes and family.support != "circle"
-            if on_mean and has_mean and family.link in ("identity", "log"):
+            if on_mean and (has_mean or family._adds) and family.link in ("identity", "log"):
                 found.append(Regression(column, family.link == "log", on_mean))
         return found
 
@@ -184,15 +197,21 @@ class Emissions:
         order = np.argsort(np.concatenate([block.members for block in self.blocks]))
         return namespace(*levels).concatenate(levels, axis=-1)[..., order]
 
+    def peaks(self, params: Params) -> Iterator[tuple[np.ndarray, Peak]]:
+        """Where densities could close in on a value: some columns, and (K, those) arrays."""
+        for block in self.blocks:
+            yield from ((block.members, peak) for peak in block.family._peaks(block.own(params)))
+
     def correlations(self, params: Params) -> list[Array]:
         """The (K, n, n) matrices of each family with correlated columns."""
-        joint = (b for b in self.blocks if isinstance(b.family, MultivariateGaussianEmission))
-        return [block.own(params)["correlation"] for block in joint]
+        return [one for b in self.blocks for one in b.family._correlations(b.own(params))]
 
     @property
     def level(self) -> str | None:
-        """The parameter that is the first column's level, if there is one."""
-        return "emission_mean" if "mean" in self.blocks[0].shapes else None
+        """The parameter that is the first column's level, or rises with it, if there is one."""
+        block = self.blocks[0]
+        locations = (name for name, one in block.declarations.items() if one.role == "location")
+        return next((block.prefix + name for name in locations if not block.shapes[name]), None)
 
 
 def _shifts_by_row(
@@ -224,7 +243,9 @@ def _moved(block: Block[Emission], params: Params, shifts: Params) -> Params:
     if "mean" in shifts:
         params = block.family.shifted(params, shifts["mean"])
     params = dict(params)
-    for name in (name for name in shifts if name != "mean"):
+    if "trials" in shifts:
+        params["trials"] = shifts["trials"]
+    for name in (name for name in shifts if name not in ("mean", "trials")):
         link, by = block.declarations[name].link, shifts[name]
         if link != "softmax":
             by = by.reshape(by.shape + (1,) * len(block.shapes[name]))

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-import jax
 import numpy as np
 
 from ..families._structured_laws import Angle, Correlation, HalfNormal, Ordered, RandomWalk, Share
@@ -137,6 +136,21 @@ class Parameter:
         others = [slot for slot in self.finest_slots() if slot.places.flat[0] not in places]
         return replace(self, slots=(Slot(law, places[None, :, None], SHARED), *others))
 
+    def with_components_ordered(self, column: int) -> "Parameter":
+        """With each state's first free number rising along the axis after the `column`."""
+        others = []
+        by_state: dict[int, list[Slot]] = {}
+        for slot in self.finest_slots():
+            if np.unravel_index(slot.places.flat[0], self.shape)[1] == column:
+                by_state.setdefault(slot.state, []).append(slot)
+            else:
+                others.append(slot)
+        for state, components in by_state.items():
+            laws = [s.law if s.law.centre.ndim else Law.stack([s.law]) for s in components]
+            places = np.stack([slot.places.ravel() for slot in components])[None]
+            others.append(Slot(Ordered(Law.stack(laws)), places, state))
+        return replace(self, slots=tuple(others))
+
     def finest_slots(self) -> Iterator[Slot]:
         """The slots, split wherever a law treats entries apart."""
         for slot in self.slots:
@@ -163,11 +177,7 @@ def _split(slot: Slot) -> Iterator[Slot]:
         yield slot
         return
     for i in range(len(law.centre)):
-        yield from _split(Slot(_part(law, i), slot.places[:, i], slot.state))
-
-
-def _part(law: Law, i: int) -> Law:
-    return jax.tree.map(lambda field: field[i], law)
+        yield from _split(Slot(law.part(i), slot.places[:, i], slot.state))
 
 
 def _in_range(law: Law, value: np.ndarray) -> bool:

@@ -107,7 +107,8 @@ class Space:
     def _add(self, parameter: Parameter) -> Map:
         alike: dict[tuple, list[Slot]] = {}
         for slot in parameter.slots:
-            alike.setdefault((type(slot.law), slot.places.shape[1:]), []).append(slot)
+            key = jax.tree.structure(slot.law), slot.places.shape[1:]
+            alike.setdefault(key, []).append(slot)
         first, laws, n_values = self.size, [], 0
         sources = np.full(parameter.constants.size, -1)
         for slots in alike.values():

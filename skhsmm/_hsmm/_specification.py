@@ -8,7 +8,9 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from ..families import Emission
 from ._beliefs import Beliefs
+from ._blocks import Block
 from ._model import HSMM
 from ._parameter import Parameter, Params
 from ._space import Space
@@ -68,7 +70,23 @@ class Specification:
             for states in self.ordered:
                 parameters[self.order_by] = parameters[self.order_by].ordered(states)
         # The states of a group have one prior, so one of their equally likely orders is kept.
-        return Space(parameters.values(), sum(math.lgamma(len(own) + 1) for own in self.ordered))
+        log_orders = sum(math.lgamma(len(states) + 1) for states in self.ordered)
+        for block in self.hsmm.emissions.blocks if self.bayesian else ():
+            log_orders += self._order_components(block, parameters)
+        return Space(parameters.values(), log_orders)
+
+    def _order_components(self, block: Block[Emission], parameters: dict[str, Parameter]) -> float:
+        """Order a mixture's components in `parameters`. Gives the log of the orders left out."""
+        names = {block.prefix + name for name in block.shapes}
+        if block.family._component_key is None or names & self.fixed.keys():
+            return 0.0
+        key = block.prefix + block.family._component_key
+        count = block.shapes[block.family._component_key][0]
+        if names & {*self.tied}:
+            # States that share a part are relabelled together, and a sample stays in one labelling.
+            return math.lgamma(count + 1)
+        parameters[key] = parameters[key].with_components_ordered(block.members[0])
+        return self.hsmm.n_states * math.lgamma(count + 1)
 
     @property
     def walls(self) -> tuple[tuple[int, ...], ...]:
@@ -77,8 +95,16 @@ class Specification:
 
     def keys(self, params: Params) -> np.ndarray:
         """What the states are numbered by, of shape (..., K)."""
+        emissions = self.hsmm.emissions
+        if self.order_by in (None, emissions.level) and not self.ordered:
+            # A constant column, or a flag that never fires, leaves the order to the next.
+            levels = np.asarray(emissions.levels(params))
+            differ = np.ptp(levels, axis=-2) > 1e-6 * np.atleast_2d(
+                self.beliefs.prior.mean_scale
+            ).min(axis=0)
+            return levels[..., differ.reshape(-1, levels.shape[-1]).any(axis=0).argmax()]
         if self.order_by is None:
-            return self.hsmm.emissions.levels(params)[..., 0]
+            return emissions.levels(params)[..., 0]
         first = (0,) * (len(self.unordered[self.order_by].dims) - 1)
         return params[self.order_by][..., *first]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..families._structured_laws import Correlation, HalfNormal
-from ..families.laws import Beta, Dirichlet, Gamma, Law, LogNormal, Normal, Odds, namespace
+from ..families._structured_laws import HalfNormal
+from ..families.laws import Law, Normal, namespace
 from ..likelihood._chain import Array
 from ._beliefs import Beliefs
 from ._parameter import Parameter, Params
@@ -142,13 +142,11 @@ def _n_axes(varying: Varying) -> int:
 
 
 def _link(name: str, law: Law) -> tuple[str, float]:
-    if isinstance(law, Correlation):
+    if law.link is None and not law._distinct.all():
         raise ValueError(f"random_effects cannot vary {name}, whose entries depend on each other.")
-    if isinstance(law, LogNormal | Gamma | Odds):
+    if law.link == "log":
         return "log", float(law.floor)
-    if isinstance(law, Beta | Dirichlet):
-        return "logit" if isinstance(law, Beta) else "simplex", 0.0
-    return "identity", 0.0
+    return {None: "identity", "softmax": "simplex"}.get(law.link, str(law.link)), 0.0
 
 
 def _unit(law: Law) -> float:

@@ -67,8 +67,9 @@ class Histories:
         """Whether the past merely moves each law along the line, which is far quicker."""
         families = self.draws.hsmm.emissions.families
         fed = [placed for placed in self.design.feedback if not placed.on_switching]
-        kinds = {(p.target, families[c].support, families[c].link) for p in fed for c in p.columns}
-        return kinds <= {("emission_mean", "real", "identity")}
+        return all(
+            p.target == "emission_mean" and families[c]._adds for p in fed for c in p.columns
+        )
 
     def _add_up(self, states: np.ndarray, rng: np.random.Generator) -> None:
         y = simulate_values(self.draws, states, replace(self.rows, x=self._unfed), rng)

@@ -162,8 +162,8 @@ class _Scorer:
         """The log Jacobian from the model's scale to the user's. Probabilities need none."""
         total, model = np.zeros(len(rows)), self.model
         for c, unit in enumerate(self.units if "log_score" in self.metrics else ()):
-            support, y = model.hsmm.emissions.families[c].support, rows.y[:, c]
-            dense = ~np.isnan(y) & (support != "counts") & ((y != 0) | (support != "non_negative"))
+            family, y = model.hsmm.emissions.families[c], rows.y[:, c]
+            dense = ~np.isnan(y) & ~np.isin(y, family.atoms) & (not family.discrete)
             if unit.rescale is not None and dense.any():
                 training = model.history("a score").values[:, model.design.roles.observed[c]]
                 total[dense] += _log_slope(unit.rescale, y[dense], training)

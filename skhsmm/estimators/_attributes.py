@@ -9,6 +9,7 @@ from sklearn.utils import Bunch
 
 from .._data._design import Design
 from .._fitting._posterior import Mode
+from .._hsmm._emissions import TRIALS
 from .._prediction._model import FittedModel
 from ..terms import Lag, Linear, Term
 
@@ -24,6 +25,7 @@ def _of_data(model: FittedModel) -> dict[str, Any]:
         "observed_columns_": np.array(roles.observed),
         "covariate_origins_": _covariate_origins(design),
         "terms_": _terms(design),
+        "emissions_": copy.deepcopy(list(model.hsmm.emissions.families)),
         "emission_weight_": design.emission_weight,
     }
     if design.columns.named:
@@ -56,7 +58,7 @@ def _covariate_origins(design: Design) -> dict[str, float]:
 def _terms(design: Design) -> dict[str, list[Term]]:
     """In the form of the argument, so that another fit can take them as they are."""
     terms: dict[str, list[Term]] = {}
-    for placed in design.terms:
+    for placed in (one for one in design.terms if one.target != TRIALS):
         is_narrowed = len(placed.columns) == 1 < len(design.roles.observed)
         column = f"[{design.observed_names[placed.columns[0]]}]" if is_narrowed else ""
         terms.setdefault(placed.target + column, []).append(copy.deepcopy(placed.term))

@@ -44,7 +44,8 @@ class ApproxHSMM(BaseHSMM):
     dwell : str, Dwell, or a list with one per state; default="negative_binomial"
         The law of a visit's length; see `skhsmm.families.DWELLS`. ``"geometric"`` is the plain HMM.
     emission : str, Emission, or a list with one per observed column; default="gaussian"
-        The law of an observation given the state; see `skhsmm.families.EMISSIONS`.
+        The law of an observation given the state; see `skhsmm.families.EMISSIONS`. ``"auto"``
+        chooses for each column from its values, and is the one to try on raw measurements.
     thresholds : "auto", "prior", "exact", int or duration, or one per state; default="auto"
         The dwell beyond which a law is continued geometrically. ``"auto"`` aims at an
         `approximation_error_` under 0.005. ``"prior"`` takes the dwell that is not exceeded with
@@ -157,6 +158,8 @@ class ApproxHSMM(BaseHSMM):
         Where each covariate has no effect: 0, or its mean if 0 is far outside its range.
     lag_origins_ : ndarray
         With lags: what each column's are measured from, by the same rule.
+    emissions_ : list of Emission
+        The family of each observed column, with ``"auto"`` resolved.
     emission_weight_ : float
         The weight in use, with ``"auto"`` resolved.
     observed_columns_ : ndarray

@@ -56,7 +56,7 @@ class EMApproxHSMM(BaseHSMM):
 
     Attributes
     ----------
-    means_, dwell_means_, transitions_, params_, thresholds_, approximation_error_
+    means_, dwell_means_, transitions_, params_, thresholds_, approximation_error_, emissions_
         As in `ApproxHSMM`, at the maximum.
     state_names_, symbols_, covariate_origins_, lag_origins_, emission_weight_, observed_columns_
         As in `ApproxHSMM`.

@@ -17,8 +17,9 @@ from .._hsmm._regressors import PlacedTerm
 from .._hsmm._specification import Specification
 from .._prediction._model import FittedModel
 from ..terms._lag import raw_lag
-from ._settings import Settings
-from ._structure import build_hsmm, read_emissions
+from ._emission_choice import columns_of_trials, read_emissions
+from ._settings import Settings, one_each
+from ._structure import build_hsmm
 from ._values import Reader, check_stationary, read_thresholds
 
 _EXACT_UP_TO = 2048  # steps in a sequence
@@ -30,11 +31,17 @@ def read_shape(emission_params: dict[str, Any]) -> tuple[int, int, np.ndarray]:
     """The number of states and of lags, and a row with the model's columns and largest codes."""
     if not isinstance(emission_params, dict) or not emission_params:
         raise ValueError(f"emission_params must be a dict of arrays, got {emission_params!r}.")
-    shape = np.shape(emission_params.get("mean", next(iter(emission_params.values()))))
+    # These have one number for each state and column. Any other is taken for a vector.
+    scalars = [name for name in ("mean", "probability", "zero") if name in emission_params]
+    vectors = [name for name in ("weights", "probabilities") if name in emission_params]
+    shape = np.shape(emission_params[[*scalars, *vectors, *emission_params][0]])
     if not shape:
         raise ValueError("emission_params must hold one value per state, got a single number.")
-    n_codes = np.shape(emission_params.get("probabilities", [0]))[-1]
-    per_column = shape[1:] if "mean" in emission_params else shape[1:-1]
+    codes = emission_params.get(
+        "probabilities", emission_params.get("component_probabilities", [0])
+    )
+    n_codes = np.shape(codes)[-1]
+    per_column = shape[1:] if scalars else shape[1:-1]
     n_columns = per_column[0] if per_column else 1
     n_lags = np.size(emission_params.get("ar", [])) // max(shape[0] * n_columns, 1)
     n_lags = max(n_lags, "ar" in emission_params)
@@ -64,8 +71,12 @@ def given_model(
     columns = Columns.numbered(n_columns)
     lags = _lags(settings, columns.names, lag_origins)
     design = Design(columns, Roles.all_observed(n_columns), lags)
-    families = read_emissions(settings.emission, template, design)
-    if lags and any((one.support, one.link) != ("real", "identity") for one in families):
+    if None in one_each("emission", settings.emission, n_columns, "observed column"):
+        raise ValueError("from_params has no data for emission='auto' to go by. Name the families.")
+    if columns_of_trials(settings):
+        raise ValueError("from_params takes no covariates, so give the trials as a number.")
+    families = read_emissions(settings, template, design)
+    if lags and not all(family._adds for family in families):
         raise ValueError(
             "from_params takes lags only for real values, since others enter on a scale that is "
             "learnt from data. To rebuild a fit, give its terms_ as terms and params_ as fixed."

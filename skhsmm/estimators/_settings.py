@@ -1,7 +1,7 @@
 """An estimator's arguments, read once. What is checked here needs no data."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Literal, TypeVar
@@ -21,7 +21,9 @@ from . import _types
 if TYPE_CHECKING:
     from ._base import BaseHSMM
 
-F = TypeVar("F", Dwell, Emission)
+F = TypeVar("F")
+
+_EMISSIONS: Mapping[str, Callable[[], Emission | None]] = {**EMISSIONS, "auto": lambda: None}
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Settings:
 
     allowed: np.ndarray  # (K, K) which state may follow which
     dwells: tuple[Dwell, ...]
-    emission: Emission | tuple[Emission, ...]  # for all observed columns, or for each
+    emission: Emission | tuple[Emission | None, ...] | None  # for all or each; None is "auto"
     start: str
     initial: _types.NameOrArray
     thresholds: _types.Thresholds
@@ -70,7 +72,7 @@ class Settings:
         return cls(
             allowed=allowed,
             dwells=read_dwells(estimator.dwell, allowed),
-            emission=_families("emission", estimator.emission, EMISSIONS, Emission),
+            emission=_families("emission", estimator.emission, _EMISSIONS, Emission),
             start=_start(estimator.initial),
             initial=estimator.initial,
             thresholds=estimator.thresholds,
@@ -126,7 +128,7 @@ def one_each(argument: str, given: F | tuple[F, ...], count: int, each: str) -> 
 
 
 def _families(
-    argument: str, given: object, named: Mapping[str, type[F]], base: type
+    argument: str, given: object, named: Mapping[str, Callable[[], F]], base: type
 ) -> F | tuple[F, ...]:
     def read(family: object) -> F:
         if isinstance(family, base):

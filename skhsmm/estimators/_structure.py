@@ -21,10 +21,11 @@ from .._hsmm._start import Start
 from .._hsmm._transitions import Transitions
 from .._warn import warn
 from ..exceptions import DataWarning
-from ..families import CategoricalEmission, Emission
-from ..terms import Periodic
+from ..families import Emission
+from ..terms import Linear, Periodic
 from ..terms._steps import position_of
-from ._settings import Settings, one_each
+from ._emission_choice import columns_of_trials, not_numeric, read_emissions, terms_of_trials
+from ._settings import Settings
 
 _FIRST_LEAD_IN = 48  # steps; a fit lengthens it until the start law has settled
 _FEWEST_TIMES = 30  # rows; fewer could rise evenly by chance
@@ -41,6 +42,7 @@ def learn_columns(settings: Settings, table: object) -> tuple[Columns, np.ndarra
 
 def _uses(settings: Settings, names: list[str]) -> Uses:
     terms = [(request.argument, request.term) for request in settings.terms]
+    terms += [("trials", Linear(column)) for column in columns_of_trials(settings)]
     return Uses.of(names, settings.observed, terms, settings.subject_covariates)
 
 
@@ -53,8 +55,8 @@ def learn_structure(
     check_learnable(frame.values[:, roles.observed], design.observed_names, settings.n_states)
     _warn_of_times(frame.values[:, roles.observed], design.observed_names)
     for column in set(roles.of_subjects) & set(columns.symbols):
-        raise _not_numeric(design, column, "Use pd.get_dummies")
-    families = read_emissions(settings.emission, frame.values, design)
+        raise not_numeric(design, column, "Use pd.get_dummies")
+    families = read_emissions(settings, frame.values, design)
     design.check_support(frame.values, families)
 
     grid = frame.grid()
@@ -63,9 +65,10 @@ def learn_structure(
     harmonics, draws = _harmonics(settings, frame, roles.observed[0], seed)
     ending = np.flatnonzero(settings.allowed.any(axis=1)).tolist()
     requests = [*_each_once(settings.terms, columns.names), *harmonics]
+    placed = place_terms(requests, design, Emissions(families, settings.n_states), frame, ending)
     design = replace(
         design,
-        terms=place_terms(requests, design, Emissions(families, settings.n_states), frame, ending),
+        terms=(*placed, *terms_of_trials(families)),
         lead_in_length=_FIRST_LEAD_IN if settings.start == "stationary" else 0,
         frequency_draws=draws,
     )
@@ -127,31 +130,6 @@ def build_hsmm(settings: Settings, design: Design, families: tuple[Emission, ...
     )
 
 
-def read_emissions(
-    emission: Emission | tuple[Emission, ...], values: np.ndarray, design: Design
-) -> tuple[Emission, ...]:
-    """A family for each observed column, with any options that depend on its values."""
-    observed, symbols = design.roles.observed, design.columns.symbols
-    families = []
-    asked = one_each("emission", emission, len(observed), "observed column")
-    for column, family in zip(observed, asked, strict=True):
-        if column in symbols and not isinstance(family, CategoricalEmission):
-            how = ", in a list with one family per column," if len(observed) > 1 else ""
-            raise _not_numeric(design, column, f"Use emission='categorical' for it{how}")
-        if column in symbols:
-            family = CategoricalEmission(len(symbols[column]))
-        families.append(family.for_values(values[~np.isnan(values[:, column]), column]))
-    return tuple(families)
-
-
-def _not_numeric(design: Design, column: int, cure: str) -> ValueError:
-    return ValueError(
-        f"Column {design.columns.names[column]!r} of X is not numeric: it has the values "
-        f"{design.columns.symbols[column][:5]}. {cure} if they are symbols; subjects belong in the "
-        "index or groups, and `observed` can leave a column out."
-    )
-
-
 def _warn_of_times(y: np.ndarray, names: list[str]) -> None:
     """scikit-learn's transformers turn a polars frame's dates into one more column of numbers."""
     if len(names) < 2 or len(y) < _FEWEST_TIMES:
@@ -177,9 +155,11 @@ def check_learnable(y: np.ndarray, names: list[str], n_states: int, where: str =
                 f"Column {name!r} has {len(seen)} sample(s) that are not missing{where}, too few "
                 f"for n_states={n_states}."
             )
-        if seen.min() == seen.max():
-            raise ValueError(
-                f"Column {name!r} is constant{where}, at {seen[0]:g}, so it shows no states."
-            )
-        if not 1e-100 < np.abs(seen).max() < 1e100:
+        if seen.any() and not 1e-100 < np.abs(seen).max() < 1e100:
             raise ValueError(f"Column {name!r} is too large or too small to square; rescale it.")
+    if (np.nanmin(y, axis=0) == np.nanmax(y, axis=0)).all():
+        others = ", as is every other" if len(names) > 1 else ""
+        raise ValueError(
+            f"Column {names[0]!r} is constant{where}, at {np.nanmin(y[:, 0]):g}{others}, so X "
+            "shows no states."
+        )

@@ -9,7 +9,6 @@ import pandas as pd
 from .._hsmm._parameter import Params
 from .._hsmm._regressors import by_predictor
 from .._prediction._model import FittedModel
-from ..families import MultivariateGaussianEmission
 from ..inference._diagnostics import mixing
 from ..terms import Periodic
 
@@ -22,13 +21,13 @@ Entries = dict[str, np.ndarray]
 def axis_labels(model: FittedModel) -> dict[str, Sequence]:
     """By dimension, for those that are more than numbered."""
     design, names = model.design, model.design.observed_names
-    families = zip(names, model.hsmm.emissions.families, strict=True)
-    joint = [name for name, one in families if isinstance(one, MultivariateGaussianEmission)]
     labels: dict[str, Sequence] = {
         "column": names,
-        "emission_correlation_term": joint,
         "subject_term": design.named(design.roles.of_subjects),
     }
+    for block in model.hsmm.emissions.blocks:
+        for name in (name for name in block.shapes if name.endswith("correlation")):
+            labels[f"emission_{name}_term"] = [names[column] for column in block.members]
     terms = by_predictor(design.terms)
     for predictor in model.hsmm.predictors:
         placed = terms[predictor.name]

@@ -8,13 +8,14 @@ import numpy as np
 
 from .._limits import MAX_CATEGORIES
 from ._base import Emission
-from ._bins import heaps, lasting
+from ._bins import heaps, usual
 from ._bounded import BernoulliEmission
 from ._emissions import (
     CategoricalEmission,
     GammaEmission,
     NegativeBinomialEmission,
     StudentTEmission,
+    VonMisesEmission,
     ZeroInflatedGammaEmission,
     ZeroInflatedNegativeBinomialEmission,
 )
@@ -38,7 +39,7 @@ def choose_emission(y: np.ndarray, n_states: int) -> Emission:
         return HistogramEmission()
     if whole and _are_codes(y):
         return CategoricalEmission()
-    if whole and _are_counts(y) and not _has_far_strays(y):
+    if whole and _are_counts(y) and not _has_far_strays(y) and not _is_switched(y):
         return (
             ZeroInflatedNegativeBinomialEmission() if 0 in heaps(y) else NegativeBinomialEmission()
         )
@@ -46,6 +47,8 @@ def choose_emission(y: np.ndarray, n_states: int) -> Emission:
         if _has_far_strays(y):
             return LogNormalEmission() if y.all() else ZeroInflated(LogNormalEmission())
         return GammaEmission() if y.all() else ZeroInflatedGammaEmission()
+    if _are_angles(y):
+        return VonMisesEmission()
     if heaps(y).size or _has_plateaus(y):
         return HistogramEmission(bins)
     return StudentTEmission()
@@ -76,11 +79,27 @@ def _are_amounts(y: np.ndarray) -> bool:
     low, high = np.quantile(y, [0.05, 0.95])
     if y.min() < 0 or low > high / 5:
         return False
-    capped = np.minimum(y, lasting(y).max())
+    capped = np.minimum(y, np.quantile(y[y > 0], 0.98))
     totals = capped[1:] + capped[:-1]
     changes = np.abs(np.diff(y)) / np.maximum(y[1:] + y[:-1], np.finfo(float).tiny)
     # Within 4% of their sum lie a twenty-fifth of exponential pairs, and most pairs on a plateau.
     return bool(totals[changes < 0.04].sum() < totals.sum() / 4)
+
+
+def _is_switched(y: np.ndarray) -> bool:
+    """Whether the column rests at zero between plateaus far above it, as noisy whole watts do."""
+    return (
+        0 in heaps(y)
+        and _has_plateaus(y)
+        and not _are_amounts(y)
+        and np.median(y[y > 0]) > _LARGEST_CODE
+    )
+
+
+def _are_angles(y: np.ndarray) -> bool:
+    """Radians reach -pi and pi with several values each, and go no further."""
+    near_the_ends = min(np.sum(y < 0.2 - np.pi), np.sum(y > np.pi - 0.2))
+    return bool(near_the_ends >= 3 and np.abs(y).max() < np.pi + 1e-3)
 
 
 def _has_far_strays(y: np.ndarray) -> bool:
@@ -89,10 +108,10 @@ def _has_far_strays(y: np.ndarray) -> bool:
 
 
 def _has_plateaus(y: np.ndarray) -> bool:
-    """Whether nine values in ten lie in a third of the range, and change little from row to row."""
-    steady = lasting(y)
+    """Whether 80% of the values lie in a third of the range, and change little from row to row."""
+    steady = usual(y)
     low, high = np.quantile(steady, [0.005, 0.995])
     if len(y) < _FEWEST_ROWS or np.median(np.abs(np.diff(y))) > 0.03 * (high - low):
         return False
     counts = np.sort(np.histogram(steady, 48, (low, high))[0])
-    return bool(counts[-16:].sum() > 0.9 * counts.sum())
+    return bool(counts[-16:].sum() > 0.8 * counts.sum())

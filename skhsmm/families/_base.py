@@ -21,7 +21,7 @@ class Peak(NamedTuple):
     """A place where a density could close in on a repeated value."""
 
     centre: Array
-    width: Array
+    width: Array  # NaN where there is no such danger
 
 
 class Declaration(NamedTuple):
@@ -438,9 +438,20 @@ class Emission(Family, ABC):
         return type(self).joint_log_density is Emission.joint_log_density
 
     @property
-    def _order_of_components(self) -> tuple[str, ...]:
-        """The parameters that have exchangeable components, the best one to order them by first."""
-        return ()
+    def _adds(self) -> bool:
+        """Whether terms on the mean merely move the law along the line."""
+        is_plain = type(self).shifted is Emission.shifted
+        return is_plain and (self.support, self.link) == ("real", "identity")
+
+    @property
+    def _component_key(self) -> str | None:
+        """If it has exchangeable components, the parameter by which they are put in order."""
+        return None
+
+    @property
+    def _trials_column(self) -> str | None:
+        """A column of X whose values its methods get as the further parameter ``trials``."""
+        return None
 
     def _peaks(self, params: Params) -> list[Peak]:
         """The widths are the scale parameters or, without any, the sd that the quartiles imply."""
@@ -448,10 +459,12 @@ class Emission(Family, ABC):
         widths = [params[name] for name in declared if declared[name].role == "scale"]
         if widths:
             return [Peak(self.expectation(params), width) for width in widths]
-        if self.discrete or self.support == "circle" or not params:
+        if self.discrete or self.support == "circle":
             return []
-        law = self.distribution(**params)
-        return [Peak(self.expectation(params), (law.ppf(0.75) - law.ppf(0.25)) / 1.35)]
+        law, centre = self.distribution(**params), self.expectation(params)
+        width = (law.ppf(0.75) - law.ppf(0.25)) / 1.35
+        # Such a law may be narrow beside the whole column only because its level is low.
+        return [Peak(centre, np.where(width < np.abs(centre) / 100, width, np.nan))]
 
     def _correlations(self, params: Params) -> list[Array]:
         """The matrices whose collapse would make the density infinite."""

@@ -9,9 +9,12 @@ from scipy.ndimage import median_filter
 
 _N_POINTS = 500  # quantiles that stand for the column when its bins are placed
 _LEAST_GAIN = 1e-3  # the share of the variance that a bin must explain; uniform values get 13 bins
+_CLOSEST = 1 / 24  # in ranges; levels that lie closer, such as a drifting standby, share a bin
 _HEAP_SHARE, _HEAP_ROWS = 0.05, 20
 _NARROWEST = 1 / 500  # of a cell, in ranges
-_REACH = 2.0  # ranges beyond the lasting values, from where on strays are left to the tails
+_FAR = 5.0  # in ranges of all but the outer 2%
+_GLITCHES = 0.002  # a share of the rows that is too small to be a state
+_REACH = 10.0  # ranges beyond the lasting values, from where on strays are left to the tails
 _TAIL_SCALE = 0.1  # in ranges
 _UNSEEN = 0.5  # rows added to every cell
 _IMPLAUSIBLE = 1e-9  # rows below zero, in a column that comes down to zero and stops there
@@ -26,6 +29,20 @@ def lasting(y: np.ndarray) -> np.ndarray:
     return smoothed if np.ptp(smoothed) > 0 else y
 
 
+def usual(y: np.ndarray) -> np.ndarray:
+    """The `lasting` values, without a few that are so far out that they would dwarf the rest.
+
+    Those are kept where the rest has a single level, as the rare uses of a kettle must be.
+    """
+    steady = lasting(y)
+    low, high = np.quantile(steady, [0.02, 0.98])
+    distances = np.abs(steady - (low + high) / 2)
+    near = steady[distances <= _FAR * (high - low)]
+    has_two_levels = np.mean(distances < (high - low) / 4) < 0.15 and len(np.unique(near)) > 10
+    are_glitches = len(near) > (1 - _GLITCHES) * len(steady)
+    return near if high > low and (has_two_levels or are_glitches) else steady
+
+
 def heaps(y: np.ndarray) -> np.ndarray:
     """The values that recur so often that they need a probability, and not a density."""
     values, counts = np.unique(y, return_counts=True)
@@ -38,10 +55,10 @@ def find_edges(y: np.ndarray, n_bins: int | None) -> np.ndarray:
     Equal widths would let a few large values merge all other levels, and equal counts would let
     states differ by the mere noise of a steady level.
     """
-    steady = lasting(y)
+    steady = usual(y)
     low, high = steady.min(), steady.max()
     if low == high:
-        return np.array([low + max(abs(low), 1.0) / 10])
+        return np.array([low + 1e-6 * (abs(low) or 1.0)])
     levels = np.linspace(0, 1, _N_POINTS)
     points, counts = np.unique(np.quantile(steady, levels, method="nearest"), return_counts=True)
     starts = _clusters((points - low) / (high - low), counts, n_bins)
@@ -54,24 +71,33 @@ def find_edges(y: np.ndarray, n_bins: int | None) -> np.ndarray:
 
 
 def _clusters(points: np.ndarray, weights: np.ndarray, count: int | None) -> np.ndarray:
-    """Where each cluster but the first starts among the sorted points, by dynamic programming."""
+    """Where each cluster but the first starts among `points`, which rise from 0 to 1."""
     sums = (np.append(0.0, np.cumsum(weights * points**power)) for power in range(3))
     mass, first, second = (total - total[:, None] for total in sums)
-    # costs[i, j] is the sum of squares within points[i:j].
-    costs = np.where(mass > 0, second - first**2 / np.maximum(mass, 1), np.inf)
-    best = costs[0]
+    # These are the mean of points[i:j] and the sum of squares about it.
+    centres = first / np.maximum(mass, 1)
+    costs = np.where(mass > 0, second - first * centres, np.inf)
+
+    least = costs[0]  # for each j, the cost of the best split of points[:j] so far
     last_starts: list[np.ndarray] = []
-    while len(last_starts) + 1 < min(count or len(points), len(points)):
-        options = best[:, None] + costs
-        gain = best[-1] - options[:, -1].min()
-        if count is None and gain < _LEAST_GAIN * costs[0, -1]:
-            break
-        best = options.min(axis=0)
+    bounds = [0, len(points)]
+    while len(bounds) <= min(count or len(points), len(points)):
+        options = least[:, None] + costs
         last_starts.append(options.argmin(axis=0))
-    starts = [len(points)]
+        finer = _traced_back(last_starts, len(points))
+        gain = (least[-1] - options[:, -1].min()) / costs[0, -1]
+        closest = np.diff(centres[finer[:-1], finer[1:]]).min()
+        if count is None and len(bounds) > 2 and (gain < _LEAST_GAIN or closest < _CLOSEST):
+            break
+        least, bounds = options.min(axis=0), finer
+    return np.array(bounds[1:-1])
+
+
+def _traced_back(last_starts: list[np.ndarray], end: int) -> list[int]:
+    bounds = [end]
     for last_start in reversed(last_starts):
-        starts.append(last_start[starts[-1]])
-    return np.array(starts[:0:-1])
+        bounds.append(last_start[bounds[-1]])
+    return [0, *reversed(bounds)]
 
 
 @dataclass(frozen=True)
@@ -89,15 +115,18 @@ class Cells:
     @classmethod
     def of(cls, y: np.ndarray, edges: np.ndarray) -> Self:
         """The cells that the training values `y` call for."""
-        steady = np.append(lasting(y), edges)
+        steady = np.append(usual(y), edges)
         span = np.ptp(steady) or 1.0
         atoms = heaps(y)
         spread = np.sort(y[~np.isin(y, atoms)])
         gaps = np.diff(np.unique(y))
         resolution = max(np.median(gaps) if gaps.size else 0.0, _NARROWEST * span)
 
-        low = max(y.min() - resolution / 2, steady.min() - _REACH * span)
-        high = min(y.max() + resolution / 2, steady.max() + _REACH * span)
+        lowest, highest = np.quantile(lasting(y), [_GLITCHES, 1 - _GLITCHES])
+        low = max(y.min(), min(lowest, steady.min() - _REACH * span))
+        # A cell does not include its upper knot, unless it is an atom.
+        top = y.max() if y.max() in atoms else np.nextafter(y.max(), np.inf)
+        high = min(top, max(highest, steady.max() + _REACH * span))
         stops_at_zero = y.min() >= 0 and low < span and edges[0] > 0
         coarse = np.unique([0.0 if stops_at_zero else low, *edges, *atoms, high])
         cuts = [_cuts(spread, *ends, resolution) for ends in pairwise(coarse)]

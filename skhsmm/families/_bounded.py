@@ -11,7 +11,7 @@ from scipy import stats
 from .._limits import check_count
 from .._runtime._arrays import Array
 from ._base import ColumnBelief, Declaration, Emission, Params, moved, weighted_means
-from .laws import Beta, Law, LogNormal
+from .laws import Beta, Law, LogNormal, namespace
 
 _MOST_TRIALS = 10**12
 
@@ -75,8 +75,10 @@ class BinomialEmission(Emission):
 
     Parameters
     ----------
-    trials : int
-        The number of trials in every row.
+    trials : int or str
+        The number of trials in every row, or the name of the column of `X` that holds it (``"x1"``
+        for the second of an array). That column is a covariate, so forecasts need its future, and
+        ``means_`` is then the mean for one trial.
 
     Examples
     --------
@@ -87,11 +89,26 @@ class BinomialEmission(Emission):
 
     support, link = "counts", "logit"
 
-    def __init__(self, trials: int) -> None:
-        self.trials = check_count("trials", trials, high=_MOST_TRIALS)
+    def __init__(self, trials: int | str) -> None:
+        self.trials = (
+            trials if isinstance(trials, str) else check_count("trials", trials, high=_MOST_TRIALS)
+        )
+
+    @property
+    def _trials_column(self) -> str | None:
+        return self.trials if isinstance(self.trials, str) else None
+
+    def _count(self, trials: Array | None = None) -> Any:
+        """Those of the rows, if given. An absent row has the others' mean, hence the rounding."""
+        if trials is not None:
+            return namespace(trials).round(trials)
+        return 1 if isinstance(self.trials, str) else self.trials
 
     def allowed(self, y: np.ndarray) -> tuple[str, np.ndarray]:
-        return f"whole numbers from 0 to {self.trials}", super().allowed(y)[1] & (y <= self.trials)
+        words, whole = super().allowed(y)
+        if isinstance(self.trials, str):
+            return words, whole
+        return f"whole numbers from 0 to {self.trials}", whole & (y <= self.trials)
 
     def priors(self, belief: ColumnBelief) -> dict[str, Law]:
         return {"probability": Beta(1, 1)}
@@ -99,24 +116,28 @@ class BinomialEmission(Emission):
     def declarations(self, laws: dict[str, Law]) -> dict[str, Declaration]:
         return {"probability": Declaration("location", "logit")}
 
-    def log_density(self, y: Array, probability: Array) -> Array:
+    def log_density(self, y: Array, probability: Array, trials: Array | None = None) -> Array:
         success, failure = _logs(probability)
-        ways = gammaln(self.trials + 1.0) - gammaln(y + 1) - gammaln(self.trials - y + 1)
-        return ways + y * success + (self.trials - y) * failure
+        count = self._count(trials)
+        failures = jnp.maximum(count - y, 0)  # a stand-in for a missing value may be too large
+        ways = gammaln(y + failures + 1) - gammaln(y + 1) - gammaln(failures + 1)
+        return ways + y * success + failures * failure
 
-    def distribution(self, probability: Array) -> Any:
-        return stats.binom(self.trials, probability)
+    def distribution(self, probability: Array, trials: Array | None = None) -> Any:
+        return stats.binom(self._count(trials), probability)
 
     def guess(self, y: np.ndarray) -> dict[str, Any]:
-        return {"probability": (y.sum() + 0.5) / (self.trials * len(y) + 1)}
+        return {"probability": (y.sum() + 0.5) / (self._count() * len(y) + 1)}
 
     def maximise(
         self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
     ) -> dict[str, np.ndarray] | None:
-        return None if tied else {"probability": weighted_means(y, weights) / self.trials}
+        if tied or isinstance(self.trials, str):
+            return None
+        return {"probability": weighted_means(y, weights) / self.trials}
 
     def expectation(self, params: Params) -> Array:
-        return self.trials * params["probability"]
+        return self._count(params.get("trials")) * params["probability"]
 
     def shifted(self, params: Params, by: Array) -> Params:
         return params | {"probability": moved(params["probability"], by, "logit")}

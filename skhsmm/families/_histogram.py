@@ -66,6 +66,10 @@ class HistogramEmission(Emission):
     def for_values(self, y: np.ndarray) -> Self:
         if self._cells:
             return self
+        if len(y) < 2:
+            raise ValueError(
+                "A histogram learns its bins from data. Pass that of a fit, from its emissions_."
+            )
         edges = np.array(self.bins) if isinstance(self.bins, tuple) else find_edges(y, self.bins)
         fitted = copy.copy(self)
         cells = vars(Cells.of(y, edges))

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from .._limits import check_count
 from .._runtime._arrays import Array
 from .._runtime._compile import run
 from ._base import ANY_BELIEF, ColumnBelief, Declaration, Emission, Params, Peak
-from ._structured_laws import Correlation, Correlations, Repeated
+from ._histogram import HistogramEmission
+from ._structured_laws import Angle, Correlation, Correlations, Repeated
 from ._wrapper import Wrapper
 from .laws import Dirichlet, Law, namespace
 
@@ -35,7 +36,7 @@ class Mixture(Wrapper):
     are repeated for each column. Terms on the mean move all components alike.
 
     Under a prior, each state's components are kept in the order of their first column, and the
-    evidence counts each relabelling of them once.
+    evidence counts each relabelling of them once. ``fixed`` or ``tied`` components are not ordered.
 
     Parameters
     ----------
@@ -62,7 +63,7 @@ class Mixture(Wrapper):
     def __init__(self, base: Emission | str, n_components: int = 2) -> None:
         super().__init__(base)
         self.n_components = check_count("n_components", n_components, high=_MOST_COMPONENTS)
-        if "weights" in self.base._order_of_components or isinstance(self.base, Mixture):
+        if self.base._component_key is not None:
             raise ValueError(f"A mixture of mixtures is one with more n_components; got {base!r}.")
 
     @property
@@ -70,9 +71,16 @@ class Mixture(Wrapper):
         return self.base.atoms
 
     @property
-    def _order_of_components(self) -> tuple[str, ...]:
-        names = sorted(self.base._parameter_names, key=lambda name: name != "mean")
-        return (*(_PREFIX + name for name in names), "weights")
+    def _adds(self) -> bool:
+        return self.base._adds
+
+    @property
+    def _component_key(self) -> str:
+        if isinstance(self.base, HistogramEmission):  # which has no laws before it has bins
+            return _PREFIX + "probabilities"
+        laws = self.base.joint_priors([ANY_BELIEF])
+        orderable = [name for name, law in laws.items() if not isinstance(law, Angle | Correlation)]
+        return _PREFIX + ("mean" if "mean" in orderable else orderable[0])
 
     def joint_priors(self, beliefs: Sequence[ColumnBelief]) -> dict[str, Law]:
         def for_each_component(law: Law) -> Law:
@@ -95,6 +103,10 @@ class Mixture(Wrapper):
         """The base's parameters, with the components on the first axis."""
         laws = self.base.joint_priors([ANY_BELIEF])
         components = {}
+        if "trials" in params:
+            components["trials"] = namespace(params["trials"]).stack(
+                [params["trials"]] * self.n_components
+            )
         for name, value in _unprefixed(params).items():
             n_later_axes = np.ndim(laws[name].constrain(laws[name].centre)) - 1
             components[name] = namespace(value).moveaxis(value, -1 - n_later_axes, 0)
@@ -156,10 +168,13 @@ class Mixture(Wrapper):
         return self._sorted(_prefixed(stacked) | {"weights": np.tile(weights, (len(y), 1))})
 
     def _sorted(self, params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """One state's parameters, with the components in the order of the first column's means."""
-        if (means := params.get(_PREFIX + "mean")) is None:
+        """One state's parameters, with the components in the order of the first column's key."""
+        if self._component_key not in params:
             return params
-        return {name: value[:, np.argsort(means[0])] for name, value in params.items()}
+        values = params[self._component_key][0]
+        # Of a vector of probabilities, it is the first free number that is kept in order.
+        order = np.argsort(values if values.ndim == 1 else values[:, 1] / values[:, 0])
+        return {name: value[:, order] for name, value in params.items()}
 
     def maximise(
         self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
@@ -193,7 +208,8 @@ class Mixture(Wrapper):
         return np.nan_to_num(special.softmax(logs[..., :n_rows], axis=1))
 
     def expectation(self, params: Params) -> Array:
-        return (params["weights"] * self.base.expectation(_unprefixed(params))).sum(axis=-1)
+        levels = map(self.base.expectation, self._components(params))
+        return cast(Array, sum(params["weights"][..., i] * level for i, level in enumerate(levels)))
 
     def shifted(self, params: Params, by: Array) -> Params:
         return params | _prefixed(self.base.shifted(_unprefixed(params), by[..., None]))
@@ -214,7 +230,7 @@ def _prefixed(inner: dict) -> dict:
 
 
 def _unprefixed(params: dict) -> dict:
-    return {n.removeprefix(_PREFIX): value for n, value in params.items() if n != "weights"}
+    return {n.removeprefix(_PREFIX): value for n, value in params.items() if n.startswith(_PREFIX)}
 
 
 def _clustered(y: np.ndarray, count: int) -> np.ndarray:

@@ -116,6 +116,10 @@ class Correlation(Beta):
         super().__init__(shape, shape)
         self.floor = np.full((1, 1), floor)
 
+    @property
+    def _distinct(self) -> np.ndarray:
+        return np.triu(super()._distinct, 1)
+
     def constrain(self, u: Array) -> Array:
         xp, size = namespace(u), int(np.sqrt(2 * u.shape[-1])) + 1
         places = np.zeros((size, size), int)
@@ -155,6 +159,10 @@ class Correlations(_Arranged):
         super().__init__(Law.stack([one] * count))
         self.centre = self.base.centre.ravel()
 
+    @property
+    def _distinct(self) -> np.ndarray:
+        return self.base._distinct.swapaxes(-3, -2)
+
     def _by_component(self, u: Array) -> Array:
         return u.reshape(*u.shape[:-1], *self.base.centre.shape[-2:])
 
@@ -178,6 +186,10 @@ class Repeated(_Arranged):
     def __init__(self, base: Law, count: int) -> None:
         super().__init__(base)
         self.ones = np.ones((count, 1))
+
+    @property
+    def _distinct(self) -> np.ndarray:
+        return super()._distinct & (np.arange(len(self.ones)) == 0)[:, None]
 
     def constrain(self, u: Array) -> Array:
         return self.ones * self.base.constrain(u)[..., None, :]

@@ -30,6 +30,10 @@ class Wrapper(Emission):
     def link(self) -> Link:  # type: ignore[override]
         return self.base.link
 
+    @property
+    def _trials_column(self) -> str | None:
+        return self.base._trials_column
+
     def _on(self, base: Emission) -> Self:
         """This wrapper around another base."""
         if base is self.base:

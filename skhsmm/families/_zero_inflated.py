@@ -53,8 +53,8 @@ class ZeroInflated(Wrapper):
         return self.base.discrete or 0 in self.base.atoms
 
     @property
-    def _order_of_components(self) -> tuple[str, ...]:
-        return self.base._order_of_components
+    def _component_key(self) -> str | None:
+        return self.base._component_key
 
     def for_values(self, y: np.ndarray) -> Self:
         others = y if self.base.discrete or not y.any() else y[y != 0]
@@ -99,6 +99,11 @@ class ZeroInflated(Wrapper):
         inner = {"mean" if name == "base_mean" else name: law for name, law in laws.items()}
         del inner["zero"]
         declared = self._renamed(self.base.declarations(inner))
+        if "mean" not in declared:  # the zeros count too, so none of these is the level
+            declared = {
+                n: Declaration("shape", d.link) if d.role == "location" else d
+                for n, d in declared.items()
+            }
         return declared | {"zero": Declaration("shape", "logit")}
 
     @property
@@ -185,6 +190,9 @@ class ZeroInflated(Wrapper):
 
     def _peaks(self, params: Params) -> list[Peak]:
         return self.base._peaks(self._to_base(params))
+
+    def _correlations(self, params: Params) -> list[Array]:
+        return self.base._correlations(self._to_base(params))
 
 
 def _or_else(best: dict[str, np.ndarray], before: Params) -> dict[str, np.ndarray]:

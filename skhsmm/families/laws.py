@@ -87,6 +87,11 @@ class Law(ABC):
         """Join `laws` of one kind into one law of independent parameters, on a new first axis."""
         return jax.tree.map(lambda *fields: np.stack(fields), *laws)
 
+    @property
+    def _distinct(self) -> np.ndarray:
+        """Which entries of the value do not merely repeat others."""
+        return np.ones(np.shape(self.constrain(self.centre)), bool)
+
     def part(self, index: int) -> Self:
         """The law at this `index` of the first axis, which undoes `stack`."""
         return jax.tree.map(lambda field: field[index], self)

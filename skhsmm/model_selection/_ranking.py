@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._warn import warn
 from ..estimators._pipelines import last_step
 from ..exceptions import SelectionWarning
-from ..families import EMISSIONS, Emission, ZeroInflatedGammaEmission
+from ..families import EMISSIONS, Emission
 from ._criteria import COLUMNS, SIGNS
 
 _SMALLEST = {"n_states": 2, "n_harmonics": 1, "lags": 0}
@@ -116,21 +116,28 @@ def warn_of_mixed_lags(candidates: list[Any], X: Any) -> None:
 
 
 def warn_of_mixed_measures(candidates: list[Any]) -> None:
-    """A density changes with the units of the data, and a probability does not."""
+    """A density changes with the units of the data, and a probability does not.
+
+    What ``"auto"`` or a histogram does depends on the data, so unfitted ones stand apart.
+    """
     kinds = set()
     for candidate in candidates:
-        given = np.array(last_step(candidate)[1].emission, object, ndmin=1)
-        families = [EMISSIONS[name]() if isinstance(name, str) else name for name in given]
-        kinds.add(frozenset(map(_atoms, families)))
+        model = last_step(candidate)[1]
+        given = np.array(getattr(model, "emissions_", model.emission), object, ndmin=1)
+        kinds.add(frozenset(map(_atoms, given)))
     if len(kinds) > 1:
         warn(
-            "Some candidates give probabilities to counts or exact zeros where others give a "
+            "Some candidates give probabilities to counts or repeated values where others give a "
             "density, so the ranking depends on the units of X. scoring='neg_crps' does not.",
             SelectionWarning,
         )
 
 
-def _atoms(family: Emission) -> str:
-    if isinstance(family, ZeroInflatedGammaEmission):
-        return "zero"
-    return "all" if family.support == "counts" else "none"
+def _atoms(given: Emission | str) -> str | tuple[float, ...]:
+    if given == "auto":
+        return "unknown"
+    family = EMISSIONS[given]() if isinstance(given, str) else given
+    try:
+        return "all" if family.discrete else family.atoms
+    except ValueError:  # a histogram that has no bins yet
+        return "unknown"

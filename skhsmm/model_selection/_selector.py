@@ -231,7 +231,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
 
         table = _ranking.rank(rows, settings, criterion)
         if criterion != "cv" or getattr(scorer, "metric", None) == "log_score":
-            _ranking.warn_of_mixed_measures(candidates)
+            _ranking.warn_of_mixed_measures(fitted or candidates)
         if criterion == "cv":
             _ranking.warn_of_mixed_lags(candidates, X)
         best = int(table["rank"].idxmin())
