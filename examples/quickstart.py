@@ -1,4 +1,7 @@
-"""Choose a dwell law for an activity recording by Bayesian evidence, and decode its states."""
+"""Choose a dwell law for an activity recording by Bayesian evidence, and decode its states.
+
+For other measurements than activity, leave out the scaler and the prior, and pass emission="auto".
+"""
 
 import argparse
 
@@ -12,7 +15,7 @@ from skhsmm.datasets import make_actigraphy
 from skhsmm.plotting import plot_comparison, plot_states
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("path", nargs="?", help="a recording; by default a simulated one")
+parser.add_argument("path", nargs="?", help="an activity recording; by default a simulated one")
 parser.add_argument("--out", default="quickstart.png", help="where to save the plot")
 parser.add_argument("--draws", type=int, default=500, help="draws in each of four chains")
 args = parser.parse_args()
