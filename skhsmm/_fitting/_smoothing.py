@@ -90,9 +90,9 @@ def _freedom(target: Target, theta: np.ndarray) -> np.ndarray:
 def _curves(target: Target) -> Iterator[_Curve]:
     space, learnable = target.space, replace(target.spec, roughness={}).unordered
     for parameter in space.parameters.values():
-        if parameter.unit is None:
+        if parameter.curves is None:
             continue
-        name = parameter.unit[0]
+        name = parameter.curves.roughness
         for slot in learnable[name].finest_slots():
             places = slot.places.ravel()
             coordinates = space.coordinates([parameter]) & np.isin(space.roughness_places, places)

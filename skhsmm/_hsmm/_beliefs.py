@@ -24,6 +24,8 @@ class Beliefs:
     units: dict[str, np.ndarray] = field(default_factory=dict)
     """By predictor, the change in each regressor whose effect has the prior's scale."""
     subject_units: np.ndarray = field(default_factory=lambda: np.ones(0))
+    information: dict[str, np.ndarray] = field(default_factory=dict)
+    """By predictor with smooths, as in `Curves`. It only suits the coordinates to a sampler."""
 
     @classmethod
     def of_no_data(cls, n_states: int, n_columns: int, n_subject_terms: int = 0) -> "Beliefs":

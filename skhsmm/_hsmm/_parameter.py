@@ -31,6 +31,14 @@ class Slot(NamedTuple):
     state: int
 
 
+class Curves(NamedTuple):
+    """The coefficients of smooths, which are normal with an sd that is another parameter."""
+
+    roughness: str  # that parameter's name
+    places: np.ndarray  # for each entry, the flat place of its roughness, or -1 if it has none
+    information: np.ndarray | float = 0.0  # roughly, the precision that the data give each entry
+
+
 @dataclass(frozen=True)
 class Parameter:
     """Entries outside every slot are constant, at their value in `constants`.
@@ -44,8 +52,7 @@ class Parameter:
     constants: np.ndarray  # NaN where a family has no such parameter
     slots: tuple[Slot, ...]
     shown: np.ndarray  # the entries that are worth a row in a summary
-    unit: tuple[str, np.ndarray] | None = None
-    """Another parameter, and for each entry the flat place in it of the unit of its law, or -1."""
+    curves: Curves | None = None
 
     @classmethod
     def of(

@@ -8,7 +8,7 @@ import numpy as np
 from .._runtime._arrays import Array
 from ..families._structured_laws import HalfNormal
 from ..families.laws import Normal, namespace
-from ._parameter import Parameter, Params
+from ._parameter import Curves, Parameter, Params
 
 Regressors = dict[str, Array]
 """By the name of a predictor, its columns."""
@@ -56,7 +56,7 @@ class Predictor:
     def parameters(
         self, dims: Sequence[str], free: np.ndarray, scales: np.ndarray | float, units: np.ndarray
     ) -> list[Parameter]:
-        """The coefficients, after the roughness of any smooths, which is their unit.
+        """The coefficients, after the roughness of any smooths.
 
         `free` is a mask over the `dims` and then the regressors. `scales` are the prior sds of the
         effect of a change by one of the `units`.
@@ -85,7 +85,7 @@ class Predictor:
         )
         places = np.expand_dims(np.arange(needed.size).reshape(needed.shape)[..., smooths], shared)
         places = np.where(free & (smooths != UNPENALISED), places, UNPENALISED)
-        return [roughness, replace(coefficients, unit=(roughness.name, places))]
+        return [roughness, replace(coefficients, curves=Curves(roughness.name, places))]
 
 
 def coefficients_name(target: str, of_each_column: bool = False) -> str:

@@ -12,6 +12,7 @@ from ..families._structured_laws import Angle
 from ..families.laws import Law, namespace
 from ..likelihood._chain import Array
 from ._parameter import Parameter, Params, Slot
+from ._scaling import Scaling
 
 
 @jax.tree_util.register_dataclass
@@ -26,9 +27,7 @@ class Map:
     first: int = field(metadata={"static": True})  # its first coordinate in theta
     sources: tuple[int, ...] = field(metadata={"static": True})
     """Each entry's place among the laws' values and then the constants; empty if it is its own."""
-    unit: str = field(metadata={"static": True})
-    unit_places: tuple[int, ...] = field(metadata={"static": True})
-    """As `Parameter.unit`, or empty."""
+    scaling: Scaling | None
 
     def coordinates(self, theta: Array) -> Iterator[tuple[Law, Array]]:
         first = self.first
@@ -36,13 +35,6 @@ class Map:
             own = theta[..., first : first + law.centre.size]
             yield law, own.reshape(theta.shape[:-1] + law.centre.shape)
             first += law.centre.size
-
-    def units(self, params: Params, draws: tuple[int, ...]) -> Array:
-        """What the laws' values are multiplied by, in the parameter's shape."""
-        places = np.reshape(self.unit_places, self.shape)
-        sizes = params[self.unit]
-        flat = sizes.reshape(*draws, -1)
-        return namespace(sizes).where(places >= 0, flat[..., places], 1.0)
 
     def constrain(self, theta: Array) -> Array:
         xp, draws = namespace(theta), theta.shape[:-1]
@@ -62,12 +54,13 @@ class Maps(NamedTuple):
     penalised: Array  # a mask of the coordinates that are a smooth's curve; empty without any
 
     def constrain(self, theta: Array, names: Container[str] | None = None) -> Params:
-        """All parameters, or those with these names and their units."""
+        """All parameters, or those with these names and any roughness that they need."""
         wanted = [one for one in self.each if names is None or one.name in names]
-        needed = {name for one in wanted for name in (one.name, one.unit)}
+        scaled = {one.name: one.scaling for one in wanted if one.scaling is not None}
+        needed = {one.name for one in wanted} | {one.roughness for one in scaled.values()}
         params = {one.name: one.constrain(theta) for one in self.each if one.name in needed}
-        for one in (one for one in wanted if one.unit):
-            params[one.name] = params[one.name] * one.units(params, theta.shape[:-1])
+        for name, scaling in scaled.items():
+            params[name] = params[name] * scaling.units(params, theta.shape[:-1])
         return params
 
     def penalty(self, theta: Array) -> Array | float:
@@ -75,7 +68,11 @@ class Maps(NamedTuple):
         return (self.penalised * theta**2).sum() / 2 if self.penalised.size else 0.0
 
     def log_prior(self, theta: Array) -> Array:
-        terms = (law.log_kernel(u).sum() for one in self.each for law, u in one.coordinates(theta))
+        terms = [law.log_kernel(u).sum() for one in self.each for law, u in one.coordinates(theta)]
+        for one in self.each:
+            if one.scaling is not None:
+                roughness = self.constrain(theta, [one.scaling.roughness])
+                terms.append(one.scaling.log_ratio(roughness, one.constrain(theta)))
         return sum(terms, self.log_constant)
 
 
@@ -125,10 +122,8 @@ class Space:
         sources[sources < 0] = n_values + np.arange(len(constants))
         in_place = (sources == np.arange(len(sources))).all()
         moved = () if in_place else tuple(sources.tolist())
-        unit, places = parameter.unit or ("", np.zeros(0, int))
-        unit_places = np.where(parameter.copies > 0, places, -1) if unit else places
         static = parameter.name, parameter.shape, first, moved
-        return Map(tuple(laws), constants, *static, unit, tuple(unit_places.ravel().tolist()))
+        return Map(tuple(laws), constants, *static, Scaling.of(parameter))
 
     def constrain(self, theta: np.ndarray, names: Container[str] | None = None) -> Params:
         """All parameters, or those with these names."""
@@ -140,12 +135,13 @@ class Space:
         draws = value.shape[: value.ndim - len(self.parameters[name].shape)]
         theta = np.tile(self.centre if rest is None else rest, (*draws, 1))
         maps = {one.name: one for one in self.maps.each}
-        # A unit comes before what it scales, so its coordinates are there when they are needed.
+        # A roughness comes before its curves, so its coordinates are there when they are needed.
         for stack in self._stacks:
             if (name := stack.parameter.name) in params:
                 values = params[name]
-                if unit := maps[name].unit:
-                    values = values / maps[name].units(self.constrain(theta, [unit]), draws)
+                if (scaling := maps[name].scaling) is not None:
+                    units = scaling.units(self.constrain(theta, [scaling.roughness]), draws)
+                    values = values / np.where(units > 0, units, np.inf)
                 values = values.reshape(*draws, -1)[..., stack.places]
                 u = stack.law.unconstrain(values)
                 theta[..., stack.span] = u.reshape(*draws, stack.law.centre.size)
@@ -170,8 +166,8 @@ class Space:
         """For each coordinate of a smooth's curve, the flat place of its roughness; else -1."""
         places = np.full(self.size, -1)
         for stack in self._stacks:
-            if stack.parameter.unit is not None:
-                places[stack.span] = stack.parameter.unit[1].ravel()[stack.places].ravel()
+            if stack.parameter.curves is not None:
+                places[stack.span] = stack.parameter.curves.places.ravel()[stack.places].ravel()
         return places
 
     @cached_property

@@ -54,6 +54,10 @@ class Specification:
     def unordered(self) -> dict[str, Parameter]:
         """The parameters, fixed and tied."""
         parameters = self.hsmm.parameters(self.beliefs)
+        for name, information in self.beliefs.information.items():
+            if (curves := parameters[name].curves) is not None:
+                informed = curves._replace(information=information)
+                parameters[name] = replace(parameters[name], curves=informed)
         for name, values in self.fixed.items():
             parameters[name] = parameters[name].fixed(values)
         for name in self.tied:
@@ -99,9 +103,8 @@ class Specification:
         if self.order_by in (None, emissions.level) and not self.ordered:
             # A constant column, or a flag that never fires, leaves the order to the next.
             levels = np.asarray(emissions.levels(params))
-            differ = np.ptp(levels, axis=-2) > 1e-6 * np.atleast_2d(
-                self.beliefs.prior.mean_scale
-            ).min(axis=0)
+            scales = np.atleast_2d(self.beliefs.prior.mean_scale).min(axis=0)
+            differ = np.ptp(levels, axis=-2) > 1e-6 * scales
             return levels[..., differ.reshape(-1, levels.shape[-1]).any(axis=0).argmax()]
         if self.order_by is None:
             return emissions.levels(params)[..., 0]

@@ -56,7 +56,9 @@ RECORDS = {
         "hsmm beliefs bayesian fixed tied symmetry numbering ordered order_by roughness",
     ),
     "Symmetry": Record("skhsmm._hsmm._symmetry:Symmetry", "classes moves"),
-    "Beliefs": Record("skhsmm._hsmm._beliefs:Beliefs", "prior sd_floors units subject_units"),
+    "Beliefs": Record(
+        "skhsmm._hsmm._beliefs:Beliefs", "prior sd_floors units subject_units information"
+    ),
     "HSMM": Record(
         "skhsmm._hsmm._model:HSMM", "start dwells transitions emissions backend effects"
     ),

@@ -19,6 +19,7 @@ from .._fitting._posterior import Posterior
 from .._fitting._target import Target
 from .._fitting._thresholds import Rule, approximation_errors
 from .._hsmm._beliefs import Beliefs, complete
+from .._hsmm._information import rough_information
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
@@ -125,11 +126,13 @@ def fit_model(
 def _beliefs(inference: Inference, design: Design, hsmm: HSMM, rows: Rows, frame: Frame) -> Beliefs:
     families, reach = hsmm.emissions.families, reach_of(design, hsmm.emissions, rows)
     given = inference.prior or Prior()
+    prior = complete(given, rows, hsmm.n_states, families, frame.axis.to_steps, reach)
     return Beliefs(
-        prior=complete(given, rows, hsmm.n_states, families, frame.axis.to_steps, reach),
+        prior=prior,
         sd_floors=inference.sd_floors(rows.y),
         units=units_of(design, rows),
         subject_units=half_ranges(design.subject_covariates(frame)),
+        information=rough_information(hsmm, rows, prior) if inference.prior else {},
     )
 
 

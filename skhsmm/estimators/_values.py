@@ -41,8 +41,8 @@ class Reader:
     def tied(self, given: Iterable[str]) -> tuple[str, ...]:
         """States that share a smooth share its roughness."""
         names = self.names("tied", given)
-        units = (self.parameters[name].unit for name in names)
-        return tuple(dict.fromkeys([*names, *(unit[0] for unit in units if unit)]))
+        curves = (self.parameters[name].curves for name in names)
+        return tuple(dict.fromkeys([*names, *(one.roughness for one in curves if one)]))
 
     def order_by(self, given: Any) -> str | None:
         own = (name for name, one in self.parameters.items() if one.per_state and one.slots)

@@ -47,7 +47,7 @@ def test_em_takes_the_roughness_of_the_highest_marginal_likelihood():
 
 def test_the_evidence_integrates_over_the_roughness():
     prior = Prior(mean_loc=0, mean_scale=2, coef_scale=1)
-    model = ApproxHSMM(**ONE_STATE, fixed=KNOWN_SD, prior=prior, inference="auto").fit(X)
+    model = ApproxHSMM(**ONE_STATE, fixed=KNOWN_SD, prior=prior, inference="importance").fit(X)
     plain, curves = columns_of(model)
     grid = np.linspace(0, 5, 101)
     logs = [log_marginal([2, 2 / np.ptp(X["x"])], size, plain, curves) for size in grid]
