@@ -82,6 +82,8 @@ def transformed_covariates(estimator: Any, covariates: Any, seen: Any, groups: A
     if covariates is None or not layers(estimator)[0]:
         return covariates
     history = fitted_hsmm(estimator)._model.read_or_recall(seen, groups, "a forecast")
+    if isinstance(covariates, dict):
+        return _held_values(estimator, covariates, history)
     return covariates_after(estimator, covariates, history)
 
 
@@ -98,16 +100,37 @@ def covariates_after(estimator: Any, covariates: Any, history: Frame) -> Any:
         return table  # These are columns that the Pipeline makes, and none that it takes.
 
     _check_complete(table, steps, design)
+    if table.index.name in names and not hasattr(covariates, "iloc"):
+        # The first step takes the dates as a column.
+        return _through(estimator, with_columns(covariates, names), table.index, history)
+    return _through(estimator, _whole_rows(table, steps[0]), table.index, history)
 
-    rows = (table if is_dated(table) else without_time(table)).reindex(columns=names)
-    if not hasattr(steps[0], "feature_names_in_"):
-        rows = rows.to_numpy()
-    elif table.index.name in names and not hasattr(covariates, "iloc"):
-        rows = with_columns(covariates, names)  # The step takes the dates as a column.
+
+def _held_values(estimator: Any, values: dict, history: Frame) -> dict:
+    """Those of the input's columns are transformed. Any other, such as the time, stays."""
+    first, design = layers(estimator)[0][0], fitted_hsmm(estimator)._model.design
+    others = {name: value for name, value in values.items() if name not in input_names(first)}
+    if len(others) == len(values):
+        return values
+    row = pd.DataFrame([values])
+    seen = _through(estimator, _whole_rows(row, first), row.index, history).iloc[0]
+    held = {design.columns.names[c]: seen.iloc[c] for c in design.roles.covariates}
+    return {name: value for name, value in held.items() if pd.notna(value)} | others
+
+
+def _whole_rows(table: pd.DataFrame, step: Any) -> Any:
+    """As the step takes them, with NaN in the columns that are not given."""
+    rows = (table if is_dated(table) else without_time(table)).reindex(columns=input_names(step))
+    return rows if hasattr(step, "feature_names_in_") else rows.to_numpy()
+
+
+def _through(estimator: Any, rows: Any, index: pd.Index, history: Frame) -> pd.DataFrame:
+    """Future rows as they reach the HSMM, under their own `index` if the steps drop it."""
+    steps, design = layers(estimator)[0], fitted_hsmm(estimator)._model.design
     # The HSMM continues the clocks that it knows, for each sequence from its own end.
     after = history if len(history.labels) == 1 or design.clock_columns else None
     seen = pd.DataFrame(as_table(transformed(steps, rows, after=after)))
-    seen = seen if is_dated(seen) else seen.set_axis(table.index)
+    seen = seen if is_dated(seen) else seen.set_axis(index)
     for column in design.clock_columns:
         seen.isetitem(column, np.nan)
     return seen

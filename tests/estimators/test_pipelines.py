@@ -153,6 +153,10 @@ def test_a_selector_scales_future_covariates(output):
     assert_frame_equal(
         selector.remaining_time(covariates=FUTURE), hsmm.remaining_time(covariates=scaled)
     )
+    assert_frame_equal(
+        selector.dwell_pmf(9, covariates={"dose": DOSE[-1]}),
+        hsmm.dwell_pmf(9, covariates={1: scaled[-1, 0]}),
+    )
     assert_allclose(
         selector.sample(5, covariates=FUTURE, random_state=0)[0],
         hsmm.sample(5, covariates=scaled, random_state=0)[0],
