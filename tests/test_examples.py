@@ -8,6 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
+
+from tests import oracles
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -35,6 +38,12 @@ def load(monkeypatch, tmp_path):
 def run(load):
     """What a script's `main` returns for these options."""
     return lambda name, options, *paths: load(name, *paths, *options.split())["main"]()
+
+
+def about(scores, n_rows):
+    """Equal to any mean of so many consecutive scores that is within three Monte Carlo errors."""
+    mean, error = oracles.mean_and_error(scores, n_rows)
+    return pytest.approx(mean, abs=3 * error)
 
 
 def test_quickstart_finds_the_states_of_the_simulated_recording(load, capsys):
@@ -74,7 +83,10 @@ def test_cross_validation_scores_every_fold_and_ranks_by_the_same_scores(run):
     scores, selector = run("cross_validation.py", "--folds 2 --draws 8 --horizon 2h")
     assert scores.shape == (2, 4)
     assert (scores["rolling log score"] > scores["log score"]).all()
-    assert scores["90% coverage"].between(0.8, 1).all()
+    blind, rolling = oracles.state_chances(), oracles.state_chances(24, ages=True)
+    assert scores["log score"].mean() == about(oracles.log_scores(blind), 2 * 288)
+    assert scores["rolling log score"].mean() == about(oracles.log_scores(rolling), 2 * 288)
+    assert scores["90% coverage"].mean() == about(oracles.is_covered(blind, 0.9), 2 * 288)
     assert_allclose(selector.results_["fold_scores"][2], scores["rolling log score"], rtol=1e-9)
 
 
@@ -82,6 +94,11 @@ def test_dwell_families_forecasts_simulated_nights_better_with_the_clock(run):
     options = "--families geometric --inference importance --draws 8 --n-init 3 --folds 2"
     table = run("dwell_families.py", options).loc["geometric"]
     assert table.loc["clock", "gain"] > table.loc["constant", "gain"] == 0
+    constant, clock = (
+        oracles.log_scores(oracles.state_chances(24, clock=c)) for c in (False, True)
+    )
+    assert table.loc["constant", "cv_score"] == about(constant, 2 * 288)
+    assert table.loc["clock", "gain"] == about(clock - constant, 2 * 288)
     assert np.isfinite(table[["log_evidence", "error", "cv_score", "gain_error"]]).all(axis=None)
 
 
@@ -132,10 +149,16 @@ def test_the_cohort_shows_that_patients_rest_longer(show):
     assert 1 < names["lower"] < 1.25 < names["upper"]
 
 
+# The simulated nights are so regular that the clock can tell when they end.
+@pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
 def test_tomorrow_is_forecast_best_with_the_clock(show):
     names = show("tomorrow.py")
     assert (names["crps"].idxmin(axis=1) == "2 states and the clock").all()
-    assert names["tomorrow"]["mean"].max() > 10  # counts, and not their roots
+    assert names["crps"].min(axis=None) == about(oracles.crps_by_the_clock("20min"), 3 * 72)
+    counts = oracles.long_recording("20min")["activity"].to_numpy()
+    assert names["tomorrow"]["mean"].mean() == about(
+        counts, 12 * 72
+    )  # as the training days know it
     assert np.median(names["hours"]) == pytest.approx(7.5, abs=1)
 
 
@@ -161,11 +184,22 @@ def test_recovery_study_finds_the_emission_means(run):
     assert table["error"].columns.tolist() == ["Bayes", "EM"]
 
 
-def test_forecast_study_adds_up_scores_over_the_horizon(run):
+def test_forecast_study_adds_up_scores_over_the_horizon(run, load):
     table = run("studies/forecasts.py", "--repeats 2 --draws 60")
     each_step = table["Bayes"] / table.index
     # Knowing the state would cost 1.4 to 2.1 a step, and a flat law over 0 to 35 costs 3.6.
     assert each_step.between(1.4, 3.6).all()
+    # Once the last state is forgotten, the best forecast is the long-run mixture of their laws.
+    truth = load("studies/illustration.py")["TRUTH"]
+    values, states = truth.simulate(100_000, np.random.default_rng(0))
+    costs = -np.log(stats.norm.pdf(values, truth.means, truth.sds) @ np.bincount(states) / 100_000)
+    best, error = oracles.mean_and_error(costs, 2 * 400)
+    # Each parameter that is learnt from n data adds chi² / 2n: there are six from 200 rows, and two
+    # shares of time from some 8 visits.
+    sizes = np.array([200] * 6 + [8] * 2)
+    error = np.sqrt(error**2 + np.sum(2 / (2 * sizes) ** 2) / 2)
+    far = (table["Bayes"][500] - table["Bayes"][100]) / 400
+    assert far == pytest.approx(best + np.sum(1 / (2 * sizes)), abs=3 * error)
     assert table.index.tolist() == [100, 300, 500]
 
 
@@ -205,4 +239,4 @@ def test_calibration_study_reports_its_error(run, capsys):
 def test_cohort_study_scores_every_population_parameter(run):
     results = run("studies/cohorts.py", "--repeats 1 --subjects 8 --length 60 --draws 60")
     assert len(results) == 14
-    assert results["covered"].mean() > 0.5
+    assert results["covered"].mean() == pytest.approx(0.9, abs=3 * np.sqrt(0.9 * 0.1 / 14))

@@ -9,7 +9,7 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.decomposition import PCA
 from sklearn.impute import SimpleImputer
-from sklearn.model_selection import GroupKFold, TimeSeriesSplit, cross_val_score
+from sklearn.model_selection import GroupKFold, TimeSeriesSplit, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, Normalizer, PowerTransformer, StandardScaler
 
@@ -151,17 +151,26 @@ def test_a_search_compares_transforms_on_the_original_scale(lognormal):
         DwellSelector(candidates, cv=3).fit(X)
 
 
+# The simulated nights are so regular that the clock can tell when they end.
+@pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
 @pytest.mark.parametrize("cv", [TimeSeriesSplit(2, test_size=48, gap=5), GroupKFold(2)])
 def test_cross_validation_of_counts_with_zeros(cv):
     X = pd.concat({"a": COUNTS.round(), "b": COUNTS.round()[20:]})
     groups = X.index.codes[0] if isinstance(cv, GroupKFold) else None
     X = X if isinstance(cv, GroupKFold) else X.loc["a"]
     pipeline = make_pipeline(SqrtScaler(), CircadianFeatures("24h"), CLOCKED)
-    scorer = ForecastScorer(horizon="6h", original_scale=True)
-    scores = cross_val_score(pipeline, X, groups=groups, cv=cv, scoring=scorer, error_score="raise")
+    scoring = {
+        "counts": ForecastScorer(horizon="6h", original_scale=True),
+        "roots": ForecastScorer(horizon="6h"),
+    }
+    found = cross_validate(pipeline, X, groups=groups, cv=cv, scoring=scoring, error_score="raise")
     assert (X == 0).any(axis=None)
+    # The slope of the square is twice the root. At 0 it is the slope to the next count, which is 1.
+    log_slopes = np.log(2 * np.sqrt(X["activity"].replace(0, 0.25)))
+    shifts = [log_slopes.iloc[test].mean() for _, test in cv.split(X, groups=groups)]
+    assert_allclose(found["test_counts"], found["test_roots"] - shifts, rtol=1e-7)
     # A flat law over the counts' range would score -4.
-    assert ((scores > -4) & (scores < 0)).all()
+    assert (found["test_counts"] > -4).all()
 
 
 @pytest.mark.parametrize("step", [FunctionTransformer(np.log), PCA(), Normalizer()], ids=repr)

@@ -122,7 +122,7 @@ def test_an_unused_state_is_named(estimator, n_states, last):
     assert np.isfinite(model.predict_proba(data)).all()
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.RepeatedValueWarning")
 def test_a_long_run_of_one_value_is_a_state_even_when_it_is_rare():
     data = np.r_[X + 10, np.zeros((60, 1))]
     model = EMApproxHSMM(3, dwell="geometric", random_state=0).fit(data)

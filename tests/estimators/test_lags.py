@@ -113,7 +113,11 @@ def test_coefficients_are_recovered_far_from_zero(estimator):
     assert list(summary.index[:2]) == ["emission_ar[0, 1]", "emission_ar[0, 2]"]
     assert (abs(summary.iloc[:, 0] - SLOPES.ravel()) < 4 * summary.iloc[:, 1]).all()
     assert abs(model.sample_predictive(n_draws=5).mean() - 1000 - Y.mean()) < 0.5
-    assert abs(model.forecast(300)["mean"].iloc[-1] - 1000 - Y.mean()) < 0.5
+    far = model.forecast(300)["mean"].iloc[-1] - 1000
+    assert abs(far - Y.mean()) < 0.5
+    # That is the long-run mean, which a series of this length knows as well as its own mean does.
+    means = brute_force(np.zeros(200, int), [0.0, 0.0], len(Y), np.random.default_rng(1)).mean(1)
+    assert far == pytest.approx(means.mean(), abs=3 * means.std())
 
 
 def test_lags_are_refused_where_they_mean_nothing():

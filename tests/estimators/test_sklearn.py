@@ -46,14 +46,20 @@ CHECKS = estimator_checks.parametrize_with_checks(
 )
 
 
-@pytest.mark.filterwarnings("ignore")  # the checks' data has no states to find
+# The checks' data has no states to find, and no time index.
+@pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.ConvergenceWarning",
+    "ignore::skhsmm.exceptions.SelectionWarning",
+    "ignore::skhsmm.exceptions.UnusedStateWarning",
+    "ignore:X has no time index:skhsmm.exceptions.DataWarning",
+)
 # scikit-learn 1.8 gives a generator, which pytest no longer takes.
 @pytest.mark.parametrize(("estimator", "check"), list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names:UserWarning")
 @pytest.mark.parametrize("transformer", ESTIMATORS[-2:], ids=repr)
 @pytest.mark.parametrize(
     "check",

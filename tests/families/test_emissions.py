@@ -227,10 +227,13 @@ def test_sampling_residuals_em_nuts_and_saving(name, tmp_path):
             estimate, error = summary.loc[key].iloc[:2]
             assert abs(estimate - value) < 4 * error, key
         assert_allclose(model.means_, source.means_, rtol=0.3, atol=0.3)
-    forecast = model.forecast(3)
-    assert (
-        forecast.filter(like="lower").to_numpy() <= forecast.filter(like="upper").to_numpy()
-    ).all()
+    mean, lower, upper = model.forecast(1, level=0.8).iloc[0, :3]
+    values = model.sample_forecast(1, n_paths=4000, random_state=0)[0][:, 0, 0]
+    if model.emissions_[0].support == "circle":
+        values = mean + np.angle(np.exp(1j * (values - mean)))
+    error = np.sqrt(0.1 * 0.9 / len(values))
+    for end, level in ((lower, 0.1), (upper, 0.9)):  # an atom at the end may hold the level
+        assert np.mean(values < end) - 4 * error < level < np.mean(values <= end) + 4 * error
     model.save(tmp_path / "model")
     assert skhsmm.load(tmp_path / "model", families=[type(FAMILIES[name])]).log_likelihood(
         X

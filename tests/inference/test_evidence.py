@@ -11,7 +11,9 @@ from skhsmm.inference import _evidence, _importance
 from tests.simulate import SHORT_RUN
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings(  # nine rows of noise, which only give the target its shape
+    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::skhsmm.exceptions.UnusedStateWarning"
+)
 @pytest.mark.parametrize("dwell_mean", [20, [20, 25, 30]], ids=["exchangeable", "ordered"])
 def test_with_nothing_observed_the_evidence_is_zero(dwell_mean):
     rng, prior = np.random.default_rng(0), Prior(dwell_mean=dwell_mean, dwell_sd=8)

@@ -15,6 +15,7 @@ from tests.simulate import SHORT_RUN, dated, subjects, two_regimes
 
 EM = EMApproxHSMM(2, n_init=2, random_state=0)
 X = dated(two_regimes(means=(4, 8))[0] ** 2)
+FORK = r"ignore:os\.fork\(\) was called:RuntimeWarning"  # JAX says so when joblib starts a worker
 
 
 def simulated(dwell, n, **params):
@@ -24,7 +25,10 @@ def simulated(dwell, n, **params):
     return truth.sample(n, random_state=0)[0]
 
 
-@pytest.mark.filterwarnings("ignore")  # a mixture that is not needed is far from normal
+# A mixture that is not needed is far from normal, and a nested family comes close.
+@pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::skhsmm.exceptions.SelectionWarning"
+)
 @pytest.mark.parametrize(
     ("dwell", "params"),
     [
@@ -133,7 +137,7 @@ def test_scorers_reach_through_a_pipeline_and_a_selector_across_a_gap():
     assert_allclose(ranked.results_["fold_scores"][1], found["test_log_score"])
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings(FORK)
 @pytest.mark.parametrize("name", [pytest.param("S16", marks=pytest.mark.slow), "reprocows"])
 def test_grid_search_in_processes_equals_folds_by_hand(data_dir, name):
     table, groups = pd.read_csv(data_dir / f"{name}.csv"), None
@@ -159,7 +163,7 @@ def test_grid_search_in_processes_equals_folds_by_hand(data_dir, name):
         )
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings(FORK)
 def test_dask_processes_and_serial_agree_and_workers_keep_to_their_cores():
     from dask.distributed import Client, LocalCluster
 
