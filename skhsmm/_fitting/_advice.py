@@ -176,7 +176,8 @@ def _warn_of_unused(target: Target, params: Params) -> None:
 
 def _warn_of_thresholds(target: Target, params: Params, errors: np.ndarray) -> None:
     if (poor := np.flatnonzero(errors > _DISTORTED)).size:
-        enough = np.maximum(sufficient_thresholds(target.hsmm.dwells, params), target.thresholds)
+        longest = target.hsmm.dwells.at_longest(params, target.rows.regressors)
+        enough = np.maximum(sufficient_thresholds(target.hsmm.dwells, longest), target.thresholds)
         warn(
             f"The thresholds {target.thresholds.tolist()} distort the dwell law of state "
             f"{_listed(poor)}, by up to {errors.max():.2f} in total variation. "

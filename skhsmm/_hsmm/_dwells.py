@@ -17,7 +17,7 @@ from ._beliefs import Beliefs
 from ._blocks import Block, find_blocks, value_shape, widest_shapes
 from ._parameter import Kind, Parameter, Params
 from ._predictor import Predictor, Regressors
-from ._stretch import KNOTS, bounded, positions, stretched_means
+from ._stretch import CLOSE_KNOTS, USUAL_KNOTS, Knots, bounded, stretched_means
 
 
 @dataclass(frozen=True)
@@ -120,19 +120,25 @@ class Dwells:
             return params
         return self.stretched(params, self.stretches(params, x).max(axis=-1))
 
+    @property
+    def knots(self) -> Knots:
+        return CLOSE_KNOTS if any(one._is_peaked for one in self.families) else USUAL_KNOTS
+
     def knot_tables(self, length: int, params: Params) -> Array:
-        """The hazards' logits at each of the `KNOTS`, of shape (K, knots, length)."""
+        """The hazards' logits at each of the `knots`, of shape (K, knots, length)."""
 
         def logits(stretch: Array) -> Array:
             means = stretched_means(params["dwell_mean"], stretch)
             return hazard_logits(*self.tables(length, params | {"dwell_mean": means}))
 
-        return jnp.clip(jax.vmap(logits, out_axes=1)(KNOTS), -LARGEST_LOGIT, LARGEST_LOGIT)
+        tables = jax.vmap(logits, out_axes=1)(self.knots.stretches)
+        return jnp.clip(tables, -LARGEST_LOGIT, LARGEST_LOGIT)
 
     def blend(self, length: int, params: Params, x: Regressors) -> Blend | None:
         if self.stretch is None:
             return None
-        return Blend(self.knot_tables(length, params), positions(self.stretches(params, x)))
+        positions = self.knots.positions(self.stretches(params, x))
+        return Blend(self.knot_tables(length, params), positions)
 
 
 def hazard_logits(log_pmf: Array, log_survival: Array) -> Array:

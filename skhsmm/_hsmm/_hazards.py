@@ -7,7 +7,6 @@ import numpy as np
 from ..likelihood._blend import blended_logits, logits_at, nearby_knots
 from ._draws import Draws
 from ._predictor import Regressors
-from ._stretch import KNOTS, positions
 
 
 class Hazards:
@@ -15,7 +14,7 @@ class Hazards:
 
     def __init__(self, draws: Draws, x: Regressors) -> None:
         dwells = draws.hsmm.dwells
-        self.draws = draws
+        self.draws, self._knots = draws, dwells.knots
         self.shifts = np.asarray(dwells.shifts(draws.params, x))
         self.stretches = np.asarray(dwells.stretches(draws.params, x))
 
@@ -36,8 +35,8 @@ class Hazards:
     def by_age(self, draw: np.ndarray | int, state: np.ndarray, row: np.ndarray) -> np.ndarray:
         """The logits, with the age on a new last axis."""
         if self.stretches.size:
-            places = positions(self.stretches[draw, state, row])
-            knots = nearby_knots(places, len(KNOTS))
+            places = self._knots.positions(self.stretches[draw, state, row])
+            knots = nearby_knots(places, self._knots.n_knots)
             nearby = self.draws.knot_tables[np.expand_dims(draw, -1), state[..., None], knots]
             logits = np.asarray(blended_logits(knots, nearby, places))
         else:
@@ -73,7 +72,8 @@ class Hazards:
     def _stretched_table(self, row: int) -> np.ndarray:
         if not self.stretches.size:
             return self.draws.tables[0]
-        return np.asarray(logits_at(self.draws.knot_tables, positions(self.stretches[..., row])))
+        places = self._knots.positions(self.stretches[..., row])
+        return np.asarray(logits_at(self.draws.knot_tables, places))
 
 
 def unshifted_logits(
@@ -87,7 +87,7 @@ def unshifted_logits(
     age = np.minimum(age, draws.thresholds[state] - 1)
     if stretches is None:
         return draws.tables[0][draw, state, age]
-    places = positions(stretches)
-    knots = nearby_knots(places, len(KNOTS))
+    places = draws.hsmm.dwells.knots.positions(stretches)
+    knots = nearby_knots(places, draws.hsmm.dwells.knots.n_knots)
     nearby = draws.knot_tables[np.expand_dims(draw, -1), state[..., None], knots, age[..., None]]
     return np.asarray(blended_logits(knots, nearby[..., None], places))[..., 0]

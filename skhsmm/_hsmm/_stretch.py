@@ -5,6 +5,8 @@ row's hazards are those of the law with that mean. They are blended from tables 
 which lie closest together near 0. Being fixed, they make no row depend on any other.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._runtime._arrays import Array
@@ -12,24 +14,41 @@ from ..families.laws import namespace
 from ..likelihood._blend import MARGIN
 from ._predictor import moved
 
-_N_EACH_SIDE, _UNIT, _SPACING = 13, 0.35, 0.24
+LARGEST_STRETCH = float(np.log(15))
+"""Beyond it either way, terms have no further effect."""
 
-KNOTS = _UNIT * np.sinh(_SPACING * np.arange(-_N_EACH_SIDE, _N_EACH_SIDE + 1))
-"""The stretch of each table."""
+_UNIT = 0.3  # the stretch up to which the knots are about evenly spaced
 
-LARGEST_STRETCH = _UNIT * np.sinh(_SPACING * (_N_EACH_SIDE - MARGIN))
-"""A factor of about 16 either way. Beyond it, terms have no further effect."""
+
+class Knots(NamedTuple):
+    """The stretches that have a table."""
+
+    spacing: float  # on the scale of arcsinh(stretch / unit)
+
+    @property
+    def _n_each_side(self) -> int:
+        return int(np.ceil(np.arcsinh(LARGEST_STRETCH / _UNIT) / self.spacing + MARGIN))
+
+    @property
+    def n_knots(self) -> int:
+        return 2 * self._n_each_side + 1
+
+    @property
+    def stretches(self) -> np.ndarray:
+        return _UNIT * np.sinh(self.spacing * (np.arange(self.n_knots) - self._n_each_side))
+
+    def positions(self, stretches: Array) -> Array:
+        xp, ratios = namespace(stretches), bounded(stretches) / _UNIT
+        # This is arcsinh, which XLA works out at several times the cost.
+        return self._n_each_side + xp.log(ratios + xp.sqrt(1 + ratios**2)) / self.spacing
+
+
+USUAL_KNOTS, CLOSE_KNOTS = Knots(0.2), Knots(0.08)
+"""Saved models' answers depend on these."""
 
 
 def bounded(stretches: Array) -> Array:
     return namespace(stretches).clip(stretches, -LARGEST_STRETCH, LARGEST_STRETCH)
-
-
-def positions(stretches: Array) -> Array:
-    """Among the `KNOTS`."""
-    xp, ratios = namespace(stretches), bounded(stretches) / _UNIT
-    # This is arcsinh, which XLA works out at several times the cost.
-    return _N_EACH_SIDE + xp.log(ratios + xp.sqrt(1 + ratios**2)) / _SPACING
 
 
 def stretched_means(means: Array, stretches: Array) -> Array:

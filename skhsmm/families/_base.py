@@ -129,6 +129,8 @@ class Dwell(Family, ABC):
     EMApproxHSMM(dwell=ShiftedPoisson())
     """
 
+    _is_peaked = False  # if so, terms on its mean need more tables to blend
+
     @property
     def exact_threshold(self) -> int | None:
         """The dwell from which the hazard is constant, or None if there is no such dwell."""

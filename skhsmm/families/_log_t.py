@@ -38,6 +38,8 @@ class LogTDwell(Dwell):
     ['mean', 'scale', 'df']
     """
 
+    _is_peaked = True
+
     def priors(self, belief: DwellBelief) -> dict[str, Law]:
         return {
             "mean": belief.mean_law(),

@@ -20,7 +20,7 @@ own `Lag` end in ``_ar`` in place of ``_coef``. The terms of a row rule the move
 
 Under terms on ``"dwell_mean"``, a row's hazards are those of the dwell law with that row's mean.
 This stretches time, which a shift of the ``"hazard"`` cannot. The mean can move by a factor of up
-to 16 either way.
+to 15 either way.
 """
 
 from ._base import Term
