@@ -135,10 +135,10 @@ class HistogramEmission(Emission):
         return _with_strays(params["probabilities"]) @ self.cells.bin_means
 
     def shifted(self, params: Params, by: Array) -> Params:
-        # In these units, a state that is as wide as the whole column moves by about `by`.
+        # In these units, a state that is a third as wide as the column moves by about `by`.
         means, weights = self.cells.bin_means, np.bincount(self.cells.bins, self.cells.counts)
         deviations = means - np.average(means, weights=weights)
-        scores = deviations / np.average(deviations**2, weights=weights)
+        scores = 9 * deviations / np.average(deviations**2, weights=weights)
         return {"probabilities": tilted(params["probabilities"], by[..., None] * scores)}
 
     def _peaks(self, params: Params) -> list[Peak]:

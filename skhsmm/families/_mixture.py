@@ -273,6 +273,12 @@ class _Mixed:
     def resultant(self) -> np.ndarray:
         return self._average("resultant")
 
+    @property
+    def probabilities(self) -> np.ndarray:
+        """Of each category, if the laws are categorical."""
+        pairs = zip(self.weights, self.laws, strict=True)
+        return np.sum([weight[..., None] * law.probabilities for weight, law in pairs], axis=0)
+
     def ppf(self, q: np.ndarray) -> np.ndarray:
         """By bisection between the components' own quantiles."""
         each = np.broadcast_arrays(*(law.ppf(q) for law in self.laws))
