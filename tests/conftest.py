@@ -25,7 +25,7 @@ def _no_cache_where_compilations_are_counted(request, monkeypatch):
 def require(path: Path) -> None:
     if not path.exists():
         stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        stop(f"{path} is missing: run `tox -e data` (docs/development.md lists what that omits)")
+        stop(f"{path} is missing: run `tox -e data` (tests/public/README.md lists the rest)")
 
 
 class PublicFolder(type(Path())):  # Path itself can be subclassed only from Python 3.12
@@ -39,7 +39,7 @@ class PublicFolder(type(Path())):  # Path itself can be subclassed only from Pyt
 
 @pytest.fixture(scope="session")
 def data_dir() -> Path:
-    """The folder of public recordings; docs/development.md says where they come from."""
+    """The folder of public recordings; tests/public/README.md says where they come from."""
     clone = Path(__file__).parents[1]
     defaults = [clone / "data", clone.parent / "shared" / "data"]
     default = next(filter(Path.is_dir, defaults), defaults[0])

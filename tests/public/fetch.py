@@ -1,6 +1,6 @@
 """Download the public data that the tests and benchmarks read: ``tox -e data``.
 
-Needs NumPy, pandas and rdata. docs/development.md credits each source.
+Needs NumPy, pandas and rdata. README.md, beside this file, credits each source.
 """
 
 import argparse
