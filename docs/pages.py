@@ -37,7 +37,9 @@ def run(page: Path, save_figures: bool = False) -> str:
         if bool(block["image"]) != bool(plt.get_fignums()):
             raise ValueError(f"In {page.name}, a figure and an image must go together:\n{block[0]}")
         if block["image"] and save_figures:
-            plt.savefig(page.parent / block["path"], metadata={"Software": None})
+            plt.savefig(
+                page.parent / block["path"], bbox_inches="tight", metadata={"Software": None}
+            )
         plt.close("all")
         lines = "".join(line.rstrip() + "\n" for line in printed.getvalue().splitlines())
         output = f"\n```text\n{lines}```\n" if lines else ""
