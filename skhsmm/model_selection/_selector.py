@@ -334,6 +334,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     sample_predictive = _delegated("sample_predictive")
     sample_dwells = _delegated("sample_dwells")
     dwell_pmf = _delegated("dwell_pmf")
+    effect = _delegated("effect")
     summary = _delegated("summary")
 
     def __sklearn_tags__(self) -> Tags:
