@@ -18,7 +18,16 @@ import pandas as pd
 from sklearn.base import clone
 
 from skhsmm import ApproxHSMM, EMApproxHSMM
-from skhsmm._fitting import _estimation, _search, _segmentations
+from skhsmm._fitting import (
+    _em,
+    _estimation,
+    _excerpts,
+    _m_step,
+    _search,
+    _segmentations,
+    _shortlist,
+)
+from skhsmm._fitting._starts import Starts
 from skhsmm._fitting._target import Target
 from skhsmm.inference._optimiser import Curvature
 
@@ -35,12 +44,22 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
             lambda codes, _: _segmentations.standardised(codes[:, None]),
         )
     ],
-    "merging and splitting": [(_segmentations, "_VIEWS", ())],
-    "splits by visit length": [(_segmentations, "_VIEWS", _segmentations._VIEWS[:1])],
-    "dropping laggards": [(_search, "_OPTIMISM", 1e9), (_search, "LOWEST_RIVAL", 1e9)],
+    "equal parts of the range": [
+        (_segmentations, "_by_range", lambda x, n: _segmentations._cut(x, np.full(n, 1 / n)))
+    ],
+    "residuals": [(Starts, "_residuals", lambda starts, _: starts.features)],
+    "merging and splitting": [(Starts, "near", lambda *_: [])],
+    "splits by visit length": [(_segmentations, "visit_lengths", lambda x: np.zeros((len(x), 1)))],
+    "tilted splits": [(_segmentations, "_TILT", 0.0)],
+    "a second chance": [(_search, "_MANY_STATES", np.inf)],
+    "retiming": [(Starts, "retimed", lambda *_: [])],
+    "dropping laggards": [(_shortlist, "projected_value", lambda _: np.inf)],
+    "dropping repeats": [(_shortlist, "_SAME_STATES", 2.0)],
     "several leaders": [(_search, "_N_LEADERS", 1)],
-    "a second excerpt": [(_search, "_EXCERPTS", _search._EXCERPTS[:1])],
-    "EM steps": [(_search, "closed_blocks", lambda _: [])],
+    "a second excerpt": [(_excerpts, "N_STRETCHES", _excerpts.N_STRETCHES[:1])],
+    "EM steps": [(_m_step, "closed_blocks", lambda _: [])],
+    "extrapolation": [(_em, "_GROWTH", 1.0)],
+    "fresh Hessians": [(_em, "_SHORTEST_LEG", 10**9)],
     "probed scales": [
         (Target, "curvature", lambda _, x: Curvature.diagonal(np.full(len(x), 0.01)))
     ],
@@ -72,6 +91,8 @@ def problems(data: Path) -> Iterator[tuple[str, Any, Any]]:
     yield "earthquakes", hmm(4, emission="poisson"), read("earthquakes.csv", "count")
     yield "muskox", EMApproxHSMM(3, emission="gamma"), read("muskox.csv", "step")[:1000]
     yield "interest rates", hmm(2, lags=1, tied="emission_sd"), read("fedfunds.csv", "fedfunds")
+    taylor = hmm(3, lags=1, covariates=["ogap", "inf"], tied="emission_sd")
+    yield "Taylor rule", taylor, read("series/taylor.csv", "fedfunds", "ogap", "inf")[3:].fillna(0)
     elk = hmm(3, emission=["zero_inflated_gamma", "von_mises"], initial="fitted")
     yield "elk", elk, pd.read_csv(data / "elk.csv", index_col=["ID", "t"])[["step", "angle"]]
     motion = pd.read_csv(data / "mocap/amc_86_03.csv.gz").drop(columns="label").to_numpy()[::8]
@@ -92,6 +113,8 @@ def problems(data: Path) -> Iterator[tuple[str, Any, Any]]:
     stages = simulated([1, 0, 1, 0.5], [20, 20, 20, 20], 4 * 30, cycle=True)
     wear = hmm(4, allowed_transitions="left_to_right", initial=[1, 0, 0, 0])
     yield "stages", wear, np.array_split(stages, 30)
+    unequal = simulated([0, 2, 4], [80, 25, 13], 100)
+    yield "unequal shares, one start", EMApproxHSMM(3, dwell="gamma", n_init=1), unequal
     rare = simulated([0, 4], [12, 8], 2000)
     rare[1000:1300] += 30
     yield "a rare regime", hmm(3), rare

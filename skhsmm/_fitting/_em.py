@@ -1,142 +1,192 @@
-"""Expectation-maximisation, with a quasi-Newton finish."""
+"""Ascents from many starts at once: accelerated EM while it gains, then quasi-Newton steps."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._hsmm._blocks import Block
-from .._hsmm._model import HSMM
-from .._hsmm._padded import Padded
-from .._hsmm._parameter import Params
-from .._hsmm._space import Maps
-from .._runtime._compile import compiled
-from ..families import Emission
+from .._runtime._threads import side_by_side
+from ..inference._hessian import newton_scales
 from ..inference._optimiser import Curvature, Maximum
-from ..likelihood._chain import Array
-from ..likelihood._sweep import chain_log_likelihood
+from ._m_step import MStep, Statistics
 from ._target import Target
 
-_SLOW_GAIN = 2e-3  # per row and iteration; below it, quasi-Newton steps usually gain more
-_FAST_RATE = 0.7  # EM goes on regardless while each gain is under this share of the last
+ROUGH = 1e-2
+"""The tolerance within the search."""
+
+_GROWTH = 2.0  # the most by which an extrapolation may exceed the last
+_MOST_FAILURES = 2  # of plain EM steps, after which quasi-Newton steps take over
+_QUICK_RATE = 0.5  # a leader stays with EM while each gain is under this share of the last
+_SLOW_GAIN = 2e-3  # or while it gains more than this for each row
 _WIDE = 200  # coordinates, from which quasi-Newton steps learn too slowly to beat EM's
-_LONGEST_STEP = 1.0  # of a coordinate that follows its gradient
+_SHORTEST_LEG = 20  # quasi-Newton steps before a fresh Hessian
+_SAMPLED_ROWS = 2048  # by whose states two ascents are compared
 
 
-class Expectation(NamedTuple):
-    value: float
-    gradient: np.ndarray
-    states: np.ndarray  # (K, T) P(state | all rows)
+@dataclass(frozen=True, eq=False)
+class Ascent:
+    """A start on its way to a maximum."""
+
+    reached: Maximum
+    states: np.ndarray  # (K, rows) their probabilities there, at a sample of the rows
+    move: np.ndarray | None  # EM's from there, or None once quasi-Newton steps have taken over
+    stretch: float = 1.0  # the multiple of that move which is tried next
+    n_failures: int = 0
+
+    @property
+    def value(self) -> float:
+        return self.reached.value
+
+    @property
+    def last_gains(self) -> list[float]:
+        """Of the last two iterations, or of as many as there were."""
+        return [after - before for before, after in pairwise(self.reached.history[-3:])]
 
 
-def _expectation(
-    hsmm: HSMM, all_closed: bool, theta: Array, arguments: tuple[Maps, Padded, Array]
-) -> Array:
-    """The fields of `Expectation` in one array, because each costs time to fetch."""
-    maps, data, _ = arguments
+class Ascents:
+    """Takes ascents of one target forward. None has more than `max_iter` iterations."""
 
-    def likelihood(theta: Array, nudge: Array) -> Array:
-        params = maps.constrain(theta)
-        logs = hsmm.log_emissions(params, data)
-        logs = nudge + (jax.lax.stop_gradient(logs) if all_closed else logs)
-        chain = hsmm.chain(params, data)
-        return chain_log_likelihood(logs, chain, data.layout, hsmm.backend) - maps.penalty(theta)
+    def __init__(self, target: Target, curvature: Curvature, max_iter: int) -> None:
+        self.target = target
+        self.curvature = curvature
+        self.max_iter = max_iter
+        self.m_step = MStep(target)
+        observed = np.flatnonzero(target.rows.observed)
+        self._sample = observed[:: 1 + len(observed) // _SAMPLED_ROWS]
 
-    nudge = jnp.zeros((hsmm.n_states, data.y.shape[1]))
-    value, (gradient, states) = jax.value_and_grad(likelihood, (0, 1))(theta, nudge)
-    return jnp.concatenate([value[None], gradient, states.ravel()])
+    def begin(self, points: Sequence[np.ndarray]) -> list[Ascent]:
+        """At each point, with its value."""
+        return self._evaluated(np.array(points)) if len(points) else []
+
+    def is_over(self, ascent: Ascent) -> bool:
+        reached = ascent.reached
+        return reached.ending != "out of iterations" or len(reached.history) > self.max_iter
+
+    def advance(self, ascents: Sequence[Ascent], n_quasi_newton: int) -> list[Ascent]:
+        """Each after one step of EM, or else after so many quasi-Newton steps."""
+        result = list(ascents)
+        going = [i for i, ascent in enumerate(ascents) if not self.is_over(ascent)]
+        by_em = [i for i in going if ascents[i].move is not None]
+        others = [i for i in going if ascents[i].move is None and n_quasi_newton]
+        step = partial(self._quasi_newton, most=n_quasi_newton)
+        advanced = self._em_steps([ascents[i] for i in by_em])
+        advanced += side_by_side(step, [ascents[i] for i in others], self.target.n_threads)
+        for i, ascent in zip(by_em + others, advanced, strict=True):
+            result[i] = ascent
+        return result
+
+    def to_quasi_newton(self, ascents: Sequence[Ascent]) -> list[Ascent]:
+        """Each after as many steps of EM as pay, and with the scales of its own surroundings."""
+        result = []
+        while ascents:
+            result += [ascent for ascent in ascents if not self._em_pays(ascent)]
+            ascents = self._em_steps([ascent for ascent in ascents if self._em_pays(ascent)])
+        return [self._with_own_scales(ascent) for ascent in result]
+
+    def _with_own_scales(self, ascent: Ascent) -> Ascent:
+        reached = ascent.reached
+        has_learnt = len(reached.curvature.steps) > 0
+        if not (self.is_over(ascent) or has_learnt):
+            reached = reached._replace(curvature=self.target.curvature(reached.theta))
+        return Ascent(reached, ascent.states, move=None)
+
+    def _em_pays(self, ascent: Ascent) -> bool:
+        if ascent.move is None or self.is_over(ascent):
+            return False
+        if len(ascent.last_gains) < 2:
+            return True
+        before, last = ascent.last_gains
+        if self.target.space.size > _WIDE:
+            return last > ROUGH
+        return last > _SLOW_GAIN * len(self.target.rows) or ROUGH < last < _QUICK_RATE * before
+
+    def _quasi_newton(self, ascent: Ascent, most: int) -> Ascent:
+        start = ascent.reached
+        left = min(self.max_iter + 1 - len(start.history), most)
+        reached = self.target.maximise(start.theta, start.curvature, max_iter=left, tol=ROUGH)
+        states = self.target.density.expect(reached.theta, whole=False).states[:, self._sample]
+        return Ascent(reached.after(start.history), states, move=None)
+
+    def _em_steps(self, ascents: Sequence[Ascent]) -> list[Ascent]:
+        if not ascents:
+            return []
+        trials = [one.reached.theta + one.stretch * np.asarray(one.move) for one in ascents]
+        tried = self._evaluated(np.array(trials))
+        return [_after(ascent, trial) for ascent, trial in zip(ascents, tried, strict=True)]
+
+    def _evaluated(self, thetas: np.ndarray) -> list[Ascent]:
+        target, m_step = self.target, self.m_step
+        thetas = self._in_box(thetas)
+        params = target.space.constrain(thetas, m_step.names)
+
+        def expect(i: int) -> tuple[float, np.ndarray, Statistics]:
+            found = target.density.expect(thetas[i], whole=m_step.needs_whole_gradient)
+            point = {name: values[i] for name, values in params.items()}
+            return found.value, found.states[:, self._sample], m_step.statistics(point, found)
+
+        each = side_by_side(expect, range(len(thetas)), target.n_threads)
+        values, states, statistics = zip(*each, strict=True)
+        moves = np.full_like(thetas, np.nan)
+        if m_step.blocks:
+            with np.errstate(all="ignore"):  # a point without a finite value has no move
+                moves = m_step.moves(thetas, statistics, self.curvature.scales)
+            moves = self._in_box(thetas + moves) - thetas
+        ascents = []
+        for theta, value, shares, move in zip(thetas, values, states, moves, strict=True):
+            reached = Maximum(theta, [value], "out of iterations", self.curvature)
+            if not np.isfinite(value):
+                reached = reached._replace(ending="stuck")
+            ascents.append(Ascent(reached, shares, move if np.isfinite(move).all() else None))
+        return ascents
+
+    def _in_box(self, thetas: np.ndarray) -> np.ndarray:
+        return thetas if self.target.box is None else np.clip(thetas, *self.target.box)
 
 
-class _Steps:
-    """The E-step and the M-step of one target."""
+def to_the_top(target: Target, start: Maximum, max_iter: int, tol: float) -> Maximum:
+    """Quasi-Newton steps, with a fresh Hessian whenever they have cost as much as one.
 
-    def __init__(self, target: Target, theta: np.ndarray, closed: list[Block[Emission]]) -> None:
-        self.target, self.closed = target, closed
-        self.names = [block.prefix + name for block in closed for name in block.shapes]
-        static = target.hsmm, len(closed) == len(target.hsmm.emissions.blocks)
-        self._program = compiled(_expectation, static, theta, target.density.arguments)
-
-    def expect(self, theta: np.ndarray) -> Expectation:
-        flat = np.asarray(self._program(theta, self.target.density.arguments))
-        value = float(flat[0]) if np.isfinite(flat).all() else -np.inf
-        states = flat[1 + len(theta) :].reshape(self.target.hsmm.n_states, -1)
-        return Expectation(value, flat[1 : 1 + len(theta)], states[:, : len(self.target.rows)])
-
-    def maximise(self, theta: np.ndarray, states: np.ndarray, moved: np.ndarray) -> np.ndarray:
-        """The point `moved`, with the closed forms at `theta` in place of what they cover."""
-        space = self.target.space
-        old, new = space.constrain(theta, self.names), space.constrain(moved, self.names)
-        for block in self.closed:
-            before = block.own(old)
-            after = _closed_form(self.target, block, before, states) or before
-            # A state that holds no rows keeps its parameters.
-            sound = [
-                np.isfinite(values).reshape(len(values), -1).all(1) for values in after.values()
-            ]
-            held = np.all(sound, axis=0)
-            block.update(new, {n: np.where(held, after[n].T, before[n].T).T for n in before})
-        return np.clip(space.unconstrain(new, rest=moved), *self.target.box or (None, None))
-
-
-def _closed_form(
-    target: Target, block: Block[Emission], own: Params, states: np.ndarray
-) -> Params | None:
-    tied = [name for name in block.shapes if block.prefix + name in target.spec.tied]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return block.family.maximise(target.rows.y.T[block.members], states, own, tied)
-
-
-def closed_blocks(target: Target) -> list[Block[Emission]]:
-    """The emission families whose M-step has a closed form in this model."""
-    spec, blank = target.spec, target.space.constrain(target.space.centre)
-    if spec.bayesian or spec.walls or spec.hsmm.emissions.has_regressors:
-        return []
-    even, closed = np.ones((spec.hsmm.n_states, len(target.rows))), []
-    for block in spec.hsmm.emissions.blocks:
-        if not any(block.prefix + name in spec.fixed for name in block.shapes):
-            found = _closed_form(target, block, block.own(blank), even)
-            closed += [block] if found is not None and found.keys() == block.shapes.keys() else []
-    return closed
-
-
-def maximise_by_em(
-    closed: list[Block[Emission]],
-    target: Target,
-    theta: np.ndarray,
-    curvature: Curvature,
-    *,
-    max_iter: int,
-    tol: float,
-) -> Maximum:
-    """Iterate EM while it is quick, then finish on the likelihood itself.
-
-    Parameters without a closed form take one scaled step up their gradient, which the E-step gives
-    for nothing. That step is halved whenever it overshoots, so the likelihood never falls.
+    What they have learnt goes stale where coordinates run off to the ends of their ranges.
     """
-    steps = _Steps(target, theta, closed)
-    now = steps.expect(theta)
-    history, scales = [now.value], curvature.scales
-    wide = target.space.size > _WIDE
-    slow, last_gain = _SLOW_GAIN * (1 if wide else len(target.rows)), np.inf
-    while np.isfinite(now.value) and len(history) <= max_iter:
-        moved = theta + np.clip(scales * now.gradient, -_LONGEST_STEP, _LONGEST_STEP)
-        proposal = steps.maximise(theta, now.states, moved)
-        after = steps.expect(proposal)
-        if not after.value > now.value:
-            scales = scales / 2
-            proposal = steps.maximise(theta, now.states, theta)
-            after = steps.expect(proposal)
-        if not (gain := after.value - now.value) > 0:
-            break
-        theta, now = proposal, after
-        history.append(now.value)
-        if wide and max(gain, curvature.scales @ now.gradient**2 / 2) < tol:
-            return Maximum(theta, history, "converged", curvature)
-        if gain < tol or _FAST_RATE * last_gain < gain < slow:
-            break
-        last_gain = gain
-    left = max_iter + 1 - len(history)
-    if left <= 0:
-        return Maximum(theta, history, "out of iterations", curvature)
-    return target.maximise(theta, curvature, max_iter=left, tol=tol).after(history)
+    size, reached = target.space.size, start
+    leg = max_iter if size > _WIDE else max(size, _SHORTEST_LEG)
+    while True:
+        left = max_iter - max(len(reached.history) - 1, 0)
+        further = target.maximise(
+            reached.theta, reached.curvature, max_iter=min(leg, left), tol=tol
+        )
+        reached = further.after(reached.history)
+        if reached.ending != "out of iterations" or left <= leg:
+            return reached
+        curvature = Curvature.diagonal(newton_scales(target.density, reached.theta))
+        reached = reached._replace(curvature=curvature)
+
+
+def _after(ascent: Ascent, trial: Ascent) -> Ascent:
+    """The ascent, moved to the trial if that is higher, and otherwise more careful."""
+    if not trial.value > ascent.value:
+        if ascent.stretch > 1:
+            return replace(ascent, stretch=1.0)
+        if ascent.n_failures + 1 == _MOST_FAILURES:
+            return replace(ascent, move=None)
+        return replace(ascent, stretch=0.4, n_failures=ascent.n_failures + 1)
+    reached = trial.reached._replace(history=[*ascent.reached.history, trial.value])
+    stretch = 1.0
+    if trial.move is not None and ascent.last_gains:
+        taken = trial.reached.theta - ascent.reached.theta
+        longest = _GROWTH * max(ascent.stretch, 1.0)
+        stretch = min(extrapolation(taken, trial.move - ascent.move), longest)
+    return replace(trial, reached=reached, stretch=stretch, n_failures=ascent.n_failures)
+
+
+def extrapolation(taken: np.ndarray, change: np.ndarray) -> float:
+    """The multiple of EM's move that ends its crawl, from the `change` in it over the last step.
+
+    This is the step length of Barzilai and Borwein (1988), on which SQUAREM rests too.
+    """
+    easing = -(taken @ change)
+    if not easing > 0:  # the moves are growing, as on the way off a plateau
+        return np.inf
+    return max(easing / (change @ change), 1.0)

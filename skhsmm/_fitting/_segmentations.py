@@ -1,11 +1,10 @@
 """Crude labellings of the observed rows, from which searches start."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from .._hsmm._beliefs import clip_outliers
@@ -14,8 +13,17 @@ from ..families import CategoricalEmission, Emission
 _WINDOWS = (1, 5, 3, 15, 45)
 """Rows to smooth over, by turns: long visits of close states show only in a smoothed series."""
 
-_N_FIXED = 4  # labellings that depend on no seed, so that seeds tend to agree on the best mode
+N_FIXED = 5
+"""Labellings that depend on no seed, so that seeds tend to agree on the best mode."""
+
+_RANGE_WINDOW = 5
 _K_MEANS_STEPS = 8
+_TILT = 1.0  # the sd of the log of a column's weight, when a state is split
+_LEAST_VARIANCE = 0.01  # of a feature within a state
+_LESS_OFTEN = 3  # that a state is split by the lengths of its visits than by its values
+
+View = Callable[[np.ndarray], np.ndarray]
+"""From the labels to the columns by which a state can be split."""
 
 
 def features_of(y: np.ndarray, families: Sequence[Emission], n_states: int) -> np.ndarray:
@@ -60,56 +68,89 @@ def by_value(
     features: np.ndarray, n_states: int, count: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Labellings that differ in how much the series is smoothed and where its range is cut."""
-    for i in range(count):
-        window = min(_WINDOWS[i % len(_WINDOWS)], 1 + len(features) // (4 * n_states))
-        smooth = uniform_filter1d(features, window, axis=0)
+    widest = 1 + len(features) // (4 * n_states)
+    yield _by_range(uniform_filter1d(features, min(_RANGE_WINDOW, widest), axis=0), n_states)
+    for i in range(count - 1):
+        smooth = uniform_filter1d(features, min(_WINDOWS[i % len(_WINDOWS)], widest), axis=0)
         even = np.full(n_states, 1 / n_states)
-        shares = even if i < _N_FIXED else rng.dirichlet(np.full(n_states, 2))
+        shares = even if i < N_FIXED - 1 else rng.dirichlet(np.full(n_states, 2))
         labels = _cut(smooth, shares)
         yield _k_means(smooth, labels, n_states) if i % 3 < 2 else labels
 
 
+def _by_range(features: np.ndarray, n_states: int) -> np.ndarray:
+    """From equal parts of the range. Equal shares of the rows would split a state that has most."""
+    score = _main_score(features)
+    low, high = np.quantile(score, [0.005, 0.995])
+    cuts = np.linspace(low, high, n_states + 1)[1:-1]
+    labels = np.searchsorted(cuts, score)
+    if not _all_used(labels, n_states):
+        labels = _cut(features, np.full(n_states, 1 / n_states))
+    return _k_means(features, labels, n_states)
+
+
 def rearranged(
-    features: np.ndarray, labels: np.ndarray, n_states: int, most: int, rng: np.random.Generator
+    features: np.ndarray,
+    views: Sequence[View],
+    labels: np.ndarray,
+    n_states: int,
+    most: int,
+    rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
     """Labellings in which two neighbouring states are merged and one is split.
 
     A poor mode typically spends two states on one regime and one state on two. No small step
     leads out of that, and with many states few random starts avoid it.
     """
-    centres = _centres(features, labels, n_states)
-    neighbours = np.transpose(minimum_spanning_tree(cdist(centres, centres) + 1).nonzero())
+    neighbours = np.transpose(
+        minimum_spanning_tree(_merging_costs(features, labels, n_states)).nonzero()
+    )
     states = range(n_states)
-    moves = [(*pair, split, view) for pair in neighbours for split in states for view in _VIEWS]
+    moves = [(*pair, split, view) for pair in neighbours for split in states for view in views]
     moves = [move for move in moves if move[1] != move[2]]
-    for move in np.sort(rng.permutation(len(moves))[:most]):
+    lots = rng.random(len(moves)) * [
+        _LESS_OFTEN if move[3] is visit_lengths else 1 for move in moves
+    ]
+    for move in np.sort(np.argsort(lots)[:most]):
         kept, freed, split, view = moves[move]
         new = np.where(labels == freed, kept, labels)
         members = np.flatnonzero(new == split)
         if len(members) >= 4:
-            own = standardised(view(features, new)[members])
-            halves = _k_means(own, _cut(own, np.array([0.5, 0.5])), 2)
+            columns = standardised(view(new)[members])
+            # The main axis alone would offer the same split again in every round.
+            columns = columns * rng.lognormal(0, _TILT, columns.shape[1])
+            halves = _k_means(columns, _cut(columns, np.array([0.5, 0.5])), 2)
             new[members[halves == 1]] = freed
             yield new
 
 
-def _values(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return features
+def _merging_costs(features: np.ndarray, labels: np.ndarray, n_states: int) -> np.ndarray:
+    """For each pair of states, 1 plus what a normal law for both loses against one for each."""
+    counts = np.bincount(labels, minlength=n_states)[:, None] + 1e-9
+    sums, squares = (counts * _centres(x, labels, n_states) for x in (features, features**2))
+
+    def loss(counts: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        variances = squares / counts - (sums / counts) ** 2 + _LEAST_VARIANCE
+        return (counts * np.log(variances)).sum(axis=-1) / 2
+
+    apart = loss(counts, sums, squares)
+    together = loss(*(part[:, None] + part for part in (counts, sums, squares)))
+    return 1 + np.maximum(together - apart[:, None] - apart, 0)
 
 
-def _visit_lengths(features: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def visit_lengths(labels: np.ndarray) -> np.ndarray:
     lengths = np.diff(np.flatnonzero(np.diff(labels, prepend=-1)), append=len(labels))
     return np.log(lengths).repeat(lengths)[:, None]
 
 
-_VIEWS = (_values, _visit_lengths)
-"""What a state can be split by."""
+def _main_score(features: np.ndarray) -> np.ndarray:
+    axis = np.linalg.eigh(features.T @ features)[1][:, -1]
+    return features @ (axis if axis[0] >= 0 else -axis)
 
 
 def _cut(features: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Cut the main axis of the features into these shares of its rows."""
-    axis = np.linalg.eigh(features.T @ features)[1][:, -1]
-    score, cuts = features @ (axis if axis[0] >= 0 else -axis), np.cumsum(shares)[:-1]
+    score, cuts = _main_score(features), np.cumsum(shares)[:-1]
     labels = np.searchsorted(np.quantile(score, cuts), score)
     if _all_used(labels, len(shares)):
         return labels

@@ -1,5 +1,6 @@
 """Starting points, each from a crude labelling of the rows."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import combinations, permutations
 
@@ -9,9 +10,13 @@ from .._hsmm._beliefs import clip_outliers
 from .._hsmm._parameter import Params
 from .._hsmm._symmetry import Symmetry
 from . import _segmentations
+from ._m_step import regularity
+from ._segmentations import View
 from ._target import Target
 
 _MOST_TO_PERMUTE = 4  # states; beyond that, labels are matched to states by swapping pairs
+_REGULAR = 6.0  # a dwell's squared mean over its variance, from which it has several maxima
+_RETIMING = 0.6  # of the log of a mean dwell
 
 
 class Starts:
@@ -29,33 +34,72 @@ class Starts:
             y=np.column_stack([clip_outliers(column) for column in rows.y.T]),
             starts=np.diff(sequences, prepend=-1) != 0,
         )
-        families = target.hsmm.emissions.families
-        self.features = _segmentations.features_of(
-            target.hsmm.emissions.per_trial(rows.y, rows.x), families, self.n_states
-        )
+        self.features = self._features(rows.y)
+        self.views: list[View] = [lambda labels: self.features, _segmentations.visit_lengths]
+        self.regresses = target.hsmm.emissions.has_regressors
+        if self.regresses:
+            self.views.append(self._residuals)
+
+    def _features(self, y: np.ndarray) -> np.ndarray:
+        emissions = self.target.hsmm.emissions
+        values = emissions.per_trial(y, self.rows.x)
+        return _segmentations.features_of(values, emissions.families, self.n_states)
+
+    def _residuals(self, labels: np.ndarray) -> np.ndarray:
+        """States that differ in how they answer to regressors need not differ in their values."""
+        return self._features(self.target.hsmm.emissions.residuals(self.rows, labels))
 
     def fresh(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Up to `count` distinct points."""
-        labellings = _segmentations.by_value(self.features, self.n_states, count, rng)
-        points = map(self._point, labellings)
+        """Distinct points from `count` labellings, or from all that depend on no seed."""
+        count = max(count, _segmentations.N_FIXED)
+        each = [self.features]
+        if self.regresses:
+            each.append(self._residuals(np.zeros(len(self.rows), int)))
+        labellings: list[np.ndarray] = []
+        for features in each:
+            labellings += _segmentations.by_value(features, self.n_states, count, rng)
+        points = self._points(labellings)
         return list({point.tobytes(): point for point in points}.values())
 
     def near(self, theta: np.ndarray, most: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Points at which the states of `theta` are rearranged."""
-        target = self.target
-        smoothed = target.at(target.space.constrain(theta)).first_pass(target.rows).smoothed
-        labels = smoothed[target.rows.observed].argmax(axis=1)
-        moves = _segmentations.rearranged(self.features, labels, self.n_states, most, rng)
-        return [self._point(own) for own in moves]
+        states = self.target.density.expect(theta, whole=False).states
+        labels = states.argmax(axis=0)[self.target.rows.observed]
+        moves = _segmentations.rearranged(
+            self.features, self.views, labels, self.n_states, most, rng
+        )
+        return self._points(moves)
 
-    def _point(self, labels: np.ndarray) -> np.ndarray:
+    def retimed(self, theta: np.ndarray) -> list[np.ndarray]:
+        """Points at which one state's mean dwell is far shorter or longer than at `theta`.
+
+        Regular visits can tile the same stretch in different numbers, and each is a maximum.
+        """
+        space = self.target.space
+        of_means = self.target.of_dwells & space.of_kind("location")
+        logits = self.target.density.expect(theta, whole=False).logits
+        is_regular = regularity(logits, self.target.thresholds) > _REGULAR
+        of_means &= np.append(is_regular, is_regular.any())[space.owners]
+        steps = [_RETIMING * (np.arange(space.size) == i) for i in np.flatnonzero(of_means)]
+        return [theta + sign * step for step in steps for sign in (-1, 1)]
+
+    def _points(self, labellings: Iterable[np.ndarray]) -> list[np.ndarray]:
+        matched = [self._matched(labels) for labels in labellings]
+        if not matched:
+            return []
+        guesses, orders = zip(*matched, strict=True)
+        stacked = {name: np.stack([guess[name] for guess in guesses]) for name in guesses[0]}
+        return list(self._thetas(stacked, np.array(orders)))
+
+    def _matched(self, labels: np.ndarray) -> tuple[Params, np.ndarray]:
+        """The parameters that the labels suggest, and which label is which state."""
         guess = self._guess(labels)
         order = self._best_order(guess)
-        if self.rows.ruled_out.size:
-            distances = np.abs(np.arange(self.n_states) - np.argsort(order)[labels][:, None])
-            guess = self._guess(np.where(self.rows.ruled_out, np.inf, distances).argmin(axis=1))
-            order = np.arange(self.n_states)
-        return self._thetas(guess, order[None])[0]
+        if not self.rows.ruled_out.size:
+            return guess, order
+        distances = np.abs(np.arange(self.n_states) - np.argsort(order)[labels][:, None])
+        allowed_labels = np.where(self.rows.ruled_out, np.inf, distances).argmin(axis=1)
+        return self._guess(allowed_labels), np.arange(self.n_states)
 
     def _guess(self, labels: np.ndarray) -> Params:
         return self.target.hsmm.guess(self.blank, self.rows, labels)
@@ -70,7 +114,8 @@ class Starts:
         while True:
             orders = np.array(list(permutations(order)) if few else [order, *_swaps(order)])
             orders = self._sorted(guess, orders)
-            values = self.target.density.values(self._thetas(guess, orders))
+            stacked = {name: value[None] for name, value in guess.items()}
+            values = self.target.density.values(self._thetas(stacked, orders))
             order = orders[values.argmax()]
             if few or not values.max() > values[0]:
                 return order
@@ -84,9 +129,10 @@ class Starts:
         within = Symmetry.within(spec.ordered, self.n_states).rising(keys)
         return np.take_along_axis(orders, within, axis=1)
 
-    def _thetas(self, guess: Params, orders: np.ndarray) -> np.ndarray:
+    def _thetas(self, guesses: Params, orders: np.ndarray) -> np.ndarray:
+        """A point for each order. `guesses` holds one guess for each, or one for all."""
         spec, space = self.target.spec, self.target.space
-        moved = spec.relabelled({name: value[None] for name, value in guess.items()}, orders)
+        moved = spec.relabelled(guesses, orders)
         params = {
             name: np.broadcast_to(value, (len(orders), *space.parameters[name].shape))
             for name, value in (self.blank | moved).items()

@@ -14,12 +14,12 @@ from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._space import Maps, Space
 from .._hsmm._specification import Specification
+from .._runtime._arrays import Array
 from .._runtime._shared import Shared
-from ..inference._density import Density
 from ..inference._hessian import rough_diagonal
 from ..inference._optimiser import Box, Curvature, Maximum, maximise
-from ..likelihood._chain import Array
 from ..likelihood._sweep import chain_log_likelihood
+from ._expectation import ExpectingDensity
 
 Groups = tuple[tuple[int, ...], ...]
 
@@ -34,10 +34,14 @@ def log_density(
     hsmm: HSMM, walls: Groups, theta: Array, maps: Maps, data: Padded, weight: Array
 ) -> Array:
     """The log-likelihood plus `weight` times the log prior."""
-    params = maps.constrain(theta)
-    log_prior = log_walls(hsmm, walls, params, weight > 0) + weight * maps.log_prior(theta)
-    log_prior -= (1 - weight) * maps.penalty(theta)
-    return log_likelihood(hsmm, params, data) + log_prior
+    prior = log_prior(hsmm, walls, theta, maps, weight)
+    return log_likelihood(hsmm, maps.constrain(theta), data) + prior
+
+
+def log_prior(hsmm: HSMM, walls: Groups, theta: Array, maps: Maps, weight: Array) -> Array:
+    """All of the log density that does not depend on the data."""
+    in_order = log_walls(hsmm, walls, maps.constrain(theta), weight > 0)
+    return in_order + weight * maps.log_prior(theta) - (1 - weight) * maps.penalty(theta)
 
 
 def log_likelihood(hsmm: HSMM, params: Params, data: Padded) -> Array:
@@ -45,7 +49,7 @@ def log_likelihood(hsmm: HSMM, params: Params, data: Padded) -> Array:
     return chain_log_likelihood(*arrays, hsmm.backend)
 
 
-def log_walls(hsmm: HSMM, walls: Groups, params: Params, soft: Array) -> Array:
+def log_walls(hsmm: HSMM, walls: Groups, params: Params, soft: Array | bool) -> Array | float:
     """What keeps groups of states in order where their levels are not parameters: 0 or -inf.
 
     NUTS diverges at a wall, so a prior has a `soft` one: a steep logistic in each gap.
@@ -76,11 +80,27 @@ class Target:
         return self.spec.space
 
     @cached_property
-    def density(self) -> Density:
-        data, _ = self.hsmm.pad(self.rows, self.thresholds)
+    def density(self) -> ExpectingDensity:
+        data, places = self.hsmm.pad(self.rows, self.thresholds)
         arguments = Shared.of((self.space.maps, data, np.float64(self.spec.bayesian)))
         static = self.hsmm, self.spec.walls
-        return Density(log_density, static, arguments, self.space.size, self.n_threads)
+        return ExpectingDensity(
+            log_density,
+            static,
+            arguments,
+            self.space.size,
+            self.n_threads,
+            log_prior=log_prior,
+            n_ages=len(data.ages),
+            places=places,
+        )
+
+    @cached_property
+    def of_dwells(self) -> np.ndarray:
+        """Which coordinates belong to the dwell families."""
+        blocks = self.hsmm.dwells.blocks
+        names = (block.prefix + name for block in blocks for name in block.shapes)
+        return self.space.coordinates(self.space.parameters[name] for name in names)
 
     @cached_property
     def box(self) -> Box | None:
@@ -88,8 +108,7 @@ class Target:
         if self.spec.bayesian:
             return None
         space = self.space
-        of_dwells = space.coordinates(self.hsmm.dwells.own(space.parameters).values())
-        both_ways = space.of_kind("shape") | of_dwells
+        both_ways = space.of_kind("shape") | self.of_dwells
         low = np.where(both_ways | space.of_kind("scale"), space.centre - _LIMIT, -np.inf)
         return low, np.where(both_ways, space.centre + _LIMIT, np.inf)
 

@@ -136,6 +136,10 @@ class Emissions:
             y = y / np.maximum(x[predictor.name] @ np.transpose(predictor.acts_on), 1)
         return y
 
+    def residuals(self, rows: Rows, labels: np.ndarray) -> np.ndarray:
+        """The values less the effect that regressors have within each label, by least squares."""
+        return regression_guess(self._regressions, self.n_states, rows, labels)[1]
+
     @cached_property
     def _regressions(self) -> list[Regression]:
         """The columns whose mean moves in a way that least squares can follow."""

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from .._limits import MAX_CATEGORIES, check_count
 from ..likelihood._chain import Array
-from . import _multivariate, laws
+from . import _m_steps, _multivariate, laws
 from ._base import ColumnBelief, Emission, Params, weighted_means
 from ._distributions import Codes, VonMises, WrappedCauchy, tilted
 from ._multivariate import Patterns
@@ -138,6 +138,11 @@ class StudentTEmission(Emission):
     def guess(self, y: np.ndarray) -> dict[str, Any]:
         return {"mean": np.median(y), "scale": stats.iqr(y) / 1.4, "df": 6.0}
 
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        return None if tied else _m_steps.student_t(y, weights, params)
+
 
 class VonMisesEmission(Emission):
     """Angles in radians, such as headings, that cluster around one direction in each state.
@@ -171,6 +176,11 @@ class VonMisesEmission(Emission):
         # Close to the concentration whose mean resultant has this length.
         concentration = length * (2 - length**2) / (1 - length**2)
         return {"mean": np.angle(resultant), "concentration": concentration}
+
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        return None if tied else _m_steps.von_mises(y, weights)
 
 
 class WrappedCauchyEmission(Emission):
@@ -231,6 +241,11 @@ class GammaEmission(Emission):
 
     def guess(self, y: np.ndarray) -> dict[str, Any]:
         return {"mean": y.mean(), "sd": y.std()}
+
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        return None if tied else _m_steps.gamma(y, weights)
 
 
 class PoissonEmission(Emission):
@@ -295,6 +310,11 @@ class NegativeBinomialEmission(Emission):
     def guess(self, y: np.ndarray) -> dict[str, Any]:
         mean = y.mean() + 0.1
         return {"mean": mean, "dispersion": mean**2 / max(y.var() - mean, mean**2 / 20)}
+
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        return None if tied else _m_steps.negative_binomial(y, weights, params["dispersion"])
 
 
 class _ZeroInflated(ZeroInflated):

@@ -7,6 +7,8 @@ import numpy as np
 from ._density import Density
 
 _STEP = 1e-5
+_FLATTEST = 1e-5  # curvature that differences can tell from rounding
+_NARROWEST_RIDGE = 1e-3  # curvature, as a share of that along the coordinates
 
 
 def hessian_times(density: Density, theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -34,6 +36,18 @@ def covariance_within(
     hessian = hessian_times(density, theta, basis) @ basis.T
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return axes / np.maximum(curvatures, widest**-2) @ axes.T
+
+
+def newton_scales(density: Density, theta: np.ndarray) -> np.ndarray:
+    """The inverse of the negative Hessian, made positive, but as wide as it is where it is flat."""
+    points = theta + _STEP * np.eye(1 + len(theta), len(theta), k=-1)
+    gradients = density.values_and_gradients(points)[1]
+    with np.errstate(invalid="ignore"):
+        hessian = np.nan_to_num((gradients[0] - gradients[1:]) / _STEP, posinf=0.0, neginf=0.0)
+    units = np.maximum(np.abs(np.diag(hessian)), _FLATTEST) ** -0.5
+    curvatures, axes = np.linalg.eigh(units[:, None] * (hessian + hessian.T) / 2 * units)
+    axes = units[:, None] * axes
+    return axes / np.maximum(np.abs(curvatures), _NARROWEST_RIDGE) @ axes.T
 
 
 def rough_diagonal(density: Density, theta: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:

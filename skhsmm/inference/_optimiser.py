@@ -18,9 +18,9 @@ _ROUNDING = 1e-13  # of a value: smaller gains cannot be seen
 
 
 class Curvature(NamedTuple):
-    """An estimate of the inverse of the negative Hessian: a diagonal, and the steps since."""
+    """An estimate of the inverse of the negative Hessian: a first one, and the steps since."""
 
-    scales: np.ndarray
+    scales: np.ndarray  # a diagonal, or a whole matrix
     steps: np.ndarray  # (m, size)
     changes: np.ndarray  # (m, size) the fall in the gradient over each step
     inverse: np.ndarray  # of the upper triangle of steps @ changes.T
@@ -33,7 +33,8 @@ class Curvature(NamedTuple):
     def times(self, gradient: np.ndarray) -> np.ndarray:
         """The two-loop recursion, with each loop as a product with `inverse`."""
         first = self.inverse @ (self.steps @ gradient)
-        result = self.scales * (gradient - first @ self.changes)
+        rest = gradient - first @ self.changes
+        result = self.scales * rest if self.scales.ndim == 1 else self.scales @ rest
         second = (first / np.diag(self.inverse) - self.changes @ result) @ self.inverse
         return result + second @ self.steps
 

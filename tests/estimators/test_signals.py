@@ -14,9 +14,9 @@ from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM
+from skhsmm._fitting._expectation import ExpectingDensity
 from skhsmm.exceptions import SelectionWarning
 from skhsmm.families import EMISSIONS
-from skhsmm.inference._density import Density
 from tests import dense
 from tests.simulate import SHORT_RUN, two_regimes, visits
 
@@ -48,7 +48,7 @@ def test_a_closed_form_m_step_is_the_numerical_maximum(name, monkeypatch):
     family, weights = EMISSIONS[name]().for_values(np.array([4])), np.eye(2)[STATES].T
     model = clone(HMM).set_params(emission=family, n_init=1)
     with monkeypatch.context() as patch:
-        patch.setattr("skhsmm._fitting._search.closed_blocks", lambda target: [])
+        patch.setattr("skhsmm._fitting._m_step.closed_blocks", lambda target: [])
         params = model.fit(y, known_states=STATES).params_
     expected = {k.removeprefix("emission_"): v for k, v in params.items() if "emission" in k}
     found = expected | ({"mean": 0 * expected["mean"]} if "mean" in expected else {})
@@ -73,8 +73,10 @@ def test_wide_densities_have_true_gradients_and_no_lapack_call_that_could_deadlo
 
 
 def test_a_fit_takes_no_hessian(monkeypatch):
-    counted, evaluate = [], Density._batch
-    monkeypatch.setattr(Density, "_batch", lambda *a: counted.append(len(a[1])) or evaluate(*a))
+    counted, evaluate = [], ExpectingDensity._batch
+    monkeypatch.setattr(
+        ExpectingDensity, "_batch", lambda *a: counted.append(len(a[1])) or evaluate(*a)
+    )
     wide = np.random.default_rng(0).normal(size=(400, 14)) + 2 * STATES[:, None]
     model = clone(HMM).set_params(emission="multivariate_gaussian").fit(wide)
     assert sum(counted) < model.n_parameters_

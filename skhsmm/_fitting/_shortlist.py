@@ -1,0 +1,83 @@
+"""Which ascents are worth following further, and which of them is best."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._hsmm._symmetry import Symmetry
+from ..inference._optimiser import Maximum
+from ._em import Ascent
+from ._spikes import Spikes
+from ._target import Target
+
+_OPTIMISM = 8  # what an ascent may still gain, in multiples of its last two iterations' gain
+_SAME_STATES = 0.97  # the correlation over the rows from which two states are taken for one
+
+
+class Judge:
+    """Higher is better, but a spike on a few tied values is no maximum at all."""
+
+    def __init__(self, target: Target) -> None:
+        self.space = target.space
+        self.spikes = Spikes(target)
+        self._soundness: dict[bytes, bool] = {}
+
+    def is_sound(self, maximum: Maximum) -> bool:
+        if not np.isfinite(maximum.value):
+            return False
+        key = maximum.theta.tobytes()
+        if key not in self._soundness:
+            self._soundness[key] = not self.spikes.is_artefact(self.space.constrain(maximum.theta))
+        return self._soundness[key]
+
+    def merit(self, maximum: Maximum) -> tuple[bool, float]:
+        return self.is_sound(maximum), maximum.value
+
+    def improves(self, new: Maximum, old: Maximum, *, by: float) -> bool:
+        if self.is_sound(new) != self.is_sound(old):
+            return self.is_sound(new)
+        return new.value >= old.value + by
+
+    def ranked(self, ascents: Sequence[Ascent]) -> list[Ascent]:
+        return sorted(ascents, key=lambda ascent: self.merit(ascent.reached), reverse=True)
+
+
+def shortlist(
+    going: Sequence[Ascent],
+    found: Sequence[Ascent],
+    judge: Judge,
+    symmetry: Symmetry,
+    margin: float,
+) -> list[Ascent]:
+    """Those `going` that may yet end within `margin` of the best, and that follow no other."""
+    ranked = sorted([*found, *going], key=lambda ascent: ascent.value, reverse=True)
+    leader = next((ascent for ascent in ranked if judge.is_sound(ascent.reached)), None)
+    if leader is not None:
+        below_the_spikes = ranked[ranked.index(leader) :]
+        ranked = [one for one in below_the_spikes if projected_value(one) >= leader.value - margin]
+    repeats = repeated([ascent.states for ascent in ranked], symmetry)
+    distinct = [ascent for ascent, repeat in zip(ranked, repeats, strict=True) if not repeat]
+    return [ascent for ascent in distinct if ascent in going]
+
+
+def projected_value(ascent: Ascent) -> float:
+    """The most that it can be expected to reach."""
+    if ascent.reached.ending != "out of iterations":
+        return ascent.value
+    if len(ascent.last_gains) < 2:
+        return np.inf
+    return ascent.value + _OPTIMISM * sum(ascent.last_gains)
+
+
+def repeated(each: Sequence[np.ndarray], symmetry: Symmetry) -> np.ndarray:
+    """Whether each (K, rows) table of probabilities is an earlier one, up to a relabelling."""
+    shares = np.nan_to_num(np.stack(each))
+    centred = shares - shares.mean(axis=-1, keepdims=True)
+    units = centred / (np.linalg.norm(centred, axis=-1, keepdims=True) + 1e-12)
+    orbits = symmetry.orbits
+    repeats = np.zeros(len(each), bool)
+    for i in range(1, len(each)):
+        alike = (units[:i] @ units[i].T > _SAME_STATES) & orbits
+        all_matched = (alike.any(axis=1) & alike.any(axis=2)).all(axis=1)
+        repeats[i] = (all_matched & ~repeats[:i]).any()
+    return repeats

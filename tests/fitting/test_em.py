@@ -1,0 +1,93 @@
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from skhsmm import EMApproxHSMM
+from skhsmm._fitting._em import Ascents, extrapolation, to_the_top
+from skhsmm._fitting._m_step import closed_blocks, regularity
+from skhsmm._fitting._starts import Starts
+from skhsmm.inference._density import Density
+from skhsmm.inference._optimiser import Maximum
+from tests.fitting.targets import target_of, three_regimes
+
+Y, STATES = three_regimes(scales=(5, 3, 2))
+
+
+@pytest.fixture(scope="module")
+def target():
+    return target_of(EMApproxHSMM(), Y)
+
+
+@pytest.fixture(scope="module")
+def start(target):
+    return Starts(target, {}).fresh(1, np.random.default_rng(0))[1]
+
+
+def test_the_e_step_is_the_density_with_its_by_products(target, start):
+    density = target.density
+    value, gradient = Density(density.function, density.static, density.arguments, density.size)(
+        start
+    )
+    found = density.expect(start, whole=True)
+    assert found.value == pytest.approx(value, rel=1e-12)
+    assert_allclose(found.gradient, gradient, atol=1e-8)  # rounding
+    smoothed = target.at(target.space.constrain(start)).first_pass(target.rows).smoothed
+    assert_allclose(found.states.T, smoothed, atol=1e-10)
+
+
+def test_known_states_give_the_true_number_of_exits():
+    target = target_of(EMApproxHSMM(), Y, known_states=STATES)
+    found = target.density.expect(target.space.centre, whole=False)
+    assert_allclose(found.exits, np.bincount(STATES[:-1][np.diff(STATES) != 0]), rtol=1e-9)
+
+
+def test_twenty_steps_of_em_come_close_to_the_maximum(target, start):
+    ascents = Ascents(target, target.curvature(start), max_iter=100)
+    going = ascents.begin([start])
+    for _ in range(20):
+        going = ascents.advance(going, n_quasi_newton=0)
+    reached = going[0].reached
+    top = target.maximise(start, target.curvature(start), max_iter=500, tol=1e-8)
+    assert top.value - reached.history[0] > 100
+    assert top.value - reached.value < 0.5
+    assert (np.diff(reached.history) > 0).all()
+
+
+@pytest.mark.parametrize("max_iter", [1, 21])
+def test_an_ascent_keeps_to_its_iterations(target, start, max_iter):
+    begun = Maximum(start, [], "out of iterations", target.curvature(start))
+    reached = to_the_top(target, begun, max_iter, tol=0.0)
+    assert (len(reached.history), reached.ending) == (max_iter + 1, "out of iterations")
+
+
+@pytest.mark.parametrize(
+    ("options", "n_closed"),
+    [
+        ({}, 1),
+        ({"tied": "emission_sd"}, 1),
+        ({"tied": "emission_mean"}, 0),
+        ({"fixed": {"emission_sd": 1.0}}, 0),
+        ({"lags": 1}, 0),
+    ],
+)
+def test_closed_forms_are_kept_to_models_that_they_suit(options, n_closed):
+    assert len(closed_blocks(target_of(EMApproxHSMM(**options), Y))) == n_closed
+
+
+def test_regularity_is_that_of_the_law():
+    counts = np.arange(200)
+    poisson = stats.poisson.logpmf(counts, 30) - stats.poisson.logsf(counts, 30)
+    geometric = np.full(200, np.log(0.1 / 0.9))
+    found = regularity(np.stack([poisson, geometric]), thresholds=np.array([120, 3]))
+    assert_allclose(found, [30**2 / 30, 9**2 / 90], rtol=1e-6)
+
+
+def test_extrapolation_ends_a_steady_crawl_in_one_step():
+    move = partial(np.multiply, -0.1)  # towards 0, a tenth of the way each time
+    before = np.array([3.0, -1.0])
+    after = before + move(before)
+    stretch = extrapolation(after - before, move(after) - move(before))
+    assert_allclose(after + stretch * move(after), 0, atol=1e-12)
