@@ -38,7 +38,8 @@ class Ordered(Law):
         return self._gaps(self.base.unconstrain(value))
 
     def log_kernel(self, u: Array) -> Array:
-        return self.base.log_kernel(self._levels(u)) + u * self._is_gap(u)
+        log_slopes = (u * self._is_gap(u)).sum(axis=-1)
+        return self.base.log_kernel(self._levels(u)).sum(axis=-1) + log_slopes
 
     def sample(self, rng: np.random.Generator) -> Array:
         levels = self.base.sample(rng)
