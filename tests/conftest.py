@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from skhsmm import ApproxHSMM, EMApproxHSMM
+from tests.simulate import SHORT_RUN, dated, two_regimes
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
@@ -52,3 +55,23 @@ def data_dir() -> Path:
 def _no_figure_left_by_a_docstring():
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(scope="session")
+def series():
+    return dated(two_regimes()[0])
+
+
+@pytest.fixture(scope="session")
+def em(series):
+    return EMApproxHSMM(2, n_init=3, random_state=0).fit(series)
+
+
+@pytest.fixture(scope="session")
+def bayes(series):
+    return ApproxHSMM(2, **SHORT_RUN).fit(series)
+
+
+@pytest.fixture(params=["em", "bayes"])
+def fitted(request):
+    return request.getfixturevalue(request.param)

@@ -110,3 +110,33 @@ def test_a_fork_is_refused_once_the_parent_has_run_jax_itself():
     before, after = subprocess.check_output([sys.executable, "-c", FORKS], text=True).splitlines()
     assert before == "cpu"
     assert "spawn" in after
+
+
+SETTINGS_SCRIPT = """
+import logging, os, threading, warnings
+import jax, jax.numpy as jnp, numpy as np, scipy.ndimage, scipy.stats, pandas
+from sklearn.model_selection import TimeSeriesSplit, cross_val_score
+jnp.ones(3)
+def settings():
+    filters = list(warnings.filters), list(logging.getLogger("absl").filters)
+    return filters, dict(jax.config.values), os.environ.get("XLA_FLAGS")
+before = settings()
+import skhsmm
+from skhsmm.inference import _nuts
+# Each chain's first chunk waits for another's: the fit fails unless they really overlap.
+barrier, compile_sampler, met = threading.Barrier(2, timeout=120), _nuts.compile_sampler, []
+def meeting(*arguments):
+    program = compile_sampler(*arguments)
+    return lambda *arguments: (met or met.append(barrier.wait()), program(*arguments))[1]
+_nuts.compile_sampler = meeting
+X = skhsmm.datasets.make_actigraphy(2)[["activity"]] ** 0.5
+skhsmm.ApproxHSMM(2, dwell="geometric", n_draws=100, n_jobs=2, random_state=0).fit(X)
+assert met and settings() == before
+quick = skhsmm.ApproxHSMM(2, dwell="geometric", inference="laplace", n_init=1, n_draws=125)
+assert np.isfinite(cross_val_score(quick, X, cv=TimeSeriesSplit(2), n_jobs=2)).all()
+assert jnp.ones(3).dtype == "float32"
+"""
+
+
+def test_chains_overlap_and_no_global_setting_changes():
+    subprocess.run([sys.executable, "-c", SETTINGS_SCRIPT], check=True, timeout=400)

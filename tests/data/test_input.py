@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 import skhsmm
 from skhsmm import DwellSelector, EMApproxHSMM, SqrtScaler
 from skhsmm.exceptions import DataWarning, RepeatedValueWarning
-from tests.simulate import dated, two_regimes
+from tests.simulate import dated, subjects, two_regimes
 
 X, STATES = two_regimes()
 EM = EMApproxHSMM(2, dwell="geometric", n_init=2, random_state=0)
@@ -190,3 +190,16 @@ def test_labels_in_an_array_of_text():
         ["a", "b"],
         expected.log_likelihood_,
     )
+
+
+def test_sequences_of_any_length_add_up(em):
+    together = subjects([1, 7, 300])
+    total = sum(em.log_likelihood(together.loc[name]) for name in ("s0", "s1", "s2"))
+    flat, groups = together.reset_index(drop=True), together.index.get_level_values(0)
+    in_turn = together.sort_index(level="time")
+    assert_allclose(em.log_likelihood(together), total, rtol=1e-12)
+    assert_allclose(em.log_likelihood(flat, groups=groups), total, rtol=1e-12)
+    long_table = in_turn.reset_index(drop=True), in_turn.index.get_level_values(0)
+    assert_allclose(em.log_likelihood(long_table[0], groups=long_table[1]), total, rtol=1e-12)
+    by_row = pd.Series(em.predict(together), together.index)
+    assert_array_equal(em.predict(in_turn), by_row[in_turn.index])

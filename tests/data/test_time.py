@@ -1,5 +1,6 @@
 """Indexes and labels that could be misread without a sound."""
 
+import tracemalloc
 import uuid
 
 import numpy as np
@@ -147,3 +148,21 @@ def test_a_period_of_under_ten_steps_is_found():
     y = np.cos(2 * np.pi * np.arange(400) / 7) + np.random.default_rng(0).normal(size=400)
     found = CircadianFeatures(random_state=0).fit(y[:, None]).period_
     assert found == pytest.approx(7, abs=0.05)
+
+
+@pytest.mark.parametrize("start", ["2024-03-30 20:00", "2024-10-26 20:00"])
+def test_a_clock_change_is_elapsed_time(em, series, start):
+    zoned = dated(X, start, tz="Europe/Berlin")
+    assert em.log_likelihood(zoned) == em.log_likelihood(series)
+    assert em.forecast(1, zoned).index[0] == zoned.index[-1] + pd.Timedelta("5min")
+
+
+def test_a_ten_year_gap_starts_afresh_without_a_huge_array(em):
+    parts = dated(X[:200], freq="1s"), dated(X[200:], "2034-03-01", freq="1s")
+    tracemalloc.start()
+    model = clone(em).fit(pd.concat(parts))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6  # a row a second would be 2.5e9 bytes
+    assert_allclose(model.log_likelihood_, sum(map(model.log_likelihood, parts)), rtol=1e-12)
+    assert model.forecast(1).index[0].year == 2034
