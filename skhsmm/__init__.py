@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._data._periodicity import estimate_frequency
     from ._storage import load
     from .estimators._bayes import ApproxHSMM
+    from .estimators._classifier import HSMMClassifier
     from .estimators._em import EMApproxHSMM
     from .estimators._harmonic import HarmonicApproxHSMM
     from .estimators._online import OnlineFilter
@@ -30,6 +31,7 @@ __all__ = [
     "EMApproxHSMM",
     "Evidence",
     "FrequencyPosterior",
+    "HSMMClassifier",
     "HarmonicApproxHSMM",
     "OnlineFilter",
     "Prior",
@@ -55,6 +57,7 @@ _HOMES = {
     "EMApproxHSMM": "estimators._em",
     "Evidence": "inference._evidence",
     "FrequencyPosterior": "inference._frequency",
+    "HSMMClassifier": "estimators._classifier",
     "HarmonicApproxHSMM": "estimators._harmonic",
     "OnlineFilter": "estimators._online",
     "Prior": "priors",

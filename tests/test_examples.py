@@ -144,6 +144,11 @@ def test_labels_and_dwells_beat_a_classifier_of_rows(show):
     assert accuracy["HSMM"] > accuracy["row by row"] + 0.1
 
 
+def test_durations_steady_a_forest(show):
+    accuracy = show("steady_classifier.py")["accuracy"]
+    assert accuracy["forest"] + 0.1 < accuracy["from the past"] < accuracy["from all rows"]
+
+
 def test_the_cohort_shows_that_patients_rest_longer(show):
     names = show("cohort.py")
     assert 1 < names["lower"] < 1.25 < names["upper"]

@@ -193,7 +193,7 @@ class Design:
         return y
 
     def check_support(self, values: np.ndarray, families: Sequence[Emission]) -> None:
-        for column, family in zip(self.roles.observed, families, strict=True):
+        for column, family in zip(self.roles.observed, families, strict=False):  # scores have none
             words, allowed = family.allowed(values[:, column])
             if family._trials_column is not None:
                 words += f", up to the trials in {family._trials_column!r}"

@@ -31,7 +31,7 @@ def read_labels(known: Any, X: Any, frame: Frame, allowed: np.ndarray) -> Labels
         codes, names = _coded(known, frame, allowed)
         _refuse_probabilities(codes, codes != np.round(codes))
         labels = Labels((codes[:, None] != -1) & (codes[:, None] != np.arange(n_states)), names)
-        if (barred := _barred_moves(codes, frame, allowed)).size:
+        if (barred := barred_moves(codes, frame, allowed)).size:
             raise ValueError(
                 f"known_states makes a move that allowed_transitions forbids, at "
                 f"{name_rows(barred)}. To say which name is which state, pass a pd.Categorical."
@@ -49,7 +49,7 @@ def read_labels(known: Any, X: Any, frame: Frame, allowed: np.ndarray) -> Labels
     return labels
 
 
-def in_one_piece(known: Any, X: Any) -> Any:
+def in_one_piece(known: Any, X: Any, argument: str = "known_states") -> Any:
     """A list of sequences may come with a list of their labels."""
     if not isinstance(known, list | tuple | np.ndarray) or not any(map(np.ndim, known[:1])):
         return known
@@ -61,13 +61,11 @@ def in_one_piece(known: Any, X: Any) -> Any:
     lengths = table.groupby(level=0, sort=False).size().tolist()
     given = [len(part) if np.ndim(part) else 0 for part in known]
     if len(given) != len(lengths):
-        raise ValueError(
-            f"known_states has {len(given)} parts, but X has {len(lengths)} sequences."
-        )
+        raise ValueError(f"{argument} has {len(given)} parts, but X has {len(lengths)} sequences.")
     for number, (n_labels, n_rows) in enumerate(zip(given, lengths, strict=True)):
         if n_labels != n_rows:
             raise ValueError(
-                f"Part {number} of known_states has length {n_labels}, but that sequence of X has "
+                f"Part {number} of {argument} has length {n_labels}, but that sequence of X has "
                 f"{n_rows} rows."
             )
     if np.ndim(known[0]) == 2:
@@ -112,11 +110,11 @@ def _coded(known: Any, frame: Frame, allowed: np.ndarray) -> tuple[np.ndarray, l
         )
     # Sorted names may not fit a cycle or a series of stages, where their order of appearance does.
     options = [(pd.Index(names).get_indexer(column.astype(object)), names) for names in orders]
-    codes, names = min(options, key=lambda option: _barred_moves(option[0], frame, allowed).size)
+    codes, names = min(options, key=lambda option: barred_moves(option[0], frame, allowed).size)
     return codes, names + [f"state_{j}" for j in range(len(names), len(allowed))]
 
 
-def _barred_moves(codes: np.ndarray, frame: Frame, allowed: np.ndarray) -> np.ndarray:
+def barred_moves(codes: np.ndarray, frame: Frame, allowed: np.ndarray) -> np.ndarray:
     """The rows whose label may not follow that of the step before."""
     grid = frame.grid()
     states = grid.spread(np.where(np.isin(codes, range(len(allowed))), codes, -1).astype(int), -1)

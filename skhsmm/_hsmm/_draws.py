@@ -48,6 +48,11 @@ def _one_pass(hsmm: HSMM, params: Params, data: Padded, start: Array, resumed: A
     return found.value, by_row, found.log_last
 
 
+def _smoothed(hsmm: HSMM, params: Params, data: Padded) -> Array:
+    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
+    return sweep(*arrays, hsmm.backend).smoothed
+
+
 def _best_path(hsmm: HSMM, params: Params, data: Padded) -> Array:
     return best_path(hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout)
 
@@ -132,6 +137,11 @@ class Draws:
 
     def first_pass(self, rows: Rows) -> Pass:
         return next(self.passes(rows))
+
+    def smoothed(self, rows: Rows) -> np.ndarray:
+        """That of the first `Pass` alone, which is quicker, for rows that are surely possible."""
+        data, places = self.hsmm.pad(rows, self.thresholds)
+        return run(_smoothed, (self.hsmm,), self[0], data)[:, places].T
 
     def best_path(self, rows: Rows) -> np.ndarray:
         """The Viterbi path of the first draw."""

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._data._design import decided_by
-from .._data._sequences import Frame
+from .._data._sequences import Frame, Grid
 from .._hsmm._draws import log_forecast_density
+from .._hsmm._rows import Rows
 from .._limits import check_cells
 from ._each import as_itself, each_subject, in_input_order, map_subjects
 from ._filter import Filter
@@ -124,6 +125,13 @@ def segments(model: FittedModel, frame: Frame) -> pd.DataFrame:
         return pd.concat(tables, ignore_index=True)
     rows, grid = model.encode(frame)
     path = model.point.best_path(rows)[decided_by(rows, grid)]
+    return visits_along(path, model, frame, rows, grid)
+
+
+def visits_along(
+    path: np.ndarray, model: FittedModel, frame: Frame, rows: Rows, grid: Grid
+) -> pd.DataFrame:
+    """The table of `segments`, for a path with a state at every step of the grid."""
     first = np.flatnonzero(grid.starts | (np.diff(path, prepend=-1) != 0))
     last = np.append(first[1:], len(path)) - 1
     columns: dict[str, Any] = {}

@@ -32,7 +32,9 @@ class Unit(NamedTuple):
 
 
 def own_units(model: FittedModel) -> list[Unit]:
-    return [Unit(name) for name in model.design.observed_names]
+    """A model of scores has none, and forecasts only its states."""
+    has_laws = bool(model.hsmm.emissions.families)
+    return [Unit(name) for name in model.design.observed_names] if has_laws else []
 
 
 class Paths(NamedTuple):

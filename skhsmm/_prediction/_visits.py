@@ -29,7 +29,7 @@ class Visits(NamedTuple):
 
 def _program(hsmm: HSMM, params: Params, data: Padded, carried: Prospect) -> tuple[Track, Prospect]:
     chain = hsmm.chain(params, data)
-    first = opening(chain, data.layout.thresholds, hsmm.start.kind == "stationary")
+    first = opening(chain, data.layout.thresholds, hsmm.start.has_long_run_ages)
     log_emissions = jnp.asarray(hsmm.log_emissions(params, data))
     return track(log_emissions, chain, data.layout, first, carried)
 

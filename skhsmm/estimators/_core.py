@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -18,10 +18,10 @@ from ._attributes import attributes_of
 _ESTIMATES = ("params_", "means_", "dwell_means_", "transitions_")
 
 
-class Core(Storable, DensityMixin, BaseEstimator):
+class Core(Storable, BaseEstimator):
     """What every group of methods builds on."""
 
-    _saved: ClassVar = ("_fitted",)
+    _saved: ClassVar[tuple[str, ...]] = ("_fitted",)
 
     backend: str
     random_state: Any
@@ -50,8 +50,15 @@ class Core(Storable, DensityMixin, BaseEstimator):
         check_is_fitted(self)
         return self._fitted.on(resolve_backend(self.backend))
 
+    def _modelled(self, X: Any) -> Any:
+        """What the model reads of `X`."""
+        return X
+
+    def _attributes(self, model: FittedModel) -> dict[str, Any]:
+        return attributes_of(model)
+
     def _adopt(self, model: FittedModel) -> None:
-        attributes = attributes_of(model)
+        attributes = self._attributes(model)
         for name in self._derived:
             self.__dict__.pop(name, None)
         self.__dict__.update(attributes, _fitted=model, _derived=(*attributes, "_derived"))

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.base import DensityMixin
 
 from .._data._seeds import generator
 from .._data._tables import check_y
@@ -12,7 +13,7 @@ from .._prediction import _decoding
 from ._core import Core
 
 
-class Decoding(Core):
+class Decoding(DensityMixin, Core):
     """Methods that take a series. Outputs line up with the rows of ``X``.
 
     ``X`` and ``groups`` are as in ``fit``, and each sequence begins with the start distribution.

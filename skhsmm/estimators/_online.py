@@ -65,8 +65,8 @@ class OnlineFilter:
         columns = getattr(self._estimator, "feature_names_in_", ())
         if isinstance(X, pd.Series) and len(X) and list(X.index) == list(columns):
             X = X.to_frame("unnamed" if X.name is None else X.name).T
-        _, seen = unwrap(self._estimator, X, after=self._filter.timeline.recent)
-        return self._filter.update(self._filter.read(seen))
+        hsmm, seen = unwrap(self._estimator, X, after=self._filter.timeline.recent)
+        return self._filter.update(self._filter.read(hsmm._modelled(seen)))
 
     @property
     def proba(self) -> np.ndarray:

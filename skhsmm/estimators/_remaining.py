@@ -50,7 +50,7 @@ def mean_crps(estimator: Any, X: Any, y: Any, groups: Any) -> float:
     """Of the steps left, against the labels `y` or else the decoded visits."""
     hsmm, seen = unwrap_continuation(estimator, X, groups)
     model = hsmm._model
-    frame = model.read(seen, groups, continues=True)
+    frame = model.read(hsmm._modelled(seen), groups, continues=True)
     labels = None if y is None else _codes(in_one_piece(y, X), len(frame.values))
     scores = remaining_crps(model, frame, labels)
     if np.isnan(scores).all():

@@ -18,13 +18,22 @@ def log_start(
     elif kind == "uniform":
         weights = jnp.zeros_like(logits)
     else:
-        # A sub-state's share of time is the rate of visits to its state, times the chance that a
-        # visit gets that far. A visit that reaches the tail stays for 1 / hazard steps.
-        tail = log_sigmoid(jnp.where(ages == limits, logits, 0.0).sum(axis=1, keepdims=True))
-        weights = _log_visit_rates(transitions)[:, None] + log_survival
-        weights -= jnp.where(ages == limits, tail, 0.0)
+        # A sub-state's share of time is the rate of visits to its state, times its steps in each.
+        steps = log_ages(logits, log_survival, thresholds)
+        weights = _log_visit_rates(transitions)[:, None] + steps
     weights = jnp.where(ages <= limits, weights, -jnp.inf)
     return weights - logsumexp(weights)
+
+
+def log_ages(logits: Array, log_survival: Array, thresholds: Array) -> Array:
+    """The (K, W) log of the steps that a visit is expected to spend at each age.
+
+    That is its chance to get so far. One that reaches the tail stays for 1 / hazard steps.
+    """
+    ages, limits = jnp.arange(1, logits.shape[1] + 1), thresholds[:, None]
+    tail = log_sigmoid(jnp.where(ages == limits, logits, 0.0).sum(axis=1, keepdims=True))
+    steps = log_survival - jnp.where(ages == limits, tail, 0.0)
+    return jnp.where(ages <= limits, steps, -jnp.inf)
 
 
 def _log_visit_rates(transitions: Array) -> Array:

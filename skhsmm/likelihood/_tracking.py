@@ -43,7 +43,8 @@ def opening(chain: Chain, thresholds: Array, stationary: bool, n_memories: int =
     n_states, width = chain.logits.shape
     ages = jnp.tile(jnp.arange(1.0, width + 1), (n_states, 1))
     if stationary and n_states > 1:
-        ages += jnp.where(moves.tail, jnp.exp(-jnp.maximum(chain.logits, -500.0)), 0.0)
+        can_end = chain.logits > -500.0  # an endless visit has no long run, and counts as new
+        ages += jnp.where(moves.tail & can_end, jnp.exp(-jnp.maximum(chain.logits, -500.0)), 0.0)
     return Prospect(moves.initial, ages, jnp.zeros((n_states, width, n_memories)))
 
 

@@ -9,17 +9,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.model_selection import (
-    BaseCrossValidator,
-    BaseShuffleSplit,
     GroupKFold,
     TimeSeriesSplit,
-    check_cv,
 )
-from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._data._tables import as_table, has_no_time
 from .._warn import caught, concerning
-from ..estimators._pipelines import fit_with, layers, routed, routed_to_scorer, unwrap_continuation
+from ..estimators._pipelines import fit_with, layers, routed_to_scorer, unwrap_continuation
+from ..estimators._splitters import split
 from ..exceptions import SelectionWarning
 from ..metrics import ForecastScorer
 
@@ -110,19 +107,7 @@ def make_folds(cv: Any, X: Any, groups: Any) -> list[tuple[np.ndarray, np.ndarra
     n_subjects = 1 if groups is None else pd.Series(np.asarray(groups)).nunique()
     if cv is None or isinstance(cv, int | np.integer):
         cv = GroupKFold(cv or min(5, n_subjects)) if n_subjects > 1 else TimeSeriesSplit(cv or 5)
-    splitter = check_cv(cv)
-    groups = None if _ignores_groups(splitter) else groups
-    groups = routed(splitter, "split", groups=groups).get("groups")
-    return list(splitter.split(X, groups=groups))
-
-
-def _ignores_groups(splitter: Any) -> bool:
-    """Whether its ``split`` is one of scikit-learn's that warn of groups, which the fits need."""
-    split = type(splitter).split
-    passes_them_on = split in (BaseCrossValidator.split, BaseShuffleSplit.split)
-    if passes_them_on or not split.__module__.startswith("sklearn."):
-        return False
-    return not get_routing_for_object(splitter).consumes("split", ["groups"])
+    return split(cv, X, None, groups)
 
 
 def with_time(X: Any, groups: Any) -> Any:

@@ -58,7 +58,8 @@ def state_labels(state_names: Sequence[str] | None, model: Any) -> list[str]:
     """A name per state."""
     n_states = len(model.transitions_)
     if state_names is None:
-        return list(getattr(model, "state_names_", (f"state {j}" for j in range(n_states))))
+        numbered = (f"state {j}" for j in range(n_states))
+        return list(map(str, getattr(model, "state_names_", numbered)))
     if isinstance(state_names, str) or len(state_names) != n_states:
         raise ValueError(f"state_names must hold {n_states} names, got {state_names!r}.")
     return list(state_names)

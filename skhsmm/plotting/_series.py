@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
+from sklearn.base import is_classifier
+from sklearn.utils import _safe_indexing, indexable
 
 from .._data._sequences import Frame, read_frame
-from .._data._tables import as_table
+from .._data._tables import Columns, as_table
 from ..estimators import _pipelines
 from ._canvas import label_time, positions
 
@@ -65,7 +68,8 @@ def fitted_hsmm(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any,
 def choose_column(model: Any, column: int | str) -> tuple[int, str]:
     """The position of `column` among the observed ones, and its name."""
     known = getattr(model, "feature_names_in_", None)
-    names = [f"x{c}" if known is None else str(known[c]) for c in model.observed_columns_]
+    shown = range(model.n_features_in_) if is_classifier(model) else model.observed_columns_
+    names = [f"x{c}" if known is None else str(known[c]) for c in shown]
     if column in names:
         return names.index(str(column)), str(column)
     if isinstance(column, Integral) and 0 <= int(column) < len(names):
@@ -88,11 +92,11 @@ def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int |
     model, seen = fitted_hsmm(estimator, X, groups)
     place, name = choose_column(model, column)
     untransformed, seen = seen is X, as_table(seen)
-    design = model._model.design
-    frame = read_frame(seen, design.values(seen, check_names=False), groups)
+    values, symbols = _read_column(model, seen, place)
+    frame = read_frame(seen, values[:, None], groups)
     subject = choose_subject(frame.labels, subject)
     rows = dict(frame.each_subject())[subject]
-    ticks, values = frame.ticks[rows], frame.values[:, model.observed_columns_[place]]
+    ticks = frame.ticks[rows]
     return Series(
         model=model,
         X=_take(seen, frame, rows),
@@ -103,13 +107,24 @@ def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int |
         resumed=np.flatnonzero(np.diff(ticks) > 1.5 * frame.axis.step) + 1,
         name=name if untransformed or _is_a_column(values, X) else f"{name} (transformed)",
         subject=subject,
-        symbols=design.columns.symbols.get(model.observed_columns_[place]),
+        symbols=symbols,
     )
+
+
+def _read_column(model: Any, table: Any, place: int) -> tuple[np.ndarray, list | None]:
+    """Its values, and any symbols that they stand for."""
+    if is_classifier(model):  # whose model reads scores, and knows nothing of the columns
+        column = _safe_indexing(indexable(table)[0], [place], axis=1)
+        columns, values = Columns.learn(as_table(column.toarray() if issparse(column) else column))
+        return values[:, 0], columns.symbols.get(0)
+    design, position = model._model.design, model.observed_columns_[place]
+    values = design.values(table, check_names=False)
+    return values[:, position], design.columns.symbols.get(position)
 
 
 def _take(seen: Any, frame: Frame, rows: np.ndarray) -> Any:
     if not hasattr(seen, "iloc"):
-        return frame.values[rows]
+        return _safe_indexing(indexable(seen)[0], rows)
     if frame.timed or seen.index.nlevels > 1:
         return seen.iloc[rows]
     # Row numbers of a long table would be read as times once the other subjects are gone.

@@ -51,7 +51,8 @@ def plot_transitions(
     if (n_states := len(model.transitions_)) < 2:
         raise ValueError("A model with one state has no transitions to plot.")
     names, colours = _canvas.state_labels(state_names, model), _canvas.state_colours(n_states)
-    moves, summary = np.argwhere(model._model.hsmm.transitions.allowed), model.summary(level)
+    moves = np.argwhere(model._model.hsmm.transitions.allowed)
+    summary: Any = model.summary(level) if hasattr(model, "summary") else {}
 
     ax = _canvas.one_panel(ax, (6.5, min(1 + 0.45 * len(moves), 30)))
     for row, (j, k) in enumerate(moves):
@@ -60,7 +61,7 @@ def plot_transitions(
             counts, edges = np.histogram(draws, bins=50, range=(0, 1))
             heights = row - 0.8 * counts / counts.max()
             ax.stairs(heights, edges, baseline=row, fill=True, color=colours[j], alpha=0.55)
-        if "lower" in summary:  # a model built from parameters has no intervals
+        if "lower" in summary:  # a classifier, or a model built from parameters, has no intervals
             ends = summary.loc[f"transitions[{j}, {k}]", ["lower", "upper"]]
             ax.hlines(row, *ends, color=_canvas.INK, linewidth=1.5)
         ax.plot(model.transitions_[j, k], row, "o", color=colours[j], mec=_canvas.INK)

@@ -1,0 +1,242 @@
+"""The chain of a series whose states are known: its dwell laws, its moves and its start.
+
+Each is mixed with a little of a vague law, so that what the labels never show stays possible.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._hsmm._draws import Draws
+from .._hsmm._dwell_laws import DwellLaw
+from .._hsmm._dwells import Dwells
+from .._hsmm._model import HSMM
+from .._hsmm._padded import bucket
+from .._hsmm._parameter import Params
+from .._hsmm._scores import Scores
+from .._hsmm._start import Start
+from .._hsmm._transitions import Transitions
+from .._limits import MAX_THRESHOLD
+from .._runtime._arrays import Array
+from .._runtime._compile import run
+from ..families import Dwell, DwellBelief
+from ..families._dwells import EndlessDwell
+from ..families._tabulated import TabulatedDwell
+
+UNKNOWN = -1
+"""The label of a step that has none."""
+
+_LEAST_STRAY = 0.01  # the share of the vague law in dwells and starts, however many are seen
+_LEAST_STRAY_MOVES = 0.001
+_SHORTEST_STRAY = 1.5  # mean of stray visits, so that they can outlast one step
+_STEEP, _SETTLED = 2.5, 1.1  # rates at which visits end, over that of stray ones
+_REACH = 12.0  # of a free coordinate, from the centre of its prior
+
+
+class Visits(NamedTuple):
+    """Unbroken stretches of one label."""
+
+    states: np.ndarray
+    lengths: np.ndarray
+    began: np.ndarray  # whether the move into it was seen
+    following: np.ndarray  # the next visit's state, or UNKNOWN if the move was not seen
+
+    @classmethod
+    def of(cls, labels: np.ndarray, starts: np.ndarray) -> "Visits":
+        first = np.flatnonzero(starts | np.append(True, labels[1:] != labels[:-1]))
+        states = labels[first]
+        began = ~starts[first] & (np.roll(states, 1) != UNKNOWN)
+        following = np.where(np.roll(starts[first], -1), UNKNOWN, np.roll(states, -1))
+        stretches = cls(states, np.diff(first, append=len(labels)), began, following)
+        return stretches.only(states != UNKNOWN)
+
+    def only(self, which: np.ndarray) -> "Visits":
+        return Visits(*(field[which] for field in self))
+
+    @property
+    def ended(self) -> np.ndarray:
+        return self.following != UNKNOWN
+
+
+def labelled_visits(labels: np.ndarray, starts: np.ndarray) -> Visits:
+    """Visits are followed across gaps in the labels that are too short to hide a usual visit."""
+    across_all = Visits.of(_bridged(labels, starts, np.inf), starts)
+    visits = Visits.of(_bridged(labels, starts, np.median(across_all.lengths) / 2), starts)
+    return visits if visits.ended.any() else across_all
+
+
+def _bridged(labels: np.ndarray, starts: np.ndarray, longest: float) -> np.ndarray:
+    """With the nearer label at each step of a gap, within a sequence and up to this length."""
+    known, steps = np.flatnonzero(labels != UNKNOWN), np.arange(len(labels))
+    before = known[np.maximum(np.searchsorted(known, steps, "right") - 1, 0)]
+    after = known[np.minimum(np.searchsorted(known, steps), len(known) - 1)]
+    sequences = np.cumsum(starts)
+    inside = (before < after) & (sequences[before] == sequences[after])
+    nearer = np.where(steps - before <= after - steps, before, after)
+    return np.where(inside & (after - before - 1 <= longest), labels[nearer], labels)
+
+
+def fit_chain(
+    labels: np.ndarray,
+    starts: np.ndarray,
+    allowed: np.ndarray,
+    candidates: Sequence[Sequence[Dwell]],
+    backend: str,
+) -> tuple[Draws, list[Dwell]]:
+    """A model of scores, and the family that each state took from among its `candidates`."""
+    visits, n_states = labelled_visits(labels, starts), len(allowed)
+    usual = visits.lengths.sum() / (visits.ended.sum() + 1)
+    fits = [
+        _best_dwell(families, visits.only(visits.states == state), usual)
+        if allowed[state].any()
+        else _ENDLESS
+        for state, families in enumerate(candidates)
+    ]
+    thresholds = np.array([len(fit.logits) for fit in fits])
+    width = bucket(thresholds.max(), 256, 4)
+    tabulated = tuple(fit.family if fit is _ENDLESS else TabulatedDwell(width) for fit in fits)
+    transitions = Transitions.allowing(allowed)
+    start = Start("under way", n_states)
+    hsmm = HSMM(start, Dwells(tabulated), transitions, Scores((), n_states), backend)
+    params = {
+        "dwell_mean": np.array([fit.mean for fit in fits]),
+        "dwell_logits": np.array(
+            [np.pad(f.logits, (0, width - len(f.logits)), "edge") for f in fits]
+        ),
+        **transitions.with_matrix(_moves(visits, allowed)),
+        **start.with_probabilities(_first_states(labels[starts], visits, n_states)),
+    }
+    return Draws.at(hsmm, params, thresholds), [fit.family for fit in fits]
+
+
+def _stray_share(n_seen: int) -> float:
+    """The chance that the next case is unlike all of these: Laplace's rule, but never tiny."""
+    return max(1 / (n_seen + 2), _LEAST_STRAY)
+
+
+def _moves(visits: Visits, allowed: np.ndarray) -> np.ndarray:
+    """Moves that were seen just once tell how many are still unseen, as Good and Turing found."""
+    ended, counts = visits.only(visits.ended), np.zeros(allowed.shape)
+    np.add.at(counts, (ended.states, ended.following), 1)
+    counts *= allowed
+    n_unseen = (np.sum(counts == 1) + 0.5) / len(counts)
+    n_stray = np.maximum(n_unseen, _LEAST_STRAY_MOVES * counts.sum(axis=1, keepdims=True))
+    possible = allowed | np.diag(~allowed.any(axis=1))
+    counts += n_stray * possible / possible.sum(axis=1, keepdims=True)
+    return counts / counts.sum(axis=1, keepdims=True)
+
+
+def _first_states(firsts: np.ndarray, visits: Visits, n_states: int) -> np.ndarray:
+    """The shares of time count as one more sequence, so that a single one settles little."""
+    firsts, steps = firsts[firsts != UNKNOWN], np.bincount(visits.states, visits.lengths, n_states)
+    counts = np.bincount(firsts, minlength=n_states) + steps / steps.sum()
+    stray = _stray_share(len(firsts) + 1)
+    return (1 - stray) * counts / counts.sum() + stray / n_states
+
+
+class _DwellFit(NamedTuple):
+    family: Dwell
+    logits: np.ndarray  # of the hazards, up to the threshold
+    mean: float
+
+
+_ENDLESS = _DwellFit(EndlessDwell(), np.zeros(1), np.inf)
+
+
+def _best_dwell(families: Sequence[Dwell], visits: Visits, usual: float) -> _DwellFit:
+    """By BIC, and the first of equals. `usual` is the dwell of a state that has no visits."""
+    n_ended = int(visits.ended.sum())
+    guess = visits.lengths.sum() / max(n_ended, 1) if len(visits.lengths) else usual
+    guess = float(np.clip(guess, 1.05, MAX_THRESHOLD))
+    longest = max(visits.lengths.max(initial=0), guess)
+    length = min(bucket(int(3 * longest), 2048, 8), 2 * MAX_THRESHOLD)
+    belief = DwellBelief(guess, 1.5 * (guess - 1))
+    fits = [_fit_dwell(family, belief, visits, length) for family in families]
+    price = max(np.log(n_ended + 1) / 2, 1.0)
+    best = int(np.argmax([value - price * size for value, size, _, _ in fits]))
+    _, _, law, mean = fits[best]
+    threshold = _threshold(law, mean)
+    used = law.approximated(threshold)
+    return _DwellFit(families[best], law.logits()[:threshold], np.exp(_log_tails(used)[0]))
+
+
+def _fit_dwell(
+    family: Dwell, belief: DwellBelief, visits: Visits, length: int
+) -> tuple[float, int, DwellLaw, float]:
+    """At the posterior mode: the log-likelihood, the number of parameters, the law and its mean."""
+    priors = family.priors(belief)
+    centre = np.concatenate([np.ravel(prior.centre) for prior in priors.values()])
+    cuts = np.cumsum([prior.centre.size for prior in priors.values()])[:-1]
+    stray = _stray_share(int(visits.ended.sum()))
+    log_likelihood = partial(_log_likelihood, _counts(visits, length))
+
+    def at(theta: np.ndarray) -> tuple[DwellLaw, float, float]:
+        params, log_prior = {}, 0.0
+        for (name, prior), free in zip(priors.items(), np.split(theta, cuts), strict=True):
+            free = free.reshape(prior.centre.shape)
+            params[name] = np.asarray(prior.constrain(free))
+            log_prior += prior.log_kernel(free).sum()
+        law, mean = DwellLaw(*run(_table, (family, length), params)), float(params["mean"])
+        return _with_stray_visits(law, mean, stray), mean, log_prior
+
+    def loss(theta: np.ndarray) -> float:
+        law, _, log_prior = at(theta)
+        return -(log_likelihood(law) + log_prior) / (len(visits.lengths) + 1)
+
+    bounds = np.column_stack([centre - _REACH, centre + _REACH])
+    law, mean, _ = at(minimize(loss, centre, method="L-BFGS-B", bounds=bounds, tol=1e-6).x)
+    return log_likelihood(law), len(centre), law, mean
+
+
+def _table(family: Dwell, length: int, params: Params) -> tuple[Array, Array]:
+    return family.table(length, **params)
+
+
+def _with_stray_visits(law: DwellLaw, mean: float, share: float) -> DwellLaw:
+    """Stray visits are geometric, with the same mean."""
+    leave = 1 / max(mean, _SHORTEST_STRAY)
+    log_survival = np.log(share) + np.log1p(-leave) * np.arange(len(law.log_survival))
+    stray = log_survival[:-1] + np.log(leave), log_survival
+    return DwellLaw(
+        *(np.logaddexp(np.log1p(-share) + a, b) for a, b in zip(law, stray, strict=True))
+    )
+
+
+def _counts(visits: Visits, length: int) -> np.ndarray:
+    """Of the visits, by whether they were seen to begin, and to end, and by their length."""
+    counts = np.zeros((2, 2, length))
+    places = (
+        visits.began.astype(int),
+        visits.ended.astype(int),
+        np.minimum(visits.lengths, length) - 1,
+    )
+    np.add.at(counts, places, 1)
+    return counts
+
+
+def _log_likelihood(counts: np.ndarray, law: DwellLaw) -> float:
+    """A visit that was already under way is met at an age that has the long-run law."""
+    tails, reached = _log_tails(law), law.log_survival[:-1]
+    under_way = [tails - tails[0], reached - tails[0]]
+    return float(np.sum(counts * np.array([under_way, [reached, law.log_pmf]])))
+
+
+def _log_tails(law: DwellLaw) -> np.ndarray:
+    """For d = 1, 2, ..., the log of the steps that a visit is expected to have at age d or more."""
+    steps = law.log_survival[:-1].copy()
+    steps[-1] += steps[-1] - law.log_pmf[-1]  # beyond the table, the last hazard goes on
+    return np.logaddexp.accumulate(steps[::-1])[::-1]
+
+
+def _threshold(law: DwellLaw, mean: float) -> int:
+    """A sufficient one or, if its tail would all but rule out long visits, where strays prevail."""
+    rates = -np.diff(law.log_survival)
+    if np.ptp(rates) < 1e-9:
+        return 1
+    enough = min(law.sufficient_threshold(), len(rates))
+    excess = rates[enough - 1 :] / -np.log1p(-1 / max(mean, _SHORTEST_STRAY))
+    further = np.argmax(excess < _SETTLED) if excess[0] > _STEEP else 0
+    return min(enough + int(further), MAX_THRESHOLD)
