@@ -1,5 +1,6 @@
 """Whole jobs. Each runs in a new process, so that imports and compilation can count."""
 
+import argparse
 import json
 import os
 import subprocess
@@ -20,6 +21,8 @@ from skhsmm import EMApproxHSMM
 GROUPS = [
     ["importance", "importance, later"],
     ["nuts", "nuts, later"],
+    ["refrigerator", "refrigerator, later"],
+    ["refrigerator, importance", "refrigerator, importance, later"],
     ["case study"],
     ["five states"],
     ["report"],
@@ -84,3 +87,11 @@ def report(path: str | None) -> None:
     print()
     em_against_hmmlearn()
     print()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Time some of the jobs once, with one cache.")
+    parser.add_argument("path", help="S16.csv, in the folder of public data")
+    parser.add_argument("jobs", nargs="+", choices=jobs.JOBS)
+    args = parser.parse_args()
+    print_medians(args.jobs, args.path, repeats=1)

@@ -23,6 +23,8 @@ import skhsmm
 from skhsmm.cli import main
 from skhsmm.datasets import make_actigraphy
 
+WEEK = 7 * 24 * 60
+
 
 class Done(NamedTuple):
     title: str
@@ -67,6 +69,25 @@ def selection(inference: str, later: bool, path: str | None) -> Iterator[Done]:
         title = f"choose among three dwell laws by {method}, first process ever"
     error, n_converged = results["standard_error"].max(), results["converged"].sum()
     yield Done(title, None, f"{n_converged} of 3 converged, errors up to {error:.2f}")
+
+
+def refrigerator(bayes: bool, later: bool, path: str | None) -> Iterator[Done]:
+    """It needs the public data, which lie beside the case study's."""
+    source = Path(path or "").parent / "series" / "fridge_1.csv.gz"
+    if not source.exists():
+        print(f"The refrigerator is skipped: {source} is missing.", file=sys.stderr)
+        return
+    week = pd.read_csv(source)[["watts"]][WEEK * later :][:WEEK].to_numpy()
+    model = bayesian(inference="importance") if bayes else skhsmm.EMApproxHSMM(random_state=0)
+    grid = {"n_states": [2, 3, 4], "dwell": ["geometric", "gamma", "negative_binomial"]}
+    selector = skhsmm.DwellSelector(model.set_params(emission="zero_inflated_gamma"), grid)
+    results = selector.fit(week).results_
+    score = results["log_evidence" if bayes else "log_likelihood"][selector.best_index_]
+    method = "importance sampling" if bayes else "EM"
+    title = f"choose among nine models for a refrigerator's week by {method}, first process ever"
+    if later:
+        title = "the same in a later process, on other rows"
+    yield Done(title, None, f"{selector.best_params_} at {score:.1f}")
 
 
 def bayesian_fit(path: str | None) -> Iterator[Done]:
@@ -141,6 +162,10 @@ JOBS = {
     "importance, later": partial(selection, "importance", True),
     "nuts": partial(selection, "nuts", False),
     "nuts, later": partial(selection, "nuts", True),
+    "refrigerator": partial(refrigerator, False, False),
+    "refrigerator, later": partial(refrigerator, False, True),
+    "refrigerator, importance": partial(refrigerator, True, False),
+    "refrigerator, importance, later": partial(refrigerator, True, True),
     "case study": bayesian_fit,
     "five states": five_states,
     "long dwells": long_dwells,

@@ -8,15 +8,16 @@ from contextvars import ContextVar
 
 _BETWEEN = ("skhsmm", "sklearn", "joblib")
 
-_Trap = tuple[tuple[type[Warning], ...], list[Warning]]
+_Classes = tuple[type[Warning], ...]
+_Trap = tuple[_Classes, _Classes, list[Warning]]
 _traps: ContextVar[tuple[_Trap, ...]] = ContextVar("traps", default=())
 _subject: ContextVar[str] = ContextVar("subject", default="")
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the nearest caller outside skhsmm and the pipelines and selectors around it."""
-    for categories, found in reversed(_traps.get()):
-        if issubclass(category, categories):
+    for categories, exempt, found in reversed(_traps.get()):
+        if issubclass(category, categories) and not issubclass(category, exempt):
             found.append(category(message))
             return
     frame = sys._getframe()
@@ -40,13 +41,13 @@ def concerning(subject: str) -> Iterator[None]:
 
 
 @contextmanager
-def caught(*categories: type[Warning]) -> Iterator[list[Warning]]:
+def caught(*categories: type[Warning], but: _Classes = ()) -> Iterator[list[Warning]]:
     """Collect our warnings of these classes in a list, and do not show them.
 
     ``warnings.catch_warnings`` would change the filters of every thread.
     """
     found: list[Warning] = []
-    token = _traps.set((*_traps.get(), (categories, found)))
+    token = _traps.set((*_traps.get(), (categories, but, found)))
     try:
         yield found
     finally:

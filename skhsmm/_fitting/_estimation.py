@@ -11,6 +11,7 @@ from ._cohort_sampling import CohortMaximum, cohort_maximum
 from ._modes import rivals
 from ._posterior import Mode, Posterior
 from ._sampling import Maxima
+from ._screening import is_screening, screened
 from ._search import Search, numbered
 from ._smoothing import effective_parameters, first_roughness, smoothed, with_roughness
 from ._target import Target
@@ -57,11 +58,13 @@ def posterior_sample(
     landscape: Maxima | CohortMaximum
     if cohort is None:
         with ThreadPoolExecutor(1) as background:
-            if target.n_threads > 1:
+            if target.n_threads > 1 and not is_screening():
                 background.submit(method.prepare, target.density)
             maxima = rivals(target, search.maxima(target, rng), search)
             maxima = [numbered(target, maximum)[0] for maximum in maxima]
             target, maxima = rule.settle(target, maxima, search)
+        if is_screening():
+            raise screened(target, maxima)
         landscape = Maxima(target, [maximum.theta for maximum in maxima], sort_draws)
     else:
         landscape = cohort_maximum(target, cohort, rule, search, rng)

@@ -117,7 +117,7 @@ def fit_model(
         training=frame,
         known_states=labels.ruled_out,
         state_names=labels.names,
-        digest=_digest(rows),
+        digest=digest_of(rows),
     )
     warn_of_fit(target, posterior.point, errors, alike=cohort is None, labels=axis_labels(model))
     return model
@@ -191,7 +191,7 @@ def _cohort(
     return Cohort(spec, subjects, covariates, pooled.thresholds, pooled.n_threads)
 
 
-def _digest(rows: Rows) -> str:
+def digest_of(rows: Rows) -> str:
     """The same for two fits whose likelihoods are densities of the same numbers."""
     digest = hashlib.sha256(np.nan_to_num(rows.y[rows.observed], nan=np.inf).tobytes())
     digest.update(np.flatnonzero(rows.ruled_out.any(axis=1)).tobytes())

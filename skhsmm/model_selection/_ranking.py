@@ -13,21 +13,7 @@ from ..exceptions import SelectionWarning
 from ..families import EMISSIONS, Emission
 from ._criteria import COLUMNS, SIGNS
 
-_SMALLEST = {"n_states": 2, "n_harmonics": 1, "lags": 0}
-"""The arguments that are sizes, each with the value below which there is no need to look."""
-
-
-def label(params: dict[str, Any]) -> str:
-    """A short name for a candidate, such as ``dwell=poisson``."""
-    parts = (f"{name.split('__')[-1]}={_brief(value)}" for name, value in params.items())
-    return ", ".join(parts) or "as given"
-
-
-def _brief(value: Any) -> str:
-    model = last_step(value)[1]
-    if hasattr(model, "n_states"):
-        return f"{type(model).__name__}({model.n_states}, {model.dwell}, {model.emission})"
-    return " ".join(str(value).split())
+_POISSON_LIMIT = 100  # times a mean dwell: a dispersion that adds under 1% to the variance
 
 
 def rank(
@@ -47,7 +33,9 @@ def rank(
         raise ValueError(f"No candidate has a finite {criterion}.")
     if criterion != "cv":
         name = "posterior_probability" if criterion == "evidence" else "weight"
-        table.insert(len(table.columns) - 2, name, softmax(log_factors(table, criterion)))
+        table.insert(
+            table.columns.get_loc("converged"), name, softmax(log_factors(table, criterion))
+        )
     table["rank"] = scores.rank(ascending=False, method="first").astype(int)
     return table
 
@@ -59,10 +47,10 @@ def log_factors(table: pd.DataFrame, criterion: str) -> np.ndarray:
     return np.nan_to_num(logs - np.nanmax(logs), nan=-np.inf)
 
 
-def verdict(table: pd.DataFrame, criterion: str) -> str:
+def verdict(table: pd.DataFrame, criterion: str, names: list[str]) -> str:
     """The outcome in a sentence. Warns of unconverged candidates and of a close call."""
-    names = [label(params) for params in table["params"]]
-    if failed := [name for name, done in zip(names, table["converged"], strict=True) if not done]:
+    is_sure = table["converged"] | table.get("stopped_early", False)
+    if failed := [name for name, sure in zip(names, is_sure, strict=True) if not sure]:
         message = (
             f"These candidates have not converged, so their rank is unsure: {'; '.join(failed)}."
         )
@@ -82,7 +70,8 @@ def verdict(table: pd.DataFrame, criterion: str) -> str:
         strength = "weak evidence" if lead < np.log(3) else ""
         strength = "within Monte Carlo error" if lead < 2 * error else strength
     gap = abs(table[COLUMNS[criterion]][first] - table[COLUMNS[criterion]][second])
-    sentence = f"{names[first]} leads {names[second]} by {gap:.3g} in {COLUMNS[criterion]}"
+    roughly = "roughly " if "stopped_early" in table and table["stopped_early"][second] else ""
+    sentence = f"{names[first]} leads {names[second]} by {roughly}{gap:.3g} in {COLUMNS[criterion]}"
     if criterion == "cv" and np.isfinite(error):
         sentence += f" (standard error of that lead: {error:.2g})"
     if strength:
@@ -90,19 +79,39 @@ def verdict(table: pd.DataFrame, criterion: str) -> str:
     return f"{sentence}, which is {strength}." if strength else f"{sentence}."
 
 
-def warn_of_edges(settings: list[dict[str, Any]], best: int) -> None:
-    """A winner at the end of a range of sizes may only be the best that was offered."""
-    for name, value in settings[best].items():
-        if (smallest := _SMALLEST.get(name.split("__")[-1])) is None:
-            continue
-        offered = {own[name] for own in settings if name in own}
-        if len(offered) > 1 and (value == max(offered) or smallest < value == min(offered)):
-            warn(
-                f"The winner has {name}={value}, on the edge of the grid, so a value beyond it may "
-                "be better. If larger ones keep winning, the model is missing something: try "
-                "criterion='icl', lags or another emission.",
-                SelectionWarning,
+def edge_notes(edges: list[str]) -> list[str]:
+    """A winner at the end of a range of sizes may only be the best that was offered. It warns."""
+    if not edges:
+        return []
+    note = (
+        f"The winner has {' and '.join(edges)}, on the edge of the grid, so a value beyond it may "
+        "be better."
+    )
+    warn(
+        f"{note} If larger ones keep winning, the model is missing something: try "
+        "criterion='icl', lags or another emission.",
+        SelectionWarning,
+    )
+    return [note]
+
+
+def winner_notes(winner: Any, warnings: list[Warning]) -> list[str]:
+    """What its own fit says against the winner, which is None if it was never fitted whole."""
+    notes = []
+    if any("variance_floor" in str(warning) for warning in warnings):
+        notes.append("A state of the winner is held up by variance_floor, and so is its lead.")
+    params = {} if winner is None else last_step(winner)[1].params_
+    if "dwell_dispersion" in params:
+        means = params["dwell_mean"]
+        # Visits of a step or two are as regular under one law as under another.
+        at_limit = (params["dwell_dispersion"] > _POISSON_LIMIT * means) & (means > 2)
+        if at_limit.any():
+            states = ", ".join(map(str, np.flatnonzero(at_limit)))
+            notes.append(
+                f"The winner's negative binomial dwell is at its Poisson limit in state {states}; "
+                "dwell='gamma' allows more regular visits."
             )
+    return notes
 
 
 def warn_of_mixed_lags(candidates: list[Any], X: Any) -> None:

@@ -1,6 +1,7 @@
 """Model selection by evidence, information criteria or cross-validated forecasts."""
 
 from collections.abc import Callable
+from functools import partial
 from inspect import getdoc, signature
 from typing import Any, ClassVar, Self
 
@@ -9,7 +10,6 @@ from sklearn.base import BaseEstimator, DensityMixin, MetaEstimatorMixin, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import ParameterGrid
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from .._data._labels import in_one_piece
@@ -21,12 +21,17 @@ from ..estimators._online import OnlineFilter, stream
 from ..estimators._pipelines import fit_with, last_step, layers, routed, unwrap, unwrap_continuation
 from ..estimators._units import transformed_covariates
 from ..inference._evidence import EVIDENCE_METHODS
-from . import _criteria, _ranking
+from . import _criteria, _names, _ranking
+from ._running import Runner
 
 PAPER_DWELLS = ["geometric", "poisson", "negative_binomial"]
 
 _CONTINUING = ("forecast_score", "evaluate_forecasts")  # their X comes after the training data
 _ROUTED = ("predict", "predict_proba", "score")  # those that have metadata requests
+
+
+def _refitted(X: Any, metadata: dict[str, Any], candidate: Any) -> Any:
+    return fit_with(clone(candidate), X, **metadata)
 
 
 def _delegated(name: str) -> Callable:
@@ -66,6 +71,9 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     are ranked by their `skhsmm.Evidence`, and EM candidates by BIC. Despite its name, the grid
     may hold any setting, and not only the dwell law.
 
+    Each distinct warning of the candidates comes once, with their names. A selection that takes
+    more than a few seconds shows its progress in a terminal or a notebook.
+
     It warns when a candidate has not converged, and when the winner's lead is weak or within
     error, or its size is on the edge of the grid. It refuses to compare candidates that see
     different transforms of the data, unless the scorer works on the original scale.
@@ -95,7 +103,8 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         For ``"cv"``, where higher is better: by default `skhsmm.metrics.forecast_log_score`.
     n_jobs : int, optional
         Candidates and folds to fit at once through joblib, on threads unless
-        ``joblib.parallel_config`` says otherwise.
+        ``joblib.parallel_config`` says otherwise. By default EM candidates share the cores, and
+        Bayesian ones take turns. The results are the same for any value.
     refit : bool, default=True
         Whether to keep `best_estimator_`, fitted to all the data.
 
@@ -103,8 +112,11 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     ----------
     results_ : DataFrame
         One row per candidate, in the order of the grid, with ``params``, ``converged``,
-        ``seconds`` and ``rank``. The evidence adds ``log_evidence``, ``standard_error`` and
-        ``posterior_probability``. An information criterion adds ``log_likelihood``,
+        ``seconds`` and ``rank``. The evidence adds ``log_evidence``, ``standard_error``,
+        ``posterior_probability`` and ``stopped_early``. From 4,000 rows on, a candidate that trails
+        by more than 20 under Laplace's method is stopped before it samples: its evidence is that
+        rough figure, without an error, and it counts as not converged.
+        An information criterion adds ``log_likelihood``,
         ``n_parameters``, ``aic``, ``bic``, ``icl`` if it was asked for, and ``weight``.
         Cross-validation adds ``cv_score``, ``standard_error`` and ``fold_scores``.
     best_estimator_ : estimator
@@ -121,7 +133,8 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     criterion_ : str
         The criterion that was used, with ``"auto"`` resolved.
     verdict_ : str
-        The outcome in a sentence.
+        The outcome in a sentence, and then whatever qualifies it: the edge of the grid, a floor
+        that holds up the winner, or a negative binomial dwell at its Poisson limit.
     n_features_in_ : int
         The number of columns of X.
 
@@ -205,40 +218,41 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         X = X if hasattr(X, "iloc") else read_values(None, X, reset=True)
         check_y(y, given, len(X))
         metadata = {"groups": groups, "known_states": in_one_piece(known_states, X)}
-        parallel = Parallel(n_jobs=self.n_jobs, prefer="threads")
-        task = delayed(_criteria.named)
-        entries = list(zip(map(_ranking.label, settings), candidates, strict=True))
+        names = _names.labels(settings)
+        runner = Runner(candidates, names, self.n_jobs)
+        sampling = any(hasattr(model, "log_evidence") for model in runner.models)
         if criterion == "cv":
             folds = _criteria.make_folds(self.cv, X, groups)
-            timed = _criteria.with_time(X, groups)
             scorer = _criteria.read_scorer(self.scoring)
-            flat = parallel(
-                task(name, _criteria.measure_fold, candidate, timed, metadata, fold, scorer)
-                for name, candidate in entries
-                for fold in folds
-            )
+            timed = _criteria.with_time(X, groups)
+            on_fold = partial(_criteria.measure_fold, X=timed, metadata=metadata, scorer=scorer)
+            tasks = [(i, partial(on_fold, fold=fold)) for i in range(len(names)) for fold in folds]
+            flat = runner.run(tasks, sampling=sampling)
             rows = [
                 _criteria.pool_folds(flat[i : i + len(folds)])
                 for i in range(0, len(flat), len(folds))
             ]
-            fitted = None
+            fitted = [None] * len(candidates)
         else:
-            pairs = parallel(
-                task(name, _criteria.measure, candidate, X, metadata, criterion, self.method)
-                for name, candidate in entries
-            )
+            pairs = runner.measure(X, metadata, criterion, self.method)
             fitted, rows = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
         table = _ranking.rank(rows, settings, criterion)
+        seen = [new if old is None else old for old, new in zip(fitted, candidates, strict=True)]
         if criterion != "cv" or getattr(scorer, "metric", None) == "log_score":
-            _ranking.warn_of_mixed_measures(fitted or candidates)
+            _ranking.warn_of_mixed_measures(seen)
         if criterion == "cv":
             _ranking.warn_of_mixed_lags(candidates, X)
         best = int(table["rank"].idxmin())
-        verdict = _ranking.verdict(table, criterion)
-        _ranking.warn_of_edges(settings, best)
+        winner: Any = fitted[best]
+        if self.refit and winner is None:
+            refit = partial(_refitted, X, metadata)
+            (winner,) = runner.run([(best, refit)], sampling=sampling)
+        runner.speak(table.sort_values("rank").index)
+        sentences = [_ranking.verdict(table, criterion, names)]
+        sentences += _ranking.edge_notes(_names.edges(settings, best))
+        verdict = " ".join(sentences + _ranking.winner_notes(winner, runner.warnings[best]))
         if self.refit:
-            winner = fitted[best] if fitted else fit_with(clone(candidates[best]), X, **metadata)
             self.best_estimator_ = winner
         else:
             self.__dict__.pop("best_estimator_", None)

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..estimators._pipelines import last_step
 from ..model_selection import DwellSelector
 from ..model_selection._criteria import COLUMNS, SIGNS
-from ..model_selection._ranking import label
+from ..model_selection._names import labels
 from . import _canvas
 
 if TYPE_CHECKING:
@@ -64,6 +64,8 @@ def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
         )
     check_is_fitted(selector, "results_")
     table, criterion = selector.results_.sort_values("rank"), selector.criterion_
+    names = labels(selector.results_["params"].tolist())
+    stopped = table.get("stopped_early", pd.Series(False, table.index)).to_numpy()
     values = table[COLUMNS[criterion]].to_numpy()
     errors = 2 * _gap_errors(table, criterion)
     gaps = np.abs(values - values[0])
@@ -80,10 +82,11 @@ def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
     ax.scatter(values, rows, 70, faces, edgecolors=colours, linewidths=2, zorder=3)
     for row, (gap, converged) in enumerate(zip(gaps, table["converged"], strict=True)):
         note = f"{gap:.3g} behind" if np.isfinite(gap) else "no value"
-        note = ("best" if row == 0 else note) + ("" if converged else ", not converged")
+        doubt = ", stopped early" if stopped[row] else ", not converged"
+        note = ("best" if row == 0 else note) + ("" if converged else doubt)
         weight = "bold" if row == 0 else "normal"
         ax.text(1.02, row, note, va="center", weight=weight, transform=ax.get_yaxis_transform())
-    ax.set_yticks(rows, [textwrap.fill(label(params), 40) for params in table["params"]])
+    ax.set_yticks(rows, [textwrap.fill(names[i], 40) for i in table.index])
     ax.set(xlim=(edge, values[0] - 0.05 * worse), ylim=(len(table) - 0.5, -0.5))
     ax.locator_params(axis="x", nbins=4)
     ax.ticklabel_format(axis="x", useOffset=False)
