@@ -15,6 +15,8 @@ from skhsmm.actigraphy import _analysis, read_recording, rhythm_summary
 from skhsmm.actigraphy._outputs import folder_names
 from skhsmm.datasets import make_actigraphy
 
+pytestmark = pytest.mark.whole
+
 ODD_NAME = "=1+1 <img src=x> & co"
 RESULTS = {"states.csv", "rest_periods.csv", "model.skhsmm", "report.html"}
 

@@ -51,6 +51,7 @@ def differing_lines(shown, printed, tolerance):
     return [pair for pair in pairs if not same_line(*pair, tolerance)]
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page_shows_what_it_prints(page, recwarn):
     shown = page.read_text("utf-8")

@@ -17,6 +17,8 @@ from skhsmm.datasets import make_actigraphy
 from skhsmm.exceptions import DataWarning
 from tests.saved.cases import DATA
 
+pytestmark = pytest.mark.whole
+
 STEP = pd.Timedelta("10min")
 NAP = slice("2025-03-05 14:00", "2025-03-05 15:55")
 # An edge can be off by a 10-minute step, and a day has two: 1.4% of its rows.

@@ -19,6 +19,8 @@ from skhsmm import CircadianFeatures, DwellSelector, EMApproxHSMM, OnlineFilter,
 from skhsmm.metrics import forecast_log_score
 from tests.simulate import two_regimes
 
+pytestmark = pytest.mark.whole
+
 N_STEPS, N_AHEAD, PERIOD, ZONE = 120, 5, 24, "Europe/London"
 MEANS, DWELLS, AMPLITUDE = np.array([8.0, 11.0]), np.array([12.0, 8.0]), 1.5
 # Nothing is estimated, so that the answers can be worked out without the library.

@@ -15,6 +15,8 @@ from skhsmm import DwellSelector, EMApproxHSMM, SqrtScaler
 from skhsmm.exceptions import DataWarning, RepeatedValueWarning
 from tests.simulate import dated, subjects, two_regimes
 
+pytestmark = pytest.mark.whole
+
 X, STATES = two_regimes()
 EM = EMApproxHSMM(2, dwell="geometric", n_init=2, random_state=0)
 

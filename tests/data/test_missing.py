@@ -1,11 +1,14 @@
 """Missing values and absent rows."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skhsmm import EMApproxHSMM
 from tests.simulate import two_regimes
+
+pytestmark = pytest.mark.whole
 
 X, _ = two_regimes()
 

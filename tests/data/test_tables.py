@@ -37,6 +37,7 @@ def test_polars_output_keeps_subjects_and_symbols():
     assert_frame_equal(as_table(found), CircadianFeatures(4).fit_transform(X))
 
 
+@pytest.mark.whole
 def test_an_index_that_polars_output_cannot_carry_is_not_lost_in_silence():
     fitted = to_polars().fit(SERIES.reset_index(drop=True))
     with pytest.warns(DataWarning, match="drops the index of X"):
@@ -46,6 +47,7 @@ def test_an_index_that_polars_output_cannot_carry_is_not_lost_in_silence():
         assert list(as_table(scaled.fit_transform(SERIES))) == ["activity"]
 
 
+@pytest.mark.whole
 def test_rows_without_times_pass_a_step_that_was_fitted_with_them():
     assert has_no_time(as_table(to_polars().fit(SERIES).transform(SERIES.reset_index(drop=True))))
 

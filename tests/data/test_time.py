@@ -14,6 +14,8 @@ import skhsmm
 from skhsmm import CircadianFeatures, EMApproxHSMM, Prior
 from tests.simulate import dated, subjects, two_regimes
 
+pytestmark = pytest.mark.whole
+
 X, STATES = two_regimes()
 EM = EMApproxHSMM(2, dwell="geometric", n_init=2, random_state=0)
 

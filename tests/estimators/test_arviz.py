@@ -8,6 +8,8 @@ from sklearn.exceptions import ConvergenceWarning
 from skhsmm import ApproxHSMM
 from skhsmm.inference import _importance
 
+pytestmark = pytest.mark.whole
+
 X = np.random.default_rng(0).normal(np.arange(200) // 20 % 2 * 5)[:, None]
 
 

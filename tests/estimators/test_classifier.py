@@ -37,6 +37,8 @@ from skhsmm.exceptions import DataWarning
 from skhsmm.families import GeometricDwell, LogNormalDwell
 from skhsmm.metrics import RemainingTimeScorer
 
+pytestmark = pytest.mark.whole
+
 NAMES = np.array(["wash", "rinse", "spin"], object)  # in the order of their cycle
 QUICK = {"dwell": "geometric", "emission_weight": 1.0, "prior_correction": 1.0}
 

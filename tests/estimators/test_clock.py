@@ -27,6 +27,8 @@ from skhsmm.metrics import ForecastScorer
 from tests import dense
 from tests.simulate import DenseModel, dated, two_regimes
 
+pytestmark = pytest.mark.whole
+
 COUNTS = make_actigraphy(8, epoch="30min")[["activity"]]
 ROOTS = np.sqrt(COUNTS)
 EM = EMApproxHSMM(2, dwell="geometric", n_init=2, random_state=0)

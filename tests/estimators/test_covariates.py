@@ -10,6 +10,8 @@ from sklearn.base import clone
 from skhsmm import EMApproxHSMM
 from tests.simulate import two_regimes
 
+pytestmark = pytest.mark.whole
+
 TIMES = pd.date_range("2024-01-01", periods=400, freq="5min")
 WHOLE = pd.concat(
     {

@@ -19,6 +19,8 @@ from skhsmm import (
 from tests import dense
 from tests.simulate import SHORT_RUN, DenseModel, dated, negative_binomial, two_regimes
 
+pytestmark = pytest.mark.whole
+
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_likelihood_never_falls_under_the_stationary_start(seed):

@@ -27,6 +27,8 @@ from skhsmm.exceptions import DataWarning
 from skhsmm.metrics import forecast_log_score
 from tests.simulate import dated, two_regimes
 
+pytestmark = pytest.mark.whole
+
 EM = EMApproxHSMM(2, dwell="geometric", n_init=1, random_state=0)
 Y, STATES = two_regimes(300, means=(8, 12))
 GROUPS = np.repeat(["a", "b", "c"], 100)

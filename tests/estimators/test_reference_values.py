@@ -14,6 +14,8 @@ from tests.public import references
 from tests.public.references import recording
 from tests.simulate import case_study, negative_binomial, two_regimes
 
+pytestmark = pytest.mark.whole
+
 THRESHOLDS = {"geometric": (1, 1, 1), "negative_binomial": (250, 50, 50), "poisson": (160, 40, 25)}
 
 

@@ -8,6 +8,8 @@ from sklearn.base import clone
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM
 from tests.simulate import dated, two_regimes
 
+pytestmark = pytest.mark.whole
+
 X, STATES = two_regimes()
 
 

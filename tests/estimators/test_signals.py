@@ -20,6 +20,8 @@ from skhsmm.families import EMISSIONS
 from tests import dense
 from tests.simulate import SHORT_RUN, two_regimes, visits
 
+pytestmark = pytest.mark.whole
+
 X, STATES = two_regimes()
 HMM = EMApproxHSMM(2, dwell="geometric", n_init=3, random_state=0)
 

@@ -24,6 +24,8 @@ from skhsmm import (
 from skhsmm._runtime import _compile
 from tests.simulate import SHORT_RUN, subjects, two_regimes
 
+pytestmark = pytest.mark.whole
+
 TINY = {"n_states": 2, "dwell": "geometric", "n_init": 1, "random_state": 0}
 QUICK_BAYES = TINY | {"inference": "laplace", "n_chains": 1, "n_draws": 8}
 ESTIMATORS = [

@@ -14,6 +14,8 @@ from skhsmm.model_selection import check_thresholds
 from tests import dense
 from tests.simulate import SHORT_RUN, dated, machines, two_regimes, visits
 
+pytestmark = pytest.mark.whole
+
 X, STATES = two_regimes()
 EM = EMApproxHSMM(2, dwell="poisson", n_init=3, random_state=0)
 WEAR = {"dwell": "poisson", "allowed_transitions": "left_to_right", "initial": [1, 0, 0]}

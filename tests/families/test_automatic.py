@@ -70,11 +70,13 @@ def fridge():
     return EMApproxHSMM(2, emission="auto", dwell="gamma", random_state=0).fit(X), X, on
 
 
+@pytest.mark.whole
 def test_door_lights_and_defrosting_do_not_end_a_visit(fridge):
     model, _, on = fridge
     assert_allclose(model.dwell_means_, mean_dwells(on), rtol=0.15)
 
 
+@pytest.mark.whole
 def test_a_histogram_has_mass_one_and_its_cdf_quantiles_and_mean_agree(fridge):
     family = fridge[0].emissions_[0]
     probabilities = fridge[0].params_["emission_probabilities"][:, 0].mean(axis=0)
@@ -100,6 +102,7 @@ def test_a_histogram_has_mass_one_and_its_cdf_quantiles_and_mean_agree(fridge):
     assert (law.cdf(quantiles + 1e-6) > levels).all()
 
 
+@pytest.mark.whole
 def test_a_histogram_forecasts_sharply_streams_and_is_saved(fridge, tmp_path):
     model, X, on = fridge
     just_off = np.flatnonzero(on[:-3] & ~on[1:-2])[-1] + 3
@@ -112,6 +115,7 @@ def test_a_histogram_forecasts_sharply_streams_and_is_saved(fridge, tmp_path):
     assert loaded.score(X) == model.score(X)
 
 
+@pytest.mark.whole
 @pytest.mark.slow
 def test_a_lag_tilts_a_histogram_and_is_simulated_within_its_range():
     y = np.full(1280, 5.0)
@@ -130,6 +134,7 @@ def test_unusable_bins_are_refused(bins):
         HistogramEmission(bins)
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize(
     "model",
     [
@@ -145,6 +150,7 @@ def test_a_constant_column_has_no_say_in_the_states(model):
     assert np.mean(model.predict(X.assign(stuck=6.0)) != HIGH) > 0.98
 
 
+@pytest.mark.whole
 @pytest.mark.slow
 def test_auto_reads_a_table_of_all_kinds():
     words = np.where(WET & (HIGH == 1), "rain", np.where(WET, "fog", "sun"))

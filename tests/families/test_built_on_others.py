@@ -1,6 +1,5 @@
 """Mixtures, extra zeros, and trials that differ by row."""
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +8,8 @@ from scipy import special, stats
 
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM, Prior
-from skhsmm.families import BinomialEmission, Emission, Mixture, ZeroInflated
+from skhsmm.families import BinomialEmission, Mixture, ZeroInflated
+from tests.saved.cases import LogisticEmission
 
 HIGH = np.arange(800) // 20 % 2
 QUICK = {"dwell": "geometric", "n_init": 2, "random_state": 0}
@@ -20,23 +20,6 @@ TWO_COLUMNS = {
     "component_sd": np.ones((2, 2, 2)) * [1, 1.5],
     "component_correlation": [CORRELATIONS.swapaxes(0, 1)] * 2,
 }
-
-
-class Logistic(Emission):
-    """A user's family, which declares nothing."""
-
-    def priors(self, belief):
-        return {"mean": belief.mean_law(), "scale": belief.sd_law()}
-
-    def log_density(self, y, mean, scale):
-        z = (y - mean) / scale
-        return -jnp.logaddexp(0, z) - jnp.logaddexp(0, -z) - jnp.log(scale)
-
-    def distribution(self, mean, scale):
-        return stats.logistic(mean, scale)
-
-    def guess(self, y):
-        return {"mean": np.median(y), "scale": y.std() / 1.8}
 
 
 def given(family, params, n_states=2):
@@ -62,6 +45,7 @@ def test_full_covariance_components_match_scipy_with_missing_values():
     assert_allclose(model.score_samples(X), np.log(expected), rtol=1e-10)
 
 
+@pytest.mark.whole
 @pytest.mark.slow
 def test_full_covariance_components_are_simulated_and_recovered():
     truth = given(Mixture("multivariate_gaussian"), TWO_COLUMNS)
@@ -75,6 +59,7 @@ def test_full_covariance_components_are_simulated_and_recovered():
     assert model.n_parameters_ == 2 * (1 + 4 + 4 + 2 + 1)
 
 
+@pytest.mark.whole
 def test_the_evidence_counts_each_relabelling_of_components_once():
     rng = np.random.default_rng(0)
     y = rng.poisson(rng.choice([2, 15], 40))
@@ -91,13 +76,16 @@ def test_the_evidence_counts_each_relabelling_of_components_once():
     assert_allclose(float(evidence), integral, atol=0.05)  # a lost relabelling would cost 0.69
 
 
+@pytest.mark.whole
 @pytest.mark.slow
 def test_a_mixture_of_a_users_family_on_two_columns_takes_terms_and_is_saved(tmp_path):
     rng = np.random.default_rng(0)
     x, side = rng.normal(size=800), rng.choice([-4, 4], 800)
     X = pd.DataFrame({"a": 12 * HIGH + side + x, "b": -side}) + rng.logistic(0, 0.5, (800, 2))
     X["x"] = x
-    model = EMApproxHSMM(2, emission=Mixture(Logistic()), terms={"emission_mean": ["x"]}, **QUICK)
+    model = EMApproxHSMM(
+        2, emission=Mixture(LogisticEmission()), terms={"emission_mean": ["x"]}, **QUICK
+    )
     params = model.fit(X).params_
     assert_allclose(
         params["emission_component_mean"], [[[-4, 4], [4, -4]], [[8, 16], [4, -4]]], atol=0.3
@@ -105,7 +93,7 @@ def test_a_mixture_of_a_users_family_on_two_columns_takes_terms_and_is_saved(tmp
     assert_allclose(params["emission_coef"][..., 0], [[1, 0], [1, 0]], atol=0.2)
     assert stats.kstest(model.pseudo_residuals(X)[:, 0], "norm").pvalue > 0.001
     model.save(tmp_path / "model")
-    assert skhsmm.load(tmp_path / "model", families=[Logistic]).score(X) == model.score(X)
+    assert skhsmm.load(tmp_path / "model", families=[LogisticEmission]).score(X) == model.score(X)
 
 
 def test_zeros_leave_the_other_correlated_columns_their_own_law():
@@ -132,6 +120,7 @@ def trials():
     return EMApproxHSMM(2, emission=BinomialEmission("n"), **QUICK).fit(X), X
 
 
+@pytest.mark.whole
 def test_trials_come_from_their_column_in_fits_forecasts_and_files(trials, tmp_path):
     model, X = trials
     assert_allclose(model.means_[:, 0], [0.2, 0.6], atol=0.02)
@@ -155,8 +144,9 @@ def test_counts_must_fit_their_trials(trials, n, message):
         trials[0].predict(pd.DataFrame({"n": [9, n], "k": [1, 5]}))
 
 
+@pytest.mark.whole
 def test_an_emission_without_parameters_is_refused_by_name():
-    class Uniform(Logistic):
+    class Uniform(LogisticEmission):
         def priors(self, belief):
             return {}
 

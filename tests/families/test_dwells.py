@@ -144,6 +144,7 @@ def test_log_t_keeps_its_mean_and_a_low_threshold_however_heavy_its_tails(scale,
 COSTLY = dict.fromkeys(["gamma", "mixture", "log_t"], pytest.mark.slow)
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize("name", [pytest.param(n, marks=COSTLY.get(n, ())) for n in DWELLS])
 def test_sampling_em_nuts_and_saving(name, tmp_path):
     given = {key: [value, value] for key, value in SHAPES[name].items()} | {"mean": [14, 6]}

@@ -211,6 +211,7 @@ def test_dependent_columns_match_scipy_with_partly_missing_rows():
     assert_allclose(model.score_samples(X), expected, rtol=1e-10)
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in COSTLY)) for n in FAMILIES]
 )
@@ -240,6 +241,7 @@ def test_sampling_residuals_em_nuts_and_saving(name, tmp_path):
     ) == model.log_likelihood(X)
 
 
+@pytest.mark.whole
 def test_categorical_states_with_the_same_mean_code_sample_without_divergences():
     probabilities = [[0.45, 0.1, 0.45], [0.1, 0.8, 0.1]]
     X, _ = truth("categorical", {"probabilities": probabilities}).sample(1280, random_state=0)
@@ -250,6 +252,7 @@ def test_categorical_states_with_the_same_mean_code_sample_without_divergences()
     )
 
 
+@pytest.mark.whole
 def test_a_family_a_column_and_covariates_through_the_link():
     rng = np.random.default_rng(0)
     states, x = np.arange(1280) // 20 % 2, rng.normal(size=1280)

@@ -11,6 +11,8 @@ from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, Prior, SqrtScaler
 from skhsmm.exceptions import PriorWarning
 from tests.simulate import SHORT_RUN, two_regimes
 
+pytestmark = pytest.mark.whole
+
 X, _ = two_regimes()
 
 

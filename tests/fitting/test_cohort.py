@@ -18,6 +18,8 @@ from skhsmm._hsmm._subjects import Transport
 from tests import dense
 from tests.simulate import SHORT_RUN, DenseModel, cohort
 
+pytestmark = pytest.mark.whole
+
 X, TRUTH = cohort([190] * 10 + [100] * 2)
 NEW, NEW_TRUTH = cohort([150, 150], seed=1)
 NEW = NEW.rename({"s0": "new0", "s1": "new1"})

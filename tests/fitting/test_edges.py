@@ -13,6 +13,8 @@ from skhsmm._fitting._errors import uncertainty
 from skhsmm.exceptions import RepeatedValueWarning, SkhsmmWarning
 from skhsmm.terms import Spline
 
+pytestmark = pytest.mark.whole
+
 HMM = EMApproxHSMM(2, dwell="geometric", n_init=2, random_state=0)
 Z = stats.norm.ppf(0.95)
 DRAWN = 0.08  # the relative error of a quantile's distance from the estimate, at 3 standard errors

@@ -8,6 +8,8 @@ from sklearn.base import clone
 from skhsmm import ApproxHSMM, EMApproxHSMM
 from tests.simulate import two_regimes
 
+pytestmark = pytest.mark.whole
+
 X, _ = two_regimes()
 
 

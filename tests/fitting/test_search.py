@@ -8,6 +8,8 @@ from skhsmm._fitting._expectation import ExpectingDensity
 from skhsmm._fitting._search import Search
 from tests.fitting.targets import target_of, three_regimes
 
+pytestmark = pytest.mark.whole
+
 
 @pytest.fixture
 def passes(monkeypatch):

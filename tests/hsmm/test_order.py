@@ -14,6 +14,8 @@ from skhsmm import ApproxHSMM, EMApproxHSMM, Prior
 from skhsmm._hsmm._symmetry import Symmetry
 from tests.simulate import SHORT_RUN, visits
 
+pytestmark = pytest.mark.whole
+
 RNG = np.random.default_rng(0)
 PATH = visits(RNG, [0, 1] * 12, [20, 20])[:400]
 RETURNS = RNG.normal(np.take([0.05, -0.25], PATH), np.take([1, 3], PATH))[:, None]

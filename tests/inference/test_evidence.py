@@ -11,6 +11,7 @@ from skhsmm.inference import _evidence, _importance
 from tests.simulate import SHORT_RUN
 
 
+@pytest.mark.whole
 @pytest.mark.filterwarnings(  # nine rows of noise, which only give the target its shape
     "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::skhsmm.exceptions.UnusedStateWarning"
 )
@@ -26,6 +27,7 @@ def test_with_nothing_observed_the_evidence_is_zero(dwell_mean):
         assert abs(evidence.value) < 4 * evidence.standard_error < 0.25  # log 3! would be 1.8
 
 
+@pytest.mark.whole
 def test_a_conjugate_model_has_its_closed_form():
     y = np.random.default_rng(0).choice(3, 60, p=[0.6, 0.3, 0.1])
     expected = special.gammaln(np.bincount(y) + 1).sum() + special.gammaln(3) - special.gammaln(63)

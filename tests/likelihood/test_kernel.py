@@ -196,6 +196,7 @@ def test_jax_without_a_cpu_warns_with_the_cure(monkeypatch):
         assert _native.resolve_backend("auto") == "jax"
 
 
+@pytest.mark.whole
 def test_the_recursion_is_clean_under_the_sanitizers(tmp_path):
     compiler = os.environ.get("CXX") or shutil.which("c++")
     flags = [

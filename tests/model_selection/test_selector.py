@@ -13,6 +13,8 @@ from skhsmm._runtime._threads import count_threads
 from skhsmm.model_selection import check_thresholds
 from tests.simulate import SHORT_RUN, dated, subjects, two_regimes
 
+pytestmark = pytest.mark.whole
+
 EM = EMApproxHSMM(2, n_init=2, random_state=0)
 X = dated(two_regimes(means=(4, 8))[0] ** 2)
 FORK = r"ignore:os\.fork\(\) was called:RuntimeWarning"  # JAX says so when joblib starts a worker

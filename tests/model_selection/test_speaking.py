@@ -26,6 +26,7 @@ def test_the_size_of_a_term_can_be_on_the_edge():
     assert found == [[], [], ["Lag on emission_mean with order=3"]]
 
 
+@pytest.mark.whole
 def test_each_warning_comes_once_and_a_floor_qualifies_the_verdict():
     y, states = two_regimes()
     y = np.where(np.reshape(states, y.shape) == 0, 0.0, y)
@@ -39,12 +40,14 @@ def test_each_warning_comes_once_and_a_floor_qualifies_the_verdict():
     assert "held up by variance_floor" in selector.verdict_
 
 
+@pytest.mark.whole
 def test_a_dwell_at_its_poisson_limit_qualifies_the_verdict():
     y = np.random.default_rng(0).normal(np.tile(np.repeat([0.0, 6.0], 12), 12))[:, None]
     selector = DwellSelector(EM, {"dwell": ["geometric", "negative_binomial"]}).fit(y)
     assert "Poisson limit in state 0, 1; dwell='gamma'" in selector.verdict_
 
 
+@pytest.mark.whole
 def test_a_hopeless_candidate_is_stopped_and_marked(monkeypatch, capsys):
     y = two_regimes(600, dwell=(20, 10))[0]
     model = ApproxHSMM(2, inference="importance", n_draws=250, n_init=2, random_state=0)

@@ -24,9 +24,13 @@ from skhsmm import (
 from skhsmm.datasets import make_actigraphy
 
 # The fits are small, so their advice is beside the point here.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::skhsmm.exceptions.SelectionWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
-)
+pytestmark = [
+    pytest.mark.whole,
+    pytest.mark.filterwarnings(
+        "ignore::skhsmm.exceptions.SelectionWarning",
+        "ignore::sklearn.exceptions.ConvergenceWarning",
+    ),
+]
 
 
 @pytest.fixture(autouse=True)

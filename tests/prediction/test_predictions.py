@@ -15,6 +15,8 @@ from skhsmm.inference import _nuts
 from tests import dense
 from tests.simulate import SHORT_RUN, DenseModel, dated, subjects, two_regimes
 
+pytestmark = pytest.mark.whole
+
 CLOSE = {"rtol": 1e-7, "atol": 1e-9}  # the far tail of a dwell law is a quadrature
 
 

@@ -108,6 +108,7 @@ def test_the_score_is_the_crps_as_far_as_the_labels_reach():
     assert_allclose(scorer(model, X, labels), labelled, rtol=1e-8)
 
 
+@pytest.mark.whole
 def test_cross_validation_prefers_the_right_dwells_through_a_pipeline_and_a_selector():
     X, states = given().sample(600, random_state=0)
     X, scorer = pd.DataFrame(X), RemainingTimeScorer()

@@ -6,6 +6,8 @@ import pytest
 
 from tests.public import references
 
+pytestmark = pytest.mark.whole
+
 
 def test_likelihoods_agree_with_the_recorded_ones(data_dir):
     cases = json.loads((data_dir / "likelihoods.json").read_text())

@@ -315,16 +315,19 @@ def processes(tmp_path_factory):
     return [json.loads(subprocess.check_output(command, env=environment)) for _ in range(2)]
 
 
+@pytest.mark.whole
 def test_a_later_process_gets_the_same_fit_without_tracing(processes):
     first, later = processes
     assert (first["traced"], later["traced"]) == (True, False)
     assert later["score"] == first["score"]
 
 
+@pytest.mark.whole
 def test_programs_run_on_the_first_cpu_whatever_the_default_device(processes):
     assert [process["devices"] for process in processes] == [[0, 0, 1]] * 2
 
 
+@pytest.mark.whole
 def test_a_fit_in_a_forked_child_names_the_cure(processes):
     assert all("spawn" in process["forked"] for process in processes)
 

@@ -16,6 +16,7 @@ from skhsmm.families import GaussianEmission
 X = np.random.default_rng(0).normal(np.arange(200) // 20 % 2 * 5)[:, None]
 
 
+@pytest.mark.whole
 def test_strict_promotion_changes_no_result(monkeypatch):
     def results():
         model = ApproxHSMM(2, dwell="geometric", inference="importance", n_init=1, n_jobs=1)
@@ -53,6 +54,7 @@ class Shifted(GaussianEmission):
         return None
 
 
+@pytest.mark.whole
 def test_families_that_hold_different_lambdas_fit_and_share_no_program():
     def means(shift):
         model = EMApproxHSMM(2, dwell="geometric", emission=Shifted(shift), n_init=1)
@@ -105,6 +107,7 @@ in_child(fit)
 """
 
 
+@pytest.mark.whole
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork safely at all")
 def test_a_fork_is_refused_once_the_parent_has_run_jax_itself():
     before, after = subprocess.check_output([sys.executable, "-c", FORKS], text=True).splitlines()
@@ -138,5 +141,6 @@ assert jnp.ones(3).dtype == "float32"
 """
 
 
+@pytest.mark.whole
 def test_chains_overlap_and_no_global_setting_changes():
     subprocess.run([sys.executable, "-c", SETTINGS_SCRIPT], check=True, timeout=400)

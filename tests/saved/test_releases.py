@@ -17,12 +17,15 @@ SAVED = Path(__file__).parent
 ROUNDING = {"rtol": 1e-6, "atol": 1e-9}  # other CPUs and versions of XLA round differently
 
 # These fits are tiny, and some are rightly warned about.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::sklearn.exceptions.ConvergenceWarning",
-    "ignore::skhsmm.exceptions.SelectionWarning",
-    "ignore::skhsmm.exceptions.UnusedStateWarning",
-    "ignore::sklearn.exceptions.InconsistentVersionWarning",
-)
+pytestmark = [
+    pytest.mark.whole,
+    pytest.mark.filterwarnings(
+        "ignore::sklearn.exceptions.ConvergenceWarning",
+        "ignore::skhsmm.exceptions.SelectionWarning",
+        "ignore::skhsmm.exceptions.UnusedStateWarning",
+        "ignore::sklearn.exceptions.InconsistentVersionWarning",
+    ),
+]
 
 
 def each(pattern):

@@ -23,6 +23,8 @@ from skhsmm.families import GeometricDwell
 from tests.saved.cases import DATA
 from tests.simulate import subjects
 
+pytestmark = pytest.mark.whole
+
 EM = EMApproxHSMM(2, dwell="geometric", n_init=1)
 
 

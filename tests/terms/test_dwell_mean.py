@@ -11,6 +11,8 @@ from skhsmm.exceptions import ThresholdWarning
 from skhsmm.terms import Periodic
 from tests import dense
 
+pytestmark = pytest.mark.whole
+
 MEANS, CV, THRESHOLDS = np.array([14.0, 7.0]), 0.3, (60, 40)
 COEFFICIENTS = np.array([[0.5, 0.2, 0.0], [-0.3, 0.0, 0.1]])
 PERIOD, N_ROWS = 50, 400

@@ -9,6 +9,8 @@ from skhsmm import DwellSelector, EMApproxHSMM
 from skhsmm.plotting import plot_effect
 from skhsmm.terms import Factor
 
+pytestmark = pytest.mark.whole
+
 
 @pytest.fixture(scope="module")
 def selector():

@@ -69,6 +69,7 @@ def test_forecasts_match_a_brute_force_simulation(n_missing):
     assert_allclose(ends, np.tile([[0.05], [0.95]], 8), atol=0.006)
 
 
+@pytest.mark.whole
 def test_scores_of_forecasts_match_a_brute_force_simulation():
     model = EMApproxHSMM(2, dwell="geometric", lags=2, n_init=1, fixed=given().params_).fit(Y[:100])
     rng = np.random.default_rng(1)
@@ -102,6 +103,7 @@ def test_a_pickled_stream_keeps_its_lags():
     assert_allclose(online.forecast(3), model.forecast(3, y), atol=1e-9)
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize(
     "estimator",
     [EMApproxHSMM(emission="student_t", random_state=0), ApproxHSMM(**SHORT_RUN)],
@@ -120,6 +122,7 @@ def test_coefficients_are_recovered_far_from_zero(estimator):
     assert far == pytest.approx(means.mean(), abs=3 * means.std())
 
 
+@pytest.mark.whole
 def test_lags_are_refused_where_they_mean_nothing():
     with pytest.raises(ValueError, match="whose values are angles"):
         EMApproxHSMM(2, emission="von_mises", lags=1).fit(np.arctan(Y))
@@ -138,6 +141,7 @@ def test_a_new_sequence_is_forecast_from_its_own_first_rows():
     assert_allclose(scores, expected, atol=0.04)  # four errors of 2,048 paths
 
 
+@pytest.mark.whole
 def test_rows_that_are_only_lags_are_no_part_of_the_chain():
     sequences = np.split(Y[:200], 4)
     labels = [np.repeat([0, 1, 0], [20, 20, 10]) for _ in sequences]

@@ -12,6 +12,8 @@ import skhsmm
 from skhsmm import EMApproxHSMM
 from skhsmm.terms import Memory
 
+pytestmark = pytest.mark.whole
+
 TRUTH = np.array([[0.5, 0.0, 0.0, 0.0], [0.4, 0.0, 0.0, 0.5]])  # last and average, of each state
 
 

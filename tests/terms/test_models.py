@@ -18,6 +18,8 @@ from skhsmm.exceptions import DataWarning
 from skhsmm.terms import Factor, Lag, Linear, Periodic, Spline
 from tests import dense
 
+pytestmark = pytest.mark.whole
+
 EM = EMApproxHSMM(2, dwell="geometric", initial="entry", n_init=2, random_state=0)
 N = 900
 RNG = np.random.default_rng(0)

@@ -10,6 +10,8 @@ from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, Prior
 from skhsmm.terms import Spline, Steps
 from skhsmm.terms._steps import Schema
 
+pytestmark = pytest.mark.whole
+
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"x": RNG.uniform(0, 1, 200)})
 X["y"] = np.sin(7 * X["x"]) + RNG.normal(size=200) / 2
