@@ -1,7 +1,8 @@
-"""Forecasts of each person's last two days, beside two baselines.
+"""Forecasts of people's activity, of refrigerators and of a wind turbine, beside baselines.
 
-Takes the folder of public recordings. Values are square roots of 10-minute means, over the
-person's 90th percentile. Each method forecasts a block of 1, 6 or 24 hours, sees it, and repeats.
+Takes the folder of public recordings. Each method forecasts a block of rows, sees it, and repeats.
+People are forecast over their last two days, as square roots of 10-minute means over their 90th
+percentile. The other series are forecast over their last 40%, in their own units.
 """
 
 import argparse
@@ -10,12 +11,30 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import baselines
 import numpy as np
 import pandas as pd
+from baselines import Task, weighted_scores
 from people import DAY, square_roots
 from sklearn.ensemble import RandomForestRegressor
 
-from skhsmm import HarmonicApproxHSMM
+from skhsmm import EMApproxHSMM, HarmonicApproxHSMM
+from skhsmm.metrics import RemainingTimeScorer
+from skhsmm.terms import Lag, Memory
+
+TRAINING_SHARE = 0.6
+ON_ABOVE = 40  # watts
+APPLIANCE = EMApproxHSMM(
+    2, emission="auto", dwell="log_t", terms={"dwell_mean": [Memory()]}, random_state=0
+)
+TURBINE = EMApproxHSMM(
+    3,
+    emission="auto",
+    dwell="geometric",
+    terms={"emission_mean": [Lag(2)]},
+    n_init=3,
+    random_state=0,
+)
 
 HORIZONS = {"1 h": 6, "6 h": 36, "24 h": DAY}
 HELD_OUT = 2 * DAY
@@ -42,15 +61,6 @@ VARIANTS = {
 
 Scores = dict[str, pd.DataFrame]
 """By horizon: the ``crps`` and ``coverage`` of each held-out row."""
-
-
-def weighted_scores(values: np.ndarray, weights: np.ndarray, y: float) -> tuple[float, float]:
-    order = np.argsort(values)
-    values, weights = values[order], weights[order] / weights.sum()
-    cdf = np.cumsum(weights)
-    crps = weights @ np.abs(values - y) - (weights * values) @ (2 * cdf - weights - 1)
-    low, high = values[np.searchsorted(cdf, [0.05, 0.95])]
-    return crps, float(low <= y <= high) if np.isfinite(y) else np.nan
 
 
 def rolling(y: np.ndarray, horizon: int, law: Callable) -> pd.DataFrame:
@@ -109,21 +119,94 @@ def hsmm(settings: dict, X: pd.DataFrame) -> Scores:
     return {name: evaluate(horizon=horizon) for name, horizon in HORIZONS.items()}
 
 
-def report(data: Path, methods: dict[str, Callable[[pd.DataFrame], Scores]]) -> None:
-    people = [X / X[:-HELD_OUT].quantile(0.9) for X in square_roots(data).values()]
+def people(data: Path, variants: list[str]) -> None:
+    methods: dict[str, Callable[[pd.DataFrame], Scores]]
+    methods = {"the same time of day": same_time_of_day, "a quantile forest": quantile_forest}
+    methods |= {name: partial(hsmm, VARIANTS[name]) for name in variants}
+    series = [X / X[:-HELD_OUT].quantile(0.9) for X in square_roots(data).values()]
     print(f"| mean CRPS (coverage of 90% intervals) | {' | '.join(HORIZONS)} |\n|---|---|---|---|")
     for name, method in methods.items():
-        each = [{horizon: own.mean() for horizon, own in method(X).items()} for X in people]
-        means = [pd.DataFrame([own[horizon] for own in each]).mean() for horizon in HORIZONS]
-        cells = [f"{own['crps']:.4f} ({own['coverage']:.2f})" for own in means]
+        each = [{horizon: rows.mean() for horizon, rows in method(X).items()} for X in series]
+        means = [pd.DataFrame([one[horizon] for one in each]).mean() for horizon in HORIZONS]
+        cells = [f"{mean['crps']:.4f} ({mean['coverage']:.2f})" for mean in means]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
+def read(data: Path, name: str) -> pd.DataFrame:
+    return pd.read_csv(data / "series" / f"{name}.csv.gz", index_col=0, parse_dates=True)
+
+
+def scores_of(model: EMApproxHSMM, task: Task) -> pd.Series:
+    later = task.series[task.n_training :].to_frame()
+    return model.evaluate_forecasts(
+        later, horizon=task.horizon, metrics=["crps", "coverage"]
+    ).mean()
+
+
+def print_table(title: str, columns: dict[str, dict[str, pd.Series]]) -> None:
+    """Each column has every method's scores."""
+    print(f"\n| {title} | {' | '.join(columns)} |\n|---|{'---|' * len(columns)}")
+    for method in next(iter(columns.values())):
+        cells = (
+            f"{one[method]['crps']:#.3g}".rstrip(".") + f" ({one[method]['coverage']:.2f})"
+            for one in columns.values()
+        )
+        print(f"| {method} | {' | '.join(cells)} |", flush=True)
+
+
+def appliances(data: Path) -> None:
+    columns, remaining = {}, {}
+    for name in (f"fridge_{i}" for i in range(1, 5)):
+        X = read(data, name)
+        task = Task(X["watts"], int(TRAINING_SHARE * len(X)), horizon=60)
+        lags = baselines.lags(task)
+        expert = np.hstack([lags, baselines.cycle(task, ON_ABOVE)])
+        model = APPLIANCE.fit(X[: task.n_training])
+        columns[name] = {
+            "persistence": baselines.persistence(task),
+            "a forest on lags": baselines.quantile_forest(task, lags, leaf_sizes=(3, 12)),
+            "an expert's forest": baselines.quantile_forest(task, expert, leaf_sizes=(3, 12)),
+            "the recipe": scores_of(model, task),
+        }
+        is_on = (task.series > ON_ABOVE).astype(float).where(task.series.notna())
+        later = slice(task.n_training, None)
+        remaining[name] = {
+            "the empirical law": baselines.empirical_remaining(is_on, task.n_training),
+            "the recipe": -RemainingTimeScorer()(model, X[later], is_on[later]),
+        }
+    print_table("next hour: CRPS in watts (coverage of 90% intervals)", columns)
+    for forest in ("a forest on lags", "an expert's forest"):
+        ratios = [one["the recipe"]["crps"] / one[forest]["crps"] for one in columns.values()]
+        print(f"Geometric mean of the recipe over {forest}: {np.exp(np.log(ratios).mean()):.2f}")
+    print(f"\nCRPS of the minutes left in a visit:\n{pd.DataFrame(remaining).round(2)}")
+
+
+def wind(data: Path) -> None:
+    X = read(data, "wind").resample("1h").mean()
+    n_training, columns = int(TRAINING_SHARE * len(X)), {}
+    model = TURBINE.fit(X[:n_training])
+    for hours in (6, 24):
+        task = Task(X["kw"], n_training, hours)
+        columns[f"{hours} h"] = {
+            "persistence": baselines.persistence(task),
+            "a forest on lags": baselines.quantile_forest(task, baselines.lags(task), (50, 200)),
+            "the recipe": scores_of(model, task),
+        }
+    print_table("hourly wind: CRPS in kW (coverage of 90% intervals)", columns)
+
+
 if __name__ == "__main__":
+    parts = ("people", "appliances", "wind")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--variants", nargs="*", choices=VARIANTS, default=list(VARIANTS))
     args = parser.parse_args()
     warnings.simplefilter("ignore")  # forecasts are judged by their scores alone
-    baselines = {"the same time of day": same_time_of_day, "a quantile forest": quantile_forest}
-    report(args.data, baselines | {name: partial(hsmm, VARIANTS[name]) for name in args.variants})
+    runs = {
+        "people": partial(people, variants=args.variants),
+        "appliances": appliances,
+        "wind": wind,
+    }
+    for part in args.only:
+        runs[part](args.data)
