@@ -32,6 +32,12 @@ def flags(n_rows: int = 2000, n_columns: int = 142, n_states: int = 5) -> np.nda
     return (rng.random((n_rows, n_columns)) < chances[states(n_rows, n_states, rng)]).astype(float)
 
 
+def is_sound(peer: GMMHMM) -> bool:
+    """hmmlearn lets a component close in on one row, where the likelihood has no bound."""
+    is_full = peer.covariance_type == "full"
+    return bool((np.linalg.eigvalsh(peer.covars_) if is_full else peer.covars_).min() > 1e-8)
+
+
 def compare(kind: str, n_columns: int, n_states: int, n_components: int, seed: int = 0) -> str:
     X = clusters(n_columns, n_states, n_components, seed)
     options = {"covariance_type": kind, "n_iter": 100}
@@ -42,7 +48,7 @@ def compare(kind: str, n_columns: int, n_states: int, n_components: int, seed: i
         n_states, emission=family, dwell="geometric", initial="fitted", random_state=0
     )
     ours = timed(model.fit(X), X)
-    gain = model.log_likelihood_ - max(peer.score(X) for peer in peers)
+    gain = model.log_likelihood_ - max(peer.score(X) for peer in peers if is_sound(peer))
     return (
         f"| {kind} | {n_columns} | {n_states} x {n_components} | {ours / theirs:.2f} | {gain:.2f} |"
     )

@@ -40,7 +40,7 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
     "scores for symbols": [
         (
             _segmentations,
-            "_symbol_scores",
+            "symbol_scores",
             lambda codes, _: _segmentations.standardised(codes[:, None]),
         )
     ],

@@ -31,7 +31,7 @@ def features_of(y: np.ndarray, families: Sequence[Emission], n_states: int) -> n
     parts = []
     for column, family in zip(y.T, families, strict=True):
         if isinstance(family, CategoricalEmission):
-            parts.append(_symbol_scores(column, max(n_states - 1, 1)))
+            parts.append(symbol_scores(column, max(n_states - 1, 1)))
         elif family.support == "circle":
             parts.append(standardised(np.column_stack([np.cos(column), np.sin(column)])))
         else:
@@ -44,7 +44,7 @@ def standardised(y: np.ndarray) -> np.ndarray:
     return np.nan_to_num((y - np.nanmean(y, axis=0)) / np.where(spread > 0, spread, 1.0))
 
 
-def _symbol_scores(codes: np.ndarray, count: int) -> np.ndarray:
+def symbol_scores(codes: np.ndarray, count: int) -> np.ndarray:
     """Codes have no order, so symbols are scored by the company that they keep.
 
     The scores are those most strongly correlated, either way, from one row to the next.

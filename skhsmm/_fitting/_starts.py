@@ -9,6 +9,7 @@ import numpy as np
 from .._hsmm._beliefs import clip_outliers
 from .._hsmm._parameter import Params
 from .._hsmm._symmetry import Symmetry
+from ..families._mixture import clustered
 from . import _segmentations
 from ._m_step import regularity
 from ._segmentations import View
@@ -35,6 +36,9 @@ class Starts:
             starts=np.diff(sequences, prepend=-1) != 0,
         )
         self.features = self._features(rows.y)
+        blocks = target.hsmm.emissions.blocks
+        sizes = (b.shapes[key][0] for b in blocks if (key := b.family._component_key))
+        self.n_components = max(sizes, default=1)
         self.views: list[View] = [lambda labels: self.features, _segmentations.visit_lengths]
         self.regresses = target.hsmm.emissions.has_regressors
         if self.regresses:
@@ -58,8 +62,21 @@ class Starts:
         labellings: list[np.ndarray] = []
         for features in each:
             labellings += _segmentations.by_value(features, self.n_states, count, rng)
+        labellings += self._by_company(count, rng)
         points = self._points(labellings)
         return list({point.tobytes(): point for point in points}.values())
+
+    def _by_company(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """The components of one state may lie far apart, and show only by following each other."""
+        if self.n_components == 1 or self.n_states == 1:
+            return []
+        labellings: list[np.ndarray] = []
+        for turn in range(count):
+            n_clusters = min((2 + turn % 2) * self.n_states * self.n_components, len(self.features))
+            clusters = clustered(self.features.T, n_clusters, rng).astype(float)
+            scores = _segmentations.symbol_scores(clusters, self.n_states - 1)
+            labellings += _segmentations.by_value(scores, self.n_states, 1, rng)
+        return labellings
 
     def near(self, theta: np.ndarray, most: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Points at which the states of `theta` are rearranged."""
@@ -68,7 +85,20 @@ class Starts:
         moves = _segmentations.rearranged(
             self.features, self.views, labels, self.n_states, most, rng
         )
-        return self._points(moves)
+        return self._points(moves) + self._resplit(theta, labels, most, rng)
+
+    def _resplit(
+        self, theta: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """Points at which one state's components are guessed afresh, from some of its rows."""
+        space, emissions = self.target.space, self.target.hsmm.emissions
+        params, points = space.constrain(theta), []
+        names = [block.prefix + name for block in emissions.blocks for name in block.shapes]
+        for turn in range(count if self.n_components > 1 else 0):
+            chosen = (labels == turn % self.n_states) & (rng.random(len(labels)) < 0.5)
+            guess = emissions.guess(params, self.rows, np.where(chosen, labels, -1))
+            points.append(space.unconstrain({name: guess[name] for name in names}, rest=theta))
+        return points
 
     def retimed(self, theta: np.ndarray) -> list[np.ndarray]:
         """Points at which one state's mean dwell is far shorter or longer than at `theta`.

@@ -23,6 +23,7 @@ from .laws import Dirichlet, Law, namespace
 _PREFIX = "component_"
 _MOST_COMPONENTS = 50
 _K_MEANS_STEPS = 10
+_CONCENTRIC = 0.25  # the share of guesses whose components differ in spread, and not in place
 
 
 class Mixture(Wrapper):
@@ -158,7 +159,12 @@ class Mixture(Wrapper):
         y = y[:, ~np.isnan(y).all(axis=0)]
         if y.shape[1] < 2 * self.n_components:
             return {}
-        labels = _clustered(y, self.n_components)
+        # The seed varies with the rows, so that the starts of a search split their states anew.
+        rng = np.random.default_rng(y.shape[1])
+        if rng.random() < _CONCENTRIC:
+            labels = _in_shells(y, self.n_components)
+        else:
+            labels = clustered(y, self.n_components, rng)
         members = labels == np.arange(self.n_components)[:, None]
         # A component that k-means leaves with next to no rows starts as the whole state.
         guesses = [self.base.joint_guess(y[:, rows] if rows.sum() > 1 else y) for rows in members]
@@ -233,16 +239,29 @@ def _unprefixed(params: dict) -> dict:
     return {n.removeprefix(_PREFIX): value for n, value in params.items() if n.startswith(_PREFIX)}
 
 
-def _clustered(y: np.ndarray, count: int) -> np.ndarray:
-    """Labels for the rows of (columns, rows) values: k-means, from slices of the longest axis."""
+def _standardised(y: np.ndarray) -> np.ndarray:
     seen = np.ma.masked_invalid(y.T)
-    points = ((seen - seen.mean(axis=0)) / seen.std(axis=0)).filled(0.0)
-    scores = points @ np.linalg.eigh(points.T @ points)[1][:, -1]
-    labels = np.argsort(np.argsort(scores)) * count // len(points)
+    return ((seen - seen.mean(axis=0)) / seen.std(axis=0)).filled(0.0)
+
+
+def _in_shells(y: np.ndarray, count: int) -> np.ndarray:
+    """Labels for the rows of (columns, rows) values, by their distance from the centre."""
+    ranks = np.argsort(np.argsort((_standardised(y) ** 2).sum(axis=1)))
+    return ranks * count // len(ranks)
+
+
+def clustered(y: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Labels for the rows of (columns, rows) values, by k-means++."""
+    points = _standardised(y)
+    chosen = points[rng.integers(len(points), size=1)]
+    nearest = np.full(len(points), np.inf)
+    while len(chosen) < count:
+        nearest = np.minimum(nearest, ((points - chosen[-1]) ** 2).sum(axis=1) + 1e-12)
+        chosen = np.vstack([chosen, rng.choice(points, p=nearest / nearest.sum())])
     for _ in range(_K_MEANS_STEPS):
+        labels = ((chosen**2).sum(axis=1) - 2 * points @ chosen.T).argmin(axis=1)
         members = labels == np.arange(count)[:, None]
-        centres = members @ points / np.maximum(members.sum(axis=1, keepdims=True), 1)
-        labels = ((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1)
+        chosen = members @ points / np.maximum(members.sum(axis=1, keepdims=True), 1)
     return labels
 
 

@@ -167,3 +167,12 @@ def test_an_emission_without_parameters_is_refused_by_name():
 def test_unusable_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.whole
+def test_states_whose_components_interleave_are_found():
+    rng = np.random.default_rng(0)
+    y = rng.normal(5 * HIGH + 10 * rng.integers(2, size=800))
+    model = EMApproxHSMM(2, emission=Mixture("gaussian"), **QUICK).fit(y[:, None])
+    # Four standard errors of the mean of 200 rows.
+    assert_allclose(model.params_["emission_component_mean"][:, 0], [[0, 10], [5, 15]], atol=0.3)

@@ -236,9 +236,7 @@ def test_sampling_residuals_em_nuts_and_saving(name, tmp_path):
     for end, level in ((lower, 0.1), (upper, 0.9)):  # an atom at the end may hold the level
         assert np.mean(values < end) - 4 * error < level < np.mean(values <= end) + 4 * error
     model.save(tmp_path / "model")
-    assert skhsmm.load(tmp_path / "model", families=[type(FAMILIES[name])]).log_likelihood(
-        X
-    ) == model.log_likelihood(X)
+    assert skhsmm.load(tmp_path / "model").log_likelihood(X) == model.log_likelihood(X)
 
 
 @pytest.mark.whole
