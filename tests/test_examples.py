@@ -149,6 +149,15 @@ def test_durations_steady_a_forest(show):
     assert accuracy["forest"] + 0.1 < accuracy["from the past"] < accuracy["from all rows"]
 
 
+@pytest.mark.parametrize("are_elk", [True, False])
+def test_animals_far_from_water_stay_in_camp(show, data_dir, monkeypatch, are_elk):
+    monkeypatch.setenv("SKHSMM_DATA", str((data_dir / "elk.csv").parent) if are_elk else ".")
+    model = show("distance_to_water.py")["model"]
+    in_camp = model.effect("stationary", "dist_water", values=[0, 2400]).xs(0, level="state")
+    assert in_camp["estimate"].iloc[1] > in_camp["upper"].iloc[0]
+    assert (model.dwell_means_ < 30).all()  # unpenalised columns take the elk's to billions
+
+
 def test_the_cohort_shows_that_patients_rest_longer(show):
     names = show("cohort.py")
     assert 1 < names["lower"] < 1.25 < names["upper"]
@@ -187,6 +196,13 @@ def test_recovery_study_finds_the_emission_means(run):
     # A state has some 20 rows or more and an sd of at most 2, so this is over two errors.
     assert (table["error"].filter(like="emission_mean", axis=0) < 1).all(axis=None)
     assert table["error"].columns.tolist() == ["Bayes", "EM"]
+
+
+def test_smooths_study_recovers_the_effects(run):
+    table = run("studies/smooths.py", "--repeats 3").loc["em"]
+    # Twice the errors that 250 switches and 3,000 rows leave, with about 6, 5 and 13 parameters.
+    assert (table["error", "mean"].to_numpy() < [0.31, 0.08, 0.1]).all()
+    assert table["covered", "mean"].mean() == pytest.approx(0.9, abs=0.1)  # four errors
 
 
 def test_forecast_study_adds_up_scores_over_the_horizon(run, load):
