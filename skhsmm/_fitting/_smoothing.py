@@ -56,10 +56,10 @@ def smoothed(target: Target, best: Maximum, search: Search) -> tuple[Target, Max
         counts = np.array([freedom[curve.coordinates].sum() for curve in curves])
         factors = np.sqrt(squares / np.maximum(counts, 1e-9))
         factors = np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-        roughness = {name: values.copy() for name, values in target.spec.roughness.items()}
+        roughness = {name: np.array(values) for name, values in target.spec.roughness.items()}
         slopes = np.abs(squares - counts)
         for i, (name, places, _) in enumerate(curves):
-            ceiling = _ROUGHEST * first[name].flat[places]
+            ceiling = _ROUGHEST * np.take(first[name], places)
             if factors[i] > 1 and (roughness[name].flat[places] >= ceiling).all():
                 slopes[i] = 0.0
             roughness[name].flat[places] = np.minimum(
@@ -68,7 +68,7 @@ def smoothed(target: Target, best: Maximum, search: Search) -> tuple[Target, Max
         if slopes.max() < _FLAT_ENOUGH:
             break
         params = target.space.constrain(best.theta)
-        target = with_roughness(target, roughness)
+        target = with_roughness(target, dict(roughness))
         theta = target.space.unconstrain(params)
         best = search.ascend(target, best._replace(theta=theta, curvature=target.curvature(theta)))
     return target, best

@@ -118,7 +118,9 @@ class Starts:
         if not matched:
             return []
         guesses, orders = zip(*matched, strict=True)
-        stacked = {name: np.stack([guess[name] for guess in guesses]) for name in guesses[0]}
+        stacked: Params = {
+            name: np.stack([guess[name] for guess in guesses]) for name in guesses[0]
+        }
         return list(self._thetas(stacked, np.array(orders)))
 
     def _matched(self, labels: np.ndarray) -> tuple[Params, np.ndarray]:
@@ -144,7 +146,7 @@ class Starts:
         while True:
             orders = np.array(list(permutations(order)) if few else [order, *_swaps(order)])
             orders = self._sorted(guess, orders)
-            stacked = {name: value[None] for name, value in guess.items()}
+            stacked: Params = {name: value[None] for name, value in guess.items()}
             values = self.target.density.values(self._thetas(stacked, orders))
             order = orders[values.argmax()]
             if few or not values.max() > values[0]:
@@ -163,7 +165,7 @@ class Starts:
         """A point for each order. `guesses` holds one guess for each, or one for all."""
         spec, space = self.target.spec, self.target.space
         moved = spec.relabelled(guesses, orders)
-        params = {
+        params: Params = {
             name: np.broadcast_to(value, (len(orders), *space.parameters[name].shape))
             for name, value in (self.blank | moved).items()
         }

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._runtime._arrays import Array
 from .._runtime._compile import compiled, run
 from .._runtime._shared import Shared
-from ..likelihood._chain import Array
 from ..likelihood._sweep import sweep
 from ..likelihood._viterbi import best_path
 from ._dwells import Dwells
@@ -152,7 +152,7 @@ class Draws:
         return path
 
 
-def check_possible(log_likelihoods: Array) -> None:
+def check_possible(log_likelihoods: Array | float) -> None:
     if not np.isfinite(log_likelihoods).all():
         raise ValueError(_IMPOSSIBLE)
 

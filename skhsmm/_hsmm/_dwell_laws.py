@@ -26,7 +26,7 @@ class DwellLaw(NamedTuple):
         return cls(log_survival[:-1] - np.logaddexp(0, -logits), log_survival)
 
     def logits(self) -> np.ndarray:
-        return hazard_logits(*self)
+        return np.asarray(hazard_logits(*self))
 
     def quantile(self, level: float) -> int:
         """The least dwell whose cdf reaches `level`, or else the end of the table."""

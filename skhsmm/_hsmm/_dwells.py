@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime._arrays import Array
 from ..families import Dwell
 from ..families._dwells import EndlessDwell
 from ..families._survival import NEVER
 from ..families.laws import namespace
 from ..likelihood._blend import LARGEST_LOGIT, Blend
-from ..likelihood._chain import Array
 from ._beliefs import Beliefs
 from ._blocks import Block, find_blocks, value_shape, widest_shapes
 from ._parameter import Kind, Parameter, Params
@@ -66,10 +66,10 @@ class Dwells:
             parameters += predictor.parameters(["state"], free, scale, units)
         return parameters
 
-    def means(self, params: Params) -> np.ndarray:
+    def means(self, params: Params) -> Array:
         return params.get("dwell_mean", np.full(len(self.families), np.inf))
 
-    def with_means(self, means: np.ndarray) -> Params:
+    def with_means(self, means: Array) -> Params:
         """The parameters that say what the mean dwells are."""
         return {} if self.absorbing.all() else {"dwell_mean": means}
 

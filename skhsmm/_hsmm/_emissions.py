@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime._arrays import Array
 from ..families import Emission
 from ..families._base import Peak
 from ..families.laws import Law, namespace
-from ..likelihood._chain import Array
 from ._beliefs import Beliefs
 from ._blocks import Block, find_blocks, widest_shapes
 from ._padded import Padded
@@ -169,7 +169,7 @@ class Emissions:
 
     def log_densities(self, params: Params, data: Padded) -> Array:
         """Of shape (K, T)."""
-        total = 0.0
+        by_block = []
         for block, observed in zip(self.blocks, data.observed, strict=True):
             columns = slice(None) if block.everyone else block.members
             of_block = block.own(params)
@@ -177,8 +177,8 @@ class Emissions:
             if shifts := self._shifts(block, block.members, by_row):
                 of_block = jax.vmap(jax.vmap(partial(_moved, block)))(of_block, shifts)
             of_state = partial(block.family.joint_log_density, data.y[columns], observed)
-            total += jax.vmap(of_state, axis_size=self.n_states)(of_block)
-        return total
+            by_block.append(jax.vmap(of_state, axis_size=self.n_states)(of_block))
+        return sum(by_block[1:], start=by_block[0])
 
     def masks(self, observed: np.ndarray) -> tuple:
         """Each block's form of the (C, T) mask of observed values."""

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._runtime._arrays import Array
 from ..likelihood._blend import blended_logits, logits_at, nearby_knots
 from ._draws import Draws
 from ._predictor import Regressors
@@ -81,7 +82,7 @@ def unshifted_logits(
     draw: np.ndarray | int,
     state: np.ndarray,
     age: np.ndarray,
-    stretches: np.ndarray | None,
+    stretches: Array | None,
 ) -> np.ndarray:
     """Of single visits, at their stretches if the model has any."""
     age = np.minimum(age, draws.thresholds[state] - 1)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from ..likelihood._chain import Array, Chain
+from .._runtime._arrays import Array
+from ..likelihood._chain import Chain
 from ..likelihood._native import resolve_backend
 from ._beliefs import Beliefs
 from ._dwells import Dwells, hazard_logits

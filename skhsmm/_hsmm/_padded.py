@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._limits import check_cells
-from ..likelihood._chain import Array, Layout
+from .._runtime._arrays import Array
+from ..likelihood._chain import Layout
 from ._predictor import Regressors
 from ._rows import Rows
 

@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from .._runtime._arrays import Array
 from ..families._structured_laws import Angle, Correlation, HalfNormal, Ordered, RandomWalk, Share
 from ..families.laws import Beta, Dirichlet, Gamma, Law, Normal
-from ..likelihood._chain import Array
 
 Params = dict[str, Array]
 """Arrays by name, as in ``params_``. Leading axes beyond a parameter's own are draws."""
@@ -95,7 +95,7 @@ class Parameter:
         """Which sum to 1 along the last axis."""
         return any(isinstance(slot.law, Dirichlet) for slot in self.slots)
 
-    def fixed(self, values: np.ndarray) -> "Parameter":
+    def fixed(self, values: Array) -> "Parameter":
         """With the free entries held at `values`, except where those are NaN."""
         held = (self.copies > 0) & ~np.isnan(values)
         constants = np.where(held, values, self.constants)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._parameter import Params
 from ._predictor import UNPENALISED, Predictor
 from ._rows import Rows
 
@@ -20,7 +19,7 @@ class Regression(NamedTuple):
 
 def regression_guess(
     regressions: Sequence[Regression], n_states: int, rows: Rows, labels: np.ndarray
-) -> tuple[Params, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each label's coefficients, and the observed values with their effect taken out."""
     y = rows.y.copy()
     params = {

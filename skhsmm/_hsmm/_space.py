@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._runtime._arrays import Array
 from ..families._structured_laws import Angle
 from ..families.laws import Law, namespace
-from ..likelihood._chain import Array
 from ._parameter import Parameter, Params, Slot
 from ._scaling import Scaling
 

@@ -46,7 +46,7 @@ class Specification:
         effects = self.hsmm.effects
         if effects is None:
             return self
-        tied = tuple(effects.population(dict.fromkeys(self.tied)))
+        tied = tuple(name for name in self.tied if name not in effects.parameter_names)
         hsmm = replace(self.hsmm, effects=None)
         return replace(self, hsmm=hsmm, fixed=effects.population(self.fixed), tied=tied)
 
@@ -107,9 +107,11 @@ class Specification:
             differ = np.ptp(levels, axis=-2) > 1e-6 * scales
             return levels[..., differ.reshape(-1, levels.shape[-1]).any(axis=0).argmax()]
         if self.order_by is None:
-            return emissions.levels(params)[..., 0]
-        first = (0,) * (len(self.unordered[self.order_by].dims) - 1)
-        return params[self.order_by][..., *first]
+            return np.asarray(emissions.levels(params))[..., 0]
+        keys = np.asarray(params[self.order_by])
+        for _ in self.unordered[self.order_by].dims[1:]:
+            keys = keys[..., 0]
+        return keys
 
     def relabelled(self, params: Params, orders: np.ndarray) -> Params:
         """Each draw's parameters under its row of `orders`."""

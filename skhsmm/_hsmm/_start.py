@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.nn import log_softmax
 
+from .._runtime._arrays import Array
 from ..families.laws import Dirichlet
-from ..likelihood._chain import Array
 from ..likelihood._start import log_ages, log_start
 from ._beliefs import Beliefs
 from ._parameter import Parameter, Params

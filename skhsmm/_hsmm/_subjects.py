@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime._arrays import Array
 from ..families._structured_laws import HalfNormal
 from ..families.laws import Law, Normal, namespace
-from ..likelihood._chain import Array
 from ._beliefs import Beliefs
 from ._parameter import Parameter, Params
 
@@ -120,10 +120,15 @@ class RandomEffects:
         parts = [one.entries(params[f"{one.name}_spread"], _n_axes(one)) for one in self.each]
         return namespace(*parts).concatenate(parts, axis=-1)
 
+    @property
+    def parameter_names(self) -> list[str]:
+        """Those that random effects add to a model."""
+        return self.spread_names + [f"{name}_effect" for name in self.names]
+
     def population(self, params: Params) -> Params:
         """Without the spreads and effects: the parameters of a typical subject."""
-        own = self.spread_names + [f"{name}_effect" for name in self.names]
-        return {name: values for name, values in params.items() if name not in own}
+        added = self.parameter_names
+        return {name: values for name, values in params.items() if name not in added}
 
     def personal(self, params: Params, links: Array) -> Params:
         """The parameters of a subject with these links."""
@@ -171,7 +176,7 @@ class Transport(NamedTuple):
 
     @classmethod
     def measured(
-        cls, links: np.ndarray, spreads: np.ndarray, slope: np.ndarray, curvature: np.ndarray
+        cls, links: Array, spreads: Array, slope: np.ndarray, curvature: np.ndarray
     ) -> "Transport":
         """From the log-likelihood's slope and negative Hessian by the links over their spreads."""
         values, vectors = np.linalg.eigh((curvature + np.swapaxes(curvature, -1, -2)) / 2)

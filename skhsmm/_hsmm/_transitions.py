@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
+from .._runtime._arrays import Array
 from ..families.laws import Dirichlet, namespace
-from ..likelihood._chain import Array
 from ._beliefs import Beliefs
 from ._parameter import Parameter, Params
 from ._predictor import Predictor, Regressors
@@ -109,9 +109,9 @@ def log_probabilities(probabilities: Array) -> Array:
     return xp.where(possible, xp.log(xp.where(possible, probabilities, 1.0)), -np.inf)
 
 
-def reachable(moves: np.ndarray) -> np.ndarray:
+def reachable(moves: Array) -> np.ndarray:
     """Whether state j leads to state k in any number of these moves, or none."""
-    reach = moves | np.eye(len(moves), dtype=bool)
+    reach = np.asarray(moves) | np.eye(len(moves), dtype=bool)
     for _ in range(len(moves).bit_length()):
         reach = reach @ reach
     return reach

@@ -97,7 +97,7 @@ class FittedModel:
         assert self.hsmm.effects is not None
         draws = self.posterior.thinned(len(self.links))
         population = {name: values[:, None] for name, values in draws.items()}
-        return self.hsmm.effects.personal(population, self.links)[name]
+        return np.asarray(self.hsmm.effects.personal(population, self.links)[name])
 
     def history(self, purpose: str) -> Frame:
         """The training data."""

@@ -10,6 +10,7 @@ from .._hsmm._draws import Draws
 from .._hsmm._hazards import Hazards
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
+from .._runtime._arrays import Array
 from ..families._structured_laws import wrapped
 from ._recall import PathMemories
 
@@ -56,9 +57,9 @@ def simulate_states(
     return np.take_along_axis(entered, latest, axis=1)[:, places].astype(np.int64)
 
 
-def choices(masses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def choices(masses: Array, rng: np.random.Generator) -> np.ndarray:
     """One from each row."""
-    running = masses.cumsum(axis=1)
+    running = np.cumsum(masses, axis=1)
     return (running <= rng.random((len(masses), 1)) * running[:, -1:]).sum(axis=1)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from .._hsmm._draws import FEW_ROWS, Draws
 from .._hsmm._hazards import Hazards
 from .._hsmm._rows import Rows
+from .._runtime._arrays import Array
 
 _LOWEST = np.finfo(float).min
 
@@ -42,7 +43,7 @@ class Move(NamedTuple):
 
     log_leave: np.ndarray
     log_stay: np.ndarray
-    log_transitions: np.ndarray  # (draw, K, K)
+    log_transitions: Array  # (draw, K, K)
     thresholds: np.ndarray
 
     def of(self, log_masses: np.ndarray) -> np.ndarray:

@@ -16,11 +16,11 @@ from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
 from .._hsmm._subjects import RandomEffects, Transport
+from .._runtime._arrays import Array
 from .._runtime._shared import Shared
 from ..inference._density import Density
 from ..inference._hessian import hessian_times
 from ..inference._optimiser import Curvature, maximise
-from ..likelihood._chain import Array
 from ._model import PREDICTION_DRAWS, FittedModel
 
 
@@ -84,8 +84,8 @@ class Subject:
             noise = np.random.default_rng([self.model.seed, 4]).normal(size=shape)
             noise = np.vstack([noise, -noise])[:count]
             spreads = self.effects.spreads(population)
-            links, log_weights = transport.apply(self._expected(population), spreads, noise)
-            log_weights += (noise**2).sum(axis=1) / 2
+            links, log_densities = transport.apply(self._expected(population), spreads, noise)
+            log_weights = np.asarray(log_densities) + (noise**2).sum(axis=1) / 2
         params = self.effects.personal(population, links)
         return Draws(self._pooled.hsmm, params, self.model.thresholds), log_weights
 
@@ -110,10 +110,10 @@ class Subject:
     def _pooled(self) -> Specification:
         return self.model.spec.pooled
 
-    def _expected(self, params: Params) -> np.ndarray:
+    def _expected(self, params: Params) -> Array:
         return self.effects.expected(params, self.model.design.subject_covariates(self.frame)[0])
 
-    def _fitted(self, rows: Rows) -> tuple[np.ndarray, Transport]:
+    def _fitted(self, rows: Rows) -> tuple[Array, Transport]:
         """The likeliest links given the rows and the population's mean, and the curvature there."""
         params, hsmm, size = self.model.posterior.point, self._pooled.hsmm, self.effects.size
         expected, spreads = self._expected(params), self.effects.spreads(params)

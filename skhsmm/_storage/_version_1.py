@@ -125,5 +125,5 @@ def _arrays(blocks: Params, hsmm: HSMM, like: Params) -> Params:
             flat = values.reshape(*values.shape[:-3], -1, values.shape[-1])
             params[key][..., rows[later], columns[later], :] = flat
         elif key in params:
-            params[key] = values
-    return params
+            params[key] = np.asarray(values)
+    return dict(params)

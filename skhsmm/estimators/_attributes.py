@@ -10,6 +10,7 @@ from sklearn.utils import Bunch
 from .._data._design import Design
 from .._fitting._posterior import Mode
 from .._hsmm._emissions import TRIALS
+from .._hsmm._parameter import Params
 from .._prediction._model import FittedModel
 from ..terms import Lag, Linear, Term
 
@@ -67,7 +68,7 @@ def _terms(design: Design) -> dict[str, list[Term]]:
 
 def _of_parameters(model: FittedModel) -> dict[str, Any]:
     hsmm = model.hsmm
-    params = {name: np.array(values) for name, values in model.posterior.point.items()}
+    params: Params = {name: np.array(values) for name, values in model.posterior.point.items()}
     modes = pd.DataFrame([_row(model, mode) for mode in model.posterior.modes])
     return {
         "params_": params,

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from .._data._seeds import RandomState
 from .._fitting._modes import total_evidence
 from .._fitting._posterior import Posterior
 from .._hsmm._parameter import Params
@@ -399,7 +400,8 @@ class ApproxHSMM(BaseHSMM):
             raise ImportError("to_arviz needs ArviZ: install the extra, skhsmm[arviz].") from error
         posterior = model.posterior
         draws = posterior.draws if posterior.has_chains else posterior.as_one_chain()
-        groups = {"posterior": draws, "sample_stats": posterior.statistics}
+        # ArviZ 0 takes these as keywords, which the types of ArviZ 1 do not know.
+        groups: dict[str, Any] = {"posterior": draws, "sample_stats": posterior.statistics}
         groups = {name: group for name, group in groups.items() if group}
         dims = {name: list(one.dims) for name, one in model.spec.unordered.items()}
         coords = {dim: list(names) for dim, names in _summary.axis_labels(model).items() if names}

@@ -16,6 +16,7 @@ from .._hsmm._parameter import Parameter, Params
 from .._hsmm._regressors import PlacedTerm
 from .._hsmm._specification import Specification
 from .._prediction._model import FittedModel
+from .._runtime._arrays import Array
 from ..terms._lag import raw_lag
 from ._emission_choice import columns_of_trials, read_emissions
 from ._settings import Settings, one_each
@@ -137,7 +138,7 @@ def _of_part(reader: Reader, argument: str, given: dict[str, Any], blocks: list[
     return {prefix + n: reader.array(f"{argument}[{n!r}]", prefix + n, given[n]) for n in names}
 
 
-def _whole(parameter: Parameter, values: np.ndarray) -> np.ndarray:
+def _whole(parameter: Parameter, values: Array) -> np.ndarray:
     free = parameter.copies > 0
     if np.isnan(values[free]).any():
         raise ValueError(f"{parameter.name} is out of its range: it must not hold NaN.")

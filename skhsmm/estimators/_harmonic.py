@@ -4,6 +4,7 @@ from inspect import signature
 
 import numpy as np
 
+from .._data._seeds import RandomState
 from .._limits import MAX_HARMONICS, check_choice, check_count
 from ..priors import Prior
 from ..terms._steps import Duration

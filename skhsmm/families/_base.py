@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..likelihood._chain import Array
+from .._runtime._arrays import Array
 from ._survival import dwell_table
 from .laws import Gamma, InverseGamma, Law, Link, LogNormal, Normal, Role, namespace
 

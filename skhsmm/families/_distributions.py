@@ -20,23 +20,23 @@ def tilted(probabilities: Array, logs: Array) -> Array:
 class Codes:
     """The codes 0, 1, 2, ... with the probabilities on the last axis."""
 
-    probabilities: np.ndarray
+    probabilities: Array
 
     @property
     def _codes(self) -> np.ndarray:
         return np.arange(self.probabilities.shape[-1])
 
-    def cdf(self, y: np.ndarray) -> np.ndarray:
+    def cdf(self, y: np.ndarray) -> Array:
         return (self.probabilities * np.greater_equal.outer(y, self._codes)).sum(axis=-1)
 
-    def sf(self, y: np.ndarray) -> np.ndarray:
+    def sf(self, y: np.ndarray) -> Array:
         return (self.probabilities * np.less.outer(y, self._codes)).sum(axis=-1)
 
-    def ppf(self, q: np.ndarray) -> np.ndarray:
+    def ppf(self, q: np.ndarray) -> Array:
         below = self.probabilities.cumsum(axis=-1)[..., :-1] < np.asarray(q)[..., None]
         return below.sum(axis=-1).astype(float)
 
-    def mean(self) -> np.ndarray:
+    def mean(self) -> Array:
         return self.probabilities @ self._codes
 
 
@@ -44,8 +44,8 @@ class Codes:
 class VonMises:
     """Its cdf starts opposite the `direction`, and goes on rising by 1 with every turn."""
 
-    direction: np.ndarray
-    concentration: np.ndarray
+    direction: Array
+    concentration: Array
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
         return stats.vonmises.cdf(y - self.direction, self.concentration)
@@ -53,7 +53,7 @@ class VonMises:
     def sf(self, y: np.ndarray) -> np.ndarray:
         return stats.vonmises.cdf(self.direction - y, self.concentration)
 
-    def ppf(self, q: np.ndarray) -> np.ndarray:
+    def ppf(self, q: np.ndarray) -> Array:
         """By bisection, to within 1e-9."""
         offset = np.zeros(np.broadcast_shapes(np.shape(q), np.shape(self.concentration)))
         for step in np.pi / 2 ** np.arange(1, 33):

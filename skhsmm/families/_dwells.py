@@ -10,7 +10,7 @@ from jax.nn import log_sigmoid, logsumexp
 from jax.scipy.special import gammainc, log_ndtr
 
 from .._limits import check_count
-from ..likelihood._chain import Array
+from .._runtime._arrays import Array
 from ._base import Dwell, DwellBelief
 from ._special import gamma_log_pdf, negative_binomial_log_pmf, poisson_log_pmf
 from ._structured_laws import RandomWalk
@@ -232,7 +232,7 @@ class _Rounded(Dwell):
 
     def log_pmf(self, dwell: Array, mean: Array, cv: Array) -> Array:
         # Differences of the cdf cancel in the tail, so each step's density is integrated.
-        def log_steps(middles: np.ndarray, n_nodes: int) -> Array:
+        def log_steps(middles: np.ndarray, n_nodes: int) -> jax.Array:
             nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
             logs = self._log_pdf(middles + nodes[:, None] / 2, _excess(mean), cv)
             return logsumexp(logs + np.log(weights / 2)[:, None], axis=0)
@@ -281,7 +281,7 @@ class LogNormalDwell(_Rounded):
     """
 
     @staticmethod
-    def _score(x: Array, mean: Array, cv: Array) -> tuple[Array, Array]:
+    def _score(x: Array | float, mean: Array, cv: Array) -> tuple[Array, Array]:
         sd = jnp.sqrt(jnp.log1p(cv**2))
         return (np.log(x) - jnp.log(mean)) / sd + sd / 2, sd
 

@@ -9,7 +9,7 @@ from jax.scipy.special import i0e
 from scipy import special, stats
 
 from .._limits import MAX_CATEGORIES, check_count
-from ..likelihood._chain import Array
+from .._runtime._arrays import Array
 from . import _m_steps, _multivariate, laws
 from ._base import ColumnBelief, Emission, Params, weighted_means
 from ._distributions import Codes, VonMises, WrappedCauchy, tilted
@@ -314,7 +314,8 @@ class NegativeBinomialEmission(Emission):
     def maximise(
         self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
     ) -> dict[str, np.ndarray] | None:
-        return None if tied else _m_steps.negative_binomial(y, weights, params["dispersion"])
+        dispersion = np.asarray(params["dispersion"])
+        return None if tied else _m_steps.negative_binomial(y, weights, dispersion)
 
 
 class _ZeroInflated(ZeroInflated):

@@ -17,7 +17,7 @@ _STEP = 1e-3  # of a finite difference
 _LARGEST_SHAPE = 1e12  # of a gamma law, beyond which its equation is all rounding
 
 
-def gamma(y: np.ndarray, weights: np.ndarray) -> Params:
+def gamma(y: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
     """The shape comes from a close approximation, and Newton's steps in its inverse."""
     mean = weighted_means(y, weights)
     gap = np.maximum(np.log(mean) - weighted_means(np.log(y), weights), 0.5 / _LARGEST_SHAPE)
@@ -29,7 +29,7 @@ def gamma(y: np.ndarray, weights: np.ndarray) -> Params:
     return {"mean": mean, "sd": mean / np.sqrt(shape)}
 
 
-def von_mises(y: np.ndarray, weights: np.ndarray) -> Params:
+def von_mises(y: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
     cosine, sine = weighted_means(np.cos(y), weights), weighted_means(np.sin(y), weights)
     length = np.clip(np.hypot(cosine, sine), 1e-6, 1 - 1e-6)
     concentration = length * (2 - length**2) / (1 - length**2)
@@ -40,7 +40,9 @@ def von_mises(y: np.ndarray, weights: np.ndarray) -> Params:
     return {"mean": np.arctan2(sine, cosine), "concentration": concentration}
 
 
-def negative_binomial(y: np.ndarray, weights: np.ndarray, dispersion: np.ndarray) -> Params:
+def negative_binomial(
+    y: np.ndarray, weights: np.ndarray, dispersion: np.ndarray
+) -> dict[str, np.ndarray]:
     """Special functions are evaluated once for each distinct count."""
     mean = weighted_means(y, weights)
     columns = []
@@ -61,7 +63,7 @@ def _by_dispersion(
     return rising - np.log1p(mean / dispersion)
 
 
-def student_t(y: np.ndarray, weights: np.ndarray, params: Params) -> Params:
+def student_t(y: np.ndarray, weights: np.ndarray, params: Params) -> dict[str, np.ndarray]:
     """Far values count for less in the mean and the scale. Then `df` takes a Newton step."""
     seen = ~np.isnan(y)
     values = np.where(seen, y, 0.0)
@@ -74,7 +76,11 @@ def student_t(y: np.ndarray, weights: np.ndarray, params: Params) -> Params:
     squares = (values - mean[..., None]) ** 2
     variance = (precisions * squares).sum(axis=-1)
     slope = partial(_by_df, squares / variance[..., None], shares)
-    return {"mean": mean, "scale": np.sqrt(variance), "df": _uphill(slope, params["df"])}
+    return {
+        "mean": mean,
+        "scale": np.sqrt(variance),
+        "df": _uphill(slope, np.asarray(params["df"])),
+    }
 
 
 def _by_df(squares: np.ndarray, shares: np.ndarray, df: np.ndarray) -> np.ndarray:

@@ -118,7 +118,7 @@ class Mixture(Wrapper):
         return [{name: v[i] for name, v in stacked.items()} for i in range(self.n_components)]
 
     def log_density(self, y: Array, **params: Array) -> Array:
-        of_column = {name: jnp.asarray(value)[None] for name, value in params.items()}
+        of_column: Params = {name: jnp.asarray(value)[None] for name, value in params.items()}
         return self.joint_log_density(y[None], np.ones((1, len(y)), bool), of_column)
 
     def _mask(self, observed: np.ndarray) -> Any:
@@ -189,7 +189,9 @@ class Mixture(Wrapper):
             return None
         shares = weights[:, None] * self._memberships(y, params) * ~np.isnan(y).all(axis=0)
         # To the base, each component of each state is a state.
-        before = {name: np.concatenate(v.swapaxes(1, 2)) for name, v in _unprefixed(params).items()}
+        before: Params = {
+            name: np.concatenate(v.swapaxes(1, 2)) for name, v in _unprefixed(params).items()
+        }
         after = self.base.maximise(y, np.concatenate(shares), before, tied)
         if after is None:
             return None

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..likelihood._chain import Array
+from .._runtime._arrays import Array
 
 LEAST_EIGENVALUE = 1e-6
 """Of a correlation matrix under EM, where a singular one would have an infinite likelihood."""
@@ -108,7 +108,7 @@ def _whitener(matrices: Array) -> tuple[Array, Array]:
     n = matrices.shape[-1]
     places = jnp.arange(n)
 
-    def eliminate(k: Array, rows: Array) -> Array:
+    def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
         pivot = rows[..., k, :] / jnp.sqrt(rows[..., k, k, None])
         below = jnp.where(places > k, pivot[..., :n], 0.0)
         return (rows - below[..., None] * pivot[..., None, :]).at[..., k, :].set(pivot)
@@ -137,8 +137,8 @@ def _gaps(missing: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _conditional(
-    y: np.ndarray, lost: np.ndarray, mean: np.ndarray, covariance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    y: np.ndarray, lost: np.ndarray, mean: Array, covariance: Array
+) -> tuple[Array, Array]:
     """The mean of the lost columns in each row, given the others, and their covariance."""
     across = covariance[np.ix_(~lost, lost)]
     slopes = np.linalg.solve(covariance[np.ix_(~lost, ~lost)], across).T

@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from ..likelihood._chain import Array
+from .._runtime._arrays import Array
 
 _SHIFT = 8  # from here on, five terms of Stirling's series leave an error below 3e-13
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
 
 def _series(x: Array, coefficients: tuple[float, ...]) -> Array:
-    total, square = coefficients[-1], 1 / x**2
+    total: Array | float = coefficients[-1]
+    square = 1 / x**2
     for coefficient in coefficients[-2::-1]:
         total = total * square + coefficient
     return total / x
@@ -20,7 +21,8 @@ def _series(x: Array, coefficients: tuple[float, ...]) -> Array:
 @jax.custom_jvp
 def log_rising(a: Array, k: Array) -> Array:
     """log Γ(a + k) - log Γ(a), also for a huge `a`. It is differentiable in `a` alone."""
-    x, y, product = a + _SHIFT, a + _SHIFT + k, 1.0
+    x, y = a + _SHIFT, a + _SHIFT + k
+    product: Array | float = 1.0
     for i in range(_SHIFT):
         product *= 1 + k / (a + i)
     leading = (y - 0.5) * jnp.log1p(k / x) + k * (jnp.log(x) - 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..likelihood._chain import Array
+from .._runtime._arrays import Array
 from .laws import Beta, Dirichlet, Gamma, Law, Normal, namespace
 
 
@@ -73,7 +73,7 @@ class Share(Dirichlet):
 class HalfNormal(Gamma):
     """The size of a Normal(0, scale) number."""
 
-    def __init__(self, scale: Array) -> None:
+    def __init__(self, scale: Array | float) -> None:
         super().__init__(0.5, 0.5 / scale**2, power=2)
 
 
@@ -99,9 +99,10 @@ class Angle(Law):
         return rng.uniform(-np.pi, np.pi, self.centre.shape)
 
 
-def wrapped(angles: Array, centre: Array = 0.0) -> np.ndarray:
+def wrapped(angles: Array, centre: Array | float = 0.0) -> np.ndarray:
     """The same directions, within half a turn of `centre`."""
-    return angles - 2 * np.pi * np.round((angles - centre) / (2 * np.pi))
+    turns = np.round((angles - centre) / (2 * np.pi))
+    return np.asarray(angles) - 2 * np.pi * turns
 
 
 class Correlation(Beta):

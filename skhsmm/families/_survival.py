@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.nn import logsumexp
 
-from ..likelihood._chain import Array
+from .._runtime._arrays import Array
 
 NEVER = -1e30
 """Stands in for log(0), which would put NaN in differences and gradients."""
@@ -58,8 +58,10 @@ def _log_sums_from_the_end(logs: Array) -> Array:
 
 
 def _recurrence(factors: Array, terms: Array, reverse: bool) -> Array:
-    def step(total: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (pair[0] * total + pair[1],) * 2
+    def step(total: jax.Array, pair: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+        factor, term = pair
+        total = total * factor + term
+        return total, total
 
     return lax.scan(step, jnp.zeros(()), (factors, terms), reverse=reverse)[1]
 

@@ -11,9 +11,10 @@ from typing import Any, ClassVar, Literal, Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln
 
-from ..likelihood._chain import Array
+from .._runtime._arrays import Array
 
 __all__ = ["Beta", "Dirichlet", "Gamma", "InverseGamma", "Law", "LogNormal", "Normal", "Odds"]
 
@@ -66,7 +67,7 @@ class Law(ABC):
 
     centre: Array
     constant: Array
-    floor: Array = 0.0
+    floor: Array | float = 0.0
     link: ClassVar[Link | None] = None
     role: ClassVar[Role] = "shape"
 
@@ -113,7 +114,7 @@ class Law(ABC):
         """One draw of `u` from the NumPy generator `rng`, in the shape of `centre`."""
 
 
-def _arrays(*values: Array) -> list[np.ndarray]:
+def _arrays(*values: ArrayLike) -> list[np.ndarray]:
     return [np.array(value, float) for value in np.broadcast_arrays(*values)]
 
 
@@ -134,7 +135,7 @@ class Normal(Law):
 
     link: ClassVar[Link | None] = "identity"
 
-    def __init__(self, loc: Array, scale: Array) -> None:
+    def __init__(self, loc: ArrayLike, scale: ArrayLike) -> None:
         self.loc, self.scale = _arrays(loc, scale)
         self.centre, self.constant = _arrays(0 * self.loc, -0.5 * np.log(2 * np.pi))
 
@@ -173,7 +174,7 @@ class LogNormal(Normal):
 
     link: ClassVar[Link | None] = "log"
 
-    def __init__(self, median: Array, scale: Array, *, floor: Array = 0.0) -> None:
+    def __init__(self, median: ArrayLike, scale: ArrayLike, *, floor: ArrayLike = 0.0) -> None:
         median, scale, self.floor = _arrays(median, scale, floor)
         super().__init__(np.log(median), scale)
 
@@ -208,7 +209,9 @@ class Gamma(Law):
 
     link: ClassVar[Link | None] = "log"
 
-    def __init__(self, shape: Array, rate: Array, *, floor: Array = 0.0, power: Array = 1.0):
+    def __init__(
+        self, shape: ArrayLike, rate: ArrayLike, *, floor: ArrayLike = 0.0, power: ArrayLike = 1.0
+    ) -> None:
         self.shape, rate, self.floor, self.power = _arrays(shape, rate, floor, power)
         self.typical = (self.shape / rate) ** (1 / self.power)
         self.centre = np.zeros_like(rate)
@@ -252,7 +255,9 @@ class InverseGamma(Gamma):
 
     role = "scale"
 
-    def __init__(self, shape: Array, scale: Array, *, floor: Array = 0.0, power: Array = 1.0):
+    def __init__(
+        self, shape: ArrayLike, scale: ArrayLike, *, floor: ArrayLike = 0.0, power: ArrayLike = 1.0
+    ) -> None:
         super().__init__(shape, scale, floor=floor, power=-np.asarray(power))
 
 
@@ -274,7 +279,7 @@ class Beta(Law):
 
     link: ClassVar[Link | None] = "logit"
 
-    def __init__(self, a: Array, b: Array) -> None:
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         self.a, self.b = _arrays(a, b)
         self.centre, self.constant = np.log(self.a / self.b), -betaln(self.a, self.b)
 
@@ -313,7 +318,7 @@ class Odds(Beta):
 
     link: ClassVar[Link | None] = "log"
 
-    def __init__(self, a: Array, b: Array, *, floor: Array = 0.0) -> None:
+    def __init__(self, a: ArrayLike, b: ArrayLike, *, floor: ArrayLike = 0.0) -> None:
         a, b, self.floor = _arrays(a, b, floor)
         super().__init__(a, b)
 
@@ -342,7 +347,7 @@ class Dirichlet(Law):
 
     link: ClassVar[Link | None] = "softmax"
 
-    def __init__(self, concentration: Array) -> None:
+    def __init__(self, concentration: ArrayLike) -> None:
         self.concentration = np.array(concentration, float)
         self.centre = self.unconstrain(self.concentration)
         total = self.concentration.sum(axis=-1)

@@ -5,16 +5,14 @@ Time is the last axis, and sub-states sit in a (K, W) table whose row ``j`` is u
 program serves many fits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime._arrays import Array
 from ._blend import Blend
-
-Array = Any
-"""A JAX or NumPy array, or a tracer of one."""
 
 
 class Chain(NamedTuple):
@@ -38,7 +36,7 @@ class Layout(NamedTuple):
 
     thresholds: Array  # (K,) int32
     starts: Array  # (T,) bool, true where a new sequence begins
-    n_rows: Array  # () int32
+    n_rows: Array | np.int32  # () int32
 
     @property
     def ends(self) -> Array:
@@ -67,12 +65,15 @@ class Sweep(NamedTuple):
         return Chain(self.d_logits, self.d_shifts, self.d_transitions, self.d_initial, self.d_blend)
 
 
-def sweep_shapes(log_emissions: Array, chain: Chain, filters: bool) -> Sweep:
-    """Shape and type of each field of the sweep of these arrays."""
+def sweep_shapes(
+    log_emissions: Array, chain: Chain, filters: bool, time_first: bool = False
+) -> Sweep:
+    """Shape and type of each field of the sweep of these arrays. `time_first` turns `smoothed`."""
     by_row, table, absent = log_emissions.shape, chain.logits.shape, (len(log_emissions), 0)
     filtered = [by_row, by_row, table] if filters else [absent] * 3
     d_chain = jax.tree.map(lambda part: _floats(part.shape), chain)
-    return Sweep(_floats(()), _floats(by_row), *d_chain, *map(_floats, filtered))
+    smoothed = _floats(by_row[::-1] if time_first else by_row)
+    return Sweep._make([_floats(()), smoothed, *d_chain, *map(_floats, filtered)])
 
 
 def _floats(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:

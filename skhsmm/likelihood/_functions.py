@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime._arrays import Array
 from .._runtime._settings import our_settings
-from ._chain import Array, Chain, Layout
+from ._chain import Chain, Layout
 from ._native import resolve_backend
 from ._start import STARTS, log_start
 from ._sweep import scale_gradient, sweep
@@ -265,7 +266,7 @@ def _call(function: Callable, model: _Model, thresholds: Sequence[int], *options
             None if value is None else _checked(name, value, *allowed)
             for name, value, allowed in zip(model._fields, model, shapes, strict=True)
         )
-        return function(_Model(*arrays), sizes, *options)
+        return function(_Model._make(arrays), sizes, *options)
 
 
 def _used(sizes: tuple[int, ...]) -> np.ndarray:
@@ -277,8 +278,8 @@ def _table(flat: Array, sizes: tuple[int, ...]) -> Array:
     return flat[np.cumsum(_used(sizes)).reshape(len(sizes), -1) - 1]
 
 
-def _flat(table: Array, sizes: tuple[int, ...]) -> Array:
-    return table.ravel()[np.flatnonzero(_used(sizes))]
+def _flat(table: Array, sizes: tuple[int, ...]) -> jax.Array:
+    return jnp.ravel(table)[np.flatnonzero(_used(sizes))]
 
 
 def _arrays(model: _Model, sizes: tuple[int, ...]) -> tuple[Array, Chain, Layout]:
@@ -334,7 +335,7 @@ _log_likelihood.defvjp(_forward_rule, _backward_rule)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _start(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str) -> Array:
+def _start(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str) -> jax.Array:
     table = _table(hazards.astype("float64"), sizes)
     stays = jnp.log1p(-jnp.where(table < 1, table, 0.0)) - jnp.where(table < 1, 0.0, jnp.inf)
     log_survival = jnp.pad(jnp.cumsum(stays[:, :-1], axis=1), ((0, 0), (1, 0)))
@@ -344,7 +345,7 @@ def _start(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3))
-def _initial(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str) -> Array:
+def _initial(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str) -> jax.Array:
     """`_start`, whose derivative JAX would otherwise take outside the float64 scope."""
     with our_settings():
         return _start(hazards, transitions, sizes, kind)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.nn import log_sigmoid, logsumexp
 
+from .._runtime._arrays import Array
 from ._blend import logits_at
-from ._chain import Array, Chain
+from ._chain import Chain
 
 _LEAST_LOG = -690.0  # of about 1e-300, which a double still holds in full
 
@@ -87,7 +88,7 @@ class Moves:
     def only(self, where: Array, values: Array) -> Array:
         return jnp.where(where, values, self.space.zero)
 
-    def hazards(self, t: Array) -> tuple[Array, Array, Array]:
+    def hazards(self, t: Array) -> tuple[Array, Array, Array | float]:
         """The chances to leave and to stay after row `t`, and their slope by the unshifted ones."""
         leave, stay = self.leave, self.stay
         if self.blend is not None:

@@ -10,13 +10,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from .._runtime._arrays import Array
 from .._runtime._device import device
 from .._runtime._settings import our_settings
 from .._warn import warn
 from ..exceptions import BackendWarning
 from . import _reference
 from ._blend import Blend
-from ._chain import Array, Chain, Layout, Sweep, sweep_shapes
+from ._chain import Chain, Layout, Sweep, sweep_shapes
 
 _TARGET = "skhsmm_sweep"
 _LIBRARY = "_kernel.native.so"
@@ -74,8 +75,7 @@ def _call(
     n_states, width = chain.logits.shape
     no_blend = Blend(np.zeros((n_states, 0, width)), np.zeros((n_states, 0)))
     whole_chain = chain._replace(blend=chain.blend or no_blend)
-    shapes = sweep_shapes(log_emissions, whole_chain, filters)
-    shapes = shapes._replace(smoothed=shapes.smoothed.update(shape=given.shape))
+    shapes = sweep_shapes(log_emissions, whole_chain, filters, time_first=linear)
     results, structure = jax.tree.flatten((shapes, jax.ShapeDtypeStruct(uniforms.shape, np.int8)))
     call = jax.ffi.ffi_call(_TARGET, results, vmap_method="sequential")
     options = {"linear": linear, "time_first": linear, "max_lanes": np.int64(lanes)}

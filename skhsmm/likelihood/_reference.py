@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._runtime._arrays import Array
 from ._blend import Blend, blended_logits, nearby_knots
-from ._chain import Array, Chain, Layout, Sweep, sweep_shapes
+from ._chain import Chain, Layout, Sweep, sweep_shapes
 from ._moves import LOG, SCALED, Moves
 
 _LARGEST = 1e240  # of a backward variable; see `sweep`
@@ -38,7 +39,7 @@ def forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Arra
     """P(sub-state at t | earlier rows), and the density of row t given those rows."""
     s = moves.space
 
-    def step(t: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(t: Array, carry: tuple[Array, jax.Array, jax.Array]) -> tuple:
         mass, masses, scales = carry
         mass = jnp.where(layout.starts[t], moves.initial, mass)
         leave, stay, _ = moves.hazards(t)
@@ -83,7 +84,7 @@ def _sweep(
     def derivative(by_probability: Array, slope: Array) -> Array:
         return s.to_float(by_probability if linear else s.times(by_probability, slope))
 
-    def step(i: Array, carry: tuple[Array, Array, Array, Sweep]) -> tuple:
+    def step(i: Array, carry: tuple[Array, jax.Array, Array, Sweep]) -> tuple:
         """`later` is the derivative of the log-likelihood by the masses of row t + 1."""
         later, weights, reach, out = carry
         t = layout.n_rows - 1 - i
@@ -96,7 +97,7 @@ def _sweep(
         beta = s.times(future, density)
         joint = s.times(masses[t], moves.only(~ends[t], density))
 
-        def contrast(factor: Array) -> Array:
+        def contrast(factor: Array | float) -> Array:
             base = s.times(joint, factor)
             return s.to_float(s.times(base, after_exit)) - s.to_float(s.times(base, after_stay))
 
@@ -107,12 +108,15 @@ def _sweep(
             out = out._replace(d_logits=out.d_logits + (contrast(slope) if linear else by_logit))
         else:
             out = out._replace(d_blend=_credited(moves.blend, out.d_blend, t, by_logit))
+        by_transition = derivative(switches, destinations)
         out = out._replace(
-            d_transitions=out.d_transitions.at[row].add(derivative(switches, destinations)),
+            d_transitions=jnp.asarray(out.d_transitions).at[row].add(by_transition),
             d_initial=out.d_initial + derivative(moves.only(starts[t], beta), moves.initial),
         )
         if out.d_shifts.size:
-            out = out._replace(d_shifts=out.d_shifts.at[:, t].set(by_logit.sum(axis=1)))
+            out = out._replace(
+                d_shifts=jnp.asarray(out.d_shifts).at[:, t].set(by_logit.sum(axis=1))
+            )
         weights = weights.at[t].set(s.total(s.times(masses[t], future), axis=1))
         return s.plus(beta, s.probe), weights, jnp.maximum(reach, s.plus(beta, future)), out
 

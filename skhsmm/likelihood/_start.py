@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.nn import log_sigmoid, logsumexp
 
-from ._chain import Array
+from .._runtime._arrays import Array
 
 STARTS = ("stationary", "uniform", "entry")
 
@@ -13,6 +13,7 @@ def log_start(
 ) -> Array:
     """The (K, W) log start distribution; ``log_survival[j, r]`` is log P(dwell > r)."""
     ages, limits = jnp.arange(1, logits.shape[1] + 1), thresholds[:, None]
+    weights: Array
     if kind == "entry" or len(logits) == 1:
         weights = jnp.where(ages == 1, jnp.zeros_like(logits), -jnp.inf)
     elif kind == "uniform":

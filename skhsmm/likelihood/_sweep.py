@@ -4,8 +4,9 @@ from functools import partial
 
 import jax
 
+from .._runtime._arrays import Array
 from . import _native, _paths, _reference
-from ._chain import Array, Chain, Layout, Sweep
+from ._chain import Chain, Layout, Sweep
 
 
 def sweep(
