@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._data._seeds import generator
+from ._data._seeds import RandomState, generator
 from ._limits import MAX_ROWS
 
 __all__ = ["make_actigraphy"]
 
 
 def make_actigraphy(
-    n_days: float = 4, *, epoch: Any = "5min", missing: float = 0.003, random_state: Any = 0
+    n_days: float = 4, *, epoch: Any = "5min", missing: float = 0.003, random_state: RandomState = 0
 ) -> pd.DataFrame:
     """A simulated recording of someone who rests at night and is more or less active by day.
 

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._data._other_frames import index_columns, to_polars
 from ._data._periodicity import openings_of, phase_steps, resolve_frequency
-from ._data._seeds import generator
+from ._data._seeds import RandomState, generator
 from ._data._sequences import read_frame
 from ._data._tables import as_table, has_no_time, read_values, tells_time, with_codes
 from ._data._time_axis import name_rows
@@ -238,7 +238,9 @@ class CircadianFeatures(_KeepsIndex):
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__transform: ClassVar = {"groups": True}
 
-    def __init__(self, period: Any = "auto", *, n_harmonics: int = 1, random_state: Any = None):
+    def __init__(
+        self, period: Any = "auto", *, n_harmonics: int = 1, random_state: RandomState = None
+    ):
         self.period = period
         self.n_harmonics = n_harmonics
         self.random_state = random_state

@@ -11,7 +11,7 @@ from .._limits import check_count
 from .._warn import warn
 from ..exceptions import DataWarning, PeriodWarning
 from ..inference._frequency import FrequencyPosterior, sample_frequency
-from ._seeds import generator
+from ._seeds import RandomState, generator
 from ._sequences import Frame, read_frame
 from ._tables import read_values
 from ._time_axis import TimeAxis
@@ -26,7 +26,7 @@ def estimate_frequency(
     max_frequency: float = 0.1,
     n_draws: int = 5000,
     n_warmup: int = 500,
-    random_state: Any = None,
+    random_state: RandomState = None,
 ) -> FrequencyPosterior:
     """Find the length of the dominant cycle in a series, with its uncertainty.
 

@@ -1,17 +1,17 @@
 """From scikit-learn's ``random_state`` to NumPy's generators."""
 
-from typing import Any
-
 import numpy as np
 from sklearn.utils import check_random_state
 
+RandomState = int | np.random.RandomState | np.random.Generator | None
 
-def draw_seed(random_state: Any) -> int:
+
+def draw_seed(random_state: RandomState) -> int:
     """An int gives the same seed each time; a RandomState or a Generator moves on."""
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-def generator(random_state: Any) -> np.random.Generator:
+def generator(random_state: RandomState) -> np.random.Generator:
     return np.random.default_rng(draw_seed(random_state))

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._data._seeds import draw_seed
+from .._data._seeds import RandomState, draw_seed
 from .._storage import Storable
 from .._warn import warn
 from ..exceptions import DataWarning
@@ -111,7 +111,7 @@ class RestActivityModel(Storable, BaseEstimator):
         non_wear: str | timedelta | None = "90min",
         n_draws: int = 400,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> None:
         self.non_wear = non_wear
         self.n_draws = n_draws

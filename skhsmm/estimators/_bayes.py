@@ -241,7 +241,7 @@ class ApproxHSMM(BaseHSMM):
         n_init: int = 10,
         backend: str = "auto",
         n_jobs: int | None = None,
-        random_state: _types.RandomState = None,
+        random_state: RandomState = None,
         verbose: bool | str = "auto",
     ) -> None:
         self.n_states = n_states

@@ -112,7 +112,7 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
         allowed_transitions: _types.NameOrArray | None = None,
         emission_weight: float | Literal["auto"] = "auto",
         prior_correction: float | Literal["auto"] = "auto",
-        cv: Any = 5,
+        cv: _types.Folds = 5,
     ) -> None:
         self.estimator = estimator
         self.dwell = dwell

@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._data._seeds import generator
+from .._data._seeds import RandomState, generator
 from .._prediction._model import FittedModel
 from .._storage import Storable
 from .._warn import warn
@@ -24,7 +24,7 @@ class Core(Storable, BaseEstimator):
     _saved: ClassVar[tuple[str, ...]] = ("_fitted",)
 
     backend: str
-    random_state: Any
+    random_state: RandomState
     _fitted: FittedModel
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -67,5 +67,5 @@ class Core(Storable, BaseEstimator):
         if hasattr(self, "_fitted"):
             self._adopt(self._fitted)
 
-    def _generator(self, random_state: Any) -> np.random.Generator:
+    def _generator(self, random_state: RandomState) -> np.random.Generator:
         return generator(self.random_state if random_state is None else random_state)

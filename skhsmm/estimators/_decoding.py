@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import DensityMixin
 
-from .._data._seeds import generator
+from .._data._seeds import RandomState, generator
 from .._data._tables import check_y
 from .._limits import check_count
 from .._prediction import _decoding
@@ -73,7 +73,12 @@ class Decoding(DensityMixin, Core):
         return _decoding.filtered(model, model.read(X, groups))
 
     def sample_states(
-        self, X: Any = None, *, n_paths: int = 100, groups: Any = None, random_state: Any = None
+        self,
+        X: Any = None,
+        *,
+        n_paths: int = 100,
+        groups: Any = None,
+        random_state: RandomState = None,
     ) -> np.ndarray:
         """Draw whole paths of states that could lie behind a series.
 
@@ -174,7 +179,7 @@ class Decoding(DensityMixin, Core):
         return _decoding.log_likelihood(model, model.read(X, groups))
 
     def pseudo_residuals(
-        self, X: Any, *, groups: Any = None, random_state: Any = None
+        self, X: Any, *, groups: Any = None, random_state: RandomState = None
     ) -> np.ndarray:
         """Residuals that are standard normal if the model is right.
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._data._seeds import RandomState
 from .._fitting._errors import uncertainty
 from .._hsmm._parameter import Params
 from .._limits import MAX_STARTS, MAX_STATES, check_count, check_fraction
@@ -123,7 +124,7 @@ class EMApproxHSMM(BaseHSMM):
         n_init: int = 10,
         backend: str = "auto",
         n_jobs: int | None = None,
-        random_state: _types.RandomState = None,
+        random_state: RandomState = None,
     ) -> None:
         self.n_states = n_states
         self.dwell = dwell
@@ -159,13 +160,13 @@ class EMApproxHSMM(BaseHSMM):
         *,
         emission_params: dict[str, Any],
         dwell_params: dict[str, Any],
-        transitions: Any = None,
-        emission: Any = "gaussian",
-        dwell: Any = "negative_binomial",
-        thresholds: Any = "auto",
-        initial: Any = "stationary",
+        transitions: ArrayLike | None = None,
+        emission: _types.EmissionLike = "gaussian",
+        dwell: _types.DwellLike = "negative_binomial",
+        thresholds: _types.Thresholds = "auto",
+        initial: _types.NameOrArray = "stationary",
         backend: str = "auto",
-        random_state: Any = None,
+        random_state: RandomState = None,
         lag_origins: ArrayLike | None = None,
     ) -> Self:
         """A model with given parameters, ready to score, decode, forecast and simulate.

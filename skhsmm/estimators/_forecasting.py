@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data._seeds import RandomState
 from .._prediction import _forecasts, _remaining, _scores, _waits
 from .._prediction._scores import METRICS
 from ._core import Core
@@ -71,7 +72,7 @@ class Forecasting(Core):
         n_paths: int = 1000,
         groups: Any = None,
         covariates: Any = None,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw whole paths of the future, for questions that span several steps.
 

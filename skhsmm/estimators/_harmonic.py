@@ -110,7 +110,7 @@ class HarmonicApproxHSMM(ApproxHSMM):
         n_init: int = 10,
         backend: str = "auto",
         n_jobs: int | None = None,
-        random_state: _types.RandomState = None,
+        random_state: RandomState = None,
         verbose: bool | str = "auto",
     ) -> None:
         # scikit-learn reads the arguments from this signature, so they must be spelt out again.

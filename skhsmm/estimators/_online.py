@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data._seeds import generator
+from .._data._seeds import RandomState, generator
 from .._prediction import _forecasts, _waits
 from .._prediction._filter import Filter
 from .._storage import pack, unpack
@@ -89,7 +89,12 @@ class OnlineFilter:
         return _forecasts.forecast_from(self._filter, horizon, self._seen(covariates), level)
 
     def sample_forecast(
-        self, horizon: Any, *, n_paths: int = 1000, covariates: Any = None, random_state: Any = None
+        self,
+        horizon: Any,
+        *,
+        n_paths: int = 1000,
+        covariates: Any = None,
+        random_state: RandomState = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Draw whole paths of the steps after the last row seen.
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data._seeds import RandomState
 from .._limits import MAX_ROWS, check_count
 from .._prediction import _replicates
 from ._core import Core
@@ -14,7 +15,12 @@ class Sampling(Core):
     """Methods that draw. Their ``random_state`` defaults to the estimator's."""
 
     def sample(
-        self, n: int = 1, *, covariates: Any = None, exact: bool = False, random_state: Any = None
+        self,
+        n: int = 1,
+        *,
+        covariates: Any = None,
+        exact: bool = False,
+        random_state: RandomState = None,
     ) -> tuple[Any, np.ndarray]:
         """Simulate a series at the point estimate, from the time of the first training row.
 
@@ -46,7 +52,7 @@ class Sampling(Core):
         n_draws: int = 100,
         given_states: bool = False,
         groups: Any = None,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> np.ndarray:
         """Simulate replicates of a series, to see whether the real one looks like them.
 
@@ -72,7 +78,7 @@ class Sampling(Core):
         frame, rng = model.read_or_recall(X, groups, "replication"), self._generator(random_state)
         return _replicates.replicates(model, frame, n_draws, given_states, rng)
 
-    def sample_dwells(self, n_draws: int = 1000, *, random_state: Any = None) -> np.ndarray:
+    def sample_dwells(self, n_draws: int = 1000, *, random_state: RandomState = None) -> np.ndarray:
         """Draw the lengths of new visits to each state, from the posterior predictive law.
 
         Parameters

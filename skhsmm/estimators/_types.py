@@ -1,9 +1,10 @@
 """What the estimators' arguments may be."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.model_selection import BaseCrossValidator, BaseShuffleSplit
 
 from ..families import Dwell, Emission
 from ..terms import Term
@@ -17,4 +18,6 @@ Columns = Column | Sequence[Column] | None
 Names = str | Sequence[str] | None
 Values = Mapping[str, ArrayLike | Duration | Sequence[Duration | None]] | None
 Terms = Mapping[str, Term | Column | Sequence[Term | Column]] | None
-RandomState = int | np.random.RandomState | np.random.Generator | None
+Grid = Mapping[str, Sequence[object] | np.ndarray]
+Folds = int | BaseCrossValidator | BaseShuffleSplit | Iterable[tuple[ArrayLike, ArrayLike]] | None
+Scoring = str | Callable[..., float] | None

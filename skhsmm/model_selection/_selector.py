@@ -1,6 +1,6 @@
 """Model selection by evidence, information criteria or cross-validated forecasts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from inspect import getdoc, signature
 from typing import Any, ClassVar, Self
@@ -19,6 +19,7 @@ from .._storage import Storable
 from ..estimators._bayes import ApproxHSMM
 from ..estimators._online import OnlineFilter, stream
 from ..estimators._pipelines import fit_with, last_step, layers, routed, unwrap, unwrap_continuation
+from ..estimators._types import Folds, Grid, Scoring
 from ..estimators._units import transformed_covariates
 from ..inference._evidence import EVIDENCE_METHODS
 from . import _criteria, _names, _ranking
@@ -178,12 +179,12 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     def __init__(
         self,
         estimator: Any,
-        param_grid: Any = None,
+        param_grid: Grid | Sequence[Grid] | None = None,
         *,
         criterion: str = "auto",
         method: str = "bridge",
-        cv: Any = None,
-        scoring: Any = None,
+        cv: Folds = None,
+        scoring: Scoring = None,
         n_jobs: int | None = None,
         refit: bool = True,
     ) -> None:

@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
+from .._data._seeds import RandomState
 from .._limits import MAX_THRESHOLD, check_fraction
 from .._warn import caught
 from ..estimators._pipelines import fit_with, unwrap
@@ -56,7 +57,12 @@ class ThresholdCheck:
 
 
 def check_thresholds(
-    estimator: Any, X: Any, *, groups: Any = None, tolerance: float = 0.1, random_state: Any = None
+    estimator: Any,
+    X: Any,
+    *,
+    groups: Any = None,
+    tolerance: float = 0.1,
+    random_state: RandomState = None,
 ) -> ThresholdCheck:
     """Test whether a model's thresholds are high enough to leave its mean dwells unbiased.
 
@@ -148,7 +154,7 @@ def _check_applies(model: Any) -> None:
         raise ValueError("check_thresholds does not take random_effects: check the pooled model.")
 
 
-def _simulated(model: Any, seen: Any, groups: Any, random_state: Any) -> Any:
+def _simulated(model: Any, seen: Any, groups: Any, random_state: RandomState) -> Any:
     """From the exact HSMM, with a sequence of the same length and covariates for each in X."""
     fitted = model._model
     frame, columns = fitted.read(seen, groups), fitted.design.roles.covariates

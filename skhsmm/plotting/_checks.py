@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import stats
 
+from .._data._seeds import RandomState
 from . import _canvas
 from ._series import name_subject, read_series
 
@@ -21,7 +22,7 @@ def plot_predictive(
     column: int | str = 0,
     n_draws: int = 200,
     given_states: bool = True,
-    random_state: Any = None,
+    random_state: RandomState = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot a series over what the model would simulate, to show where the two differ.
@@ -82,7 +83,7 @@ def plot_residuals(
     groups: Any = None,
     subject: Any = None,
     column: int | str = 0,
-    random_state: Any = None,
+    random_state: RandomState = None,
     ax: Any = None,
 ) -> np.ndarray:
     """Plot a model's residuals, which look like standard normal noise if it is right.
