@@ -73,8 +73,9 @@ class Frame:
 
     def alone(self, which: np.ndarray) -> "Frame":
         """These rows of one subject, as a frame that knows no other."""
-        own = self.take(which)
-        return replace(own, subjects=0 * own.subjects, labels=[self.labels[own.subjects[0]]])
+        subject = self.take(which)
+        label = self.labels[subject.subjects[0]]
+        return replace(subject, subjects=0 * subject.subjects, labels=[label])
 
     def steps_between(self, earlier: np.ndarray, later: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Whole steps from each `earlier` tick to the `later` one, which belongs to `rows`."""

@@ -45,8 +45,8 @@ class Beliefs:
     def of_columns(self, state: int) -> list[ColumnBelief]:
         prior = self.prior
         settings = prior.mean_loc, prior.mean_scale, prior.variance_shape, prior.variance_scale
-        own = (setting[state] if setting.ndim == 2 else setting for setting in settings)
-        return [ColumnBelief(*column) for column in zip(*own, self.sd_floors, strict=True)]
+        of_state = (setting[state] if setting.ndim == 2 else setting for setting in settings)
+        return [ColumnBelief(*column) for column in zip(*of_state, self.sd_floors, strict=True)]
 
 
 def complete(

@@ -52,9 +52,9 @@ class Block(Generic[F]):
         """The block's parameters, under the family's names."""
         return {name: params[self.prefix + name][..., *self.index(name)] for name in self.shapes}
 
-    def update(self, params: Params, own: Params) -> None:
+    def update(self, params: Params, of_block: Params) -> None:
         """Write some of the block's parameters into the model's."""
-        for name, value in own.items():
+        for name, value in of_block.items():
             params[self.prefix + name][..., *self.index(name)] = value
 
 

@@ -67,10 +67,10 @@ def dwell_laws(
     dwells: Dwells, params: Params, at_least: int = 1, left_out: float = 1e-4
 ) -> list[DwellLaw]:
     """Each state's law, on a table that holds all but `left_out` of it if the limit allows."""
-    own = dwells.own(params)
+    plain, of_families = Dwells(dwells.families), dwells.own(params)
     for length in (2048, 16_384, 2 * MAX_THRESHOLD):
         if length >= at_least or length > MAX_THRESHOLD:
-            log_pmf, log_survival = run(Dwells.tables, (Dwells(dwells.families), length), own)
+            log_pmf, log_survival = run(Dwells.tables, (plain, length), of_families)
             if (dwells.absorbing | (log_survival[:, -1] < np.log(left_out))).all():
                 break
     return [DwellLaw(*state) for state in zip(log_pmf, log_survival, strict=True)]

@@ -42,9 +42,9 @@ class Dwells:
         parameters = []
         for name, shape in widest_shapes(self.blocks).items():
             slots = [
-                (own[name], (j, *map(slice, value_shape(own[name]))))
-                for j, own in enumerate(laws)
-                if name in own
+                (of_state[name], (j, *map(slice, value_shape(of_state[name]))))
+                for j, of_state in enumerate(laws)
+                if name in of_state
             ]
             is_mean = name == "mean"
             constants = np.full((len(laws), *shape), np.inf if is_mean else np.nan)

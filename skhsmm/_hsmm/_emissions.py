@@ -66,10 +66,10 @@ class Emissions:
         known: dict[tuple, dict[str, Law]] = {}
         for j in range(self.n_states):
             columns = beliefs.of_columns(j)
-            own = tuple(columns[c] for c in block.members)
-            if own not in known:
-                known[own] = block.family.joint_priors(own)
-            yield known[own]
+            of_block = tuple(columns[c] for c in block.members)
+            if of_block not in known:
+                known[of_block] = block.family.joint_priors(of_block)
+            yield known[of_block]
 
     def _parameter(self, name: str, shape: tuple, slots: list[tuple[Law, tuple]]) -> Parameter:
         role = next(b.declarations[name].role for b in self.blocks if name in b.shapes)

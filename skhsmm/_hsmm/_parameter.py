@@ -69,8 +69,9 @@ class Parameter:
         slots = []
         for law, index in laws:
             shown[index] = True
-            own = isinstance(index[0], int | np.integer) and "next_state" not in dims
-            slots.append(Slot(law, np.array(positions[index])[None], index[0] if own else SHARED))
+            of_one_state = isinstance(index[0], int | np.integer) and "next_state" not in dims
+            state = index[0] if of_one_state else SHARED
+            slots.append(Slot(law, np.array(positions[index])[None], state))
         return cls(name, dims, kind, constants, tuple(slots), shown)
 
     @property
@@ -166,14 +167,19 @@ class Parameter:
     def admits(self, values: np.ndarray) -> bool:
         """Whether the free entries of `values` that are not NaN are in their range."""
         for slot in self.finest_slots():
-            own = values.ravel()[slot.places[0]]
-            missing = np.isnan(own)
+            entries = values.ravel()[slot.places[0]]
+            missing = np.isnan(entries)
             if not missing.any():
-                if not _in_range(slot.law, own):
+                if not _in_range(slot.law, entries):
                     return False
-            elif isinstance(slot.law, Dirichlet) and ((own < 0).any() or np.nansum(own) > 1):
+            elif isinstance(slot.law, Dirichlet) and _cannot_be_completed(entries):
                 return False
         return True
+
+
+def _cannot_be_completed(entries: np.ndarray) -> bool:
+    """Whether no choice of the missing entries could make these a vector of probabilities."""
+    return bool((entries < 0).any() or np.nansum(entries) > 1)
 
 
 def _split(slot: Slot) -> Iterator[Slot]:

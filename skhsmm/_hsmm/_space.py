@@ -32,8 +32,8 @@ class Map:
     def coordinates(self, theta: Array) -> Iterator[tuple[Law, Array]]:
         first = self.first
         for law in self.laws:
-            own = theta[..., first : first + law.centre.size]
-            yield law, own.reshape(theta.shape[:-1] + law.centre.shape)
+            of_law = theta[..., first : first + law.centre.size]
+            yield law, of_law.reshape(theta.shape[:-1] + law.centre.shape)
             first += law.centre.size
 
     def constrain(self, theta: Array) -> Array:
@@ -115,9 +115,9 @@ class Space:
             self._stacks.append(_Stack(parameter, law, slots, span))
             self.size = span.stop
             for slot in slots:
-                own = slot.places[0]
-                sources[slot.places] = n_values + np.arange(own.size).reshape(own.shape)
-                n_values += own.size
+                places = slot.places[0]
+                sources[slot.places] = n_values + np.arange(places.size).reshape(places.shape)
+                n_values += places.size
         constants = parameter.constants.ravel()[sources < 0]
         sources[sources < 0] = n_values + np.arange(len(constants))
         in_place = (sources == np.arange(len(sources))).all()

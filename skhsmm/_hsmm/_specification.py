@@ -144,11 +144,13 @@ class Specification:
         unnamed = stated.with_values(starting).symmetry().classes
         marks = self._with_differences(stated, thresholds)
         exchangeable = marks.symmetry()
-        groups = [own for own in unnamed if not exchangeable.together(own)]
+        groups = [group for group in unnamed if not exchangeable.together(group)]
 
         key = self._first_free_key(unnamed) if order_by in ("auto", None) else order_by
-        ordered = tuple(own for own in groups if order_by and self._can_order(key, own, order_by))
-        in_order = {state for own in ordered for state in own}
+        ordered = tuple(
+            group for group in groups if order_by and self._can_order(key, group, order_by)
+        )
+        in_order = {state for group in ordered for state in group}
         marks = marks.with_states(j if j in in_order else None for j in states)
         symmetry, numbering = marks.symmetry(), marks.with_values(starting).symmetry()
         if order_by is None:
@@ -161,8 +163,8 @@ class Specification:
         marks = marks.with_states(hsmm.dwells.families)
         if thresholds is not None:
             marks = marks.with_states(thresholds)
-        own = [slot for parameter in self.unordered.values() for slot in parameter.slots]
-        if not any(slot.state >= 0 for slot in own):  # draws could not be matched to states
+        slots = [slot for parameter in self.unordered.values() for slot in parameter.slots]
+        if not any(slot.state >= 0 for slot in slots):  # draws could not be matched to states
             marks = marks.with_states(states)
         if not self.bayesian:
             return marks
@@ -176,7 +178,7 @@ class Specification:
         level = self.hsmm.emissions.level
         if level is None:
             return None
-        states = [state for own in classes if len(own) > 1 for state in own]
+        states = [state for group in classes if len(group) > 1 for state in group]
         parameters = self.unordered
         kinds = {"scale": 0, "location": 1}
         others = sorted(parameters, key=lambda name: kinds.get(parameters[name].kind, 2))
@@ -220,7 +222,7 @@ class _Marks:
             if "next_state" in self._parameters[name].dims:
                 marks = marks.with_moves([repr(move.tolist()) for move in row] for row in values)
             else:
-                marks = marks.with_states(repr(own.tolist()) for own in values)
+                marks = marks.with_states(repr(of_state.tolist()) for of_state in values)
         return marks
 
     def symmetry(self) -> Symmetry:

@@ -69,8 +69,8 @@ class RandomEffects:
             if not alike:
                 raise ValueError(f"{parameter.name} has nothing that could vary between subjects.")
             each += [
-                Varying(parameter.name, parameter.shape, tuple(own), *link)
-                for link, own in alike.items()
+                Varying(parameter.name, parameter.shape, tuple(places), *link)
+                for link, places in alike.items()
             ]
         return cls(tuple(each), n_terms)
 

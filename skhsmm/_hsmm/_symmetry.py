@@ -36,7 +36,7 @@ class Symmetry:
         table = np.array([[codes.setdefault(mark, len(codes)) for mark in row] for row in marks])
         classes: list[list[int]] = []
         for state in range(len(table)):
-            twins = next((own for own in classes if _can_swap(table, own[0], state)), None)
+            twins = next((group for group in classes if _can_swap(table, group[0], state)), None)
             if twins is None:
                 classes.append([state])
             else:
@@ -49,28 +49,29 @@ class Symmetry:
     @property
     def log_size(self) -> float:
         """The logarithm of the number of relabellings."""
-        return math.log(len(self.moves)) + sum(math.lgamma(len(own) + 1) for own in self.classes)
+        within_classes = sum(math.lgamma(len(group) + 1) for group in self.classes)
+        return math.log(len(self.moves)) + within_classes
 
     @property
     def orbits(self) -> np.ndarray:
         """Whether some relabelling turns state k into state j, as a (K, K) matrix."""
         moves = np.array(self.moves)
         orbits = np.eye(moves.shape[1], dtype=bool)
-        for own in self.classes:
-            orbits[np.ix_(np.array(own), moves[:, own].ravel())] = True
+        for group in self.classes:
+            orbits[np.ix_(np.array(group), moves[:, group].ravel())] = True
         return orbits
 
     def together(self, states: Sequence[int]) -> bool:
         """Whether these states can be shuffled at will."""
-        return len(states) == 1 or any(set(states) <= set(own) for own in self.classes)
+        return len(states) == 1 or any(set(states) <= set(group) for group in self.classes)
 
     def rising(self, keys: np.ndarray) -> np.ndarray:
         """For each row of (n, K) `keys`, the order that puts the lowest keys first."""
         options = np.tile(np.array(self.moves), (len(keys), 1, 1))
         moved = keys[:, np.array(self.moves)]
-        for own in map(list, self.classes):
-            ranks = np.argsort(moved[..., own], axis=-1, kind="stable")
-            options[..., own] = np.take_along_axis(options[..., own], ranks, axis=-1)
+        for group in map(list, self.classes):
+            ranks = np.argsort(moved[..., group], axis=-1, kind="stable")
+            options[..., group] = np.take_along_axis(options[..., group], ranks, axis=-1)
         final = np.take_along_axis(keys[:, None], options, axis=-1)
         best = np.lexsort(np.moveaxis(final, -1, 0)[::-1])[:, 0]
         return options[np.arange(len(keys)), best]
@@ -82,9 +83,9 @@ class Symmetry:
         for i in np.flatnonzero((costs.argmin(axis=2) != states).any(axis=1)):
             options = np.array(self.moves)
             for order in options:
-                for own in (list(own) for own in self.classes if len(own) > 1):
-                    chosen = linear_sum_assignment(costs[i][own][:, order[own]])[1]
-                    order[own] = order[own][chosen]
+                for group in (list(group) for group in self.classes if len(group) > 1):
+                    chosen = linear_sum_assignment(costs[i][group][:, order[group]])[1]
+                    order[group] = order[group][chosen]
             orders[i] = options[costs[i][states, options].sum(axis=1).argmin()]
         return orders
 
@@ -99,13 +100,13 @@ def _moves(
     table: np.ndarray, classes: list[list[int]], images: list[list[int]]
 ) -> Iterator[tuple[int, ...]]:
     """Each way to send whole classes to classes that begins with `images`, by backtracking."""
-    old = [state for own in images for state in own]
-    new = [state for own in classes[: len(images)] for state in own]
+    old = [state for group in images for state in group]
+    new = [state for group in classes[: len(images)] for state in group]
     if not (table[np.ix_(old, old)] == table[np.ix_(new, new)]).all():
         return
     if len(images) == len(classes):
         yield tuple(old[place] for place in np.argsort(new))
         return
-    for own in classes:
-        if own not in images and len(own) == len(classes[len(images)]):
-            yield from _moves(table, classes, [*images, own])
+    for group in classes:
+        if group not in images and len(group) == len(classes[len(images)]):
+            yield from _moves(table, classes, [*images, group])

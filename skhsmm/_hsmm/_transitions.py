@@ -31,7 +31,7 @@ class Transitions:
     @property
     def allowed(self) -> np.ndarray:
         states = range(len(self.destinations))
-        return np.array([[k in own for k in states] for own in self.destinations])
+        return np.array([[k in targets for k in states] for targets in self.destinations])
 
     @property
     def irreducible(self) -> bool:
@@ -46,9 +46,9 @@ class Transitions:
     def parameters(self, beliefs: Beliefs) -> list[Parameter]:
         concentrations = beliefs.prior.transitions
         slots = [
-            (Dirichlet(concentrations[j, list(own)]), (j, list(own)))
-            for j, own in enumerate(self.destinations)
-            if len(own) > 1
+            (Dirichlet(concentrations[j, list(targets)]), (j, list(targets)))
+            for j, targets in enumerate(self.destinations)
+            if len(targets) > 1
         ]
         allowed = self.allowed
         constants = allowed + np.diag(~allowed.any(axis=1)).astype(float)

@@ -19,7 +19,8 @@ def map_subjects(function: Callable, model: FittedModel, frame: Frame, *each: It
     frames = (frame.alone(rows) for _, rows in frame.each_subject())
     tasks = list(zip(frames, *each, strict=False))
     chunks = [tasks[first : first + _CHUNK] for first in range(0, len(tasks), _CHUNK)]
-    results = Parallel(prefer="threads")(delayed(_in_turn)(function, model, own) for own in chunks)
+    calls = (delayed(_in_turn)(function, model, chunk) for chunk in chunks)
+    results = Parallel(prefer="threads")(calls)
     return [result for chunk in results for result in chunk]
 
 

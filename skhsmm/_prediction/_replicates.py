@@ -115,9 +115,9 @@ def sample_dwells(model: FittedModel, count: int, rng: np.random.Generator) -> n
         raise ValueError("A model that never leaves its state has no dwell times.")
     dwells = np.empty((count, len(absorbing)), np.int64)
     for i in range(min(count, len(draws))):
-        own = dwells[i :: len(draws)]
+        of_draw = dwells[i :: len(draws)]
         for j, law in enumerate(_laws(draws, i, 1, 1e-9, exact=False)):
-            own[:, j] = np.searchsorted(-law.log_survival, rng.exponential(size=len(own)))
+            of_draw[:, j] = np.searchsorted(-law.log_survival, rng.exponential(size=len(of_draw)))
     return np.where(absorbing, np.inf, dwells) if absorbing.any() else dwells
 
 

@@ -58,11 +58,11 @@ class _Scorer:
             raise ValueError("X is all NaN, so there is nothing to score.")
         scores = np.full((len(frame.values), len(self.metrics)), np.nan)
         for label, which in frame.each_subject():
-            filter_, own = self._after_training(label, frame), frame.alone(which)
+            filter_, subject = self._after_training(label, frame), frame.alone(which)
             axis = (filter_.timeline.recent or frame).axis
             block = None if self.horizon is None else horizon_steps(axis, self.horizon)
             by_paths = self.model.design.feedback and block != 1
-            scores[which] = (self._by_paths if by_paths else self._exactly)(filter_, own, block)
+            scores[which] = (self._by_paths if by_paths else self._exactly)(filter_, subject, block)
         return scores
 
     def _after_training(self, label: Any, frame: Frame) -> Filter:

@@ -64,8 +64,9 @@ class Subject:
         number = training.labels.index(label)
         if not (self.frame.anonymous or training.anonymous):
             return number
-        own = training.values[training.subjects == number]
-        return number if np.array_equal(own, self.frame.values, equal_nan=True) else None
+        training_values = training.values[training.subjects == number]
+        is_the_same = np.array_equal(training_values, self.frame.values, equal_nan=True)
+        return number if is_the_same else None
 
     def draws(self, rows: Rows | None) -> tuple[Draws, np.ndarray]:
         """Draws of its parameters, with log weights that still lack the likelihood of `rows`.

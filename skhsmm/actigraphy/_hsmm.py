@@ -157,19 +157,21 @@ def _make_hsmm(X: pd.DataFrame, step: pd.Timedelta, comes_off: bool) -> ApproxHS
     dwells = np.maximum(hours * per_hour, _LEAST_MEAN_DWELL)
     calm = _calm_sleep(X)
     table = np.transpose([calm, *_waking(X, calm), calm, _OFF_MOVEMENT])
-    movement = {f"emission_{name}": own for name, own in zip(_Movement._fields, table, strict=True)}
+    movement = {
+        f"emission_{name}": values for name, values in zip(_Movement._fields, table, strict=True)
+    }
     levels = movement["emission_mean"].copy()
     levels[NIGHT] *= _RESTLESS
     # Naps and non-wear are too rare to learn from, and if set free would turn into waking states.
     held = np.isin(np.arange(_N_STATES), [NAP, OFF])
-    fixed = {name: by_column(np.where(held, own, np.nan)) for name, own in movement.items()}
+    fixed = {name: by_column(np.where(held, values, np.nan)) for name, values in movement.items()}
     fixed["emission_mean"][WAKING, 0] = levels[WAKING]
     fixed["dwell_mean"] = np.where(hours_sd == 0, dwells, np.nan)
     fixed["dwell_dispersion"] = dispersions
     fixed |= _switching(comes_off)
     if has_cold:
         fixed["emission_probabilities"] = _temperatures()
-    start = {name: by_column(np.where(held, np.nan, own)) for name, own in movement.items()}
+    start = {name: by_column(np.where(held, np.nan, values)) for name, values in movement.items()}
     prior = Prior(
         dwell_mean=dwells,
         dwell_sd=np.where(hours_sd == 0, dwells, hours_sd * per_hour),
@@ -181,9 +183,12 @@ def _make_hsmm(X: pd.DataFrame, step: pd.Timedelta, comes_off: bool) -> ApproxHS
     )
     return ApproxHSMM(
         _N_STATES,
-        dwell=["geometric" if np.isnan(own) else "negative_binomial" for own in dispersions],
+        dwell=[
+            "geometric" if np.isnan(dispersion) else "negative_binomial"
+            for dispersion in dispersions
+        ],
         emission=["zero_inflated_gamma", "categorical"][: 1 + has_cold],
-        thresholds=[max(round(own * per_hour), 1) for own in thresholds],
+        thresholds=[max(round(length * per_hour), 1) for length in thresholds],
         prior=prior,
         allowed_transitions=_allowed(),
         fixed=fixed,

@@ -66,7 +66,7 @@ def refine(
         fine = np.take_along_axis(choices, drawn, axis=2).ravel()
         # A switch stops at the one before it, so that a path's visits never overlap.
         edges.append(np.maximum.accumulate(fine).reshape(-1, 2))
-    numbers = np.repeat(np.arange(len(edges)), [len(own) for own in edges])
+    numbers = np.repeat(np.arange(len(edges)), [len(of_path) for of_path in edges])
     starts, stops = np.concatenate(edges).T
     lags = rng.normal(0, _LYING_STILL / tick, (2, len(starts)))
     return Visits(numbers, starts, stops, lags, len(resting))

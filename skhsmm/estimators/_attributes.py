@@ -32,7 +32,9 @@ def _of_data(model: FittedModel) -> dict[str, Any]:
     if design.columns.named:
         found["feature_names_in_"] = np.array(names, object)
     if design.columns.symbols:
-        found["symbols_"] = {names[c]: list(own) for c, own in design.columns.symbols.items()}
+        found["symbols_"] = {
+            names[c]: list(symbols) for c, symbols in design.columns.symbols.items()
+        }
     if lags := [p for p in design.terms if p.name == "emission_ar" and isinstance(p.term, Lag)]:
         found["lag_origins_"] = origins = np.zeros(len(roles.observed))
         for placed in lags:
@@ -106,5 +108,7 @@ def _of_method(model: FittedModel) -> dict[str, Any]:
         found["diagnostics_"] = Bunch(**posterior.diagnostics)
     if model.hsmm.effects is not None:
         found["subjects_"] = model.history("a subject").subject_index()
-        found["subject_params_"] = {name: own.copy() for name, own in model.subject_means.items()}
+        found["subject_params_"] = {
+            name: means.copy() for name, means in model.subject_means.items()
+        }
     return found

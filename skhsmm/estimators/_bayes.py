@@ -354,7 +354,8 @@ class ApproxHSMM(BaseHSMM):
     def _std_errors(self) -> Params:
         draws = self._model.posterior.draws or {}
         return {
-            name: np.nan_to_num(own, posinf=0.0).std(axis=(0, 1)) for name, own in draws.items()
+            name: np.nan_to_num(values, posinf=0.0).std(axis=(0, 1))
+            for name, values in draws.items()
         }
 
     def summary(self, level: float = 0.9, *, subjects: bool = False) -> pd.DataFrame:

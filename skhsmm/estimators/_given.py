@@ -91,8 +91,9 @@ def given_model(
     if settings.allowed.any():
         params |= _of_part(reader, "dwell_params", dwell_params, hsmm.dwells.blocks)
     moves = hsmm.transitions.with_matrix(matrix)
-    params |= {name: reader.array("transitions", name, own) for name, own in moves.items()} | fixed
-    params = {name: _whole(reader.parameters[name], own) for name, own in params.items()}
+    params |= {name: reader.array("transitions", name, values) for name, values in moves.items()}
+    params |= fixed
+    params = {name: _whole(reader.parameters[name], values) for name, values in params.items()}
     # Earlier releases took such chains, and gave their transient states no chance at the start.
     check_stationary(hsmm, params, allow_transient=True)
 

@@ -45,8 +45,8 @@ class Reader:
         return tuple(dict.fromkeys([*names, *(one.roughness for one in curves if one)]))
 
     def order_by(self, given: Any) -> str | None:
-        own = (name for name, one in self.parameters.items() if one.per_state and one.slots)
-        return None if given is None else check_choice("order_by", given, ("auto", *own))
+        per_state = (name for name, one in self.parameters.items() if one.per_state and one.slots)
+        return None if given is None else check_choice("order_by", given, ("auto", *per_state))
 
     def values(self, argument: str, given: Any) -> Params:
         """Arrays of each parameter's full shape, with NaN where nothing is said."""
@@ -65,7 +65,7 @@ class Reader:
             return fixed
         if fixed.keys() & (start := self.hsmm.start.with_probabilities(initial)):
             raise ValueError("initial is given twice. With fixed, use initial='fitted'.")
-        return fixed | {name: self.array("initial", name, own) for name, own in start.items()}
+        return fixed | {name: self.array("initial", name, values) for name, values in start.items()}
 
     def shared(self, fixed: Params, tied: tuple[str, ...]) -> Params:
         """A tied entry that is fixed in one state is fixed in all."""

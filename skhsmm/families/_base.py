@@ -383,7 +383,7 @@ class Emission(Family, ABC):
         `y` and its mask `observed` have shape (columns, rows). The arrays in `params` are one
         state's, with the columns first, and then the rows if terms act on them.
         """
-        each = jax.vmap(lambda values, own: self.log_density(values, **own))(y, params)
+        each = jax.vmap(lambda values, of_column: self.log_density(values, **of_column))(y, params)
         return jnp.where(observed, each, 0.0).sum(axis=0)
 
     def joint_ranks(self, uniform: np.ndarray, params: dict[str, Array]) -> np.ndarray:
@@ -397,9 +397,9 @@ class Emission(Family, ABC):
         """A dict of rough parameters for `y` of shape (columns, rows); NaN for an empty column."""
         seen = [column[~np.isnan(column)] for column in y]
         guesses = [self.guess(values) if len(values) else {} for values in seen]
-        blanks = {name: np.nan * np.asarray(v) for own in guesses for name, v in own.items()}
+        blanks = {name: np.nan * np.asarray(v) for guess in guesses for name, v in guess.items()}
         return {
-            name: np.array([own.get(name, blank) for own in guesses])
+            name: np.array([guess.get(name, blank) for guess in guesses])
             for name, blank in blanks.items()
         }
 

@@ -54,7 +54,9 @@ class GaussianEmission(Emission):
             return None
         means, seen = weighted_means(y, weights), ~np.isnan(y)
         deviations = (np.where(seen, y - mean[:, None], 0.0) for mean in means)
-        squares = np.stack([own**2 @ share for own, share in zip(deviations, weights, strict=True)])
+        squares = np.stack(
+            [deviation**2 @ share for deviation, share in zip(deviations, weights, strict=True)]
+        )
         totals = weights @ seen.T
         if tied:
             squares[:] = np.nansum(squares, axis=0)

@@ -78,23 +78,23 @@ def maximise(
     totals = weights.sum(axis=1)
     means = np.empty((len(weights), y.shape[1]))
     scatters = np.zeros((*means.shape, y.shape[1]))
-    for j, own in enumerate(weights):
+    for j, shares in enumerate(weights):
         covariance = params["correlation"][j] * np.outer(params["sd"][j], params["sd"][j])
         for lost, here in gaps:
             values, left = _conditional(y[here].T, lost, params["mean"][j], covariance)
             y[np.ix_(here, lost)] = values.T
-            scatters[j][np.ix_(lost, lost)] += own[here].sum() * left
-        rows = own > _NEGLIGIBLE
+            scatters[j][np.ix_(lost, lost)] += shares[here].sum() * left
+        rows = shares > _NEGLIGIBLE
         held = y[rows]
-        means[j] = own[rows] @ held / totals[j]
+        means[j] = shares[rows] @ held / totals[j]
         held -= means[j]
-        held *= np.sqrt(own[rows, None])
+        held *= np.sqrt(shares[rows, None])
         scatters[j] += held.T @ held
     if shared:
         scatters[:] = np.nansum(scatters, axis=0)
         totals[:] = totals.sum()
     sds = np.sqrt(np.diagonal(scatters, axis1=1, axis2=2) / totals[:, None])
-    correlations = np.stack([correlation_of(own, 2 * LEAST_EIGENVALUE) for own in scatters])
+    correlations = np.stack([correlation_of(scatter, 2 * LEAST_EIGENVALUE) for scatter in scatters])
     return {"mean": means, "sd": sds, "correlation": correlations}
 
 

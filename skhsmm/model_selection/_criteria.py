@@ -62,8 +62,8 @@ def measure_fold(
     """The candidate's score on one test fold."""
     began = time.perf_counter()
     train, test = fold
-    own = {name: _rows(value, train) for name, value in metadata.items()}
-    fitted = fit_with(clone(candidate), _rows(X, train), **own)
+    of_fold = {name: _rows(value, train) for name, value in metadata.items()}
+    fitted = fit_with(clone(candidate), _rows(X, train), **of_fold)
     groups = _rows(metadata["groups"], test)
     score = scorer(fitted, _rows(X, test), **routed_to_scorer(scorer, groups=groups))
     with caught(UserWarning):  # the scorer has given them all

@@ -300,7 +300,8 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             criterion = "cv"
         elif criterion == "auto":
             criterion = "evidence" if any(bayesian) else "bic"
-        if criterion != "cv" and any(own != (criterion == "evidence") for own in bayesian):
+        wants_bayesian = criterion == "evidence"
+        if criterion != "cv" and any(kind != wants_bayesian for kind in bayesian):
             raise ValueError(
                 f"criterion={self.criterion!r} does not suit every candidate: 'evidence' needs "
                 "Bayesian estimators, 'bic', 'aic' and 'icl' need EM, and 'cv' takes both."

@@ -106,8 +106,8 @@ def _of_subject(table: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Any]:
         return table, choose_subject([None], subject)
     codes, labels = table.index.droplevel(-1).factorize()
     subject = choose_subject(labels.tolist(), subject)
-    own = table[codes == labels.tolist().index(subject)]
-    return own.set_axis(own.index.get_level_values(-1)), subject
+    rows = table[codes == labels.tolist().index(subject)]
+    return rows.set_axis(rows.index.get_level_values(-1)), subject
 
 
 def _draw_history(ax: "Axes", past: Series, count: int) -> None:

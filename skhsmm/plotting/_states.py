@@ -54,8 +54,9 @@ def plot_states(
     ax.plot(x, y, color=_canvas.GREY, linewidth=0.5, alpha=0.7)
     values = getattr(series.model, "state_names_", range(len(names)))
     for state, colour in enumerate(_canvas.state_colours(len(names))):
-        own = series.broken(path == values[state]) == 1
-        ax.plot(x[own], y[own], "o", color=colour, ms=series.dot_size, mew=0, label=names[state])
+        in_state = series.broken(path == values[state]) == 1
+        dots = x[in_state], y[in_state]
+        ax.plot(*dots, "o", color=colour, ms=series.dot_size, mew=0, label=names[state])
     _canvas.draw_ribbon(ax, x, series.broken(proba), [None] * len(names))
     series.label(ax)
     _canvas.legend_above(ax)

@@ -81,9 +81,10 @@ def plot_subjects(
             one.axvspan(*ends, color=_canvas.GREY, alpha=0.3, lw=0, label="population")
             for code, label in enumerate(labels):
                 rows = np.flatnonzero(codes[order] == code)
-                own = draws[:, order[rows], state]
-                one.hlines(rows, *np.quantile(own, tails, axis=0), color=colours[code], lw=1.2)
-                one.plot(own.mean(axis=0), rows, "o", color=colours[code], ms=3.5, label=str(label))
+                of_group = draws[:, order[rows], state]
+                one.hlines(rows, *np.quantile(of_group, tails, axis=0), color=colours[code], lw=1.2)
+                means = of_group.mean(axis=0)
+                one.plot(means, rows, "o", color=colours[code], ms=3.5, label=str(label))
         named = state == 0 and len(subjects) <= 60
         one.set_yticks(
             range(len(subjects)) if named else [], map(str, subjects[order]) if named else []

@@ -32,8 +32,8 @@ def actogram(decoded: Decoded, step: pd.Timedelta) -> str:
                 text(_LEFT + 24 * _HOUR_WIDTH, y + height / 2, f"{day} more days without data")
             )
             continue
-        own = dates == day
-        drawn = _day(hours[own] * _HOUR_WIDTH, width, tops[own], states[own], height - 4)
+        of_day = dates == day
+        drawn = _day(hours[of_day] * _HOUR_WIDTH, width, tops[of_day], states[of_day], height - 4)
         parts.append(text(_LEFT - 10, y + height / 2 + 4, f"{day:%a %d %b}", "end"))
         parts.append(f'<g transform="translate({_LEFT} {y})">{drawn}</g>')
         if row and not isinstance(days[row - 1], int):

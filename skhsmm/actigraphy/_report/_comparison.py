@@ -26,4 +26,4 @@ def compare_night_laws(lengths: pd.Series, step: pd.Timedelta) -> dict[str, floa
     }
     grids = {name: law.logpmf(counts).sum(axis=0) for name, law in laws.items()}
     evidence = {name: logsumexp(grid) - np.log(grid.size) for name, grid in grids.items()}
-    return {name: float(own - evidence["negative_binomial"]) for name, own in evidence.items()}
+    return {name: float(value - evidence["negative_binomial"]) for name, value in evidence.items()}

@@ -52,8 +52,8 @@ def dwell_comparison(periods: pd.DataFrame, step: pd.Timedelta) -> str:
     lengths = complete_nights(periods)["duration"]
     if len(lengths) < _FEWEST_NIGHTS:
         return section("Dwell comparison", "There are too few complete nights to compare laws.")
-    (own, _), *others = compare_night_laws(lengths, step).items()
-    rows = [[*_FAMILIES[own], "0", "used in this report"]]
+    (law_in_use, _), *others = compare_night_laws(lengths, step).items()
+    rows = [[*_FAMILIES[law_in_use], "0", "used in this report"]]
     rows += [[*_FAMILIES[name], f"{factor:+z.1f}", _verdict(factor)] for name, factor in others]
     return section(
         "Dwell comparison",
