@@ -15,9 +15,13 @@ from tests import oracles
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 # Runs this short are rightly warned about. Where convergence matters, a test asserts it.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::skhsmm.exceptions.SelectionWarning", "ignore::sklearn.exceptions.ConvergenceWarning"
-)
+pytestmark = [
+    pytest.mark.whole,
+    pytest.mark.filterwarnings(
+        "ignore::skhsmm.exceptions.SelectionWarning",
+        "ignore::sklearn.exceptions.ConvergenceWarning",
+    ),
+]
 
 
 @pytest.fixture
