@@ -32,6 +32,7 @@ fit <- function() logLik(depmixS4::fit(start, emcontrol = em.control(random.star
 SCRIPT = """
 if (!requireNamespace("{package}", quietly = TRUE)) quit(status = 3)
 suppressMessages(library({package}))
+options(warn = -1)
 y <- scan("{path}", quiet = TRUE)
 means <- as.numeric(quantile(y, c(1, 3, 5) / 6))
 {model}
