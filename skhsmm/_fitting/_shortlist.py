@@ -11,6 +11,7 @@ from ._spikes import Spikes
 from ._target import Target
 
 _OPTIMISM = 8  # what an ascent may still gain, in multiples of its last two iterations' gain
+_SAME_VALUE = 0.05  # in log density
 _SAME_STATES = 0.97  # the correlation over the rows from which two states are taken for one
 
 
@@ -20,6 +21,7 @@ class Judge:
     def __init__(self, target: Target) -> None:
         self.space = target.space
         self.spikes = Spikes(target)
+        self.has_mixtures = any(one._component_key for one in target.hsmm.emissions.families)
         self._soundness: dict[bytes, bool] = {}
 
     def is_sound(self, maximum: Maximum) -> bool:
@@ -56,6 +58,9 @@ def shortlist(
         below_the_spikes = ranked[ranked.index(leader) :]
         ranked = [one for one in below_the_spikes if projected_value(one) >= leader.value - margin]
     repeats = repeated([ascent.states for ascent in ranked], symmetry)
+    if judge.has_mixtures:
+        # The same states may be split into other components, which only the values show.
+        repeats &= -np.diff([ascent.value for ascent in ranked], prepend=np.inf) < _SAME_VALUE
     distinct = [ascent for ascent, repeat in zip(ranked, repeats, strict=True) if not repeat]
     return [ascent for ascent in distinct if ascent in going]
 
