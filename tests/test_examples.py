@@ -132,6 +132,12 @@ def test_rest_and_activity_finds_every_night(show):
     assert names["period"] == pytest.approx(24, abs=0.25)  # three posterior sds
 
 
+def test_the_appliances_door_light_ends_visits_only_under_the_gaussian(show):
+    names = show("appliance.py")
+    assert_allclose(names["automatic"].dwell_means_, [40, 20], rtol=0.15)
+    assert names["gaussian"].dwell_means_[0] < 25
+
+
 def test_market_regimes_have_heavy_tails(show):
     names = show("market_regimes.py")
     assert names["model"].emission == "student_t"
