@@ -18,8 +18,8 @@ from ..exceptions import (
     UnusedStateWarning,
 )
 from ..families import Emission
+from ._degenerate import MANY_TIES, commonest, is_flat, on_the_floor
 from ._edges import runaways
-from ._spikes import MANY_TIES, commonest, is_flat, on_the_floor
 from ._target import Target
 from ._unused import unused_states
 

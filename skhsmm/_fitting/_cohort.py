@@ -19,7 +19,7 @@ from .._runtime._shared import Shared
 from ..inference._density import Density
 from ..inference._hessian import hessian_times, rough_diagonal
 from ..inference._optimiser import Curvature, maximise
-from ._target import Groups, log_likelihood, log_walls
+from ._target import Groups, log_likelihood, log_order_constraint
 
 _SHORTEST = 32  # rows that subjects are padded to at least
 _MOST_ITERATIONS = 300
@@ -36,7 +36,7 @@ def links_of(
 def log_density(
     hsmm: HSMM,
     effects: RandomEffects,
-    walls: Groups,
+    ordered: Groups,
     theta: Array,
     maps: Maps,
     batches: tuple[tuple[Array, Padded], ...],
@@ -51,7 +51,8 @@ def log_density(
     def of_subject(subject_links: Array, data: Padded) -> Array:
         return log_likelihood(hsmm, effects.personal(params, subject_links), data)
 
-    total = maps.log_prior(theta) + log_walls(hsmm, walls, params, soft=True) + log_densities.sum()
+    in_order = log_order_constraint(hsmm, ordered, params, soft=True)
+    total = maps.log_prior(theta) + in_order + log_densities.sum()
     return sum((jax.vmap(of_subject)(links[which], data).sum() for which, data in batches), total)
 
 
@@ -96,7 +97,7 @@ class Cohort:
         return Shared.of(self.spec.space.maps), Shared.of(batches), Shared.of(self.covariates)
 
     def density(self, transport: Transport) -> Density:
-        static = replace(self.spec.hsmm, effects=None), self.effects, self.spec.walls
+        static = replace(self.spec.hsmm, effects=None), self.effects, self.spec.order_constraints
         return Density(
             log_density, static, (*self._data, Shared.of(transport)), self.size, self.n_threads
         )

@@ -178,7 +178,7 @@ def _fit_dwell(
         for (name, prior), free in zip(priors.items(), np.split(theta, cuts), strict=True):
             free = free.reshape(prior.centre.shape)
             params[name] = np.asarray(prior.constrain(free))
-            log_prior += prior.log_kernel(free).sum()
+            log_prior += float(prior.log_kernel(free).sum())
         law, mean = DwellLaw(*run(_table, (family, length), params)), float(params["mean"])
         return _with_stray_visits(law, mean, stray), mean, log_prior
 

@@ -51,9 +51,10 @@ class MStep:
     def statistics(self, params: Params, found: Expectation) -> Statistics:
         """At one point, whose `params` hold at least those in `names`."""
         emissions = [
-            _closed_form(self.target, block, block.own(params), found.states) or block.own(params)
+            _closed_form(self.target, block, block.select(params), found.states)
+            or block.select(params)
             if np.isfinite(found.value)
-            else block.own(params)
+            else block.select(params)
             for block in self.blocks
         ]
         logits = found.logits[:, : self.target.thresholds.max()].copy()
@@ -99,7 +100,7 @@ class MStep:
         """The parameters at `thetas`, with the closed forms in place of what they cover."""
         params = self.target.space.constrain(thetas, self.names)
         for block, forms in zip(self.blocks, zip(*each, strict=True), strict=True):
-            for name, before in block.own(params).items():
+            for name, before in block.select(params).items():
                 after = np.stack([form[name] for form in forms])
                 # What no rows speak of, as in an empty state, stays as it is.
                 block.update(params, {name: np.where(np.isfinite(after), after, before)})
@@ -160,7 +161,7 @@ def regularity(logits: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
 def closed_blocks(target: Target) -> list[Block[Emission]]:
     """The emission families whose M-step has a closed form in this model."""
     spec = target.spec
-    if spec.walls or spec.hsmm.emissions.has_regressors:
+    if spec.order_constraints or spec.hsmm.emissions.has_regressors:
         return []
     blank = target.space.constrain(target.space.centre)
     even = np.ones((spec.hsmm.n_states, len(target.rows)))
@@ -168,7 +169,7 @@ def closed_blocks(target: Target) -> list[Block[Emission]]:
     for block in spec.hsmm.emissions.blocks:
         if any(block.prefix + name in spec.fixed for name in block.shapes):
             continue
-        found = _closed_form(target, block, block.own(blank), even)
+        found = _closed_form(target, block, block.select(blank), even)
         if found is not None and found.keys() == block.shapes.keys():
             closed.append(block)
     return closed
@@ -179,4 +180,5 @@ def _closed_form(
 ) -> Params | None:
     tied = [name for name in block.shapes if block.prefix + name in target.spec.tied]
     with np.errstate(invalid="ignore", divide="ignore"):
-        return block.family.maximise(target.rows.y.T[block.members], states, params, tied)
+        best = block.family.maximise(target.rows.y.T[block.members], states, params, tied)
+    return None if best is None else dict(best)

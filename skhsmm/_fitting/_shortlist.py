@@ -6,8 +6,8 @@ import numpy as np
 
 from .._hsmm._symmetry import Symmetry
 from ..inference._optimiser import Maximum
+from ._degenerate import Ties
 from ._em import Ascent
-from ._spikes import Spikes
 from ._target import Target
 
 _OPTIMISM = 8  # what an ascent may still gain, in multiples of its last two iterations' gain
@@ -16,11 +16,11 @@ _SAME_STATES = 0.97  # the correlation over the rows from which two states are t
 
 
 class Judge:
-    """Higher is better, but a spike on a few tied values is no maximum at all."""
+    """Higher is better, but a degenerate maximum, on a few tied values, counts for nothing."""
 
     def __init__(self, target: Target) -> None:
         self.space = target.space
-        self.spikes = Spikes(target)
+        self.ties = Ties(target)
         self.has_mixtures = any(one._component_key for one in target.hsmm.emissions.families)
         self._soundness: dict[bytes, bool] = {}
 
@@ -29,7 +29,7 @@ class Judge:
             return False
         key = maximum.theta.tobytes()
         if key not in self._soundness:
-            self._soundness[key] = not self.spikes.is_artefact(self.space.constrain(maximum.theta))
+            self._soundness[key] = not self.ties.is_degenerate(self.space.constrain(maximum.theta))
         return self._soundness[key]
 
     def merit(self, maximum: Maximum) -> tuple[bool, float]:
@@ -55,8 +55,8 @@ def shortlist(
     ranked = sorted([*found, *going], key=lambda ascent: ascent.value, reverse=True)
     leader = next((ascent for ascent in ranked if judge.is_sound(ascent.reached)), None)
     if leader is not None:
-        below_the_spikes = ranked[ranked.index(leader) :]
-        ranked = [one for one in below_the_spikes if projected_value(one) >= leader.value - margin]
+        from_the_leader = ranked[ranked.index(leader) :]
+        ranked = [one for one in from_the_leader if projected_value(one) >= leader.value - margin]
     repeats = repeated([ascent.states for ascent in ranked], symmetry)
     if judge.has_mixtures:
         # The same states may be split into other components, which only the values show.

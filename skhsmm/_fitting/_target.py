@@ -27,20 +27,20 @@ _LIMIT = 20.0
 """A shape this far from its centre, on the log scale, is as good as at its limit."""
 
 _LEAST_CURVATURE = 4.0  # so that a first step in a flat direction stays near the start
-_WALL_WIDTH = 0.02  # of the logistic wall between levels, in category codes
+_SOFT_WIDTH = 0.02  # of the logistic step between levels, in category codes
 
 
 def log_density(
-    hsmm: HSMM, walls: Groups, theta: Array, maps: Maps, data: Padded, weight: Array
+    hsmm: HSMM, ordered: Groups, theta: Array, maps: Maps, data: Padded, weight: Array
 ) -> Array:
     """The log-likelihood plus `weight` times the log prior."""
-    prior = log_prior(hsmm, walls, theta, maps, weight)
+    prior = log_prior(hsmm, ordered, theta, maps, weight)
     return log_likelihood(hsmm, maps.constrain(theta), data) + prior
 
 
-def log_prior(hsmm: HSMM, walls: Groups, theta: Array, maps: Maps, weight: Array) -> Array:
+def log_prior(hsmm: HSMM, ordered: Groups, theta: Array, maps: Maps, weight: Array) -> Array:
     """All of the log density that does not depend on the data."""
-    in_order = log_walls(hsmm, walls, maps.constrain(theta), weight > 0)
+    in_order = log_order_constraint(hsmm, ordered, maps.constrain(theta), weight > 0)
     return in_order + weight * maps.log_prior(theta) - (1 - weight) * maps.penalty(theta)
 
 
@@ -49,17 +49,19 @@ def log_likelihood(hsmm: HSMM, params: Params, data: Padded) -> Array:
     return chain_log_likelihood(*arrays, hsmm.backend)
 
 
-def log_walls(hsmm: HSMM, walls: Groups, params: Params, soft: Array | bool) -> Array | float:
+def log_order_constraint(
+    hsmm: HSMM, ordered: Groups, params: Params, soft: Array | bool
+) -> Array | float:
     """What keeps groups of states in order where their levels are not parameters: 0 or -inf.
 
-    NUTS diverges at a wall, so a prior has a `soft` one: a steep logistic in each gap.
+    NUTS diverges at a hard constraint, so a prior has a `soft` one: a steep logistic in each gap.
     """
-    if not walls:
+    if not ordered:
         return 0.0
     levels = hsmm.emissions.levels(params)[:, 0]
-    gaps = jnp.concatenate([jnp.diff(levels[np.array(states)]) for states in walls])
+    gaps = jnp.concatenate([jnp.diff(levels[np.array(states)]) for states in ordered])
     hard = jnp.where((gaps >= 0).all(), 0.0, -jnp.inf)
-    return jnp.where(soft, jax.nn.log_sigmoid(gaps / _WALL_WIDTH).sum(), hard)
+    return jnp.where(soft, jax.nn.log_sigmoid(gaps / _SOFT_WIDTH).sum(), hard)
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Target:
     def density(self) -> ExpectingDensity:
         data, places = self.hsmm.pad(self.rows, self.thresholds)
         arguments = Shared.of((self.space.maps, data, np.float64(self.spec.bayesian)))
-        static = self.hsmm, self.spec.walls
+        static = self.hsmm, self.spec.order_constraints
         return ExpectingDensity(
             log_density,
             static,

@@ -48,7 +48,7 @@ class Block(Generic[F]):
         members = slice(None) if self.everyone else self.members
         return (members, *(slice(size) for size in self.shapes[name]))
 
-    def own(self, params: Params) -> Params:
+    def select(self, params: Params) -> Params:
         """The block's parameters, under the family's names."""
         return {name: params[self.prefix + name][..., *self.index(name)] for name in self.shapes}
 

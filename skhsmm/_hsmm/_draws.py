@@ -95,7 +95,9 @@ class Draws:
         """Under terms on the mean dwell, logits of shape (draw, K, knots, largest threshold)."""
         dwells = self.hsmm.dwells
         static = dwells, table_width(self.thresholds, "native", blended=True)
-        each = [run(Dwells.knot_tables, static, dwells.own(self[i])) for i in range(len(self))]
+        each = [
+            run(Dwells.knot_tables, static, dwells.family_params(self[i])) for i in range(len(self))
+        ]
         return np.stack([tables[..., : self.thresholds.max()] for tables in each])
 
     @cached_property

@@ -67,7 +67,7 @@ def dwell_laws(
     dwells: Dwells, params: Params, at_least: int = 1, left_out: float = 1e-4
 ) -> list[DwellLaw]:
     """Each state's law, on a table that holds all but `left_out` of it if the limit allows."""
-    plain, of_families = Dwells(dwells.families), dwells.own(params)
+    plain, of_families = Dwells(dwells.families), dwells.family_params(params)
     for length in (2048, 16_384, 2 * MAX_THRESHOLD):
         if length >= at_least or length > MAX_THRESHOLD:
             log_pmf, log_survival = run(Dwells.tables, (plain, length), of_families)

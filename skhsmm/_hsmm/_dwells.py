@@ -79,8 +79,8 @@ class Dwells:
         n_visits = np.bincount(visits, minlength=len(self.families)) + 1
         return self.with_means(0.5 + n_rows / n_visits)
 
-    def own(self, params: Params) -> Params:
-        """What `tables` needs."""
+    def family_params(self, params: Params) -> Params:
+        """The parameters of the families, without any terms. They are all that `tables` needs."""
         names = (block.prefix + name for block in self.blocks for name in block.shapes)
         return {name: params[name] for name in names}
 
@@ -89,7 +89,7 @@ class Dwells:
         tables = []
         for block in self.blocks:
             table = jax.vmap(partial(block.family.table, length), axis_size=len(block.members))
-            tables.append(table(**block.own(params)))
+            tables.append(table(**block.select(params)))
         if len(tables) == 1:
             return tables[0]
         order = np.argsort(np.concatenate([block.members for block in self.blocks]))

@@ -122,7 +122,7 @@ class Emissions:
         coefficients, y = regression_guess(self._regressions, self.n_states, rows, labels)
         y = self.per_trial(y, rows.x)
         for block in self.blocks:
-            of_block = {name: value.copy() for name, value in block.own(params).items()}
+            of_block = {name: value.copy() for name, value in block.select(params).items()}
             for j in range(self.n_states):
                 guess = block.family.joint_guess(y[labels == j][:, block.members].T)
                 for name, value in guess.items():
@@ -172,7 +172,7 @@ class Emissions:
         by_block = []
         for block, observed in zip(self.blocks, data.observed, strict=True):
             columns = slice(None) if block.everyone else block.members
-            of_block = block.own(params)
+            of_block = block.select(params)
             by_row = partial(_shifts_by_row, params, data.x, columns)
             if shifts := self._shifts(block, block.members, by_row):
                 of_block = jax.vmap(jax.vmap(partial(_moved, block)))(of_block, shifts)
@@ -191,24 +191,24 @@ class Emissions:
         """
         block = self.block_of(column)
         place = list(block.members).index(column)
-        at_origin = {name: value[:, None, :, place] for name, value in block.own(params).items()}
+        at_origin = {name: value[:, None, :, place] for name, value in block.select(params).items()}
         by_draw = partial(_shifts_by_draw, params, x, column)
         return _moved(block, at_origin, self._shifts(block, [column], by_draw))
 
     def levels(self, params: Params) -> Array:
         """Each column's mean with all regressors at their origin, of shape (..., K, C)."""
-        levels = [block.family.expectation(block.own(params)) for block in self.blocks]
+        levels = [block.family.expectation(block.select(params)) for block in self.blocks]
         order = np.argsort(np.concatenate([block.members for block in self.blocks]))
         return namespace(*levels).concatenate(levels, axis=-1)[..., order]
 
     def peaks(self, params: Params) -> Iterator[tuple[np.ndarray, Peak]]:
         """Where densities could close in on a value: some columns, and (K, those) arrays."""
         for block in self.blocks:
-            yield from ((block.members, peak) for peak in block.family._peaks(block.own(params)))
+            yield from ((block.members, peak) for peak in block.family._peaks(block.select(params)))
 
     def correlations(self, params: Params) -> list[Array]:
         """The (K, n, n) matrices of each family with correlated columns."""
-        return [one for b in self.blocks for one in b.family._correlations(b.own(params))]
+        return [one for b in self.blocks for one in b.family._correlations(b.select(params))]
 
     @property
     def level(self) -> str | None:

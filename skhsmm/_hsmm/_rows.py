@@ -109,5 +109,5 @@ class Rows:
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of each sequence."""
+        """The number of rows in each sequence."""
         return np.diff(np.flatnonzero(self.starts), append=len(self))

@@ -93,7 +93,7 @@ class Specification:
         return self.hsmm.n_states * math.lgamma(count + 1)
 
     @property
-    def walls(self) -> tuple[tuple[int, ...], ...]:
+    def order_constraints(self) -> tuple[tuple[int, ...], ...]:
         """The ordered groups whose level is no parameter, so that no law can keep them in order."""
         return self.ordered if self.order_by is None else ()
 

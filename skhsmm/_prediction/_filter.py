@@ -72,7 +72,7 @@ class Filter:
 
     @property
     def weights(self) -> np.ndarray:
-        """Of the draws."""
+        """The weight of each draw."""
         return np.exp(self.log_weights)
 
     @property

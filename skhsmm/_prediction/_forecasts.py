@@ -31,7 +31,7 @@ class Unit(NamedTuple):
     rescale: Rescale | None = None
 
 
-def own_units(model: FittedModel) -> list[Unit]:
+def modelled_units(model: FittedModel) -> list[Unit]:
     """A model of scores has none, and forecasts only its states."""
     has_laws = bool(model.hsmm.emissions.families)
     return [Unit(name) for name in model.design.observed_names] if has_laws else []
@@ -121,7 +121,7 @@ def _table(
     units: Sequence[Unit],
 ) -> pd.DataFrame:
     """`paths` stand for the rows that have no closed form, if there are any."""
-    (future, rows, weights), units = outlook, units or own_units(model)
+    (future, rows, weights), units = outlook, units or modelled_units(model)
     n_exact = _n_exact(model, rows)
     columns: dict[str, np.ndarray] = {}
     for c, unit in enumerate(units):

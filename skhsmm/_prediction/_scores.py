@@ -15,7 +15,7 @@ from .._limits import MAX_ROWS, check_cells, check_choice, check_fraction
 from .._warn import warn
 from ..exceptions import DataWarning
 from ._filter import Filter
-from ._forecasts import Unit, future_paths, own_units
+from ._forecasts import Unit, future_paths, modelled_units
 from ._model import FittedModel
 from ._predictive import Ensemble, Predictive, Rescale, mixtures
 from ._stepping import log_sum
@@ -40,7 +40,7 @@ def evaluate(
 ) -> pd.DataFrame:
     frame, level = model.read(X, groups, continues=True), check_fraction("level", level)
     metrics = [check_choice("metrics", metric, METRICS) for metric in metrics]
-    scores = _Scorer(model, horizon, level, metrics, units or own_units(model))(frame)
+    scores = _Scorer(model, horizon, level, metrics, units or modelled_units(model))(frame)
     return pd.DataFrame(scores, X.index if hasattr(X, "iloc") else None, metrics)
 
 

@@ -92,7 +92,7 @@ def draw_ranks(draws: Draws, states: np.ndarray, rng: np.random.Generator) -> np
     for params, (paths, times) in _alike(draws, states):
         for block in emissions.blocks:
             uniform = rng.uniform(1e-16, 1, (len(block.members), len(times)))
-            joint = {name: values[0, 0] for name, values in block.own(params).items()}
+            joint = {name: values[0, 0] for name, values in block.select(params).items()}
             ranks[paths, times, block.members[:, None]] = block.family.joint_ranks(uniform, joint)
     return ranks
 

@@ -172,7 +172,8 @@ class Decoder:
         raise ValueError(f"it holds an entry of unknown kind {str(node)[:40]}")
 
     def _object(self, name: str, state: dict) -> Any:
-        if name in (earlier := _EARLIER.get(self.version, {})):
+        earlier = _EARLIER.get(self.version, {})
+        if name in earlier:
             return earlier[name](**state)
         if name in RECORDS and name not in self.families:
             return RECORDS[name].built(state)

@@ -35,7 +35,7 @@ class Decoded:
 
     @cached_property
     def proba(self) -> pd.DataFrame:
-        """Of each step."""
+        """The probability of each state at each step."""
         rest = self.rest.reshape(len(self.levels), -1).mean(axis=1)
         return pd.DataFrame(_joined(rest, self.waking), self.levels.index).add_prefix("state_")
 

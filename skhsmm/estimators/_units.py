@@ -179,7 +179,7 @@ def units_of(estimator: Any) -> list[Unit]:
 def _model_and_units(estimator: Any) -> tuple[FittedModel, list[Unit]]:
     model, steps = fitted_hsmm(estimator)._model, layers(estimator)[0]
     if not steps:
-        return model, _forecasts.own_units(model)
+        return model, _forecasts.modelled_units(model)
     values, names = model.history("a forecast").values, model.design.columns.names
     observed = model.design.roles.observed
     return model, [unit_through(steps, values, column, names[column]) for column in observed]

@@ -44,7 +44,7 @@ class Features:
         return len(self.present)
 
     def rows(self, which: np.ndarray) -> Any:
-        """By a mask."""
+        """The rows that the mask `which` picks."""
         return self.X if which.all() else _safe_indexing(self.X, np.flatnonzero(which))
 
     def in_time(self, values: np.ndarray) -> pd.DataFrame:

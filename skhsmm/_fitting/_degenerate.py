@@ -1,4 +1,4 @@
-"""Maxima at which a state has closed in on one repeated value, or on a few rows.
+"""Degenerate maxima, at which a state has closed in on one repeated value, or on a few rows.
 
 A density can be made as high as one likes at a tie, so such a maximum is only as high as the
 variance floor or the prior lets it be. It is the honest answer where the value fills much of a
@@ -27,8 +27,8 @@ def commonest(column: np.ndarray) -> tuple[float, float]:
     return values[counts.argmax()], counts.max() / counts.sum()
 
 
-class Spikes:
-    """Knows each column's commonest value."""
+class Ties:
+    """Each column's commonest value, and how it lies among the others."""
 
     def __init__(self, target: Target) -> None:
         self.spec, y = target.spec, target.rows.y
@@ -43,8 +43,8 @@ class Spikes:
             [v in one.atoms for v, one in zip(self.values, families, strict=True)]
         )
 
-    def is_artefact(self, params: Params) -> bool:
-        """Whether some state is a spike on ties that are no regime of their own."""
+    def is_degenerate(self, params: Params) -> bool:
+        """Whether some state has closed in on ties that are no regime of their own."""
         for columns, (centres, widths) in _peaks(self.spec, params):
             on_the_tie = np.abs(centres - self.values[columns]) < widths
             alone = on_the_tie & (3 * widths < self.gaps[columns]) & ~self.has_atom[columns]
