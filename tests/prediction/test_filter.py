@@ -86,3 +86,13 @@ def test_batches_of_interleaved_sequences_give_each_its_own_forecast(estimator, 
         expected = dense_states(np.append(y, np.full(8, np.nan)))[0][-8:]
         assert_allclose(table.loc[label][["state_0", "state_1"]], expected, rtol=1e-9)
         pd.testing.assert_frame_equal(waits.loc[label], estimator.remaining_time(y[:, None]))
+
+
+def test_paths_give_symbols_by_name_and_numbers_as_floats(estimator):
+    X = pd.DataFrame({"level": Y, "mode": np.where(np.arange(90) // 5 % 2, "run", "idle")})
+    options = {"emission": ["gaussian", "categorical"], "dwell": "geometric", "n_init": 1}
+    model = EMApproxHSMM(2, random_state=0, **options).fit(X)
+    values, states = model.sample_forecast(5, n_paths=200)
+    assert np.mean(values[..., 1] == np.array(["idle", "run"])[states]) > 0.99
+    assert np.isfinite(values[..., 0].astype(float)).all()
+    assert estimator.sample_forecast(5, Y[:, None], n_paths=2)[0].dtype == float

@@ -114,6 +114,7 @@ def test_a_mean_beyond_the_thresholds_is_warned_of(model, X):
         model.forecast(3, covariates=pd.DataFrame({"load": [0, 4, 4]}))
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_what_the_model_simulated(model):
     load = pd.DataFrame({"load": np.sin(np.arange(3000) / 23)})
     fitted = estimator().fit(model.sample(3000, covariates=load, random_state=0)[0])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import skhsmm
-from skhsmm import EMApproxHSMM
+from skhsmm import ApproxHSMM, EMApproxHSMM
 from skhsmm.terms import Memory
 
 pytestmark = pytest.mark.whole
@@ -152,3 +152,22 @@ def test_effects_take_remembered_dwells_in_steps(model):
 def test_a_misplaced_memory_is_named(terms, message, later):
     with pytest.raises(ValueError, match=message):
         estimator(terms=terms).fit(later)
+
+
+@pytest.mark.slow
+def test_a_new_subject_of_a_cohort_is_followed_from_its_past_alone():
+    people = pd.concat({i: simulate(TRUTH, 30, seed=i)[0] for i in range(3)})
+    options = {"dwell": "poisson", "thresholds": 48, "inference": "importance", "n_init": 1}
+    model = ApproxHSMM(
+        2,
+        terms={"dwell_mean": [Memory()]},
+        random_effects=["emission_mean"],
+        random_state=0,
+        verbose=False,
+        **options,
+    ).fit(people)
+    assert model.posterior_["dwell_mean_coef"].mean(axis=(0, 1))[0, 0] > 0
+    for label in (0, "new"):
+        X = pd.concat({label: simulate(TRUTH, 4, seed=9)[0][:50]})
+        survival = model.remaining_time(X[:40], horizon=200)["survival"]
+        assert_allclose(model.remaining_times(X)["mean"].iloc[39], survival.sum(), rtol=1e-6)
