@@ -88,6 +88,7 @@ def test_batches_of_interleaved_sequences_give_each_its_own_forecast(estimator, 
         pd.testing.assert_frame_equal(waits.loc[label], estimator.remaining_time(y[:, None]))
 
 
+@pytest.mark.whole
 def test_paths_give_symbols_by_name_and_numbers_as_floats(estimator):
     X = pd.DataFrame({"level": Y, "mode": np.where(np.arange(90) // 5 % 2, "run", "idle")})
     options = {"emission": ["gaussian", "categorical"], "dwell": "geometric", "n_init": 1}

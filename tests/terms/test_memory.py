@@ -154,6 +154,8 @@ def test_a_misplaced_memory_is_named(terms, message, later):
         estimator(terms=terms).fit(later)
 
 
+# The two routes must agree for any draws, so a quick sample will do.
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.slow
 def test_a_new_subject_of_a_cohort_is_followed_from_its_past_alone():
     people = pd.concat({i: simulate(TRUTH, 30, seed=i)[0] for i in range(3)})
