@@ -7,12 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 
 import skhsmm
-from skhsmm import ApproxHSMM, EMApproxHSMM, HarmonicApproxHSMM, Prior
+from skhsmm import ApproxHSMM, EMApproxHSMM, HarmonicApproxHSMM, HSMMClassifier, Prior
 from skhsmm.actigraphy import RestActivityModel
-from skhsmm.families import Emission, UnstructuredDwell
+from skhsmm.families import (
+    BinomialEmission,
+    Emission,
+    GaussianEmission,
+    Mixture,
+    UnstructuredDwell,
+    WeibullEmission,
+    ZeroInflated,
+)
+from skhsmm.terms import Factor, Lag, Memory, Periodic, Spline, Term
 
 # Simulated series that depend on no random generator.
 STEPS = np.arange(144)
@@ -113,7 +123,75 @@ def _cases():
     }
 
 
-CASES = _cases()
+class Hinge(Term):
+    """A term of the user's own."""
+
+    def __init__(self, column):
+        self.column = column
+
+    def fit(self, steps):
+        self.knot_ = float(np.median(steps.values(self.column)))
+
+    def transform(self, steps):
+        return np.maximum(steps.values(self.column) - self.knot_, 0)
+
+
+def _cases_of_version_3():
+    two = {"n_states": 2, "dwell": "geometric", "n_init": 2, "random_state": 0}
+    three = two | {"n_states": 3}
+    quick = two | {"n_chains": 2, "n_draws": 200, "inference": "importance"}
+    table = WIDE.assign(activity=DATA["activity"], shift=NAMES[STEPS % 3], note=STEPS.astype(str))
+    plain = {
+        "emission_mean": [Periodic("24h"), Hinge("dose")],
+        "emission_sd": [Factor("shift")],
+        "dwell_mean": ["heat"],
+    }
+    smooth = {"observed": "activity", "terms": {"emission_mean": [Spline("dose", 5)]}}
+    vector = {"emission_mean": [Lag(columns=["activity", "second"])], "hazard": [Lag(1, "second")]}
+    counted = {"emission_mean[count]": [Lag()], "emission_probabilities": ["dose"]}
+    memory = {"dwell": "log_t", "terms": {"dwell_mean": [Memory()]}}
+    positive = WIDE["count"] + np.sin(STEPS**2.0) ** 2 + 0.5
+    kinds = pd.DataFrame(
+        {
+            "flag": (WIDE["code"] > 0).astype(float),
+            "hits": WIDE["count"],
+            "trials": 14.0 + STEPS % 3,
+            "share": positive / 15,
+            "size": positive,
+            "wait": positive**1.5 * (STEPS % 7 > 0),
+            "turn": np.arctan(WIDE["second"]),
+        }
+    )
+    families = ["bernoulli", BinomialEmission("trials"), "beta", "lognormal"]
+    families += [ZeroInflated(WeibullEmission()), "wrapped_cauchy"]
+    return {
+        "terms": (EMApproxHSMM(**two, observed="activity", terms=plain), table, {}),
+        "spline_em": (EMApproxHSMM(**two, **smooth), table, {}),
+        "spline": (ApproxHSMM(**quick, **smooth), table, {}),
+        "vector_lags": (EMApproxHSMM(**two, terms=vector), table[["activity", "second"]], {}),
+        "lagged_counts": (
+            EMApproxHSMM(**two, emission=["poisson", "categorical"], terms=counted),
+            table[["count", "code", "dose"]],
+            {},
+        ),
+        "memory": (EMApproxHSMM(**three | memory), LEVEL, {}),
+        "mixture": (ApproxHSMM(**quick, emission=Mixture(GaussianEmission())), LEVEL, {}),
+        "automatic": (EMApproxHSMM(**three, emission="auto"), WIDE[["activity", "count"]], {}),
+        "families": (EMApproxHSMM(**two, emission=families), kinds, {}),
+    }
+
+
+CASES = _cases() | _cases_of_version_3()
+
+
+def classifier():
+    return HSMMClassifier(GaussianNB()).fit(WIDE[["second"]], NAMES[STATES])
+
+
+def classifier_answers(model):
+    X = WIDE[["second"]]
+    parts = [model.predict_proba(X)[:30], model.remaining_times(X)["mean"][:30], model.dwell_pmf(9)]
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
 
 
 def from_params():

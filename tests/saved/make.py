@@ -8,7 +8,17 @@ from sklearn.base import clone
 
 import skhsmm
 from skhsmm._storage._schema import VERSION
-from tests.saved.cases import CASES, DATA, answers, bare_objects, data_of, from_params
+from tests.saved.cases import (
+    CASES,
+    DATA,
+    LEVEL,
+    answers,
+    bare_objects,
+    classifier,
+    classifier_answers,
+    data_of,
+    from_params,
+)
 
 FOLDER = Path(__file__).with_name(f"v{VERSION}")
 
@@ -41,3 +51,8 @@ if __name__ == "__main__":
         "OnlineFilter", lambda: skhsmm.load(FOLDER / "ApproxHSMM.skhsmm").stream(DATA[:100])
     )
     write_pickle("bare", bare_objects)
+    write_pickle("MemoryFilter", lambda: skhsmm.load(FOLDER / "memory.skhsmm").stream(LEVEL[:100]))
+    write_pickle("HSMMClassifier", classifier)
+    if not (path := FOLDER / "HSMMClassifier.json").exists():
+        model = pickle.loads(path.with_suffix(".pickle").read_bytes())
+        path.write_text(json.dumps(classifier_answers(model)) + "\n")

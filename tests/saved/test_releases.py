@@ -11,7 +11,17 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import skhsmm
-from tests.saved.cases import CASES, DATA, LogisticEmission, answers, bare_objects, data_of
+from tests.saved.cases import (
+    CASES,
+    DATA,
+    LEVEL,
+    Hinge,
+    LogisticEmission,
+    answers,
+    bare_objects,
+    classifier_answers,
+    data_of,
+)
 
 SAVED = Path(__file__).parent
 ROUNDING = {"rtol": 1e-6, "atol": 1e-9}  # other CPUs and versions of XLA round differently
@@ -34,7 +44,7 @@ def each(pattern):
 
 
 def load(path):
-    return skhsmm.load(path, families=[LogisticEmission])
+    return skhsmm.load(path, families=[LogisticEmission], terms=[Hinge])
 
 
 def assert_same_answers(found, expected):
@@ -71,7 +81,7 @@ def test_models_can_be_cloned_and_fitted_again(path):
     if not (oldest and path.stem in CASES and hasattr(model, "params_")):
         return
     refitted = twin.fit(X, **CASES[path.stem][2])
-    assert refitted.n_parameters_ == model.n_parameters_
+    assert refitted.n_parameters_ == pytest.approx(model.n_parameters_, abs=0.1)  # splines' is real
     if len(model.modes_) == 1:  # among rivals, these short chains settle by the luck of rounding
         assert np.mean(refitted.predict(X) == model.predict(X)) > 0.97
     if hasattr(model, "log_likelihood_"):
@@ -82,6 +92,18 @@ def test_models_can_be_cloned_and_fitted_again(path):
 def test_filters_carry_on(path):
     online, model = pickle.loads(path.read_bytes()), load(path.parent / "ApproxHSMM.skhsmm")
     assert_allclose(online.update(DATA[100:]), model.filter_proba(DATA)[100:], **ROUNDING)
+
+
+@each("MemoryFilter.pickle")
+def test_filters_keep_their_memory(path):
+    online, model = pickle.loads(path.read_bytes()), load(path.parent / "memory.skhsmm")
+    assert_allclose(online.update(LEVEL[100:]), model.filter_proba(LEVEL)[100:], **ROUNDING)
+
+
+@each("HSMMClassifier.pickle")
+def test_classifiers_open_whole(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(classifier_answers(pickle.loads(path.read_bytes())), expected, **ROUNDING)
 
 
 @each("bare.pickle")
