@@ -9,7 +9,7 @@ import numpy as np
 
 from .._runtime._threads import side_by_side
 from ..inference._hessian import newton_scales
-from ..inference._optimiser import Curvature, Maximum
+from ..inference._optimiser import Curvature, Maximum, at_bound
 from ._m_step import MStep, Statistics
 from ._target import Target
 
@@ -160,7 +160,8 @@ def to_the_top(target: Target, start: Maximum, max_iter: int, tol: float) -> Max
         reached = further.after(reached.history)
         if reached.ending != "out of iterations" or left <= leg:
             return reached
-        curvature = Curvature.diagonal(newton_scales(target.density, reached.theta))
+        held = at_bound(reached.theta, target.box)
+        curvature = Curvature.diagonal(newton_scales(target.density, reached.theta, held))
         reached = reached._replace(curvature=curvature)
 
 

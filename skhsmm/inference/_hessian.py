@@ -38,12 +38,16 @@ def covariance_within(
     return axes / np.maximum(curvatures, widest**-2) @ axes.T
 
 
-def newton_scales(density: Density, theta: np.ndarray) -> np.ndarray:
-    """The inverse of the negative Hessian, made positive, but as wide as it is where it is flat."""
+def newton_scales(density: Density, theta: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The inverse of the negative Hessian, made positive, but as wide as it is where it is flat.
+
+    The coordinates that are `held` are cut off from the others.
+    """
     points = theta + _STEP * np.eye(1 + len(theta), len(theta), k=-1)
     gradients = density.values_and_gradients(points)[1]
     with np.errstate(invalid="ignore"):
         hessian = np.nan_to_num((gradients[0] - gradients[1:]) / _STEP, posinf=0.0, neginf=0.0)
+    hessian = np.where(held | held[:, None], np.diag(np.diag(hessian)), hessian)
     units = np.maximum(np.abs(np.diag(hessian)), _FLATTEST) ** -0.5
     curvatures, axes = np.linalg.eigh(units[:, None] * (hessian + hessian.T) / 2 * units)
     axes = units[:, None] * axes

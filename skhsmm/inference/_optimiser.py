@@ -88,7 +88,12 @@ def maximise(
     history, n_quiet = [value], 0
     if not np.isfinite(value):
         return Maximum(theta, history, "stuck", curvature)
-    direction = curvature.times(gradient)
+
+    def uphill() -> np.ndarray:
+        """What the box holds stays there, since a move back in loses more than its slope shows."""
+        return np.where(at_bound(theta, box) & (gradient == 0), 0.0, curvature.times(gradient))
+
+    direction = uphill()
     while n_quiet < 2 and len(history) <= max_iter:
         step = direction / max(1.0, np.abs(direction).max(initial=0) / _LONGEST_STEP)
         found = _line_search(function, theta, value, step, float(step @ gradient))
@@ -99,19 +104,25 @@ def maximise(
             if not len(curvature.steps):
                 return Maximum(theta, history, "stuck", curvature)
             curvature = Curvature.diagonal(curvature.scales)
-            direction = curvature.times(gradient)
+            direction = uphill()
             continue
         step, value, new_gradient = found
         curvature = curvature.updated(step, gradient - new_gradient)
         theta = theta + step if box is None else np.clip(theta + step, *box)
         gradient = new_gradient
-        direction = curvature.times(gradient)
+        direction = uphill()
         small = max(value - history[-1], direction @ gradient / 2) < tol
         # On a flat ridge BFGS underrates what is left, but the slope still shows it.
         steep = np.abs(gradient).max() > 100 * tol * np.sqrt(1 + abs(value))
         n_quiet = n_quiet + 1 if small and not steep else 0
         history.append(value)
     return Maximum(theta, history, "converged" if n_quiet >= 2 else "out of iterations", curvature)
+
+
+def at_bound(theta: np.ndarray, box: Box | None) -> np.ndarray:
+    if box is None:
+        return np.zeros(len(theta), bool)
+    return (theta <= box[0]) | (theta >= box[1])
 
 
 def _level_outside(function: Function, box: Box) -> Function:
