@@ -149,7 +149,7 @@ def _cases_of_version_3():
     smooth = {"observed": "activity", "terms": {"emission_mean": [Spline("dose", 5)]}}
     vector = {"emission_mean": [Lag(columns=["activity", "second"])], "hazard": [Lag(1, "second")]}
     counted = {"emission_mean[count]": [Lag()], "emission_probabilities": ["dose"]}
-    memory = {"dwell": "log_t", "terms": {"dwell_mean": [Memory()]}}
+    memory = {"n_states": 3, "dwell": "log_t", "terms": {"dwell_mean": [Memory()]}}
     positive = WIDE["count"] + np.sin(STEPS**2.0) ** 2 + 0.5
     kinds = pd.DataFrame(
         {
@@ -165,16 +165,16 @@ def _cases_of_version_3():
     families = ["bernoulli", BinomialEmission("trials"), "beta", "lognormal"]
     families += [ZeroInflated(WeibullEmission()), "wrapped_cauchy"]
     return {
-        "terms": (EMApproxHSMM(**two, observed="activity", terms=plain), table, {}),
+        "terms": (ApproxHSMM(**quick, observed="activity", terms=plain), table, {}),
         "spline_em": (EMApproxHSMM(**two, **smooth), table, {}),
         "spline": (ApproxHSMM(**quick, **smooth), table, {}),
         "vector_lags": (EMApproxHSMM(**two, terms=vector), table[["activity", "second"]], {}),
         "lagged_counts": (
-            EMApproxHSMM(**two, emission=["poisson", "categorical"], terms=counted),
+            ApproxHSMM(**quick, emission=["poisson", "categorical"], terms=counted),
             table[["count", "code", "dose"]],
             {},
         ),
-        "memory": (EMApproxHSMM(**three | memory), LEVEL, {}),
+        "memory": (ApproxHSMM(**quick | memory, prior=Prior(switching_scale=0.3)), LEVEL, {}),
         "mixture": (ApproxHSMM(**quick, emission=Mixture(GaussianEmission())), LEVEL, {}),
         "automatic": (EMApproxHSMM(**three, emission="auto"), WIDE[["activity", "count"]], {}),
         "families": (EMApproxHSMM(**two, emission=families), kinds, {}),
