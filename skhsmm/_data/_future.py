@@ -12,7 +12,7 @@ from .._warn import warn
 from ..exceptions import DataWarning
 from ._design import Design
 from ._sequences import Frame
-from ._tables import as_table, is_dated
+from ._tables import as_table, has_no_time, is_dated
 from ._time_axis import TimeAxis, read_ticks
 
 
@@ -107,7 +107,9 @@ def blank_frame(design: Design, like: Frame, first: int, count: int, covariates:
 def _given_columns(design: Design, needed: list[int], covariates: Any) -> tuple[list[int], Any]:
     """Which covariates are there, and those alone. Those of clocks and subjects may be left out."""
     everything = design.roles.covariates
-    if isinstance(covariates, pd.DataFrame):
+    is_table = isinstance(covariates, pd.DataFrame)
+    was_array = is_table and has_no_time(covariates) and covariates.columns.dtype.kind == "i"
+    if is_table and not was_array:
         present = [c for c in everything if design.columns.names[c] in covariates.columns]
         if present and set(needed) <= set(present):
             return present, covariates[design.named(present)]
