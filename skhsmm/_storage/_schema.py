@@ -67,7 +67,7 @@ RECORDS = {
     "Draws": Record("skhsmm._hsmm._draws:Draws", "hsmm params thresholds"),
     "Transitions": Record("skhsmm._hsmm._transitions:Transitions", "destinations choice"),
     "Emissions": Record("skhsmm._hsmm._emissions:Emissions", "families n_states predictors"),
-    "Scores": Record("skhsmm._hsmm._scores:Scores", "families n_states"),
+    "Scores": Record("skhsmm._hsmm._scores:Scores", "families n_states predictors"),
     "TabulatedDwell": Record("skhsmm.families._tabulated:TabulatedDwell", "width"),
     "Weighing": Record("skhsmm._fitting._weighing:Weighing", "weight correction shares floor"),
     "Predictor": Record(

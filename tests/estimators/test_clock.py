@@ -92,6 +92,7 @@ def test_higher_harmonics_of_switching_are_shrunk(periodic):
 
 
 @pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
 def test_clock_features_run_through_gaps_and_into_the_future(scaled):
     scaler = StandardScaler().set_output(transform="pandas") if scaled else "passthrough"
     pipeline = make_pipeline(CircadianFeatures("24h"), scaler, clone(CLOCKED))
@@ -182,6 +183,7 @@ def test_a_step_without_an_inverse_is_named(step):
         skhsmm.forecast(make_pipeline(step, clone(EM)).fit(X), 3)
 
 
+@pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
 def test_other_covariates_go_through_the_pipeline():
     X = ROOTS.assign(dose=np.random.default_rng(0).random(len(ROOTS))) ** 2
     model = clone(CLOCKED).set_params(covariates="dose")

@@ -20,6 +20,20 @@ def test_the_rosenbrock_valley(size):
     assert (np.diff(found.history) >= 0).all()
 
 
+def test_a_whole_hessian_does_not_lead_back_from_a_bound():
+    """The top is outside the box, and Newton's direction for the free coordinate points back in."""
+    hessian, top = np.array([[1.0, 0.9], [0.9, 1.0]]), np.array([5.0, 0.0])
+
+    def bowl(x):
+        return -(x - top) @ hessian @ (x - top) / 2, hessian @ (top - x)
+
+    box = np.full(2, -np.inf), np.array([1.0, np.inf])
+    curvature = Curvature.diagonal(np.linalg.inv(hessian))
+    found = maximise(bowl, np.array([1.0, 3.5]), curvature, max_iter=50, tol=1e-12, box=box)
+    assert found.converged
+    assert_allclose(found.theta, [1.0, 3.6], atol=1e-6)
+
+
 def test_the_curvature_is_that_of_bfgs():
     rng, dense, curvature = (
         np.random.default_rng(0),

@@ -187,7 +187,8 @@ def test_forecast_of_one_subject(cohort, horizon, with_history):
     X, model = cohort
     ax = plotting.plot_forecast(model, horizon, X if with_history else None, subject="bo", column=1)
     expected = model.forecast(horizon).loc["bo", "mean_pulse"].reset_index()
-    assert_array_equal(line(ax, "mean").get_xydata(), expected)
+    # Alone and in a batch with the others, its sums are taken in another order.
+    assert_allclose(line(ax, "mean").get_xydata(), expected, rtol=1e-14)
     assert ax.get_title("left") == "subject bo"
 
 

@@ -292,7 +292,7 @@ def fit():
     X = np.random.default_rng(0).normal(np.arange(200) // 20 % 2 * 5)[:, None]
     return skhsmm.EMApproxHSMM(2, dwell="geometric", n_init=1, random_state=0).fit(X).score(X)
 
-report = {"score": fit(), "traced": any("_expectation" in name for name in events)}
+report = {"score": fit(), "traced": any("_at_points" in name for name in events)}
 shared = Shared.of(np.ones(2))
 result = _compile.compiled(scale_gradient, (), shared, np.ones(2))(shared, np.ones(2))
 report["devices"] = [array.device.id for array in (shared.bundle, result, jax.numpy.ones(2))]

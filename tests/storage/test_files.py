@@ -35,6 +35,7 @@ def model():
 
 @pytest.mark.filterwarnings("ignore::skhsmm.exceptions.ThresholdWarning")  # they are kept low
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
 def test_a_pickled_filter_carries_on_through_its_pipeline_on_another_back_end(monkeypatch):
     last = EMApproxHSMM(
         2, thresholds=12, hazard_covariates=["cos_1"], covariates=["sin_1"], n_init=1
@@ -125,7 +126,7 @@ def pickled_array(_):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("model.json", lambda c: c.replace(b'"version": 2', b'"version": 99'), "newer skhsmm"),
+        ("model.json", lambda c: c.replace(b'"version": ', b'"version": 9'), "newer skhsmm"),
         (
             "model.json",
             lambda c: c.replace(b'"Roles"', b'"Popen"'),

@@ -1,6 +1,6 @@
 """The saved names cover the classes that they point to."""
 
-from dataclasses import fields
+from inspect import signature
 
 import pytest
 
@@ -11,4 +11,4 @@ from skhsmm._storage import _schema
 def test_every_field_has_a_saved_name(name):
     record = _schema.RECORDS[name]
     kind = _schema._imported(record.home)
-    assert sorted(record.attributes.values()) == sorted(field.name for field in fields(kind))
+    assert sorted(record.attributes.values()) == sorted(signature(kind).parameters)
