@@ -75,7 +75,7 @@ def smoothed(target: Target, best: Maximum, search: Search) -> tuple[Target, Max
 
 
 def effective_parameters(target: Target, theta: np.ndarray) -> float | None:
-    """With one more for each roughness that was learnt; None without any smooths."""
+    """With one more for each roughness that was learnt; None if nothing is penalised."""
     if not target.space.maps.penalised.size:
         return None
     return float(_freedom(target, theta).sum()) + len(list(_curves(target)))

@@ -5,14 +5,13 @@ import numpy as np
 from ..priors import Prior
 from ._beliefs import column_scales
 from ._model import HSMM
-from ._predictor import UNPENALISED
 from ._rows import Rows
 
 
 def rough_information(hsmm: HSMM, rows: Rows, prior: Prior) -> dict[str, np.ndarray]:
     """By predictor. States share the rows evenly, and switching is seen once in a visit."""
     found = {}
-    for predictor in (one for one in hsmm.predictors if max(one.smooths) != UNPENALISED):
+    for predictor in (one for one in hsmm.predictors if one.has_smooths):
         squares = np.nansum(rows.x[predictor.name][rows.observed] ** 2, axis=0) / hsmm.n_states
         if not predictor.acts_on:
             found[predictor.name] = squares / np.mean(prior.dwell_mean)

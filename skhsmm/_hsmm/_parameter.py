@@ -53,6 +53,7 @@ class Parameter:
     slots: tuple[Slot, ...]
     shown: np.ndarray  # the entries that are worth a row in a summary
     curves: Curves | None = None
+    shrunk: np.ndarray | bool = False  # the entries whose prior is a penalty on the likelihood
 
     @classmethod
     def of(

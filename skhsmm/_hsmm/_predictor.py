@@ -14,6 +14,8 @@ Regressors = dict[str, Array]
 """By the name of a predictor, its columns."""
 
 UNPENALISED = -1
+SHRUNK = -2
+"""Marks a column that is in no smooth, but whose prior holds under maximum likelihood too."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Predictor:
     """What a compiled program needs to know of some terms."""
 
     target: str  # a key of ``terms``, without its column
-    smooths: tuple[int, ...]  # for each column of regressors, its smooth's number or `UNPENALISED`
+    smooths: tuple[int, ...]  # for each regressor, its smooth's number, `UNPENALISED` or `SHRUNK`
     acts_on: tuple[tuple[bool, ...], ...] = ()  # of an emission: (observed columns, regressors)
     of_each_column: bool = False  # whether each observed column has regressors of its own
 
@@ -46,6 +48,10 @@ class Predictor:
         return len(self.smooths)
 
     @property
+    def has_smooths(self) -> bool:
+        return max(self.smooths) >= 0
+
+    @property
     def last_dim(self) -> str:
         return "lag" if self.name == "emission_ar" else f"{self.name}_term"
 
@@ -63,12 +69,13 @@ class Predictor:
         """
         smooths = np.array(self.smooths)
         scales = np.broadcast_to(scales, free.shape)
-        sds = np.where(smooths == UNPENALISED, scales / units, 1.0)
+        sds = np.where(smooths >= 0, 1.0, scales / units)
         laws = [(Normal(0.0, sds[index]), index) for index in _by_state(free)]
         coefficients = Parameter.of(
             self.name, (*dims, self.last_dim), "coefficient", np.zeros(free.shape), laws
         )
-        if (smooths == UNPENALISED).all():
+        coefficients = replace(coefficients, shrunk=free & (smooths == SHRUNK))
+        if not self.has_smooths:
             return [coefficients]
         # Destinations and categories share a roughness, so that none is special as the reference.
         n_kept = 2 if "column" in dims else 1
@@ -83,8 +90,8 @@ class Predictor:
             np.zeros(needed.shape),
             [(HalfNormal(sizes[index]), index) for index in _by_state(needed)],
         )
-        places = np.expand_dims(np.arange(needed.size).reshape(needed.shape)[..., smooths], shared)
-        places = np.where(free & (smooths != UNPENALISED), places, UNPENALISED)
+        places = np.arange(needed.size).reshape(needed.shape)[..., np.maximum(smooths, 0)]
+        places = np.where(free & (smooths >= 0), np.expand_dims(places, shared), UNPENALISED)
         return [roughness, replace(coefficients, curves=Curves(roughness.name, places))]
 
 

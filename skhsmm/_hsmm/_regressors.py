@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..terms import Steps, Term
-from ._predictor import UNPENALISED, Predictor, coefficients_name
+from ._predictor import SHRUNK, UNPENALISED, Predictor, coefficients_name
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,10 @@ def predictor_of(terms: Sequence[PlacedTerm], n_observed: int) -> Predictor:
     acts_on = np.zeros((0 if terms[0].on_switching else n_observed, width), bool)
     for placed in terms:
         acts_on[list(placed.columns), placed.span] = True
+        if placed.term._is_shrunk:
+            smooths[placed.span] = SHRUNK
         if count := placed.term.n_penalised:
-            smooths[placed.span][-count:] = smooths.max() + 1
+            smooths[placed.span][-count:] = max(smooths.max() + 1, 0)
     return Predictor(
         terms[0].target,
         tuple(smooths.tolist()),

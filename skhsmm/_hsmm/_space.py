@@ -51,7 +51,7 @@ class Maps(NamedTuple):
 
     each: tuple[Map, ...]
     log_constant: Array  # of the joint prior
-    penalised: Array  # a mask of the coordinates that are a smooth's curve; empty without any
+    penalised: Array  # a mask of the coordinates that are a curve or are shrunk; empty without any
 
     def constrain(self, theta: Array, names: Container[str] | None = None) -> Params:
         """All parameters, or those with these names and any roughness that they need."""
@@ -64,7 +64,7 @@ class Maps(NamedTuple):
         return params
 
     def penalty(self, theta: Array) -> Array | float:
-        """What maximum likelihood charges for the curves of smooths: their prior, and no other."""
+        """What maximum likelihood charges for the penalised coordinates: their prior."""
         return (self.penalised * theta**2).sum() / 2 if self.penalised.size else 0.0
 
     def log_prior(self, theta: Array) -> Array:
@@ -98,7 +98,7 @@ class Space:
         self._stacks: list[_Stack] = []
         each = tuple(self._add(parameter) for parameter in self.parameters.values())
         log_constant = log_factor + sum(stack.law.constant.sum() for stack in self._stacks)
-        penalised = self.roughness_places >= 0
+        penalised = (self.roughness_places >= 0) | self._shrunk()
         self.maps = Maps(each, np.array(log_constant), penalised[: self.size * penalised.any()])
 
     def _add(self, parameter: Parameter) -> Map:
@@ -169,6 +169,13 @@ class Space:
             if stack.parameter.curves is not None:
                 places[stack.span] = stack.parameter.curves.places.ravel()[stack.places].ravel()
         return places
+
+    def _shrunk(self) -> np.ndarray:
+        mask = np.zeros(self.size, bool)
+        for stack in self._stacks:
+            if np.any(stack.parameter.shrunk):
+                mask[stack.span] = np.take(stack.parameter.shrunk, stack.places).ravel()
+        return mask
 
     @cached_property
     def angles(self) -> np.ndarray:

@@ -52,7 +52,7 @@ class FittedModel:
 
     @property
     def n_parameters(self) -> float:
-        """Those that are free or, where smooths are penalised, their effective number."""
+        """Those that are free or, where some are penalised, their effective number."""
         return self.posterior.n_effective or self.spec.space.size
 
     def on(self, backend: str) -> "FittedModel":
@@ -125,10 +125,11 @@ class FittedModel:
         is_exact = np.array([family.exact_threshold is not None for family in dwells.families])
         outgrown = (longest > self.thresholds) & (means <= self.thresholds) & ~is_exact
         if outgrown.any():
+            # The words are the same for every block of rows, so that Python shows them once.
             warn(
-                f"At some of these rows, terms take the mean dwells {means.round(1).tolist()} to "
-                f"{longest.round(1).tolist()}, beyond the thresholds {self.thresholds.tolist()}. "
-                "That distorts their laws: fit with larger thresholds.",
+                "At some of these rows, terms take the mean dwells of the states "
+                f"{np.flatnonzero(outgrown).tolist()} beyond the thresholds "
+                f"{self.thresholds.tolist()}. That distorts their laws: fit with larger ones.",
                 ThresholdWarning,
             )
         elif np.abs(stretches).max() > LARGEST_STRETCH:

@@ -67,7 +67,7 @@ class EMApproxHSMM(BaseHSMM):
         The log-likelihood of the training data.
     history_ : ndarray
         The log-likelihood along the last ascent, which is that on all rows at the final thresholds.
-        The penalty of any smooths is taken off.
+        The penalty of any smooths or memory is taken off.
     n_iter_ : int
         Iterations of that ascent.
     converged_ : bool

@@ -63,6 +63,11 @@ class Term(ABC):
         return half_ranges(columns)
 
     @property
+    def _is_shrunk(self) -> bool:
+        """Whether EM takes the default prior of its coefficients as a penalty."""
+        return False
+
+    @property
     def _is_of_each_column(self) -> bool:
         """Whether each observed column gets a copy, which reads that column."""
         return False

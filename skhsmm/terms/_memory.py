@@ -23,6 +23,10 @@ class Memory(Term):
     dwells. All of them act on every state, so that a long rest can lengthen the next run. A
     coefficient of 0.5 makes a visit 5% longer after one that was 10% longer than usual.
 
+    The columns are much alike, and a recording holds few visits. So EM too takes the coefficients'
+    default prior, a normal with an sd of 0.5, as a penalty. AIC and BIC count their effective
+    number.
+
     States are hidden, so the columns are expected values, given each row and those before it. They
     come from the filter of a *pilot*: the same model without terms on its mean dwells, which `fit`
     fits first and then starts from. So they never see the future, and a gap lets them fade. They
@@ -93,6 +97,10 @@ class Memory(Term):
 
     def _units(self, columns: np.ndarray, on_switching: bool) -> np.ndarray:
         return np.full(columns.shape[1], _PRIOR_UNIT)
+
+    @property
+    def _is_shrunk(self) -> bool:
+        return True
 
     @property
     def _is_of_time(self) -> bool:

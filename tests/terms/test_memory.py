@@ -173,3 +173,13 @@ def test_a_new_subject_of_a_cohort_is_followed_from_its_past_alone():
         X = pd.concat({label: simulate(TRUTH, 4, seed=9)[0][:50]})
         survival = model.remaining_time(X[:40], horizon=200)["survival"]
         assert_allclose(model.remaining_times(X)["mean"].iloc[39], survival.sum(), rtol=1e-6)
+
+
+def test_em_does_not_make_much_of_a_few_regular_visits():
+    """Their columns hardly vary, so free coefficients would be huge, and ruin later forecasts."""
+    dwells = np.tile([20, 12], 8) + np.random.default_rng(0).integers(-1, 2, 16)
+    y = np.random.default_rng(1).normal(np.repeat(np.arange(16) % 2 * 20.0, dwells))
+    fit = estimator().fit(y[:, None])
+    assert np.abs(fit.params_["dwell_mean_coef"]).max() < 1  # two sds of the prior
+    assert (coefficients_of(fit)[1] <= 0.5).all()
+    assert_allclose(fit.log_likelihood_, fit.log_likelihood(y[:, None]), rtol=1e-9)
