@@ -6,6 +6,8 @@ A Pipeline takes the square root of simulated activity counts, adds the time of 
 decide when states end. Forecasts come back in counts.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -37,6 +39,10 @@ models = {
 
 # %%
 # Scores on the original scale can compare Pipelines whose transforms differ.
+#
+# These nights are so regular that the clock all but decides when a state ends. EM then warns that
+# the clock's coefficients run away. That matters if you read them, but here we only forecast.
+warnings.filterwarnings("ignore", "Some estimates run away")
 
 names = pd.MultiIndex.from_product([transforms, models])
 candidates = [make_pipeline(transforms[first], *models[second]) for first, second in names]

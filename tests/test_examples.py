@@ -173,8 +173,6 @@ def test_the_cohort_shows_that_patients_rest_longer(show):
     assert 1 < names["lower"] < 1.25 < names["upper"]
 
 
-# The simulated nights are so regular that the clock can tell when they end.
-@pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
 def test_tomorrow_is_forecast_best_with_the_clock(show):
     names = show("tomorrow.py")
     assert (names["crps"].idxmin(axis=1) == "2 states and the clock").all()

@@ -146,8 +146,9 @@ def _warn_of_runaways(target: Target, params: Params, labels: Labels) -> None:
     warn(
         "Some estimates run away, with hardly a limit from the data: "
         f"{', '.join(entries[:_MOST_NAMED])}{more}. A term may separate the outcomes, or nearly "
-        "repeat another. Use fewer terms, a penalised smooth (skhsmm.terms.Spline), or ApproxHSMM, "
-        "whose prior holds them in.",
+        "repeat another. Predictions for rows like the training rows can still be sound. For "
+        "estimates that you can read, use fewer terms, a penalised smooth (skhsmm.terms.Spline), "
+        "or ApproxHSMM, whose prior holds them in.",
         SkhsmmWarning,
     )
 
