@@ -10,7 +10,7 @@ from typing import Any
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._limits import check_choice, check_fraction
-from .estimators._pipelines import unwrap_continuation
+from .estimators._pipelines import check_generates, unwrap_continuation
 from .estimators._remaining import mean_crps
 from .estimators._units import evaluate_forecasts
 
@@ -100,6 +100,7 @@ class ForecastScorer(_Scorer):
         float
             The mean of the metric over the observed rows.
         """
+        check_generates(estimator, "ForecastScorer")
         column, sign = _COLUMNS[self.metric]
         if self.original_scale:
             scores = evaluate_forecasts(estimator, X, groups, self.horizon, self.level, [column])

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 from sklearn import get_config
+from sklearn.base import is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted
@@ -48,6 +49,15 @@ def fitted_hsmm(estimator: Any) -> Core:
             f"{type(last).__name__}."
         )
     return last
+
+
+def check_generates(estimator: Any, purpose: str) -> None:
+    """Refuse all but a fitted HSMM that has laws of the observed values."""
+    if is_classifier(hsmm := fitted_hsmm(estimator)):
+        raise ValueError(
+            f"{purpose} needs a model of the values in X, such as EMApproxHSMM, but an "
+            f"{type(hsmm).__name__} models only their classes."
+        )
 
 
 def is_selector(estimator: Any) -> bool:

@@ -14,7 +14,14 @@ from .._prediction import _forecasts, _scores
 from .._prediction._forecasts import Unit
 from .._prediction._model import FittedModel
 from ._inverses import input_names, unit_through
-from ._pipelines import fitted_hsmm, layers, transformed, unwrap, unwrap_continuation
+from ._pipelines import (
+    check_generates,
+    fitted_hsmm,
+    layers,
+    transformed,
+    unwrap,
+    unwrap_continuation,
+)
 
 
 def forecast(
@@ -177,6 +184,7 @@ def units_of(estimator: Any) -> list[Unit]:
 
 
 def _model_and_units(estimator: Any) -> tuple[FittedModel, list[Unit]]:
+    check_generates(estimator, "A forecast")
     model, steps = fitted_hsmm(estimator)._model, layers(estimator)[0]
     if not steps:
         return model, _forecasts.modelled_units(model)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from .._data._seeds import RandomState
+from ..estimators._pipelines import check_generates
 from . import _canvas
 from ._series import name_subject, read_series
 
@@ -55,6 +56,7 @@ def plot_predictive(
     >>> ax.get_legend_handles_labels()[1]
     ['90% of replicates', '50% of replicates', 'observed']
     """
+    check_generates(estimator, "plot_predictive")
     series = read_series(estimator, X, groups, subject, column)
     replicates = series.model.sample_predictive(
         series.X,
@@ -114,6 +116,7 @@ def plot_residuals(
     >>> [ax.get_ylabel() for ax in plotting.plot_residuals(model, X)]
     ['pseudo-residual', 'density', 'residual quantile']
     """
+    check_generates(estimator, "plot_residuals")
     series = read_series(estimator, X, groups, subject, column)
     residuals = series.model.pseudo_residuals(
         series.X, groups=series.groups, random_state=random_state

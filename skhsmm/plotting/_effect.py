@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from ..estimators._pipelines import check_generates
 from ..terms._steps import Column
 from . import _canvas
 from ._series import fitted_hsmm
@@ -56,8 +57,12 @@ def plot_effect(
     >>> plotting.plot_effect(model, "emission_mean", along="time").get_ylabel()
     'emission_mean'
     """
+    check_generates(estimator, "plot_effect")
     model, _ = fitted_hsmm(estimator)
     table = model.effect(quantity, along, at, values, level)
+    table = table[~table.index.duplicated()]
+    if table.index.unique(0).dtype.kind not in "OUT":  # a curve runs from left to right
+        table = table.iloc[table.index.get_level_values(0).argsort(kind="stable")]
     states = getattr(model, "state_names_", range(len(model.transitions_)))
     names = dict(zip(states, _canvas.state_labels(state_names, model), strict=True))
     colours = dict(zip(states, _canvas.state_colours(len(names)), strict=True))

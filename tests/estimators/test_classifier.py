@@ -32,10 +32,10 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils import estimator_checks
 
-from skhsmm import HSMMClassifier, plotting, remaining_times
+from skhsmm import HSMMClassifier, forecast, plotting, remaining_times
 from skhsmm.exceptions import DataWarning
 from skhsmm.families import GeometricDwell, LogNormalDwell
-from skhsmm.metrics import RemainingTimeScorer
+from skhsmm.metrics import RemainingTimeScorer, neg_crps
 
 pytestmark = pytest.mark.whole
 
@@ -136,6 +136,22 @@ def test_its_methods_agree(model, new):
     assert left["mean"][54] == pytest.approx(online.remaining_time()["survival"].sum(), rel=0.01)
     assert_allclose(remaining_times(model, X), left)
     assert RemainingTimeScorer()(model, X, y) > -3  # ignoring the age would cost about 4 steps
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        plotting.plot_residuals,
+        plotting.plot_predictive,
+        lambda model, X: plotting.plot_effect(model, "dwell_mean", "b"),
+        lambda model, X: plotting.plot_forecast(model, 2, X),
+        lambda model, X: forecast(model, 2, X),
+        neg_crps,
+    ],
+)
+def test_what_needs_a_law_of_the_values_is_refused_by_name(model, new, ask):
+    with pytest.raises(ValueError, match="HSMMClassifier models only their classes"):
+        ask(model, new[0])
 
 
 def test_plots(model, new):

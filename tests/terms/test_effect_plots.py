@@ -30,6 +30,13 @@ def test_each_move_has_a_curve(selector):
     assert_allclose(table[0].sum(axis=1), 1)
 
 
+def test_values_in_any_order_and_with_repeats_make_one_curve(selector):
+    doses = np.random.default_rng(0).integers(20, size=40) / 20
+    drawn = plot_effect(selector, "stationary", "dose", values=doses).lines[0]
+    table = selector.effect("stationary", "dose", values=np.unique(doses))
+    assert_allclose(drawn.get_xydata(), table["estimate"].xs(0, level="state").reset_index())
+
+
 def test_levels_are_points(selector):
     ax = plot_effect(selector, "stationary", "site")
     assert [label.get_text() for label in ax.get_xticklabels()] == ["north", "south"]
