@@ -46,17 +46,27 @@ def place_terms(
     grid, names = frame.grid(), design.observed_names
     families = zip(names, emissions.families, strict=True)
     circular = [name for name, family in families if family.support == "circle"]
+    observed = frame.values[:, design.roles.observed]
+    varies = np.nanmin(observed, axis=0) < np.nanmax(observed, axis=0)
+    varying = [name for name, kept in zip(names, varies, strict=True) if kept]
     steps = Steps(
         design.on_grid(frame, grid),
         frame.axis.steps(frame.ticks),
         ages_on(grid)[grid.places],
         grid.places,
         design.schema,
-        Purpose(circular=circular, ending_states=ending_states, to_steps=frame.axis.to_steps),
+        Purpose(
+            varying=varying,
+            circular=circular,
+            ending_states=ending_states,
+            to_steps=frame.axis.to_steps,
+        ),
     )
     placed: list[PlacedTerm] = []
     for request in requests:
         target, columns = _acted_on(request, design, emissions)
+        # A constant column shows no effect, so it takes only terms that are meant for no other.
+        columns = tuple(column for column in columns if varies[column]) or columns
         of_each_column = request.term._is_of_each_column and bool(columns)
         for acted_on in [(column,) for column in columns] if of_each_column else [columns]:
             link = emissions.link(acted_on[0], target) if acted_on else SWITCHING[target]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._limits import MAX_CATEGORIES
 from ._base import Emission
-from ._bins import heaps, usual
+from ._bins import find_edges, heaps, usual
 from ._bounded import BernoulliEmission
 from ._emissions import (
     CategoricalEmission,
@@ -26,6 +26,7 @@ from ._zero_inflated import ZeroInflated
 _LARGEST_CODE = 20
 _FEWEST_ROWS = 200  # for a histogram that no heap calls for
 _BINS_PER_STATE = 6
+_FEWEST_SPIKES = 5
 
 
 def choose_emission(y: np.ndarray, n_states: int) -> Emission:
@@ -39,6 +40,8 @@ def choose_emission(y: np.ndarray, n_states: int) -> Emission:
         return HistogramEmission()
     if whole and _are_codes(y):
         return CategoricalEmission()
+    if (whole or _are_amounts(y)) and _has_spikes(y):
+        return HistogramEmission(bins)
     if whole and _are_counts(y) and not _has_far_strays(y) and not _is_switched(y):
         return (
             ZeroInflatedNegativeBinomialEmission() if 0 in heaps(y) else NegativeBinomialEmission()
@@ -94,6 +97,22 @@ def _is_switched(y: np.ndarray) -> bool:
         and not _are_amounts(y)
         and np.median(y[y > 0]) > _LARGEST_CODE
     )
+
+
+def _has_spikes(y: np.ndarray) -> bool:
+    """Whether single rows jump to the higher of two clear levels, where visits are otherwise long.
+
+    Under a law with light tails, each of those would end a visit.
+    """
+    is_high = y > find_edges(y, 2)[0]
+    bounds = np.flatnonzero(np.diff(is_high, prepend=False, append=False))
+    runs = bounds[1::2] - bounds[::2]
+    n_spikes, n_short = np.sum(runs == 1), np.sum((runs == 2) | (runs == 3))
+    if not max(_FEWEST_SPIKES, 2 * n_short) <= n_spikes < 0.1 * is_high.sum():
+        return False
+    low, high = np.median(y[~is_high]), np.median(y[is_high])
+    is_between = np.abs(y - (low + high) / 2) < (high - low) / 6
+    return bool(is_between.sum() < 0.2 * min(is_high.sum(), (~is_high).sum()))
 
 
 def _are_angles(y: np.ndarray) -> bool:

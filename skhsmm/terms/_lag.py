@@ -29,8 +29,8 @@ class Lag(Term):
         How many steps to look back.
     columns : list of str or int, optional
         Whose past to use: other observed columns give a vector autoregression. By default each
-        column's own or, on switching, that of all observed columns. Naming a column here does not
-        stop it from being observed.
+        column's own or, on switching, that of all observed columns that vary. Naming a column here
+        does not stop it from being observed.
 
     Attributes
     ----------
@@ -48,6 +48,8 @@ class Lag(Term):
     """
 
     def __init__(self, order: int = 1, columns: Column | Sequence[Column] | None = None) -> None:
+        if columns is not None and not np.size(columns):
+            raise ValueError(f"Lag's columns must name at least one or be None, got {columns!r}.")
         self.order = check_count("Lag's order", order, high=MAX_LAGS)
         self.columns = columns
 
@@ -61,7 +63,7 @@ class Lag(Term):
 
     def fit(self, steps: Steps) -> None:
         purpose = steps._purpose
-        by_default = steps._schema.observed if purpose.column is None else [purpose.column]
+        by_default = purpose.varying if purpose.column is None else [purpose.column]
         self.columns_ = [steps.name(column) for column in self.inputs or by_default]
         self.scales_: list[str] = []
         self.ranges_: list[tuple[float, float]] = []

@@ -41,6 +41,7 @@ class Purpose:
 
     link: str = "identity"
     column: str | None = None  # the observed column, for a term that each has a copy of
+    varying: Sequence[str] = ()  # the observed columns that are not constant
     circular: Sequence[str] = ()
     ending_states: Sequence[int] = ()  # all but the absorbing ones
     to_steps: Callable[[str, Duration], float] | None = None

@@ -20,6 +20,9 @@ NORMAL = rng.normal(3 * HIGH)
 COUNTS = rng.poisson(3 + 9 * HIGH) * 1.0
 AMOUNTS = rng.gamma(1.5, 1 + 9 * HIGH)
 WET = rng.random(1200) < 0.6
+LEVELS = rng.gamma(4 + 26 * HIGH, 1 + 3 * HIGH)  # a noisy standby, far below a noisy run
+SPIKES = 150 * (np.arange(1200) % 120 == 15)
+BRIEF = np.cumsum(rng.random(1200) < 0.2) % 2  # a fifth of these visits last a single row
 
 
 def with_stray(y, value):
@@ -39,6 +42,11 @@ def with_stray(y, value):
         (with_stray(AMOUNTS, 1e6), "lognormal"),
         (AMOUNTS * WET, "zero_inflated_gamma"),
         (with_stray(AMOUNTS * WET, 1e6), ZeroInflated("lognormal")),
+        (LEVELS, "gamma"),
+        (LEVELS + SPIKES, "histogram"),
+        (np.round(LEVELS + SPIKES), "histogram"),
+        (rng.poisson(3 + 60 * BRIEF) * 1.0, "negative_binomial"),
+        (rng.poisson(0.05 + 0.3 * HIGH) * 1.0, "zero_inflated_negative_binomial"),
         (np.minimum(AMOUNTS, 15), "histogram"),
         (np.angle(np.exp(1j * NORMAL)), "von_mises"),
         (NORMAL, "student_t"),
@@ -148,6 +156,19 @@ def test_a_constant_column_has_no_say_in_the_states(model):
         model.set_params(dwell="geometric", random_state=0).fit(X)
     assert_allclose(model.means_, [[7, -3], [7, 0]], atol=0.15)
     assert np.mean(model.predict(X.assign(stuck=6.0)) != HIGH) > 0.98
+
+
+@pytest.mark.whole
+def test_terms_pass_over_constant_columns():
+    X = pd.DataFrame({"stuck": 7.0, "never": 0.0, "level": NORMAL, "dose": AMOUNTS})[:300]
+    terms = {"emission_mean": [Lag(), "dose"], "hazard": [Lag()]}
+    emission = ["histogram", "bernoulli", "gaussian"]
+    model = EMApproxHSMM(2, dwell="geometric", emission=emission, terms=terms, random_state=0)
+    model.set_params(n_init=1).fit(X)
+    assert model.terms_["hazard"][0].columns_ == ["level"]
+    for name in ("emission_ar", "emission_coef"):
+        assert model.params_[name].any(axis=(0, 2)).tolist() == [False, False, True]
+    assert np.isfinite(model.effect("emission_mean", "dose")).all(axis=None)
 
 
 @pytest.mark.whole
