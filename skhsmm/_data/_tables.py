@@ -204,6 +204,9 @@ class Columns:
         stand_in.n_features_in_ = len(self.names)
         if self.named:
             stand_in.feature_names_in_ = np.array(self.names, object)
+        if check_names and self._has_other_names(table):
+            # This raises. It comes first, since text in the wrong place would get the blame.
+            validate_data(stand_in, table, reset=False, skip_check_array=True)
         if self.symbols and np.shape(table)[1:] == (len(self.names),):
             table = _coded(pd.DataFrame(table), self.symbols)
         values = read_values(stand_in if check_names else None, table, reset=False)
@@ -212,6 +215,11 @@ class Columns:
                 f"X has {values.shape[1]} columns, but the model has {len(self.names)}."
             )
         return values
+
+    def _has_other_names(self, table: Any) -> bool:
+        if not self.named or not isinstance(table, pd.DataFrame):
+            return False
+        return all(isinstance(name, str) for name in table) and list(table) != self.names
 
     def _is_plain(self, table: Any) -> bool:
         if not isinstance(table, pd.DataFrame) or self.symbols or not 0 < len(table) <= MAX_ROWS:
@@ -266,8 +274,8 @@ def _coded(table: Any, symbols: dict[int, list]) -> Any:
             first = _plain(column[unknown].iloc[0])
             raise ValueError(
                 f"Column {column.name!r} has {first!r} at {name_rows(unknown)}, "
-                f"which is none of the training symbols {known}. To allow it, fit to a categorical "
-                "column that lists it."
+                f"which is none of the training symbols {known}. An observed column can allow it, "
+                "if it is categorical in training and lists it. A Factor needs rows of each level."
             )
         table.isetitem(position, np.where(codes < 0, np.nan, codes))
     return table

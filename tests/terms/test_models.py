@@ -245,6 +245,12 @@ def test_bad_terms_are_named(options, message):
 def test_bad_values_are_named(model):
     with pytest.raises(ValueError, match="'sex' has 'y'"):
         model.score(X.assign(sex="y"))
+    with pytest.raises(ValueError, match="must be in the same order"):
+        model.score(X[X.columns[::-1]])
+    with pytest.raises(ValueError, match="yet now missing:\n- note"):
+        model.score(X.drop(columns="note"))
+    with pytest.raises(ValueError, match="Lag's columns must name at least one"):
+        Lag(columns=[])
     numbered = model_with(terms={"hazard": Factor("b")}).fit(X[["a"]].assign(b=np.arange(N) % 2))
     with pytest.raises(ValueError, match="the level 2, which was never seen"):
         numbered.score(X[["a"]].assign(b=2))
