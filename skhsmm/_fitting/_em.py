@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -46,15 +46,23 @@ class Ascent:
 
 
 class Ascents:
-    """Takes ascents of one target forward. None has more than `max_iter` iterations."""
+    """Takes ascents of one target forward. None has more than `max_iter` iterations.
 
-    def __init__(self, target: Target, curvature: Curvature, max_iter: int) -> None:
+    Until they are leaders, they share the curvature at the `typical` point.
+    """
+
+    def __init__(self, target: Target, typical: np.ndarray, max_iter: int) -> None:
         self.target = target
-        self.curvature = curvature
+        self.typical = typical
         self.max_iter = max_iter
         self.m_step = MStep(target)
         observed = np.flatnonzero(target.rows.observed)
         self._sample = observed[:: 1 + len(observed) // _SAMPLED_ROWS]
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """It costs a dozen passes over the data, and EM's closed forms do without it."""
+        return self.target.curvature(self.typical)
 
     def begin(self, points: Sequence[np.ndarray]) -> list[Ascent]:
         """At each point, with its value."""
@@ -72,7 +80,8 @@ class Ascents:
         others = [i for i in going if ascents[i].move is None and n_quasi_newton]
         step = partial(self._quasi_newton, most=n_quasi_newton)
         advanced = self._em_steps([ascents[i] for i in by_em])
-        advanced += side_by_side(step, [ascents[i] for i in others], self.target.n_threads)
+        scaled = [self._with_shared_scales(ascents[i]) for i in others]
+        advanced += side_by_side(step, scaled, self.target.n_threads)
         for i, ascent in zip(by_em + others, advanced, strict=True):
             result[i] = ascent
         return result
@@ -87,10 +96,13 @@ class Ascents:
 
     def _with_own_scales(self, ascent: Ascent) -> Ascent:
         reached = ascent.reached
-        has_learnt = len(reached.curvature.steps) > 0
-        if not (self.is_over(ascent) or has_learnt):
+        if reached.curvature is None and not self.is_over(ascent):
             reached = reached._replace(curvature=self.target.curvature(reached.theta))
         return Ascent(reached, ascent.states, move=None)
+
+    def _with_shared_scales(self, ascent: Ascent) -> Ascent:
+        curvature = ascent.reached.curvature or self.curvature
+        return replace(ascent, reached=ascent.reached._replace(curvature=curvature))
 
     def _em_pays(self, ascent: Ascent) -> bool:
         if ascent.move is None or self.is_over(ascent):
@@ -130,12 +142,13 @@ class Ascents:
         values, states, statistics = zip(*each, strict=True)
         moves = np.full_like(thetas, np.nan)
         if m_step.blocks:
+            scales = self.curvature.scales if m_step.needs_scales else 0.0
             with np.errstate(all="ignore"):  # a point without a finite value has no move
-                moves = m_step.moves(thetas, statistics, self.curvature.scales)
+                moves = m_step.moves(thetas, statistics, scales)
             moves = self._in_box(thetas + moves) - thetas
         ascents = []
         for theta, value, shares, move in zip(thetas, values, states, moves, strict=True):
-            reached = Maximum(theta, [value], "out of iterations", self.curvature)
+            reached = Maximum(theta, [value], "out of iterations")
             if not np.isfinite(value):
                 reached = reached._replace(ending="stuck")
             ascents.append(Ascent(reached, shares, move if np.isfinite(move).all() else None))

@@ -48,6 +48,10 @@ class MStep:
             self.target.hsmm.emissions.blocks
         )
 
+    @cached_property
+    def needs_scales(self) -> bool:
+        return not (self._solved | self.target.of_dwells).all()
+
     def statistics(self, params: Params, found: Expectation) -> Statistics:
         """At one point, whose `params` hold at least those in `names`."""
         emissions = [
@@ -62,7 +66,7 @@ class MStep:
         return Statistics(*small, logits, emissions)
 
     def moves(
-        self, thetas: np.ndarray, each: Sequence[Statistics], scales: np.ndarray
+        self, thetas: np.ndarray, each: Sequence[Statistics], scales: np.ndarray | float
     ) -> np.ndarray:
         """For each row of `thetas`. All are worked out together, which costs as much as one."""
         space = self.target.space

@@ -77,7 +77,7 @@ class Search:
         """The leading starts, and then rearrangements of the best for as long as they gain."""
         starts = Starts(target, self.given)
         points = starts.fresh(self.n_init, rng)
-        ascents = Ascents(target, target.curvature(points[0]), self.max_iter)
+        ascents = Ascents(target, points[0], self.max_iter)
         begun = ascents.begin(points)
         if len(begun) > self.n_init:
             begun = judge.ranked(begun)[: self.n_init]
@@ -88,9 +88,10 @@ class Search:
         failures_left = 1 if n_states < _MANY_STATES else 2
         for _ in range(n_states - 1):
             best = found[0].reached
-            points = starts.near(best.theta, _REARRANGEMENTS * self.n_init, rng)
-            points += starts.retimed(best.theta)
-            ascents = Ascents(target, target.curvature(best.theta), self.max_iter)
+            expected = target.density.expect(best.theta, whole=False)
+            points = starts.near(best.theta, expected.states, _REARRANGEMENTS * self.n_init, rng)
+            points += starts.retimed(best.theta, expected.logits)
+            ascents = Ascents(target, best.theta, self.max_iter)
             found = follow(ascents, ascents.begin(points), found, judge)
             failures_left -= not judge.improves(found[0].reached, best, by=_MIN_GAIN)
             if not failures_left:
@@ -101,8 +102,7 @@ class Search:
         """An excerpt's best maximum on all rows, with any that it could hardly be told from."""
         best = scouted[0]
         close = [best, *(one for one in scouted[1:2] if one.value > best.value - _TOO_CLOSE)]
-        curvature = target.curvature(best.theta)
-        starts = [one._replace(curvature=curvature) for one in close]
+        starts = [one._replace(curvature=None) for one in close]
         return side_by_side(partial(self.ascend, target, tol=ROUGH), starts, target.n_threads)
 
 
@@ -131,5 +131,4 @@ def numbered(target: Target, maximum: Maximum) -> tuple[Maximum, np.ndarray]:
     if (order == np.arange(len(order))).all():
         return maximum._replace(theta=theta), order
     theta = target.relabelled(theta[None], order[None])[0]
-    curvature = target.with_thresholds(target.thresholds[order]).curvature(theta)
-    return maximum._replace(theta=theta, curvature=curvature), order
+    return maximum._replace(theta=theta, curvature=None), order

@@ -76,13 +76,16 @@ def projected_value(ascent: Ascent) -> float:
 
 def repeated(each: Sequence[np.ndarray], symmetry: Symmetry) -> np.ndarray:
     """Whether each (K, rows) table of probabilities is an earlier one, up to a relabelling."""
-    shares = np.nan_to_num(np.stack(each))
-    centred = shares - shares.mean(axis=-1, keepdims=True)
-    units = centred / (np.linalg.norm(centred, axis=-1, keepdims=True) + 1e-12)
-    orbits = symmetry.orbits
-    repeats = np.zeros(len(each), bool)
-    for i in range(1, len(each)):
-        alike = (units[:i] @ units[i].T > _SAME_STATES) & orbits
-        all_matched = (alike.any(axis=1) & alike.any(axis=2)).all(axis=1)
-        repeats[i] = (all_matched & ~repeats[:i]).any()
+    n_tables, n_states = len(each), len(each[0])
+    shares = np.concatenate(each, dtype=np.float32)
+    shares -= shares.mean(axis=1, keepdims=True)
+    shares[np.abs(shares) < 1e-9] = 0.0  # their products would be denormal, which is slow
+    products = shares @ shares.T
+    norms = np.sqrt(np.diag(products))
+    alike = (products > _SAME_STATES * np.outer(norms, norms)).reshape((n_tables, n_states) * 2)
+    alike = alike.swapaxes(1, 2) & symmetry.orbits
+    all_matched = (alike.any(axis=2) & alike.any(axis=3)).all(axis=2)
+    repeats = np.zeros(n_tables, bool)
+    for i in range(1, n_tables):
+        repeats[i] = (all_matched[i, :i] & ~repeats[:i]).any()
     return repeats

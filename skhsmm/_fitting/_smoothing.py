@@ -70,7 +70,7 @@ def smoothed(target: Target, best: Maximum, search: Search) -> tuple[Target, Max
         params = target.space.constrain(best.theta)
         target = with_roughness(target, dict(roughness))
         theta = target.space.unconstrain(params)
-        best = search.ascend(target, best._replace(theta=theta, curvature=target.curvature(theta)))
+        best = search.ascend(target, best._replace(theta=theta, curvature=None))
     return target, best
 
 

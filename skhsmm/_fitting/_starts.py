@@ -78,9 +78,10 @@ class Starts:
             labellings += _segmentations.by_value(scores, self.n_states, 1, rng)
         return labellings
 
-    def near(self, theta: np.ndarray, most: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Points at which the states of `theta` are rearranged."""
-        states = self.target.density.expect(theta, whole=False).states
+    def near(
+        self, theta: np.ndarray, states: np.ndarray, most: int, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """Points at which the `states` of `theta`, given as probabilities, are rearranged."""
         labels = states.argmax(axis=0)[self.target.rows.observed]
         moves = _segmentations.rearranged(
             self.features, self.views, labels, self.n_states, most, rng
@@ -100,14 +101,13 @@ class Starts:
             points.append(space.unconstrain({name: guess[name] for name in names}, rest=theta))
         return points
 
-    def retimed(self, theta: np.ndarray) -> list[np.ndarray]:
+    def retimed(self, theta: np.ndarray, logits: np.ndarray) -> list[np.ndarray]:
         """Points at which one state's mean dwell is far shorter or longer than at `theta`.
 
         Regular visits can tile the same stretch in different numbers, and each is a maximum.
         """
         space = self.target.space
         of_means = self.target.of_dwells & space.of_kind("location")
-        logits = self.target.density.expect(theta, whole=False).logits
         is_regular = regularity(logits, self.target.thresholds) > _REGULAR
         of_means &= np.append(is_regular, is_regular.any())[space.owners]
         steps = [_RETIMING * (np.arange(space.size) == i) for i in np.flatnonzero(of_means)]

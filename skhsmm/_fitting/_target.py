@@ -129,8 +129,10 @@ class Target:
         return Curvature.diagonal(1 / np.maximum(diagonal, _LEAST_CURVATURE))
 
     def maximise(
-        self, theta: np.ndarray, curvature: Curvature, *, max_iter: int, tol: float
+        self, theta: np.ndarray, curvature: Curvature | None, *, max_iter: int, tol: float
     ) -> Maximum:
+        """Without a `curvature`, it is measured at `theta`."""
+        curvature = curvature or self.curvature(theta)
         return maximise(self.density, theta, curvature, max_iter=max_iter, tol=tol, box=self.box)
 
     def relabelled(self, thetas: np.ndarray, orders: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from ._target import Target
 _NEIGHBOURS = 0.1  # the share of a state's visits next to a twin's that makes the two one regime
 _PLAIN_SHARE, _PLAIN_ROWS = 0.1, 20  # a state in plain use holds at least these of the rows,
 _PLAIN_LEAD = 1.0  # and gives each this much more log density than its twin would
+_BEYOND_DOUBT = 100  # times the price: two states that lead each other by this need no trial
 
 
 def unused_states(target: Target, params: Params) -> dict[int, int | None]:
@@ -22,6 +23,7 @@ def unused_states(target: Target, params: Params) -> dict[int, int | None]:
     shares = fitted.smoothed[rows.observed]
     occupancy = shares.sum(axis=0)
     fits = shares.T @ np.maximum(fitted.log_emissions[rows.observed], -1e30)
+    leads = np.diag(fits)[:, None] - fits
     tied = target.space.coordinates(target.space.parameters[name] for name in spec.tied)
     n_parameters = np.sum(~tied) / len(occupancy)
     is_large = occupancy >= max(_PLAIN_SHARE * len(shares), _PLAIN_ROWS)
@@ -35,11 +37,12 @@ def unused_states(target: Target, params: Params) -> dict[int, int | None]:
         twins = unnamed[state] & ~unused
         if twins.any() and not unused[state]:
             twin = int(np.where(twins, fits[state], -np.inf).argmax())
+            in_plain_use = is_large[state] and leads[state, twin] >= _PLAIN_LEAD * occupancy[state]
+            price = n_parameters * (1.0 if in_plain_use else np.log(len(shares)) / 2)
+            if min(leads[state, twin], leads[twin, state]) > _BEYOND_DOUBT * price:
+                continue
             options = _made_alike(target, params, shares, state, twin)
             best = max(target.at(option).first_pass(rows).value for option in options)
-            lead = (fits[state, state] - fits[state, twin]) / occupancy[state]
-            in_plain_use = is_large[state] and lead >= _PLAIN_LEAD
-            price = n_parameters * (1.0 if in_plain_use else np.log(len(shares)) / 2)
             unused[state] = fitted.value - best < price
             twin_of[state] = twin
     allowed = ~rows.ruled_out

@@ -56,7 +56,7 @@ class Maximum(NamedTuple):
     theta: np.ndarray
     history: list[float]  # the value at the start and after each iteration; it never falls
     ending: Literal["converged", "out of iterations", "stuck"]
-    curvature: Curvature
+    curvature: Curvature | None = None  # until it has been measured
 
     @property
     def value(self) -> float:

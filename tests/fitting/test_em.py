@@ -45,7 +45,7 @@ def test_known_states_give_the_true_number_of_exits():
 
 
 def test_twenty_steps_of_em_come_close_to_the_maximum(target, start):
-    ascents = Ascents(target, target.curvature(start), max_iter=100)
+    ascents = Ascents(target, start, max_iter=100)
     going = ascents.begin([start])
     for _ in range(20):
         going = ascents.advance(going, n_quasi_newton=0)
@@ -91,3 +91,16 @@ def test_extrapolation_ends_a_steady_crawl_in_one_step():
     after = before + move(before)
     stretch = extrapolation(after - before, move(after) - move(before))
     assert_allclose(after + stretch * move(after), 0, atol=1e-12)
+
+
+def test_closed_forms_spend_one_pass_on_a_step(target, start, monkeypatch):
+    passes, run = [], type(target.density)._run
+
+    def counted(density, thetas, whole):
+        passes.extend(thetas)
+        return run(density, thetas, whole)
+
+    monkeypatch.setattr(type(target.density), "_run", counted)
+    ascents = Ascents(target, start, max_iter=100)
+    ascents.advance(ascents.begin([start]), n_quasi_newton=0)
+    assert len(passes) == 2
