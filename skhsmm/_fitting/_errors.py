@@ -30,7 +30,7 @@ def uncertainty(target: Target, params: Params) -> Uncertainty:
     space = target.space
     theta = space.unconstrain(params)
     covariance = covariance_at(target.density, theta, widest=WIDEST)
-    factor = np.linalg.cholesky(covariance)
+    factor = _root(covariance)
     std_errors = _spread(space, theta, factor)
     edges = edges_at(target, theta)
     inside = theta + edges.offsets(np.ones(len(edges.inwards)))
@@ -46,6 +46,15 @@ def uncertainty(target: Target, params: Params) -> Uncertainty:
     for name, mask in runaways(target, theta, covariance).items():
         at_edge[name] = at_edge[name] | mask
     return Uncertainty(std_errors, draws, at_edge)
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """A factor of it, even where rounding has taken its narrowest directions below 0."""
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        variances, axes = np.linalg.eigh(covariance)
+        return axes * np.sqrt(np.maximum(variances, 0.0))
 
 
 def _spread(space: Space, theta: np.ndarray, factor: np.ndarray) -> Params:
@@ -66,7 +75,7 @@ def _factor_along(target: Target, edges: Edges, inside: np.ndarray) -> np.ndarra
     if not len(basis):
         return np.zeros((len(inside), 1))
     covariance = covariance_within(target.density, inside, basis, widest=WIDEST)
-    return basis.T @ np.linalg.cholesky(covariance)
+    return basis.T @ _root(covariance)
 
 
 def _ruled_by_edges(
