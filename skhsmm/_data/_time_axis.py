@@ -120,10 +120,12 @@ def read_ticks(index: pd.Index, fitted: TimeAxis | None) -> tuple[np.ndarray, Ti
     index = plain_times(index)
     dated = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
     if not dated and index.inferred_type not in ("integer", "floating", "mixed-integer-float"):
-        if looks_like_a_date(index[0]):
+        is_as_in_training = fitted is not None and fitted.kind == "integer"
+        if looks_like_a_date(index[0]) and not is_as_in_training:
             warn(
                 f"The index of X is text such as {index[0]!r}, so rows are taken as consecutive "
-                "steps and gaps go unseen. If it holds dates, convert it with pd.to_datetime.",
+                "steps and gaps go unseen. If it holds dates, convert it with pd.to_datetime, and "
+                "dayfirst=True if the day comes first.",
                 DataWarning,
             )
         return None

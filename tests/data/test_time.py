@@ -1,3 +1,5 @@
+import warnings
+
 """Indexes and labels that could be misread without a sound."""
 
 import tracemalloc
@@ -58,6 +60,14 @@ def test_misplaced_time_is_noticed():
 def test_dates_left_as_text_are_noticed(em, series):
     with pytest.warns(UserWarning, match="text such as.*to_datetime"):
         em.predict(series.set_axis(series.index.astype(str)))
+
+
+def test_dates_as_text_are_noticed_in_training_and_not_again(series):
+    X = series.set_axis(series.index.astype(str))
+    with pytest.warns(UserWarning, match="text such as.*dayfirst"):
+        model = EMApproxHSMM(2, dwell="geometric", n_init=1, random_state=0).fit(X)
+    with warnings.catch_warnings(action="error"):
+        assert len(model.predict(X)) == len(X)
 
 
 def test_a_pandas_offset_is_a_duration(em):
