@@ -71,12 +71,17 @@ def verdict(table: pd.DataFrame, criterion: str, names: list[str]) -> str:
         strength = "within Monte Carlo error" if lead < 2 * error else strength
     gap = abs(table[COLUMNS[criterion]][first] - table[COLUMNS[criterion]][second])
     roughly = "roughly " if "stopped_early" in table and table["stopped_early"][second] else ""
-    sentence = f"{names[first]} leads {names[second]} by {roughly}{gap:.3g} in {COLUMNS[criterion]}"
+    sentence = f"{names[first]} leads {names[second]} by {roughly}{format_gap(gap)}"
+    sentence += f" in {COLUMNS[criterion]}"
     if criterion == "cv" and np.isfinite(error):
         sentence += f" (standard error of that lead: {error:.2g})"
     if strength:
         warn(f"The selection is close: {sentence}, which is {strength}.", SelectionWarning)
     return f"{sentence}, which is {strength}." if strength else f"{sentence}."
+
+
+def format_gap(gap: float) -> str:
+    return f"{gap:,.0f}" if gap >= 100 else f"{gap:.3g}"
 
 
 def edge_notes(edges: list[str]) -> list[str]:
@@ -95,12 +100,16 @@ def edge_notes(edges: list[str]) -> list[str]:
     return [note]
 
 
-def winner_notes(winner: Any, warnings: list[Warning]) -> list[str]:
-    """What its own fit says against the winner, which is None if it was never fitted whole."""
+def winner_notes(ranked: list[Any], warnings: list[Warning]) -> list[str]:
+    """What the fits, best first, say against the winner. One that was not fitted whole is None."""
     notes = []
     if any("variance_floor" in str(warning) for warning in warnings):
         notes.append("A state of the winner is held up by variance_floor, and so is its lead.")
-    params = {} if winner is None else last_step(winner)[1].params_
+    winner, *others = (None if one is None else last_step(one)[1] for one in ranked)
+    # A Poisson law beats a negative binomial at its limit, which then speaks for both.
+    is_poisson = winner is not None and np.array_equal(winner.dwell, "poisson")
+    witness = others[0] if is_poisson and others else winner
+    params = {} if witness is None else witness.params_
     if "dwell_dispersion" in params:
         means = params["dwell_mean"]
         # Visits of a step or two are as regular under one law as under another.
@@ -108,7 +117,7 @@ def winner_notes(winner: Any, warnings: list[Warning]) -> list[str]:
         if at_limit.any():
             states = ", ".join(map(str, np.flatnonzero(at_limit)))
             notes.append(
-                f"The winner's negative binomial dwell is at its Poisson limit in state {states}; "
+                f"The negative binomial dwell is at its Poisson limit in state {states}; "
                 "dwell='gamma' allows more regular visits."
             )
     return notes

@@ -249,10 +249,12 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         if self.refit and winner is None:
             refit = partial(_refitted, X, metadata)
             (winner,) = runner.run([(best, refit)], sampling=sampling)
-        runner.speak(table.sort_values("rank").index)
+        order = table.sort_values("rank").index
+        runner.speak(order)
         sentences = [_ranking.verdict(table, criterion, names)]
         sentences += _ranking.edge_notes(_names.edges(settings, best))
-        verdict = " ".join(sentences + _ranking.winner_notes(winner, runner.warnings[best]))
+        ranked = [winner, *(fitted[i] for i in order[1:])]
+        verdict = " ".join(sentences + _ranking.winner_notes(ranked, runner.warnings[best]))
         if self.refit:
             self.best_estimator_ = winner
         else:

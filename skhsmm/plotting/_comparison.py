@@ -11,6 +11,7 @@ from ..estimators._pipelines import last_step
 from ..model_selection import DwellSelector
 from ..model_selection._criteria import COLUMNS, SIGNS
 from ..model_selection._names import labels
+from ..model_selection._ranking import format_gap
 from . import _canvas
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
     faces = np.where(table["converged"], colours, "white")
     ax.scatter(values, rows, 70, faces, edgecolors=colours, linewidths=2, zorder=3)
     for row, (gap, converged) in enumerate(zip(gaps, table["converged"], strict=True)):
-        note = f"{gap:.3g} behind" if np.isfinite(gap) else "no value"
+        note = f"{format_gap(gap)} behind" if np.isfinite(gap) else "no value"
         doubt = ", stopped early" if stopped[row] else ", not converged"
         note = ("best" if row == 0 else note) + ("" if converged else doubt)
         weight = "bold" if row == 0 else "normal"

@@ -41,9 +41,10 @@ def test_each_warning_comes_once_and_a_floor_qualifies_the_verdict():
 
 
 @pytest.mark.whole
-def test_a_dwell_at_its_poisson_limit_qualifies_the_verdict():
+@pytest.mark.parametrize("rival", ["geometric", "poisson"])
+def test_a_dwell_at_its_poisson_limit_qualifies_the_verdict(rival):
     y = np.random.default_rng(0).normal(np.tile(np.repeat([0.0, 6.0], 12), 12))[:, None]
-    selector = DwellSelector(EM, {"dwell": ["geometric", "negative_binomial"]}).fit(y)
+    selector = DwellSelector(EM, {"dwell": [rival, "negative_binomial"]}).fit(y)
     assert "Poisson limit in state 0, 1; dwell='gamma'" in selector.verdict_
 
 
