@@ -1,9 +1,8 @@
-import warnings
-
 """Indexes and labels that could be misread without a sound."""
 
 import tracemalloc
 import uuid
+import warnings
 
 import numpy as np
 import pandas as pd
