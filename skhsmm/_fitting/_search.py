@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from .._hsmm._parameter import Params
+from .._runtime._blas import one_blas_thread
 from .._runtime._threads import side_by_side
 from ..families._structured_laws import wrapped
 from ..inference._optimiser import Maximum
@@ -43,6 +44,7 @@ class Search:
     tol: float
     given: Params = field(default_factory=dict)
 
+    @one_blas_thread()
     def maxima(self, target: Target, rng: np.random.Generator) -> list[Maximum]:
         """All that were reached, the best first. Only that one is followed to the very top."""
         judge = Judge(target)
