@@ -7,6 +7,7 @@ import numpy as np
 
 from .._hsmm._draws import Draws
 from .._hsmm._rows import Rows
+from .._runtime._threads import count_threads, side_by_side
 from ._labelled import UNKNOWN
 
 # At the greatest weight and no correction, the classifier all but has its own way.
@@ -72,7 +73,8 @@ def choose_weighing(
     weights = _WEIGHTS.tolist() if any_weight else [given.weight]
     corrections = _CORRECTIONS.tolist() if any_correction else [given.correction]
     pairs = product(weights, corrections)
-    return max((replace(given, weight=w, correction=c) for w, c in pairs), key=merit)
+    weighings = [replace(given, weight=w, correction=c) for w, c in pairs]
+    return weighings[np.argmax(side_by_side(merit, weighings, count_threads(None)))]
 
 
 def _affordable(rows: Rows, labels: np.ndarray, thresholds: np.ndarray) -> tuple[Rows, np.ndarray]:
