@@ -33,7 +33,7 @@ def split_people(table: pd.DataFrame, options: Options) -> tuple[str, dict[str, 
     check_cells(table[column], owners.isna(), cause)
     cause = "has this row alone, as a total or a slip would; correct or delete it"
     check_cells(table[column], ~owners.duplicated(keep=False) & (width == 1), cause)
-    return column, dict(iter(table.drop(columns=column).groupby(owners.array, sort=False)))
+    return column, dict(iter(table.drop(columns=column).groupby(owners.to_numpy(), sort=False)))
 
 
 def warn_of_unnamed_people(recording: pd.DataFrame) -> None:
