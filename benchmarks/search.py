@@ -47,6 +47,7 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
     "equal parts of the range": [
         (_segmentations, "_by_range", lambda x, n: _segmentations._cut(x, np.full(n, 1 / n)))
     ],
+    "a state for a heap": [(_segmentations, "above_a_heap", lambda *_: [])],
     "residuals": [(Starts, "_residuals", lambda starts, _: starts.features)],
     "merging and splitting": [(Starts, "near", lambda *_: [])],
     "splits by visit length": [(_segmentations, "visit_lengths", lambda x: np.zeros((len(x), 1)))],

@@ -9,6 +9,7 @@ from scipy.stats import rankdata
 
 from .._hsmm._beliefs import clip_outliers
 from ..families import CategoricalEmission, Emission
+from ._degenerate import MANY_TIES
 
 _WINDOWS = (1, 5, 3, 15, 45)
 """Rows to smooth over, by turns: long visits of close states show only in a smoothed series."""
@@ -87,6 +88,22 @@ def _by_range(features: np.ndarray, n_states: int) -> np.ndarray:
     if not _all_used(labels, n_states):
         labels = _cut(features, np.full(n_states, 1 / n_states))
     return _k_means(features, labels, n_states)
+
+
+def above_a_heap(features: np.ndarray, n_states: int) -> Iterator[np.ndarray]:
+    """If many rows share the lowest score, a state for those, and equal parts of a log scale.
+
+    Values just above such a heap can be a regime that is too narrow for any other cut to find.
+    """
+    score = _main_score(features)
+    heights = score - score.min()
+    if n_states < 3 or not MANY_TIES <= np.mean(heights == 0) < 1:
+        return
+    low, high = np.quantile(heights[heights > 0], [0.005, 0.995])
+    # The heap's state takes the very lowest others too, or it would start without any spread.
+    labels = np.searchsorted(np.geomspace(low, high, n_states)[:-1], heights)
+    if _all_used(labels, n_states):
+        yield labels
 
 
 def rearranged(

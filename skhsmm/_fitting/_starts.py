@@ -62,6 +62,7 @@ class Starts:
         labellings: list[np.ndarray] = []
         for features in each:
             labellings += _segmentations.by_value(features, self.n_states, count, rng)
+        labellings += _segmentations.above_a_heap(self.features, self.n_states)
         labellings += self._by_company(count, rng)
         points = self._points(labellings)
         return list({point.tobytes(): point for point in points}.values())
