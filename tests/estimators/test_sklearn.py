@@ -1,4 +1,5 @@
 import functools
+import gc
 
 import jax
 import numpy as np
@@ -142,10 +143,12 @@ def test_cross_validation_and_loops_compile_a_handful_of_times(compilations):
     assert 1 <= sum("_advance" in name for name in compilations) <= 3
 
     model = EMApproxHSMM(2, n_init=1).fit(X[:99])
+    gc.collect()  # or the counts depend on when cycles were last freed
     compiled, arrays = len(compilations), len(jax.live_arrays())
     for length in range(100, 131):
         model.fit(X[:length])
     assert len(compilations) - compiled <= 3
+    gc.collect()
     assert len(jax.live_arrays()) <= arrays
 
 
