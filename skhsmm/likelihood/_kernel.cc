@@ -2,6 +2,7 @@
 #include <initializer_list>
 #include <numeric>
 
+#include "_countdown.h"
 #include "_recursion.h"
 #include "_renewal.h"
 #include "xla/ffi/api/ffi.h"
@@ -18,8 +19,8 @@ namespace ffi = xla::ffi;
 // A mass takes some hundred rows to underflow, so shorter states have few empty ages to skip.
 constexpr int32_t kLongState = 512;
 
-// Ages per state, on average. Wide packs and convolutions both pay only in long loops.
-constexpr int64_t kAgesForEightLanes = 32, kAgesForRenewal = 96;
+// Per state, on average. Convolutions pay only in long loops, and so do `Recursion`'s wide packs.
+constexpr int64_t kPacksForRenewal = 32, kAgesForEightLanes = 32;
 
 constexpr int64_t kFewestKnots = 5;  // of a blend
 
@@ -30,6 +31,14 @@ int64_t mean_ages(const Problem& p) {
 int32_t longest(const Problem& p) {
   return *std::max_element(p.thresholds, p.thresholds + p.states);
 }
+
+// Whether the chain is the same at every row, and nothing is asked about the ages of its visits.
+bool is_steady(const Problem& p) {
+  return !p.knots && !p.shifts && !p.varying_transitions && !p.log_last && !p.n_paths;
+}
+
+// The countdown first spends a row on each age of the start law.
+bool counts_down(const Problem& p) { return is_steady(p) && 1 < longest(p) && longest(p) < p.rows; }
 
 struct AnyCpu {
   template <class Variant>
@@ -44,9 +53,9 @@ bool solve(const Problem& p) {
   if (p.knots) return Cpu::template run<Recursion<Lanes, false, 0, false, true>>(p);
   if (p.shifts) return Cpu::template run<Recursion<Lanes, true>>(p);
   if constexpr (Lanes::kCount > 1) {
-    const bool needs_masses = p.log_last || p.n_paths;
-    const bool renews = mean_ages(p) >= kAgesForRenewal && !p.varying_transitions && !needs_masses;
+    const bool renews = is_steady(p) && mean_ages(p) >= kPacksForRenewal * Lanes::kCount;
     if (renews && Cpu::template run<Renewal<Lanes>>(p)) return true;
+    if (counts_down(p) && Cpu::template run<Countdown<Lanes>>(p)) return true;
     if (longest(p) >= kLongState) return Cpu::template run<Recursion<Lanes, false, 0, true>>(p);
   }
   return Cpu::template run<Recursion<Lanes, false>>(p);
@@ -89,7 +98,8 @@ struct FlushDenormals {
 bool solve_on_this_cpu(const Problem& p, [[maybe_unused]] int64_t max_lanes) {
 #if defined(__x86_64__)
   const FlushDenormals guard;
-  if (max_lanes >= 8 && mean_ages(p) >= kAgesForEightLanes && __builtin_cpu_supports("avx512vl") &&
+  const bool is_wide = counts_down(p) || mean_ages(p) >= kAgesForEightLanes;
+  if (max_lanes >= 8 && is_wide && __builtin_cpu_supports("avx512vl") &&
       __builtin_cpu_supports("avx512dq"))
     return solve<Avx512, EightLanes>(p);
   if (max_lanes >= 4 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))

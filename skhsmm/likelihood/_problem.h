@@ -1,4 +1,4 @@
-// One call's arrays, which _chain.py documents, and what both recursions do with them.
+// One call's arrays, which _chain.py documents, and what all recursions do with them.
 #pragma once
 
 #include <memory>

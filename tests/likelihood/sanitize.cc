@@ -2,6 +2,7 @@
 #include <cstdio>
 #include <random>
 
+#include "_countdown.h"
 #include "_recursion.h"
 #include "_renewal.h"
 
@@ -19,9 +20,9 @@ bool solve_skipping(const Problem& p) {
                              : Recursion<FourLanes, false, 0, true>(p).run();
 }
 
-template <class Lanes>
-bool renew(const Problem& p) {
-  return Renewal<Lanes>(p).run();
+template <class Variant>
+bool run(const Problem& p) {
+  return Variant(p).run();
 }
 
 bool are_close(const std::vector<double>& a, const std::vector<double>& b) {
@@ -73,21 +74,25 @@ int main() {
     if (small)
       variants.insert(variants.end(), {solve<OneLane<double>>, solve<TwoLanes>, solve<EightLanes>});
     if (plain && K == 3)
-      variants.push_back([](const Problem& p) { return Recursion<OneLane<double>, false, 3>(p).run(); });
+      variants.push_back(run<Recursion<OneLane<double>, false, 3>>);
+    const size_t n_drawing = variants.size();
     if (!shifted && !varying && !G)
-      variants.insert(variants.end(), {renew<TwoLanes>, renew<FourLanes>, renew<EightLanes>});
+      variants.insert(variants.end(),
+                      {run<Renewal<TwoLanes>>, run<Renewal<FourLanes>>, run<Renewal<EightLanes>>,
+                       run<Countdown<TwoLanes>>, run<Countdown<FourLanes>>,
+                       run<Countdown<EightLanes>>});
     const bool time_first = count % 7 < 3;
     std::vector<std::vector<double>> expected, unskipped;
     std::vector<int8_t> expected_paths;
-    for (auto variant : variants) {
+    for (size_t number = 0; number < variants.size(); ++number) {
+      const auto variant = variants[number];
       double value = 0;
       std::vector<double> smoothed(K * T), d_shifts(K * T), predicted(K * T), held_out(K * T);
       std::vector<double> d_logits(K * W), d_initial(K * W), last(K * W);
       std::vector<double> d_transitions(transitions.size());
       std::vector<double> d_tables(tables.size()), d_positions(K * T);
       std::vector<int8_t> paths(T * N);
-      const bool draws = variant != renew<TwoLanes> && variant != renew<FourLanes> &&
-                         variant != renew<EightLanes>;
+      const bool draws = number < n_drawing;
       const Problem problem{K, W, T, rows, emissions.data(), logits.data(),
                             shifted ? shifts.data() : nullptr, transitions.data(), initial.data(),
                             thresholds.data(), starts.get(), varying, linear,

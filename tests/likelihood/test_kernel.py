@@ -72,9 +72,13 @@ def in_log_space(inputs, filters=False, linear=False):
     return _native.sweep(*inputs, filters, linear, lanes=0)
 
 
-def long_visits(seed=1, contrast=8.0):
+# Without the filter's results, the first are convolved and the second counted down.
+LONG_AND_SHORT = pytest.mark.parametrize("thresholds", [(700, 513, 1), (70, 18, 1)])
+
+
+def long_visits(seed=1, contrast=8.0, thresholds=(700, 513, 1)):
     """Each state is all but ruled out for long stretches, in which its masses underflow."""
-    log_emissions, chain, layout = arrays(seed, (700, 513, 1), 1500, capacity=1500, width=700)
+    log_emissions, chain, layout = arrays(seed, thresholds, 1500, capacity=1500, width=700)
     log_emissions -= contrast * (np.arange(1500) // 200 % 3 != np.arange(3)[:, None])
     return log_emissions, chain._replace(logits=chain.logits - 3), layout
 
@@ -86,10 +90,11 @@ def test_long_states_skip_their_empty_ages():
     assert_same(*(x._replace(log_last=np.exp(x.log_last)) for x in (found, expected)), 1500)
 
 
+@LONG_AND_SHORT
 @pytest.mark.parametrize("linear", [False, True])
 @pytest.mark.parametrize("contrast", [0.0, 8.0, 500.0])
-def test_convolutions_match_log_space(linear, contrast):
-    log_emissions, chain, layout = long_visits(2, contrast)
+def test_steady_chains_match_log_space(linear, contrast, thresholds):
+    log_emissions, chain, layout = long_visits(2, contrast, thresholds)
     chain.log_initial[1, 1:] = -np.inf
     if linear:
         logits, shifts, *logs, _ = chain
@@ -102,8 +107,9 @@ def test_convolutions_match_log_space(linear, contrast):
         )
 
 
-def test_convolutions_give_no_weight_to_rows_that_a_state_cannot_explain():
-    log_emissions, chain, layout = long_visits()
+@LONG_AND_SHORT
+def test_steady_chains_give_no_weight_to_rows_that_a_state_cannot_explain(thresholds):
+    log_emissions, chain, layout = long_visits(thresholds=thresholds)
     log_emissions[0, 100] = -np.inf
     log_emissions[0, 700] = -1e12
     smoothed = np.asarray(sweep(log_emissions, chain, layout, "native").smoothed)
@@ -112,12 +118,16 @@ def test_convolutions_give_no_weight_to_rows_that_a_state_cannot_explain():
     assert smoothed.min() >= 0
 
 
-@pytest.mark.parametrize("leave", [-2000.0, -5.0, 9.0])
-def test_convolutions_hand_over_what_is_beyond_their_range(leave):
+@pytest.mark.parametrize("threshold", [300, 40])
+@pytest.mark.parametrize("leave", [-2000.0, -5.0, 9.0, 2000.0])
+@pytest.mark.parametrize("starts_young", [False, True])
+def test_steady_chains_hand_over_what_is_beyond_their_range(starts_young, leave, threshold):
     """The best path underflows in both directions, or no visit survives to the threshold."""
     lead = np.repeat([-100.0, 100.0, -100.0], [10, 30, 10])
-    _, chain, layout = arrays(0, (200, 200), 50, capacity=50, width=200)
-    chain = chain._replace(logits=np.full((2, 200), leave))
+    _, chain, layout = arrays(0, (threshold, threshold), 50, capacity=50, width=threshold)
+    chain = chain._replace(logits=np.full((2, threshold), leave))
+    if starts_young:
+        chain.log_initial[:, 1:] = -np.inf
     inputs = np.array([np.zeros(50), lead]), chain, layout._replace(starts=np.arange(50) == 0)
     assert_same(sweep(*inputs, "native"), in_log_space(inputs), 50)
 
