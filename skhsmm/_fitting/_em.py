@@ -9,7 +9,7 @@ import numpy as np
 
 from .._runtime._threads import side_by_side
 from ..inference._hessian import newton_scales
-from ..inference._optimiser import Curvature, Maximum, at_bound
+from ..inference._optimiser import Curvature, Maximum, at_bound, maximise
 from ._m_step import MStep, Statistics
 from ._target import Target
 
@@ -34,6 +34,7 @@ class Ascent:
     move: np.ndarray | None  # EM's from there, or None once quasi-Newton steps have taken over
     stretch: float = 1.0  # the multiple of that move which is tried next
     n_failures: int = 0
+    gradient: np.ndarray | None = None  # where quasi-Newton steps have left it
 
     @property
     def value(self) -> float:
@@ -98,7 +99,7 @@ class Ascents:
         reached = ascent.reached
         if reached.curvature is None and not self.is_over(ascent):
             reached = reached._replace(curvature=self.target.curvature(reached.theta))
-        return Ascent(reached, ascent.states, move=None)
+        return replace(ascent, reached=reached, move=None)
 
     def _with_shared_scales(self, ascent: Ascent) -> Ascent:
         curvature = ascent.reached.curvature or self.curvature
@@ -115,11 +116,27 @@ class Ascents:
         return last > _SLOW_GAIN * len(self.target.rows) or ROUGH < last < _QUICK_RATE * before
 
     def _quasi_newton(self, ascent: Ascent, most: int) -> Ascent:
-        start = ascent.reached
-        left = min(self.max_iter + 1 - len(start.history), most)
-        reached = self.target.maximise(start.theta, start.curvature, max_iter=left, tol=ROUGH)
-        states = self.target.density.expect(reached.theta, whole=False).states[:, self._sample]
-        return Ascent(reached.after(start.history), states, move=None)
+        start, target = ascent.reached, self.target
+        known = {}
+        if ascent.gradient is not None:
+            known[start.theta.tobytes()] = start.value, ascent.gradient, ascent.states
+
+        def at(theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+            if (key := theta.tobytes()) not in known:
+                found = target.density.expect(theta, whole=True)
+                known[key] = found.value, found.gradient, found.states[:, self._sample]
+            return known[key]
+
+        reached = maximise(
+            lambda theta: at(theta)[:2],
+            start.theta,
+            start.curvature or self.curvature,
+            max_iter=min(self.max_iter + 1 - len(start.history), most),
+            tol=ROUGH,
+            box=target.box,
+        )
+        _, gradient, states = at(reached.theta)
+        return Ascent(reached.after(start.history), states, move=None, gradient=gradient)
 
     def _em_steps(self, ascents: Sequence[Ascent]) -> list[Ascent]:
         if not ascents:

@@ -14,6 +14,8 @@ from ._rows import Rows
 USUAL_LENGTH = 1280
 """Shorter series share the programs of this length, which cost little more to run."""
 
+_LONG = 16 * USUAL_LENGTH  # a fortnight of minutes; beyond it, padding costs more than compiling
+
 
 class Padded(NamedTuple):
     """`Rows` with time on the last axis."""
@@ -30,7 +32,7 @@ class Padded(NamedTuple):
 def pad(rows: Rows, thresholds: np.ndarray, backend: str, shortest: int, blended: bool) -> Padded:
     """Pad to a shape that many other data sets and thresholds share, and so their programs."""
     n_rows = len(rows)
-    length = bucket(n_rows, shortest, 2.5 if n_rows <= 20_000 else 1.25)
+    length = bucket(n_rows, shortest, 2 if n_rows <= _LONG else 1.25)
     width = table_width(thresholds, backend, blended)
     if backend == "jax":
         check_cells(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -35,8 +36,34 @@ def _share_of_cores(is_worker: bool) -> int:
     return 1 if is_worker else cpu_count()
 
 
+class Crew:
+    """Tasks that run side by side on `n_threads`. The last take over the threads of the others."""
+
+    def __init__(self, n_tasks: int, n_threads: int) -> None:
+        self.n_tasks = n_tasks
+        self.n_threads = n_threads
+        self._ended: list[None] = []  # threads can append without a lock, which would not pickle
+
+    def run(self, task: Callable[..., T], *arguments: Any) -> T:
+        token = _crew.set(self)
+        try:
+            return task(*arguments)
+        finally:
+            _crew.reset(token)
+            self._ended.append(None)
+
+    @property
+    def share(self) -> int:
+        return self.n_threads // (self.n_tasks - len(self._ended))
+
+
+_crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
+
+
 def side_by_side(function: Callable[[Any], T], items: Sequence, n_threads: int) -> list[T]:
-    """``[function(item) for item in items]``, on threads."""
+    """``[function(item) for item in items]``, on so many threads, or on a `Crew`'s share."""
+    if (crew := _crew.get()) is not None:
+        n_threads = max(n_threads, crew.share)
     if min(n_threads, len(items)) <= 1:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(min(n_threads, len(items)))

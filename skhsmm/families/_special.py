@@ -51,5 +51,6 @@ def negative_binomial_log_pmf(k: Array, mean: Array, dispersion: Array) -> Array
 
 
 def gamma_log_pdf(x: Array, mean: Array, sd: Array) -> Array:
-    shape, ratio = (mean / sd) ** 2, x / mean
-    return shape * (jnp.log(shape * ratio) - ratio) - gammaln(shape) - jnp.log(x)
+    """All states share the logarithm of `x`, which is most of the cost."""
+    shape, rate = (mean / sd) ** 2, mean / sd**2
+    return (shape - 1) * jnp.log(x) - rate * x + (shape * jnp.log(rate) - gammaln(shape))

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._fitting._screening import Screened, screening
-from .._runtime._threads import count_threads
+from .._runtime._threads import Crew, count_threads
 from .._warn import caught, warn
 from ..estimators._fit import digest_of
 from ..estimators._pipelines import last_step
@@ -45,27 +45,26 @@ class Runner:
         sizes = [self.models[number].n_states for number, _ in tasks]
         sizes = [size if isinstance(size, Integral) else 0 for size in sizes]  # its fit objects
         order = sorted(range(len(tasks)), key=sizes.__getitem__, reverse=True)
+        # Left to us, candidates share the cores, unless they sample: chains do that better.
+        backend, configured = get_active_backend(prefer=None, require=None)
+        n_jobs, n_threads = self.n_jobs, 1
+        if n_jobs is None and configured is None and not sampling:
+            n_threads = min(count_threads(model.n_jobs) for model in self.models)
+            n_jobs = min(len(tasks), n_threads)
+        one_by_one = getattr(backend, "supports_return_generator", False)
+        run = Parallel(n_jobs, prefer="threads", return_as="generator" if one_by_one else "list")
+        crew = Crew(len(tasks), n_threads)
         calls = [
-            delayed(_holding_warnings)(self.names[number], task, self.candidates[number])
+            delayed(crew.run)(_holding_warnings, self.names[number], task, self.candidates[number])
             for number, task in (tasks[i] for i in order)
         ]
         results = [None] * len(tasks)
         with self._progress_bar(len(tasks)) as bar:
-            outcomes = self._parallel(len(tasks), sampling)(calls)
-            for (result, found), i in zip(outcomes, order, strict=True):
+            for (result, found), i in zip(run(calls), order, strict=True):
                 results[i] = result
                 self.warnings[tasks[i][0]] += found
                 bar.update()
         return results
-
-    def _parallel(self, n_tasks: int, sampling: bool) -> Parallel:
-        """Left to us, candidates share the cores, unless they sample: chains do that better."""
-        backend, configured = get_active_backend(prefer=None, require=None)
-        n_jobs = self.n_jobs
-        if n_jobs is None and configured is None and not sampling:
-            n_jobs = min(n_tasks, *(count_threads(model.n_jobs) for model in self.models))
-        one_by_one = getattr(backend, "supports_return_generator", False)
-        return Parallel(n_jobs, prefer="threads", return_as="generator" if one_by_one else "list")
 
     def _progress_bar(self, total: int) -> Any:
         from tqdm.auto import tqdm
