@@ -147,7 +147,7 @@ class Ascents:
 
     def _evaluated(self, thetas: np.ndarray) -> list[Ascent]:
         target, m_step = self.target, self.m_step
-        thetas = self._in_box(thetas)
+        thetas = target.boxed(thetas)
         params = target.space.constrain(thetas, m_step.names)
 
         def expect(i: int) -> tuple[float, np.ndarray, Statistics]:
@@ -162,7 +162,7 @@ class Ascents:
             scales = self.curvature.scales if m_step.needs_scales else 0.0
             with np.errstate(all="ignore"):  # a point without a finite value has no move
                 moves = m_step.moves(thetas, statistics, scales)
-            moves = self._in_box(thetas + moves) - thetas
+            moves = target.boxed(thetas + moves) - thetas
         ascents = []
         for theta, value, shares, move in zip(thetas, values, states, moves, strict=True):
             reached = Maximum(theta, [value], "out of iterations")
@@ -170,9 +170,6 @@ class Ascents:
                 reached = reached._replace(ending="stuck")
             ascents.append(Ascent(reached, shares, move if np.isfinite(move).all() else None))
         return ascents
-
-    def _in_box(self, thetas: np.ndarray) -> np.ndarray:
-        return thetas if self.target.box is None else np.clip(thetas, *self.target.box)
 
 
 def to_the_top(target: Target, start: Maximum, max_iter: int, tol: float) -> Maximum:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from hashlib import blake2b
 from itertools import combinations, permutations
 
 import numpy as np
@@ -40,6 +41,7 @@ class Starts:
         sizes = (b.shapes[key][0] for b in blocks if (key := b.family._component_key))
         self.n_components = max(sizes, default=1)
         self.views: list[View] = [lambda labels: self.features, _segmentations.visit_lengths]
+        self._tried: set[bytes] = set()
         self.regresses = target.hsmm.emissions.has_regressors
         if self.regresses:
             self.views.append(self._residuals)
@@ -64,8 +66,7 @@ class Starts:
             labellings += _segmentations.by_value(features, self.n_states, count, rng)
         labellings += _segmentations.above_a_heap(self.features, self.n_states)
         labellings += self._by_company(count, rng)
-        points = self._points(labellings)
-        return list({point.tobytes(): point for point in points}.values())
+        return self._points(labellings)
 
     def _by_company(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """The components of one state may lie far apart, and show only by following each other."""
@@ -115,7 +116,8 @@ class Starts:
         return [theta + sign * step for step in steps for sign in (-1, 1)]
 
     def _points(self, labellings: Iterable[np.ndarray]) -> list[np.ndarray]:
-        matched = [self._matched(labels) for labels in labellings]
+        """One for each labelling that has not been tried yet."""
+        matched = [self._matched(labels) for labels in labellings if self._is_new(labels)]
         if not matched:
             return []
         guesses, orders = zip(*matched, strict=True)
@@ -123,6 +125,12 @@ class Starts:
             name: np.stack([guess[name] for guess in guesses]) for name in guesses[0]
         }
         return list(self._thetas(stacked, np.array(orders)))
+
+    def _is_new(self, labels: np.ndarray) -> bool:
+        digest = blake2b(labels.astype(np.int16).tobytes()).digest()
+        is_new = digest not in self._tried
+        self._tried.add(digest)
+        return is_new
 
     def _matched(self, labels: np.ndarray) -> tuple[Params, np.ndarray]:
         """The parameters that the labels suggest, and which label is which state."""

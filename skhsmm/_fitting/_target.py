@@ -112,7 +112,24 @@ class Target:
         space = self.space
         both_ways = space.of_kind("shape") | self.of_dwells
         low = np.where(both_ways | space.of_kind("scale"), space.centre - _LIMIT, -np.inf)
-        return low, np.where(both_ways, space.centre + _LIMIT, np.inf)
+        high = np.where(both_ways, space.centre + _LIMIT, np.inf)
+        for table in space.simplices:  # room for the odds to rise together, as `boxed` explains
+            high[table] += _LIMIT
+        return low, high
+
+    def boxed(self, thetas: np.ndarray) -> np.ndarray:
+        """Each row of `thetas`, moved into the box.
+
+        As the first of some shares vanishes, the odds of all others rise. They come down together,
+        since cutting off each one would make those shares equal.
+        """
+        if self.box is None:
+            return thetas
+        thetas = thetas.copy()
+        for table in self.space.simplices:
+            excess = thetas[:, table] - self.space.centre[table] - _LIMIT
+            thetas[:, table] -= excess.max(axis=-1, keepdims=True, initial=0)
+        return np.clip(thetas, *self.box)
 
     def at(self, params: Params) -> Draws:
         return Draws.at(self.hsmm, params, self.thresholds)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._runtime._arrays import Array
 from ..families._structured_laws import Angle
-from ..families.laws import Law, namespace
+from ..families.laws import Dirichlet, Law, namespace
 from ._parameter import Parameter, Params, Slot
 from ._scaling import Scaling
 
@@ -181,6 +181,13 @@ class Space:
     def angles(self) -> np.ndarray:
         """Which coordinates come round again after a turn."""
         return self._mask(stack for stack in self._stacks if isinstance(stack.law, Angle))
+
+    @cached_property
+    def simplices(self) -> list[np.ndarray]:
+        """Tables of coordinates. Each row holds the log odds of some shares against their first."""
+        stacks = (stack for stack in self._stacks if isinstance(stack.law, Dirichlet))
+        tables = (np.r_[stack.span].reshape(stack.law.centre.shape) for stack in stacks)
+        return [table for table in tables if table.size]
 
     def coordinates(self, parameters: Iterable[Parameter]) -> np.ndarray:
         """Which coordinates belong to any of these parameters."""
