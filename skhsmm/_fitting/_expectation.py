@@ -97,6 +97,9 @@ class ExpectingDensity(Density):
     def _batch(self, thetas: np.ndarray) -> np.ndarray:
         return self._run(thetas, whole=True)[0]
 
+    def values(self, thetas: np.ndarray) -> np.ndarray:
+        return self._in_batches(lambda batch: self._run(batch, whole=False)[0], thetas)[0]
+
     def expect(self, theta: np.ndarray, *, whole: bool) -> Expectation:
         """Unless the gradient is to be `whole`, it leaves out the emissions, which cost most."""
         (row,), by_products = self._run(theta[None], whole)

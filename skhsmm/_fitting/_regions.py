@@ -99,7 +99,9 @@ class Restricted:
         return values, gradients
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        return self.values_and_gradients(points)[0]
+        inside, values = self.contains(points), np.full(len(points), -np.inf)
+        values[inside] = self.regions[0].target.density.values(points[inside])
+        return values
 
     def draws_inside(self, chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An index of (chain, draw, size) draws that stretches each chain's stay in the region.

@@ -112,17 +112,41 @@ def follow(
     ascents: Ascents, going: list[Ascent], found: list[Ascent], judge: Judge
 ) -> list[Ascent]:
     """Add to those `found` the rough maxima of the most promising ascents, the best first."""
+    while going:
+        leaders, dropped = _leaders(ascents, going, found, judge)
+        found = judge.ranked([*found, *leaders])
+        if judge.is_sound(found[0].reached):
+            break
+        # A leader that ends on a degenerate maximum has put the others out unfairly.
+        going = [ascent for ascent in dropped if judge.is_sound(ascent.reached)]
+    return found
+
+
+def _leaders(
+    ascents: Ascents, going: list[Ascent], found: list[Ascent], judge: Judge
+) -> tuple[list[Ascent], list[Ascent]]:
+    """Those that were followed to their end, and those that dropped out on the way."""
     symmetry = ascents.target.spec.symmetry
     margin = LOWEST_RIVAL if ascents.target.spec.bayesian else _TOO_CLOSE
+    dropped: list[Ascent] = []
+
+    def after(going: list[Ascent], n_steps: int) -> list[Ascent]:
+        advanced = ascents.advance(going, n_steps)
+        kept = shortlist(advanced, found, judge, symmetry, margin)
+        dropped.extend(ascent for ascent in advanced if ascent not in kept)
+        return kept
+
     for n_steps in _ROUNDS:
-        going = shortlist(ascents.advance(going, n_steps), found, judge, symmetry, margin)
+        going = after(going, n_steps)
         is_decided = not going if found else len(going) == 1
         if is_decided:
             break
-    going = ascents.to_quasi_newton(judge.ranked(going)[:_N_LEADERS])
+    going = judge.ranked(going)
+    dropped += going[_N_LEADERS:]
+    going = ascents.to_quasi_newton(going[:_N_LEADERS])
     while not all(map(ascents.is_over, going)):
-        going = shortlist(ascents.advance(going, _LEG), found, judge, symmetry, margin)
-    return judge.ranked([*found, *going])
+        going = after(going, _LEG)
+    return going, dropped
 
 
 def numbered(target: Target, maximum: Maximum) -> tuple[Maximum, np.ndarray]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from scipy.cluster.vq import vq
 from scipy.ndimage import uniform_filter1d
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.stats import rankdata
@@ -176,8 +177,7 @@ def _cut(features: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 def _k_means(features: np.ndarray, labels: np.ndarray, n_states: int) -> np.ndarray:
     for _ in range(_K_MEANS_STEPS):
-        centres = _centres(features, labels, n_states)
-        nearest = (features @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
+        nearest = vq(features, _centres(features, labels, n_states), check_finite=False)[0]
         if (nearest == labels).all() or not _all_used(nearest, n_states):
             break
         labels = nearest
@@ -185,7 +185,7 @@ def _k_means(features: np.ndarray, labels: np.ndarray, n_states: int) -> np.ndar
 
 
 def _centres(features: np.ndarray, labels: np.ndarray, n_states: int) -> np.ndarray:
-    members = labels == np.arange(n_states)[:, None]
+    members = (labels == np.arange(n_states)[:, None]).astype(float)
     return members @ features / np.maximum(members.sum(axis=1), 1)[:, None]
 
 

@@ -240,7 +240,7 @@ def moved(value: Array, by: Array, link: Link) -> Array:
 def weighted_means(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each state's weighted mean of each column's values, of shape (states, columns)."""
     seen = ~np.isnan(y)
-    return weights @ np.where(seen, y, 0.0).T / (weights @ seen.T)
+    return weights @ np.where(seen, y, 0.0).T / (weights @ seen.T.astype(float))
 
 
 SUPPORTS: dict[str, tuple[str, Callable]] = {

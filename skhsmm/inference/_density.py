@@ -64,8 +64,11 @@ class Density:
 
     def values_and_gradients(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each row of `thetas`."""
+        return self._in_batches(self._batch, thetas)
+
+    def _in_batches(self, run: Callable, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         batches = np.split(thetas, range(self._batch_size, len(thetas), self._batch_size))
-        both = np.vstack(side_by_side(self._batch, batches, self.n_threads))
+        both = np.vstack(side_by_side(run, batches, self.n_threads))
         return np.where(np.isfinite(both).all(axis=1), both[:, -1], -np.inf), both[:, :-1]
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
