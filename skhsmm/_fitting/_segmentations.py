@@ -112,10 +112,9 @@ def rearranged(
     views: Sequence[View],
     labels: np.ndarray,
     n_states: int,
-    most: int,
     rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
-    """Labellings in which two neighbouring states are merged and one is split.
+    """Labellings in which two neighbouring states are merged and one is split, in random order.
 
     A poor mode typically spends two states on one regime and one state on two. No small step
     leads out of that, and with many states few random starts avoid it.
@@ -129,7 +128,7 @@ def rearranged(
     lots = rng.random(len(moves)) * [
         _LESS_OFTEN if move[3] is visit_lengths else 1 for move in moves
     ]
-    for move in np.sort(np.argsort(lots)[:most]):
+    for move in np.argsort(lots):
         kept, freed, split, view = moves[move]
         new = np.where(labels == freed, kept, labels)
         members = np.flatnonzero(new == split)

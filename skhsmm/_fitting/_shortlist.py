@@ -1,5 +1,6 @@
 """Which ascents are worth following further, and which of them is best."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,9 @@ from ._em import Ascent
 from ._target import Target
 
 _OPTIMISM = 8  # what an ascent may still gain, in multiples of its last two iterations' gain
+_REALISM = 2  # the same, for what it is likely to gain
+_CROWD = 8  # ascents, beyond which only a share goes on to the next round
+_KEPT = 0.8
 _SAME_VALUE = 0.05  # in log density
 _SAME_STATES = 0.97  # the correlation over the rows from which two states are taken for one
 
@@ -55,23 +59,33 @@ def shortlist(
     ranked = sorted([*found, *going], key=lambda ascent: ascent.value, reverse=True)
     leader = next((ascent for ascent in ranked if judge.is_sound(ascent.reached)), None)
     if leader is not None:
-        from_the_leader = ranked[ranked.index(leader) :]
-        ranked = [one for one in from_the_leader if projected_value(one) >= leader.value - margin]
+        from_the_leader, least = ranked[ranked.index(leader) :], leader.value - margin
+        ranked = [one for one in from_the_leader if projected_value(one, _OPTIMISM) >= least]
     repeats = repeated([ascent.states for ascent in ranked], symmetry)
     if judge.has_mixtures:
         # The same states may be split into other components, which only the values show.
         repeats &= -np.diff([ascent.value for ascent in ranked], prepend=np.inf) < _SAME_VALUE
     distinct = [ascent for ascent, repeat in zip(ranked, repeats, strict=True) if not repeat]
-    return [ascent for ascent in distinct if ascent in going]
+    return _thinned([ascent for ascent in distinct if ascent in going], len(going))
 
 
-def projected_value(ascent: Ascent) -> float:
-    """The most that it can be expected to reach."""
+def _thinned(ascents: list[Ascent], n_before: int) -> list[Ascent]:
+    """Few can be followed to the end, so a crowd loses its least promising in every round."""
+    n_kept = max(_CROWD, math.ceil(_KEPT * n_before))
+    if len(ascents) <= n_kept:
+        return ascents
+    prospects = [projected_value(ascent, _REALISM) for ascent in ascents]
+    least = sorted(prospects)[-n_kept]
+    return [one for one, prospect in zip(ascents, prospects, strict=True) if prospect >= least]
+
+
+def projected_value(ascent: Ascent, multiple: float) -> float:
+    """What it reaches if it gains that multiple of its last two iterations' gain."""
     if ascent.reached.ending != "out of iterations":
         return ascent.value
     if len(ascent.last_gains) < 2:
         return np.inf
-    return ascent.value + _OPTIMISM * sum(ascent.last_gains)
+    return ascent.value + multiple * sum(ascent.last_gains)
 
 
 def repeated(each: Sequence[np.ndarray], symmetry: Symmetry) -> np.ndarray:

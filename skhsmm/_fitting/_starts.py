@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from hashlib import blake2b
-from itertools import combinations, permutations
+from itertools import combinations, islice, permutations
 
 import numpy as np
 
@@ -85,10 +85,8 @@ class Starts:
     ) -> list[np.ndarray]:
         """Points at which the `states` of `theta`, given as probabilities, are rearranged."""
         labels = states.argmax(axis=0)[self.target.rows.observed]
-        moves = _segmentations.rearranged(
-            self.features, self.views, labels, self.n_states, most, rng
-        )
-        return self._points(moves) + self._resplit(theta, labels, most, rng)
+        moves = _segmentations.rearranged(self.features, self.views, labels, self.n_states, rng)
+        return self._points(moves, most) + self._resplit(theta, labels, most, rng)
 
     def _resplit(
         self, theta: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
@@ -115,9 +113,10 @@ class Starts:
         steps = [_RETIMING * (np.arange(space.size) == i) for i in np.flatnonzero(of_means)]
         return [theta + sign * step for step in steps for sign in (-1, 1)]
 
-    def _points(self, labellings: Iterable[np.ndarray]) -> list[np.ndarray]:
+    def _points(self, labellings: Iterable[np.ndarray], most: int | None = None) -> list[np.ndarray]:
         """One for each labelling that has not been tried yet."""
-        matched = [self._matched(labels) for labels in labellings if self._is_new(labels)]
+        untried = islice(filter(self._is_new, labellings), most)
+        matched = [self._matched(labels) for labels in untried]
         if not matched:
             return []
         guesses, orders = zip(*matched, strict=True)

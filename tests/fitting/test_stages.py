@@ -28,7 +28,7 @@ def test_the_first_labelling_does_not_split_a_state_that_has_most_rows():
 def test_a_rearrangement_mends_a_split_state_and_a_merged_pair():
     y, states = three_regimes(means=(0, 8, 16))
     poor = np.where(states == 0, y[:, 0] > 0, 2)
-    moves = _segmentations.rearranged(y, [lambda _: y], poor, 3, 10, np.random.default_rng(0))
+    moves = _segmentations.rearranged(y, [lambda _: y], poor, 3, np.random.default_rng(0))
     assert max(adjusted_rand_score(states, labels) for labels in moves) > 0.99
 
 
