@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
-from .._runtime._threads import side_by_side
+from .._runtime._threads import in_batches, side_by_side
 from ..inference._hessian import newton_scales
 from ..inference._optimiser import Curvature, Maximum, at_bound, maximise
+from ._expectation import Expectation
 from ._m_step import MStep, Statistics
 from ._target import Target
 
@@ -150,13 +151,17 @@ class Ascents:
         thetas = target.boxed(thetas)
         params = target.space.constrain(thetas, m_step.names)
 
-        def expect(i: int) -> tuple[float, np.ndarray, Statistics]:
-            found = target.density.expect(thetas[i], whole=m_step.needs_whole_gradient)
+        def expect(numbers: np.ndarray) -> list[tuple[float, np.ndarray, Statistics]]:
+            each = target.density.expect_each(thetas[numbers], whole=m_step.needs_whole_gradient)
+            return list(map(summarised, numbers, each))
+
+        def summarised(i: int, found: Expectation) -> tuple[float, np.ndarray, Statistics]:
             point = {name: values[i] for name, values in params.items()}
             return found.value, found.states[:, self._sample], m_step.statistics(point, found)
 
-        each = side_by_side(expect, range(len(thetas)), target.n_threads)
-        values, states, statistics = zip(*each, strict=True)
+        numbers = np.arange(len(thetas))
+        batches = in_batches(expect, numbers, target.density.at_once, target.n_threads)
+        values, states, statistics = zip(*chain(*batches), strict=True)
         moves = np.full_like(thetas, np.nan)
         if m_step.blocks:
             scales = self.curvature.scales if m_step.needs_scales else 0.0

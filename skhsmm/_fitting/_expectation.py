@@ -18,6 +18,10 @@ from .._runtime._compile import compiled
 from ..inference._density import Density
 from ..likelihood._sweep import sweep
 
+# A call costs as much as a pass over a short series, so it serves several points where they fit.
+_MOST_AT_ONCE = 8
+_CELLS_AT_ONCE = 2**17
+
 
 class Expectation(NamedTuple):
     """What the data say of the hidden process, at one point."""
@@ -59,19 +63,29 @@ def _at_point(
 
 
 def _at_points(
-    log_prior: Callable, static: tuple, thetas: Array, options: Array, arguments: tuple
+    log_prior: Callable,
+    static: tuple,
+    n_tables: int,
+    thetas: Array,
+    options: Array,
+    arguments: tuple,
 ) -> tuple[Array, Array]:
-    """A row for each point in use, and the by-products of the last."""
+    """A row for each point in use, and a table of by-products for each, if there are so few."""
     count, whole = options
     hsmm, data = static[0], arguments[1]
 
     def one(i: Array, results: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         prior = partial(log_prior, *static)
         row, states, table = _at_point(prior, hsmm, thetas[i], whole > 0, arguments)
-        return results[0].at[i].set(row), jnp.hstack([table, states])
+        return results[0].at[i].set(row), results[1].at[i % n_tables].set(
+            jnp.hstack([table, states])
+        )
 
     width = 1 + hsmm.n_states + len(data.ages) + data.y.shape[1]
-    blank = jnp.zeros((len(thetas), thetas.shape[1] + 1)), jnp.zeros((hsmm.n_states, width))
+    blank = (
+        jnp.zeros((len(thetas), thetas.shape[1] + 1)),
+        jnp.zeros((n_tables, hsmm.n_states, width)),
+    )
     return jax.lax.fori_loop(0, count, one, blank)
 
 
@@ -83,10 +97,17 @@ class ExpectingDensity(Density):
     n_ages: int = field(kw_only=True)
     places: slice | np.ndarray = field(kw_only=True)  # of the rows, on the padded time axis
 
+    n_cells: int = field(kw_only=True)  # states times padded rows
+
+    @property
+    def at_once(self) -> int:
+        """The most points that `expect_each` takes."""
+        return max(min(_CELLS_AT_ONCE // self.n_cells, _MOST_AT_ONCE, self._batch_size), 1)
+
     @cached_property
     def _program(self) -> Callable:
         examples = np.zeros((self._batch_size, self.size)), np.zeros(2, int), self.arguments
-        return compiled(_at_points, (self.log_prior, self.static), *examples)
+        return compiled(_at_points, (self.log_prior, self.static, self.at_once), *examples)
 
     def _run(self, thetas: np.ndarray, whole: bool) -> tuple[np.ndarray, Array]:
         padded = np.zeros((self._batch_size, self.size))
@@ -98,12 +119,17 @@ class ExpectingDensity(Density):
         return self._run(thetas, whole=True)[0]
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
-        return self._in_batches(lambda batch: self._run(batch, whole=False)[0], thetas)[0]
+        return self._at_each(lambda batch: self._run(batch, whole=False)[0], thetas)[0]
 
     def expect(self, theta: np.ndarray, *, whole: bool) -> Expectation:
         """Unless the gradient is to be `whole`, it leaves out the emissions, which cost most."""
-        (row,), by_products = self._run(theta[None], whole)
-        table = np.asarray(by_products)
+        return self.expect_each(theta[None], whole=whole)[0]
+
+    def expect_each(self, thetas: np.ndarray, *, whole: bool) -> list[Expectation]:
+        rows, tables = self._run(thetas, whole)
+        return list(map(self._expectation, rows, np.asarray(tables)))
+
+    def _expectation(self, row: np.ndarray, table: np.ndarray) -> Expectation:
         first_age = 1 + len(table)
         first_row = first_age + self.n_ages
         return Expectation(

@@ -113,7 +113,9 @@ class Starts:
         steps = [_RETIMING * (np.arange(space.size) == i) for i in np.flatnonzero(of_means)]
         return [theta + sign * step for step in steps for sign in (-1, 1)]
 
-    def _points(self, labellings: Iterable[np.ndarray], most: int | None = None) -> list[np.ndarray]:
+    def _points(
+        self, labellings: Iterable[np.ndarray], most: int | None = None
+    ) -> list[np.ndarray]:
         """One for each labelling that has not been tried yet."""
         untried = islice(filter(self._is_new, labellings), most)
         matched = [self._matched(labels) for labels in untried]

@@ -95,6 +95,7 @@ class Target:
             log_prior=log_prior,
             n_ages=len(data.ages),
             places=places,
+            n_cells=self.hsmm.n_states * data.y.shape[1],
         )
 
     @cached_property

@@ -1,5 +1,6 @@
 """Threads for work that happens in compiled programs, which release the interpreter lock."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +8,7 @@ from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import cpu_count
 from joblib.parallel import get_active_backend
 
@@ -60,14 +62,39 @@ class Crew:
 _crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
 
 
+def _with_spare(n_threads: int) -> int:
+    crew = _crew.get()
+    return n_threads if crew is None else max(n_threads, crew.share)
+
+
+def in_batches(
+    function: Callable[[np.ndarray], T], items: np.ndarray, most: int, n_threads: int
+) -> list[T]:
+    """`function` of batches of at most `most` items, cut so that all threads have as much to do."""
+    n_threads = _with_spare(n_threads)
+    n_batches = min(n_threads * math.ceil(len(items) / (n_threads * most)), len(items))
+    return side_by_side(function, np.array_split(items, max(n_batches, 1)), n_threads)
+
+
 def side_by_side(function: Callable[[Any], T], items: Sequence, n_threads: int) -> list[T]:
     """``[function(item) for item in items]``, on so many threads, or on a `Crew`'s share."""
-    if (crew := _crew.get()) is not None:
-        n_threads = max(n_threads, crew.share)
-    if min(n_threads, len(items)) <= 1:
+    n_helpers = min(_with_spare(n_threads), len(items)) - 1
+    if n_helpers < 1:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(min(n_threads, len(items)))
-    try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    left = iter(range(len(items)))
+    results: dict[int, T] = {}
+
+    def work() -> None:
+        try:
+            for i in left:
+                results[i] = function(items[i])
+        finally:
+            list(left)  # after an error or an interrupt, no other item is begun
+
+    # This thread works too, since waking a thread can take as long as an item does.
+    with ThreadPoolExecutor(n_helpers) as pool:
+        helpers = [pool.submit(work) for _ in range(n_helpers)]
+        work()
+    for helper in helpers:
+        helper.result()
+    return [results[i] for i in range(len(items))]

@@ -11,7 +11,7 @@ import numpy as np
 from .._runtime._arrays import Array
 from .._runtime._compile import compiled
 from .._runtime._shared import Shared
-from .._runtime._threads import side_by_side
+from .._runtime._threads import in_batches
 
 _BATCH = 32  # points per call, since calling a program can cost as much as running it
 _BATCH_CELLS = 8192  # but a long vector is not worth padding
@@ -64,11 +64,10 @@ class Density:
 
     def values_and_gradients(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each row of `thetas`."""
-        return self._in_batches(self._batch, thetas)
+        return self._at_each(self._batch, thetas)
 
-    def _in_batches(self, run: Callable, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        batches = np.split(thetas, range(self._batch_size, len(thetas), self._batch_size))
-        both = np.vstack(side_by_side(run, batches, self.n_threads))
+    def _at_each(self, run: Callable, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        both = np.vstack(in_batches(run, thetas, self._batch_size, self.n_threads))
         return np.where(np.isfinite(both).all(axis=1), both[:, -1], -np.inf), both[:, :-1]
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
