@@ -14,7 +14,8 @@ import numpy as np
 from skhsmm import EMApproxHSMM
 
 N_ROWS = 10_000
-N_ROUNDS = 5
+N_ROUNDS = 3  # of fits in each turn
+N_TURNS = 5  # that the two sides take, so that both meet the same load on the machine
 
 # mhsmm cuts dwell laws off at M steps, and its time is in proportion. No visit here comes near 200.
 MHSMM = """
@@ -82,23 +83,32 @@ def in_skhsmm(options: dict[str, str], y: np.ndarray) -> tuple[float, float]:
     return float(np.median(seconds)), model.log_likelihood_
 
 
+def compared(
+    package: str, model: str, options: dict[str, str], tolerance: float, y: np.ndarray
+) -> str:
+    ratios = []
+    for _ in range(N_TURNS):
+        if (found := in_r(package, model, y)) is None:
+            return f"{package} is skipped: R does not have it."
+        version, their_seconds, theirs = found
+        our_seconds, ours = in_skhsmm(options, y)
+        if abs(ours - theirs) > tolerance:
+            raise RuntimeError(f"The maxima differ: {ours:.3f}, and {theirs:.3f} in {package}.")
+        ratios.append(their_seconds / our_seconds)
+    return (
+        f"EM on {N_ROWS:,} rows is {np.median(ratios):.1f} times as fast as one start of {package} "
+        f"{version} ({min(ratios):.1f} to {max(ratios):.1f}). "
+        f"The log-likelihoods are {ours:.2f} and {theirs:.2f}."
+    )
+
+
 def report(path: str | None = None) -> None:
     if shutil.which("Rscript") is None:
         print("The R peers are skipped: Rscript is not on the PATH.\n")
         return
     y = simulated()
     for package, (model, options, tolerance) in PEERS.items():
-        if (found := in_r(package, model, y)) is None:
-            print(f"{package} is skipped: R does not have it.")
-            continue
-        version, their_seconds, theirs = found
-        our_seconds, ours = in_skhsmm(options, y)
-        if abs(ours - theirs) > tolerance:
-            raise RuntimeError(f"The maxima differ: {ours:.3f}, and {theirs:.3f} in {package}.")
-        print(
-            f"EM on {N_ROWS:,} rows is {their_seconds / our_seconds:.1f} times as fast as one "
-            f"start of {package} {version}. The log-likelihoods are {ours:.2f} and {theirs:.2f}."
-        )
+        print(compared(package, model, options, tolerance, y))
     print()
 
 
