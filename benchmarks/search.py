@@ -29,6 +29,7 @@ from skhsmm._fitting import (
 )
 from skhsmm._fitting._starts import Starts
 from skhsmm._fitting._target import Target
+from skhsmm._hsmm._space import Space
 from skhsmm.inference._optimiser import Curvature
 
 MISSED = 0.5
@@ -54,7 +55,10 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
     "tilted splits": [(_segmentations, "_TILT", 0.0)],
     "a second chance": [(_search, "_MANY_STATES", np.inf)],
     "retiming": [(Starts, "retimed", lambda *_: [])],
-    "dropping laggards": [(_shortlist, "projected_value", lambda _: np.inf)],
+    "dropping laggards": [(_shortlist, "_OPTIMISM", 1e300)],
+    "thinning a crowd": [(_shortlist, "_KEPT", 1.0)],
+    "untried starts": [(Starts, "_is_new", lambda *_: True)],
+    "ratios of shares": [(Space, "simplices", [])],
     "dropping repeats": [(_shortlist, "_SAME_STATES", 2.0)],
     "several leaders": [(_search, "_N_LEADERS", 1)],
     "a second excerpt": [(_excerpts, "N_STRETCHES", _excerpts.N_STRETCHES[:1])],

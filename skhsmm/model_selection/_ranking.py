@@ -106,10 +106,11 @@ def winner_notes(ranked: list[Any], warnings: list[Warning]) -> list[str]:
     if any("variance_floor" in str(warning) for warning in warnings):
         notes.append("A state of the winner is held up by variance_floor, and so is its lead.")
     winner, *others = (None if one is None else last_step(one)[1] for one in ranked)
-    # A Poisson law beats a negative binomial at its limit, which then speaks for both.
-    is_poisson = winner is not None and np.array_equal(winner.dwell, "poisson")
-    witness = others[0] if is_poisson and others else winner
-    params = {} if witness is None else witness.params_
+    params = {} if winner is None else winner.params_
+    if winner is not None and np.array_equal(winner.dwell, "poisson"):
+        # A Poisson law beats a negative binomial at its limit, which then speaks for both.
+        alike = (one for one in others if one is not None and one.n_states == winner.n_states)
+        params = next((one.params_ for one in alike if "dwell_dispersion" in one.params_), {})
     if "dwell_dispersion" in params:
         means = params["dwell_mean"]
         # Visits of a step or two are as regular under one law as under another.

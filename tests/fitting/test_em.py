@@ -1,12 +1,13 @@
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from skhsmm import EMApproxHSMM
-from skhsmm._fitting._em import Ascents, extrapolation, to_the_top
+from skhsmm._fitting._em import ROUGH, Ascents, extrapolation, to_the_top
 from skhsmm._fitting._m_step import closed_blocks, regularity
 from skhsmm._fitting._starts import Starts
 from skhsmm.inference._density import Density
@@ -36,6 +37,28 @@ def test_the_e_step_is_the_density_with_its_by_products(target, start):
     assert_allclose(found.gradient, gradient, atol=1e-8)  # rounding
     smoothed = target.at(target.space.constrain(start)).first_pass(target.rows).smoothed
     assert_allclose(found.states.T, smoothed, atol=1e-10)
+
+
+def test_points_that_share_a_call_keep_their_own_by_products(target, start):
+    density = target.density
+    thetas = np.linspace(start, target.space.centre, density.at_once)
+    assert len(thetas) > 1
+    for theta, found in zip(thetas, density.expect_each(thetas, whole=True), strict=True):
+        for together, alone in zip(found, density.expect(theta, whole=True), strict=True):
+            assert_array_equal(together, alone)
+    assert_array_equal(density.values(thetas), density.values_and_gradients(thetas)[0])
+
+
+def test_the_box_keeps_the_ratios_of_shares_whose_first_vanishes():
+    target = target_of(EMApproxHSMM(4), Y)
+    matrix = np.array(
+        [[0, 1e-40, 0.9, 0.1], [0.3, 0, 0.7, 1e-40], [0.2, 0.3, 0, 0.5], [1, 0, 0, 0]]
+    )
+    boxed = target.boxed(target.space.unconstrain({"transitions": matrix})[None])[0]
+    low, high = target.box
+    assert ((low <= boxed) & (boxed <= high)).all()
+    found = target.space.constrain(boxed)["transitions"]
+    assert_allclose(found, matrix, atol=1e-8)  # the box ends at exp(-20)
 
 
 def test_known_states_give_the_true_number_of_exits():
@@ -93,7 +116,9 @@ def test_extrapolation_ends_a_steady_crawl_in_one_step():
     assert_allclose(after + stretch * move(after), 0, atol=1e-12)
 
 
-def test_closed_forms_spend_one_pass_on_a_step(target, start, monkeypatch):
+@pytest.fixture
+def passes(target, monkeypatch):
+    """A list of the points at which the likelihood has been worked out."""
     passes, run = [], type(target.density)._run
 
     def counted(density, thetas, whole):
@@ -101,6 +126,20 @@ def test_closed_forms_spend_one_pass_on_a_step(target, start, monkeypatch):
         return run(density, thetas, whole)
 
     monkeypatch.setattr(type(target.density), "_run", counted)
+    return passes
+
+
+def test_closed_forms_spend_one_pass_on_a_step(target, start, passes):
     ascents = Ascents(target, start, max_iter=100)
     ascents.advance(ascents.begin([start]), n_quasi_newton=0)
     assert len(passes) == 2
+
+
+def test_legs_of_quasi_newton_steps_join_up_and_repeat_no_pass(target, start, passes):
+    ascents = Ascents(target, start, max_iter=100)
+    going = [replace(ascents.begin([start])[0], move=None)]
+    whole = target.maximise(start, ascents.curvature, max_iter=6, tol=ROUGH)
+    passes.clear()
+    (ascent,) = ascents.advance(ascents.advance(going, 3), 3)
+    assert ascent.reached.history == whole.history
+    assert len({theta.tobytes() for theta in passes}) == len(passes)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
@@ -6,7 +8,9 @@ from skhsmm import EMApproxHSMM
 from skhsmm._fitting import _segmentations
 from skhsmm._fitting._em import Ascent
 from skhsmm._fitting._excerpts import excerpt_of, missed_something
+from skhsmm._fitting._search import follow
 from skhsmm._fitting._shortlist import Judge, shortlist
+from skhsmm._fitting._starts import Starts
 from skhsmm._hsmm._symmetry import Symmetry
 from skhsmm.inference._optimiser import Maximum
 from tests.fitting.targets import target_of, three_regimes
@@ -46,6 +50,38 @@ def test_laggards_and_repeats_drop_out(target):
     assert shortlist(going, [best], judge, EXCHANGEABLE, margin=3) == [climbing]
     assert shortlist(going, [best], judge, EXCHANGEABLE, margin=30) == [crawling, climbing]
     assert shortlist(going, [best], judge, Symmetry.none(3), margin=3) == [relabelled, climbing]
+
+
+def test_a_crowd_loses_its_least_promising(target):
+    theta, rng = target.space.centre, np.random.default_rng(0)
+    steady = [ascent(theta, [-i - 2, -i - 1, -i], rng.permutation(STATES)) for i in range(9)]
+    rising = ascent(theta, [-40.0, -30.0, -20.0], rng.permutation(STATES))
+    kept = shortlist([*steady, rising], [], Judge(target), EXCHANGEABLE, margin=3)
+    assert kept == [*steady[:7], rising]
+
+
+def test_no_rearrangement_is_tried_twice(target):
+    starts, rng = Starts(target, {}), np.random.default_rng(0)
+    rounds = [starts.near(target.space.centre, np.eye(3)[STATES].T, 5, rng) for _ in range(3)]
+    points = [point.tobytes() for points in rounds for point in points]
+    assert len(rounds[0]) == 5 < len(points) == len(set(points))
+    assert rounds[2] == []
+
+
+def test_a_leader_that_ends_on_a_spike_gives_way_to_those_it_put_out(target):
+    sound = target.space.centre
+    params = target.space.constrain(sound)
+    params["emission_sd"][0] = 0.0
+    doomed = ascent(sound, [-30.0, -20.0, 0.0], STATES[::-1])
+    spike = ascent(target.space.unconstrain(params), [900.0], STATES[::-1], "converged")
+    slow = ascent(sound, [-50.0], STATES, "converged")
+    ascents = SimpleNamespace(
+        target=target,
+        advance=lambda going, _: going,
+        to_quasi_newton=lambda going: [spike if one is doomed else one for one in going],
+        is_over=lambda one: one.reached.converged,
+    )
+    assert follow(ascents, [doomed, slow], [], Judge(target)) == [slow, spike]
 
 
 def test_a_spike_neither_leads_nor_goes_on(target):

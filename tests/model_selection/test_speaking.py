@@ -4,6 +4,7 @@ from sklearn.pipeline import make_pipeline
 
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, SqrtScaler
 from skhsmm.model_selection import _names, _running
+from skhsmm.model_selection._ranking import winner_notes
 from skhsmm.terms import Lag
 from tests.simulate import two_regimes
 
@@ -46,6 +47,17 @@ def test_a_dwell_at_its_poisson_limit_qualifies_the_verdict(rival):
     y = np.random.default_rng(0).normal(np.tile(np.repeat([0.0, 6.0], 12), 12))[:, None]
     selector = DwellSelector(EM, {"dwell": [rival, "negative_binomial"]}).fit(y)
     assert "Poisson limit in state 0, 1; dwell='gamma'" in selector.verdict_
+
+
+def test_a_negative_binomial_speaks_for_a_poisson_winner_from_any_rank():
+    def given(dwell, **shape):
+        emissions, dwells = {"mean": [0, 6], "sd": [1, 1]}, {"mean": [12, 12], **shape}
+        return EMApproxHSMM.from_params(emission_params=emissions, dwell=dwell, dwell_params=dwells)
+
+    ranked = [given("poisson"), given("geometric"), None]
+    assert winner_notes(ranked, []) == []
+    (note,) = winner_notes([*ranked, given("negative_binomial", dispersion=[3, 1e6])], [])
+    assert "Poisson limit in state 1;" in note
 
 
 @pytest.mark.whole

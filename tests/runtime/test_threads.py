@@ -1,0 +1,50 @@
+import threading
+
+import numpy as np
+import pytest
+
+from skhsmm._runtime._threads import Crew, in_batches, side_by_side
+
+PATIENCE = 30  # seconds, which only a failing test waits for
+
+
+def test_items_run_at_once_and_come_back_in_order():
+    meeting = threading.Barrier(3, timeout=PATIENCE)
+
+    def doubled(item):
+        meeting.wait()
+        return 2 * item
+
+    assert side_by_side(doubled, range(6), n_threads=3) == [0, 2, 4, 6, 8, 10]
+
+
+@pytest.mark.parametrize("in_helper", [False, True])
+def test_an_error_on_either_thread_reaches_the_caller(in_helper):
+    caller, meeting = threading.current_thread(), threading.Barrier(2, timeout=PATIENCE)
+
+    def fail_on_one(item):
+        meeting.wait()
+        if (threading.current_thread() is not caller) == in_helper:
+            raise KeyError(item)
+
+    with pytest.raises(KeyError):
+        side_by_side(fail_on_one, range(2), n_threads=2)
+
+
+@pytest.mark.parametrize(
+    ("n_items", "n_threads", "sizes"),
+    [(9, 1, [3, 3, 3]), (9, 2, [3, 2, 2, 2]), (2, 8, [1, 1]), (0, 2, [0])],
+)
+def test_batches_are_small_enough_and_shared_evenly(n_items, n_threads, sizes):
+    batches = in_batches(list, np.arange(n_items), most=4, n_threads=n_threads)
+    assert [len(batch) for batch in batches] == sizes
+    assert [item for batch in batches for item in batch] == list(range(n_items))
+
+
+def test_the_last_of_a_crew_takes_over_its_threads():
+    def n_threads_at_hand():
+        return len(in_batches(len, np.arange(100), most=100, n_threads=1))
+
+    crew = Crew(n_tasks=5, n_threads=4)
+    assert [crew.run(n_threads_at_hand) for _ in range(5)] == [1, 1, 1, 2, 4]
+    assert n_threads_at_hand() == 1
