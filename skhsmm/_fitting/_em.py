@@ -117,6 +117,7 @@ class Ascents:
         return last > _SLOW_GAIN * len(self.target.rows) or ROUGH < last < _QUICK_RATE * before
 
     def _quasi_newton(self, ascent: Ascent, most: int) -> Ascent:
+        """Each pass is remembered, so that neither end of a leg needs a second one."""
         start, target = ascent.reached, self.target
         known = {}
         if ascent.gradient is not None:

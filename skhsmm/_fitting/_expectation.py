@@ -77,16 +77,13 @@ def _at_points(
     def one(i: Array, results: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         prior = partial(log_prior, *static)
         row, states, table = _at_point(prior, hsmm, thetas[i], whole > 0, arguments)
-        return results[0].at[i].set(row), results[1].at[i % n_tables].set(
-            jnp.hstack([table, states])
-        )
+        rows, tables = results
+        return rows.at[i].set(row), tables.at[i % n_tables].set(jnp.hstack([table, states]))
 
     width = 1 + hsmm.n_states + len(data.ages) + data.y.shape[1]
-    blank = (
-        jnp.zeros((len(thetas), thetas.shape[1] + 1)),
-        jnp.zeros((n_tables, hsmm.n_states, width)),
-    )
-    return jax.lax.fori_loop(0, count, one, blank)
+    rows = jnp.zeros((len(thetas), thetas.shape[1] + 1))
+    tables = jnp.zeros((n_tables, hsmm.n_states, width))
+    return jax.lax.fori_loop(0, count, one, (rows, tables))
 
 
 @dataclass(frozen=True)
@@ -96,7 +93,6 @@ class ExpectingDensity(Density):
     log_prior: Callable = field(kw_only=True)
     n_ages: int = field(kw_only=True)
     places: slice | np.ndarray = field(kw_only=True)  # of the rows, on the padded time axis
-
     n_cells: int = field(kw_only=True)  # states times padded rows
 
     @property
@@ -119,6 +115,7 @@ class ExpectingDensity(Density):
         return self._run(thetas, whole=True)[0]
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
+        """Without the cost of the emissions' gradient."""
         return self._at_each(lambda batch: self._run(batch, whole=False)[0], thetas)[0]
 
     def expect(self, theta: np.ndarray, *, whole: bool) -> Expectation:

@@ -13,8 +13,8 @@ from ._target import Target
 
 _OPTIMISM = 8  # what an ascent may still gain, in multiples of its last two iterations' gain
 _REALISM = 2  # the same, for what it is likely to gain
-_CROWD = 8  # ascents, beyond which only a share goes on to the next round
-_KEPT = 0.8
+_KEPT = 0.8  # the share of a crowd that goes on to the next round
+_CROWD = 8  # ascents; so many may all go on
 _SAME_VALUE = 0.05  # in log density
 _SAME_STATES = 0.97  # the correlation over the rows from which two states are taken for one
 
@@ -70,11 +70,11 @@ def shortlist(
 
 
 def _thinned(ascents: list[Ascent], n_before: int) -> list[Ascent]:
-    """Few can be followed to the end, so a crowd loses its least promising in every round."""
+    """The first, and the most promising others. Only a few can be followed to the end anyway."""
     n_kept = max(_CROWD, math.ceil(_KEPT * n_before))
     if len(ascents) <= n_kept:
         return ascents
-    prospects = [projected_value(ascent, _REALISM) for ascent in ascents]
+    prospects = [np.inf, *(projected_value(ascent, _REALISM) for ascent in ascents[1:])]
     least = sorted(prospects)[-n_kept]
     return [one for one, prospect in zip(ascents, prospects, strict=True) if prospect >= least]
 

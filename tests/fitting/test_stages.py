@@ -60,6 +60,13 @@ def test_a_crowd_loses_its_least_promising(target):
     assert kept == [*steady[:7], rising]
 
 
+def test_a_crowd_of_hopefuls_does_not_put_out_the_best(target):
+    theta, rng = target.space.centre, np.random.default_rng(0)
+    best = ascent(theta, [0.0], STATES, "converged")
+    hopefuls = [ascent(theta, [-90, -50, -i], rng.permutation(STATES)) for i in range(1, 10)]
+    assert best in shortlist([*hopefuls, best], [], Judge(target), EXCHANGEABLE, margin=3)
+
+
 def test_no_rearrangement_is_tried_twice(target):
     starts, rng = Starts(target, {}), np.random.default_rng(0)
     rounds = [starts.near(target.space.centre, np.eye(3)[STATES].T, 5, rng) for _ in range(3)]
