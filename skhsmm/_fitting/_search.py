@@ -33,6 +33,7 @@ _MIN_GAIN = 0.5  # in log density, after which states are rearranged once more
 _TOO_CLOSE = 3.0  # a lead in log density on an excerpt, which all rows could overturn
 _REARRANGEMENTS = 3  # per fresh start
 _MANY_STATES = 6  # from which one round tries too few of the rearrangements to be the last
+_CHANCES = 3  # rounds without a gain that so many states get
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Search:
         if self.n_init == 1 or self.given or not found[0].reached.converged:
             return [ascent.reached for ascent in found]
         n_states = target.hsmm.n_states
-        failures_left = 1 if n_states < _MANY_STATES else 2
+        failures_left = 1 if n_states < _MANY_STATES else _CHANCES
         for _ in range(n_states - 1):
             best = found[0].reached
             expected = target.density.expect(best.theta, whole=False)

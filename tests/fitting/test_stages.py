@@ -54,16 +54,16 @@ def test_laggards_and_repeats_drop_out(target):
 
 def test_a_crowd_loses_its_least_promising(target):
     theta, rng = target.space.centre, np.random.default_rng(0)
-    steady = [ascent(theta, [-i - 2, -i - 1, -i], rng.permutation(STATES)) for i in range(9)]
-    rising = ascent(theta, [-40.0, -30.0, -20.0], rng.permutation(STATES))
+    steady = [ascent(theta, [-i - 4, -i - 2, -i], rng.permutation(STATES)) for i in range(19)]
+    rising = ascent(theta, [-45.0, -35.0, -25.0], rng.permutation(STATES))
     kept = shortlist([*steady, rising], [], Judge(target), EXCHANGEABLE, margin=3)
-    assert kept == [*steady[:7], rising]
+    assert kept == [*steady[:15], rising]
 
 
 def test_a_crowd_of_hopefuls_does_not_put_out_the_best(target):
     theta, rng = target.space.centre, np.random.default_rng(0)
     best = ascent(theta, [0.0], STATES, "converged")
-    hopefuls = [ascent(theta, [-90, -50, -i], rng.permutation(STATES)) for i in range(1, 10)]
+    hopefuls = [ascent(theta, [-90, -50, -i], rng.permutation(STATES)) for i in range(1, 20)]
     assert best in shortlist([*hopefuls, best], [], Judge(target), EXCHANGEABLE, margin=3)
 
 
