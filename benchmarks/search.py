@@ -53,7 +53,7 @@ RULES: dict[str, list[tuple[Any, str, Any]]] = {
     "merging and splitting": [(Starts, "near", lambda *_: [])],
     "splits by visit length": [(_segmentations, "visit_lengths", lambda x: np.zeros((len(x), 1)))],
     "tilted splits": [(_segmentations, "_TILT", 0.0)],
-    "further chances": [(_search, "_MANY_STATES", np.inf)],
+    "further chances": [(_search, "_MOST_FAILURES", 1)],
     "retiming": [(Starts, "retimed", lambda *_: [])],
     "dropping laggards": [(_shortlist, "_OPTIMISM", 1e300)],
     "thinning a crowd": [(_shortlist, "_KEPT", 1.0)],

@@ -160,8 +160,8 @@ class Ascents:
             point = {name: values[i] for name, values in params.items()}
             return found.value, found.states[:, self._sample], m_step.statistics(point, found)
 
-        numbers = np.arange(len(thetas))
-        batches = in_batches(expect, numbers, target.density.at_once, target.n_threads)
+        sizes = {"least": target.density.worth_a_thread, "most": target.density.at_once}
+        batches = in_batches(expect, np.arange(len(thetas)), target.n_threads, **sizes)
         values, states, statistics = zip(*chain(*batches), strict=True)
         moves = np.full_like(thetas, np.nan)
         if m_step.blocks:

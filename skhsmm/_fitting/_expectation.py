@@ -21,6 +21,7 @@ from ..likelihood._sweep import sweep
 # A call costs as much as a pass over a short series, so it serves several points where they fit.
 _MOST_AT_ONCE = 8
 _CELLS_AT_ONCE = 2**17
+_CELLS_FOR_A_THREAD = 2**15
 
 
 class Expectation(NamedTuple):
@@ -99,6 +100,10 @@ class ExpectingDensity(Density):
     def at_once(self) -> int:
         """The most points that `expect_each` takes."""
         return max(min(_CELLS_AT_ONCE // self.n_cells, _MOST_AT_ONCE, self._batch_size), 1)
+
+    @property
+    def worth_a_thread(self) -> int:
+        return max(_CELLS_FOR_A_THREAD // self.n_cells, 1)
 
     @cached_property
     def _program(self) -> Callable:

@@ -32,8 +32,8 @@ _LEG = 10  # quasi-Newton steps between comparisons of the leaders
 _MIN_GAIN = 0.5  # in log density, after which states are rearranged once more
 _TOO_CLOSE = 3.0  # a lead in log density on an excerpt, which all rows could overturn
 _REARRANGEMENTS = 3  # per fresh start
-_MANY_STATES = 6  # from which one round tries too few of the rearrangements to be the last
-_CHANCES = 3  # rounds without a gain that so many states get
+_FEW_STATES = 5  # each further one has so many rearrangements that it earns another round
+_MOST_FAILURES = 3  # rounds without a gain
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Search:
         if self.n_init == 1 or self.given or not found[0].reached.converged:
             return [ascent.reached for ascent in found]
         n_states = target.hsmm.n_states
-        failures_left = 1 if n_states < _MANY_STATES else _CHANCES
+        failures_left = min(1 + max(n_states - _FEW_STATES, 0), _MOST_FAILURES)
         for _ in range(n_states - 1):
             best = found[0].reached
             expected = target.density.expect(best.theta, whole=False)

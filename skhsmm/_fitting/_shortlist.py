@@ -14,7 +14,7 @@ from ._target import Target
 _OPTIMISM = 8  # what an ascent may still gain, in multiples of its last two iterations' gain
 _REALISM = 2  # the same, for what it is likely to gain
 _KEPT = 0.8  # the share of a crowd that goes on to the next round
-_CROWD = 14  # ascents; so many may all go on
+_CROWD = 12  # ascents; so many may all go on
 _SAME_VALUE = 0.05  # in log density
 _SAME_STATES = 0.97  # the correlation over the rows from which two states are taken for one
 

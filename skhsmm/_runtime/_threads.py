@@ -68,17 +68,21 @@ def _with_spare(n_threads: int) -> int:
 
 
 def in_batches(
-    function: Callable[[np.ndarray], T], items: np.ndarray, most: int, n_threads: int
+    function: Callable[[np.ndarray], T], items: np.ndarray, n_threads: int, *, least: int, most: int
 ) -> list[T]:
-    """`function` of batches of at most `most` items, cut so that all threads have as much to do."""
-    n_threads = _with_spare(n_threads)
+    """`function` of batches of up to `most` items. Threads get equal shares, of `least` or more."""
+    n_threads = max(min(_with_spare(n_threads), len(items) // least), 1)
     n_batches = min(n_threads * math.ceil(len(items) / (n_threads * most)), len(items))
-    return side_by_side(function, np.array_split(items, max(n_batches, 1)), n_threads)
+    return _on_threads(function, np.array_split(items, max(n_batches, 1)), n_threads)
 
 
 def side_by_side(function: Callable[[Any], T], items: Sequence, n_threads: int) -> list[T]:
     """``[function(item) for item in items]``, on so many threads, or on a `Crew`'s share."""
-    n_helpers = min(_with_spare(n_threads), len(items)) - 1
+    return _on_threads(function, items, _with_spare(n_threads))
+
+
+def _on_threads(function: Callable[[Any], T], items: Sequence, n_threads: int) -> list[T]:
+    n_helpers = min(n_threads, len(items)) - 1
     if n_helpers < 1:
         return [function(item) for item in items]
     left = iter(range(len(items)))

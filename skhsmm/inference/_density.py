@@ -43,6 +43,11 @@ class Density:
     n_threads: int = 1
 
     @property
+    def worth_a_thread(self) -> int:
+        """The fewest points that take longer than it does to start one."""
+        return 1
+
+    @property
     def _batch_size(self) -> int:
         return _BATCH if _BATCH * self.size <= _BATCH_CELLS else 1
 
@@ -67,7 +72,8 @@ class Density:
         return self._at_each(self._batch, thetas)
 
     def _at_each(self, run: Callable, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        both = np.vstack(in_batches(run, thetas, self._batch_size, self.n_threads))
+        sizes = {"least": self.worth_a_thread, "most": self._batch_size}
+        both = np.vstack(in_batches(run, thetas, self.n_threads, **sizes))
         return np.where(np.isfinite(both).all(axis=1), both[:, -1], -np.inf), both[:, :-1]
 
     def values(self, thetas: np.ndarray) -> np.ndarray:

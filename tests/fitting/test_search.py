@@ -58,6 +58,6 @@ def test_poisson_dwells_are_retimed_to_their_best_mode(data_dir):
 
 
 def test_threads_change_nothing():
-    y, _ = three_regimes(scales=(5, 3, 2))
+    y, _ = three_regimes(5000, scales=(5, 3, 2))  # long enough for a second thread to be used
     one, two = (EMApproxHSMM(n_jobs=n_jobs, random_state=0).fit(y) for n_jobs in (1, 2))
     assert one.history_.tolist() == two.history_.tolist()

@@ -33,17 +33,17 @@ def test_an_error_on_either_thread_reaches_the_caller(in_helper):
 
 @pytest.mark.parametrize(
     ("n_items", "n_threads", "sizes"),
-    [(9, 1, [3, 3, 3]), (9, 2, [3, 2, 2, 2]), (2, 8, [1, 1]), (0, 2, [0])],
+    [(9, 1, [3, 3, 3]), (9, 2, [3, 2, 2, 2]), (5, 8, [3, 2]), (3, 2, [3]), (0, 2, [0])],
 )
 def test_batches_are_small_enough_and_shared_evenly(n_items, n_threads, sizes):
-    batches = in_batches(list, np.arange(n_items), most=4, n_threads=n_threads)
+    batches = in_batches(list, np.arange(n_items), n_threads, least=2, most=4)
     assert [len(batch) for batch in batches] == sizes
     assert [item for batch in batches for item in batch] == list(range(n_items))
 
 
 def test_the_last_of_a_crew_takes_over_its_threads():
     def n_threads_at_hand():
-        return len(in_batches(len, np.arange(100), most=100, n_threads=1))
+        return len(in_batches(len, np.arange(100), 1, least=1, most=100))
 
     crew = Crew(n_tasks=5, n_threads=4)
     assert [crew.run(n_threads_at_hand) for _ in range(5)] == [1, 1, 1, 2, 4]
