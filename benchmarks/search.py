@@ -92,6 +92,7 @@ def problems(data: Path) -> Iterator[tuple[str, Any, Any]]:
     recording = read("S16.csv", "activity") ** 0.5
     yield "case study", EMApproxHSMM(3), recording
     yield "case study, 5 states", hmm(5), recording
+    yield "case study, 6 states", EMApproxHSMM(6), recording
     yield "case study, Bayesian Poisson", ApproxHSMM(dwell="poisson"), recording
     yield "earthquakes", hmm(4, emission="poisson"), read("earthquakes.csv", "count")
     yield "muskox", EMApproxHSMM(3, emission="gamma"), read("muskox.csv", "step")[:1000]
