@@ -11,7 +11,7 @@ from ._cohort_sampling import CohortMaximum, cohort_maximum
 from ._modes import rivals
 from ._posterior import Mode, Posterior
 from ._sampling import Maxima
-from ._screening import is_screening, screened
+from ._screening import Searched, is_screening, searched
 from ._search import Search, numbered
 from ._smoothing import effective_parameters, first_roughness, smoothed, with_roughness
 from ._target import Target
@@ -55,16 +55,18 @@ def posterior_sample(
     sort_draws: bool,
 ) -> tuple[Target, Posterior]:
     """With a `cohort`, the `target` is the model in which all its subjects are alike."""
-    landscape: Maxima | CohortMaximum
-    if cohort is None:
+
+    def distinct_maxima(target: Target) -> Searched:
         with ThreadPoolExecutor(1) as background:
             if target.n_threads > 1 and not is_screening():
                 background.submit(method.prepare, target.density)
             maxima = rivals(target, search.maxima(target, rng), search)
             maxima = [numbered(target, maximum)[0] for maximum in maxima]
-            target, maxima = rule.settle(target, maxima, search)
-        if is_screening():
-            raise screened(target, maxima)
+            return rule.settle(target, maxima, search)
+
+    landscape: Maxima | CohortMaximum
+    if cohort is None:
+        target, maxima = searched(distinct_maxima, target, rng)
         landscape = Maxima(target, [maximum.theta for maximum in maxima], sort_draws)
     else:
         landscape = cohort_maximum(target, cohort, rule, search, rng)

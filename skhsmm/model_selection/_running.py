@@ -13,7 +13,7 @@ from joblib.parallel import get_active_backend
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._fitting._screening import Screened, screening
+from .._fitting._screening import Checkpoint, Screened, resuming, screening
 from .._runtime._threads import Crew, count_threads
 from .._warn import caught, warn
 from ..estimators._fit import digest_of
@@ -25,7 +25,7 @@ Measured = tuple[Any, dict[str, Any]]
 """A fitted candidate, or None if it was stopped early, and its row of the results."""
 
 _PATIENCE = 3.0  # seconds before progress shows
-_LONG = 4000  # rows, from which sampling costs far more than a second search
+_LONG = 4000  # rows, from which sampling costs far more than setting a fit up twice
 _HOPELESS = 20.0  # in log evidence behind the best: far beyond the error of Laplace's method
 
 
@@ -82,9 +82,11 @@ class Runner:
         bayesian = criterion == "evidence"
         if not (bayesian and len(X) >= _LONG and len(numbers) > 1):
             return self.run([(i, measure) for i in numbers], sampling=bayesian)
-        measured = self.run([(i, partial(_screened, measure)) for i in numbers], sampling=False)
+        screened = self.run([(i, partial(_screened, measure)) for i in numbers], sampling=False)
+        measured, checkpoints = map(list, zip(*screened, strict=True))
         while chosen := contenders([row for _, row in measured]):
-            sampled = self.run([(i, measure) for i in chosen], sampling=True)
+            tasks = [(i, partial(_resumed, measure, checkpoints[i])) for i in chosen]
+            sampled = self.run(tasks, sampling=True)
             for i, (fitted, row) in zip(chosen, sampled, strict=True):
                 measured[i] = fitted, row | {"seconds": row["seconds"] + measured[i][1]["seconds"]}
         return measured
@@ -126,15 +128,20 @@ def _measured(candidate: Any, **arguments: Any) -> Measured:
     return fitted, row
 
 
-def _screened(measure: Callable, candidate: Any) -> Measured:
+def _screened(measure: Callable, candidate: Any) -> tuple[Measured, Checkpoint | None]:
     began = time.perf_counter()
     try:
         with screening():
-            return measure(candidate)
+            return measure(candidate), None
     except Screened as rough:
         row = {"log_evidence": rough.log_evidence, "standard_error": np.nan, "converged": False}
-        spent = {"seconds": time.perf_counter() - began, "digest": digest_of(rough.rows)}
-        return None, row | spent | {"stopped_early": True}
+        spent = {"seconds": time.perf_counter() - began, "digest": digest_of(rough.checkpoint.rows)}
+        return (None, row | spent | {"stopped_early": True}), rough.checkpoint
+
+
+def _resumed(measure: Callable, checkpoint: Checkpoint | None, candidate: Any) -> Measured:
+    with resuming(checkpoint):
+        return measure(candidate)
 
 
 def _kind(warning: Warning) -> tuple[type, str]:

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, SqrtScaler
+from skhsmm._fitting._search import Search
 from skhsmm.model_selection import _names, _running
 from skhsmm.model_selection._ranking import winner_notes
 from skhsmm.terms import Lag
@@ -77,6 +80,32 @@ def test_a_hopeless_candidate_is_stopped_and_marked(monkeypatch, capsys):
     assert np.isnan(quick["standard_error"][0])
     assert "by roughly" in selector.verdict_
     assert "Selecting" in capsys.readouterr().err
+
+
+@pytest.mark.whole
+@pytest.mark.parametrize(("jitter", "n_searches"), [(0.0, 2), (0.01, 3)])
+def test_a_contender_searches_again_only_on_other_rows(monkeypatch, jitter, n_searches):
+    rng = np.random.default_rng(0)
+    searches, search = [], Search.maxima
+
+    def counted(self, target, rng):
+        searches.append(target)
+        return search(self, target, rng)
+
+    def jittered(X):  # the same for both candidates, and then different
+        return X + jitter * (len(searches) >= 2) * rng.normal(size=X.shape)
+
+    monkeypatch.setattr(Search, "maxima", counted)
+    monkeypatch.setattr(_running, "_LONG", 100)
+    model = ApproxHSMM(2, inference="importance", n_draws=250, n_init=2, n_jobs=1, random_state=0)
+    candidates = [
+        make_pipeline(FunctionTransformer(jittered), clone(model).set_params(dwell=dwell))
+        for dwell in ("geometric", "poisson")
+    ]
+    runner = _running.Runner(candidates, ["geometric", "poisson"], n_jobs=1)
+    measured = runner.measure(two_regimes(600, dwell=(20, 10))[0], {}, "evidence", "bridge")
+    assert [row["stopped_early"] for _, row in measured] == [True, False]
+    assert len(searches) == n_searches
 
 
 def test_a_stopped_candidate_is_taken_up_if_the_leader_falls_back():
