@@ -25,7 +25,10 @@ def maximum_likelihood(
     target: Target, rule: Rule, search: Search, rng: np.random.Generator
 ) -> tuple[Target, Posterior]:
     target = with_roughness(target, first_roughness(target.spec))
-    target, (best,) = rule.settle(target, search.maxima(target, rng)[:1], search)
+    best = search.maxima(target, rng)[0]
+    # So few passes are left that a program for lower thresholds would not repay its compilation.
+    target = replace(target, least_width=target.density.n_ages)
+    target, (best,) = rule.settle(target, [best], search)
     if target.spec.roughness:
         target, best = smoothed(target, best, search)
         target, (best,) = rule.settle(target, [best], search)

@@ -72,6 +72,7 @@ class Target:
     rows: Rows
     thresholds: np.ndarray
     n_threads: int = 1
+    least_width: int = 1  # of the padded tables of ages
 
     @property
     def hsmm(self) -> HSMM:
@@ -84,6 +85,8 @@ class Target:
     @cached_property
     def density(self) -> ExpectingDensity:
         data, places = self.hsmm.pad(self.rows, self.thresholds)
+        width = max(len(data.ages), self.least_width)
+        data = data._replace(ages=np.arange(1, width + 1))
         arguments = Shared.of((self.space.maps, data, np.float64(self.spec.bayesian)))
         static = self.hsmm, self.spec.order_constraints
         return ExpectingDensity(
@@ -93,7 +96,7 @@ class Target:
             self.space.size,
             self.n_threads,
             log_prior=log_prior,
-            n_ages=len(data.ages),
+            n_ages=width,
             places=places,
             n_cells=self.hsmm.n_states * data.y.shape[1],
         )

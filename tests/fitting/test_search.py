@@ -33,6 +33,22 @@ def test_one_start_finds_states_of_very_unequal_shares_and_ten_cost_little(passe
     assert_allclose(single.means_.ravel(), [0, 2, 4], atol=0.1)  # 3 standard errors
 
 
+def test_thresholds_that_shrink_need_no_second_program(monkeypatch):
+    programs, run = set(), ExpectingDensity._run
+
+    def noted(self, thetas, whole):
+        programs.add(self.n_ages)
+        return run(self, thetas, whole)
+
+    monkeypatch.setattr(ExpectingDensity, "_run", noted)
+    y = np.random.default_rng(0).normal(np.tile([0.0, 4.0], 4).repeat(150))[:, None]
+    model = EMApproxHSMM(2, dwell="poisson", start_params={"dwell_mean": [150, 150]}).fit(y)
+    assert model.thresholds_.max() <= 256 < min(programs)
+    assert len(programs) == 1
+    # Prediction runs on the narrow tables.
+    assert model.log_likelihood(y) == pytest.approx(model.history_[-1], rel=1e-12)
+
+
 def test_switching_regressions_reach_the_published_maximum(data_dir):
     X = pd.read_csv(data_dir / "series/taylor.csv")[["fedfunds", "ogap", "inf"]][3:].fillna(0)
     model = EMApproxHSMM(3, dwell="geometric", lags=1, covariates=["ogap", "inf"])
