@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from hashlib import blake2b
 from itertools import combinations, islice, permutations
 
@@ -45,6 +46,16 @@ class Starts:
         self.regresses = target.hsmm.emissions.has_regressors
         if self.regresses:
             self.views.append(self._residuals)
+
+    @cached_property
+    def _lowest(self) -> np.ndarray:
+        """Of each coordinate. Equal values suggest a scale of 0, which a prior all but rules out.
+
+        No ascent comes back from there. Even n such values only divide the prior's scale by √n.
+        """
+        space = self.target.space
+        bounded = space.of_kind("scale") & self.target.spec.bayesian
+        return np.where(bounded, space.centre - np.log(len(self.rows)) / 2, -np.inf)
 
     def _features(self, y: np.ndarray) -> np.ndarray:
         emissions = self.target.hsmm.emissions
@@ -98,7 +109,8 @@ class Starts:
         for turn in range(count if self.n_components > 1 else 0):
             chosen = (labels == turn % self.n_states) & (rng.random(len(labels)) < 0.5)
             guess = emissions.guess(params, self.rows, np.where(chosen, labels, -1))
-            points.append(space.unconstrain({name: guess[name] for name in names}, rest=theta))
+            point = space.unconstrain({name: guess[name] for name in names}, rest=theta)
+            points.append(np.maximum(point, self._lowest))
         return points
 
     def retimed(self, theta: np.ndarray, logits: np.ndarray) -> list[np.ndarray]:
@@ -179,7 +191,7 @@ class Starts:
             name: np.broadcast_to(value, (len(orders), *space.parameters[name].shape))
             for name, value in (self.blank | moved).items()
         }
-        thetas = space.unconstrain(params)
+        thetas = np.maximum(space.unconstrain(params), self._lowest)
         if not self.given:
             return thetas
         params = space.constrain(thetas)
