@@ -422,8 +422,9 @@ class CategoricalEmission(Emission):
         return {"probabilities": laws.Dirichlet(np.ones(len(self._codes)))}
 
     def log_density(self, y: Array, probabilities: Array) -> Array:
-        chosen = y[:, None] == np.arange(probabilities.shape[-1])
-        return jnp.log(jnp.where(chosen, probabilities, 0.0).sum(axis=-1))
+        codes = jnp.clip(y, 0, probabilities.shape[-1] - 1).astype(int)
+        chosen = jnp.vectorize(jnp.take, signature="(n),()->()")(probabilities, codes)
+        return jnp.log(jnp.where(codes == y, chosen, 0.0))
 
     def distribution(self, probabilities: Array) -> Any:
         return Codes(probabilities)
