@@ -141,7 +141,7 @@ def test_log_t_keeps_its_mean_and_a_low_threshold_however_heavy_its_tails(scale,
     assert DwellLaw(*logs).sufficient_threshold() < 4.5 * 40
 
 
-COSTLY = dict.fromkeys(["gamma", "mixture", "log_t"], pytest.mark.slow)
+COSTLY = dict.fromkeys(["gamma", "lognormal", "mixture", "log_t"], pytest.mark.slow)
 
 
 @pytest.mark.whole

@@ -69,6 +69,8 @@ smooth = pytest.mark.parametrize(
 )
 # What these add is a density and a guess, which the quick tests cover.
 COSTLY = [
+    "zero_inflated_poisson",
+    "zero_inflated_negative_binomial",
     "binomial",
     "beta",
     "lognormal",

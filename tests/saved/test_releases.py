@@ -38,9 +38,10 @@ pytestmark = [
 ]
 
 
-def each(pattern):
+def each(pattern, slow=()):
     paths = sorted(SAVED.glob(f"v*/{pattern}"))
-    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}/{p.stem}")
+    cases = [pytest.param(path, marks=[pytest.mark.slow] * (path.stem in slow)) for path in paths]
+    return pytest.mark.parametrize("path", cases, ids=lambda p: f"{p.parent.name}/{p.stem}")
 
 
 def load(path):
@@ -72,7 +73,7 @@ def test_models_open_whole(path, tmp_path):
         assert_same_answers(answers(model, data_of(path.stem)), expected)
 
 
-@each("*.skhsmm")
+@each("*.skhsmm", slow=["memory"])
 def test_models_can_be_cloned_and_fitted_again(path):
     model, X = load(path), data_of(path.stem)
     twin = clone(model)
