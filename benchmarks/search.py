@@ -20,18 +20,9 @@ from scipy.stats import gmean
 from sklearn.base import clone
 
 from skhsmm import ApproxHSMM, EMApproxHSMM
-from skhsmm._fitting import (
-    _em,
-    _estimation,
-    _excerpts,
-    _m_step,
-    _search,
-    _segmentations,
-    _shortlist,
-)
-from skhsmm._fitting._expectation import ExpectingDensity
+from skhsmm._fitting import _em, _estimation, _search, _starts
 from skhsmm._fitting._starts import Starts
-from skhsmm._fitting._target import Target
+from skhsmm._fitting._target import ExpectingDensity, Target
 from skhsmm._hsmm._space import Space
 from skhsmm.inference._optimiser import Curvature
 
@@ -39,34 +30,34 @@ MISSED = 0.5
 
 RULES: dict[str, list[tuple[Any, str, Any]]] = {
     "(all on)": [],
-    "smoothing": [(_segmentations, "_WINDOWS", (1,))],
-    "k-means": [(_segmentations, "_K_MEANS_STEPS", 0)],
+    "smoothing": [(_starts, "_WINDOWS", (1,))],
+    "k-means": [(_starts, "_K_MEANS_STEPS", 0)],
     "scores for symbols": [
         (
-            _segmentations,
+            _starts,
             "symbol_scores",
-            lambda codes, _: _segmentations.standardised(codes[:, None]),
+            lambda codes, _: _starts.standardised(codes[:, None]),
         )
     ],
     "equal parts of the range": [
-        (_segmentations, "_by_range", lambda x, n: _segmentations._cut(x, np.full(n, 1 / n)))
+        (_starts, "_by_range", lambda x, n: _starts._cut(x, np.full(n, 1 / n)))
     ],
-    "a state for a heap": [(_segmentations, "above_a_heap", lambda *_: [])],
+    "a state for a heap": [(_starts, "above_a_heap", lambda *_: [])],
     "lowest scales": [(Starts, "_lowest", -np.inf)],
     "residuals": [(Starts, "_residuals", lambda starts, _: starts.features)],
     "merging and splitting": [(Starts, "near", lambda *_: [])],
-    "splits by visit length": [(_segmentations, "visit_lengths", lambda x: np.zeros((len(x), 1)))],
-    "tilted splits": [(_segmentations, "_TILT", 0.0)],
+    "splits by visit length": [(_starts, "visit_lengths", lambda x: np.zeros((len(x), 1)))],
+    "tilted splits": [(_starts, "_TILT", 0.0)],
     "further chances": [(_search, "_MOST_FAILURES", 1)],
     "retiming": [(Starts, "retimed", lambda *_: [])],
-    "dropping laggards": [(_shortlist, "_OPTIMISM", 1e300)],
-    "thinning a crowd": [(_shortlist, "_KEPT", 1.0)],
+    "dropping laggards": [(_search, "_OPTIMISM", 1e300)],
+    "thinning a crowd": [(_search, "_KEPT", 1.0)],
     "untried starts": [(Starts, "_is_new", lambda *_: True)],
     "ratios of shares": [(Space, "simplices", [])],
-    "dropping repeats": [(_shortlist, "_SAME_STATES", 2.0)],
+    "dropping repeats": [(_search, "_SAME_STATES", 2.0)],
     "several leaders": [(_search, "_N_LEADERS", 1)],
-    "a second excerpt": [(_excerpts, "N_STRETCHES", _excerpts.N_STRETCHES[:1])],
-    "EM steps": [(_m_step, "closed_blocks", lambda _: [])],
+    "a second excerpt": [(_search, "N_STRETCHES", _search.N_STRETCHES[:1])],
+    "EM steps": [(_em, "closed_blocks", lambda _: [])],
     "extrapolation": [(_em, "_GROWTH", 1.0)],
     "fresh Hessians": [(_em, "_SHORTEST_LEG", 10**9)],
     "probed scales": [

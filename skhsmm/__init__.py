@@ -3,18 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from . import _former_paths  # noqa: F401  (earlier pickles import these paths)
 from ._runtime import _forks  # noqa: F401  (it must be watching before the user forks)
 
 if TYPE_CHECKING:
     from . import datasets, exceptions, families, likelihood, metrics, model_selection, terms
+    from ._classifier._estimator import HSMMClassifier
     from ._data._periodicity import estimate_frequency
     from ._storage import load
     from .estimators._bayes import ApproxHSMM
-    from .estimators._classifier import HSMMClassifier
     from .estimators._em import EMApproxHSMM
     from .estimators._harmonic import HarmonicApproxHSMM
     from .estimators._online import OnlineFilter
-    from .estimators._remaining import remaining_times
+    from .estimators._pipelines import remaining_times
     from .estimators._units import forecast
     from .inference._evidence import Evidence
     from .inference._frequency import FrequencyPosterior
@@ -57,7 +58,7 @@ _HOMES = {
     "EMApproxHSMM": "estimators._em",
     "Evidence": "inference._evidence",
     "FrequencyPosterior": "inference._frequency",
-    "HSMMClassifier": "estimators._classifier",
+    "HSMMClassifier": "_classifier._estimator",
     "HarmonicApproxHSMM": "estimators._harmonic",
     "OnlineFilter": "estimators._online",
     "Prior": "priors",
@@ -65,7 +66,7 @@ _HOMES = {
     "estimate_frequency": "_data._periodicity",
     "forecast": "estimators._units",
     "load": "_storage",
-    "remaining_times": "estimators._remaining",
+    "remaining_times": "estimators._pipelines",
 }
 _NAMES = {*__all__, "actigraphy", "estimators", "inference", "plotting", "preprocessing", "priors"}
 

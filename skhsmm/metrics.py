@@ -10,8 +10,7 @@ from typing import Any
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._limits import check_choice, check_fraction
-from .estimators._pipelines import check_generates, unwrap_continuation
-from .estimators._remaining import mean_crps
+from .estimators._pipelines import check_generates, mean_crps, unwrap_continuation
 from .estimators._units import evaluate_forecasts
 
 __all__ = [

@@ -10,11 +10,18 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._data._other_frames import index_columns, to_polars
 from ._data._periodicity import openings_of, phase_steps, resolve_frequency
 from ._data._seeds import RandomState, generator
 from ._data._sequences import read_frame
-from ._data._tables import as_table, has_no_time, read_values, tells_time, with_codes
+from ._data._tables import (
+    as_table,
+    has_no_time,
+    index_columns,
+    read_values,
+    tells_time,
+    to_polars,
+    with_codes,
+)
 from ._data._time_axis import name_rows
 from ._limits import MAX_HARMONICS, check_count
 from ._storage import Storable

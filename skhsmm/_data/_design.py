@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._hsmm._model import HSMM
-from .._hsmm._regressors import PlacedTerm, by_predictor, regressors_at
+from .._hsmm._predictor import PlacedTerm, by_predictor, regressors_at
 from .._hsmm._rows import LeadIn, Rows
 from ..families import Emission
 from ..terms import Memory, Periodic, Steps

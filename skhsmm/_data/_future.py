@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._hsmm._regressors import by_predictor
+from .._hsmm._predictor import by_predictor
 from .._limits import MAX_HORIZON, check_count
 from .._warn import warn
 from ..exceptions import DataWarning

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._hsmm._emissions import Emissions
-from .._hsmm._predictor import coefficients_name
-from .._hsmm._regressors import PlacedTerm, by_predictor
+from .._hsmm._predictor import PlacedTerm, by_predictor, coefficients_name
 from .._hsmm._rows import Rows
 from ..terms import Memory, Steps, Term
 from ..terms._steps import Purpose

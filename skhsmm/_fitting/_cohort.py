@@ -8,17 +8,15 @@ import jax
 import numpy as np
 
 from .._hsmm._model import HSMM
-from .._hsmm._padded import Padded, bucket
 from .._hsmm._parameter import Params
-from .._hsmm._rows import Rows
+from .._hsmm._rows import Padded, Rows, bucket
 from .._hsmm._space import Maps
 from .._hsmm._specification import Specification
 from .._hsmm._subjects import RandomEffects, Transport
 from .._runtime._arrays import Array
-from .._runtime._shared import Shared
+from .._runtime._compile import Shared
 from ..inference._density import Density
-from ..inference._hessian import hessian_times, rough_diagonal
-from ..inference._optimiser import Curvature, maximise
+from ..inference._optimiser import Curvature, hessian_times, maximise, rough_diagonal
 from ._target import Groups, log_likelihood, log_order_constraint
 
 _SHORTEST = 32  # rows that subjects are padded to at least

@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 from .._hsmm._subjects import Transport
 from ..inference._density import Density
 from ..inference._evidence import Evidence, bridge_sampling, shifted
-from ..inference._hessian import covariance_at
 from ..inference._importance import Basin
 from ..inference._methods import RunChains, Sample, Visited
+from ..inference._optimiser import covariance_at
 from ._advice import warn_of_cost
 from ._cohort import Cohort
 from ._modes import WIDEST

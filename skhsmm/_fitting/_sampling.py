@@ -16,9 +16,8 @@ from ..inference._importance import Basin
 from ..inference._methods import RunChains, Sample, Visited
 from ..inference._nuts import Trace
 from ._advice import warn_of_cost
-from ._modes import evidence_of_draws, normal_at
+from ._modes import Region, Restricted, evidence_of_draws, nearest_regions, normal_at
 from ._posterior import Mode
-from ._regions import Region, Restricted, nearest_regions
 from ._target import Target
 from ._thresholds import Rule
 

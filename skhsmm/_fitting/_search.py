@@ -1,25 +1,159 @@
-"""The search for the maxima of a target. benchmarks/search.py shows what each rule earns.
+"""The search for the maxima of a log density, from many starting points.
 
 Starts (`_starts`) ascend together (`_em`), and those that lag or repeat another drop out
 (`_shortlist`). The states of the best are then rearranged into new starts, for as long as that
 gains. On a long series all this happens on an excerpt (`_excerpts`).
 """
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from .._hsmm._parameter import Params
-from .._runtime._blas import one_blas_thread
-from .._runtime._threads import side_by_side
+from .._hsmm._rows import Rows
+from .._hsmm._symmetry import Symmetry
+from .._runtime._threads import one_blas_thread, side_by_side
 from ..families._structured_laws import wrapped
 from ..inference._optimiser import Maximum
-from . import _excerpts
+from ._degenerate import Ties
 from ._em import ROUGH, Ascent, Ascents, to_the_top
-from ._shortlist import Judge, shortlist
 from ._starts import Starts
 from ._target import Target
+
+_OPTIMISM = 8  # what an ascent may still gain, in multiples of its last two iterations' gain
+_REALISM = 2  # the same, for what it is likely to gain
+_KEPT = 0.8  # the share of a crowd that goes on to the next round
+_CROWD = 12  # ascents; so many may all go on
+_SAME_VALUE = 0.05  # in log density
+_SAME_STATES = 0.97  # the correlation over the rows from which two states are taken for one
+
+
+class Judge:
+    """Higher is better, but a degenerate maximum, on a few tied values, counts for nothing."""
+
+    def __init__(self, target: Target) -> None:
+        self.space = target.space
+        self.ties = Ties(target)
+        self.has_mixtures = any(one._component_key for one in target.hsmm.emissions.families)
+        self._soundness: dict[bytes, bool] = {}
+
+    def is_sound(self, maximum: Maximum) -> bool:
+        if not np.isfinite(maximum.value):
+            return False
+        key = maximum.theta.tobytes()
+        if key not in self._soundness:
+            self._soundness[key] = not self.ties.is_degenerate(self.space.constrain(maximum.theta))
+        return self._soundness[key]
+
+    def merit(self, maximum: Maximum) -> tuple[bool, float]:
+        return self.is_sound(maximum), maximum.value
+
+    def improves(self, new: Maximum, old: Maximum, *, by: float) -> bool:
+        if self.is_sound(new) != self.is_sound(old):
+            return self.is_sound(new)
+        return new.value >= old.value + by
+
+    def ranked(self, ascents: Sequence[Ascent]) -> list[Ascent]:
+        return sorted(ascents, key=lambda ascent: self.merit(ascent.reached), reverse=True)
+
+
+def shortlist(
+    going: Sequence[Ascent],
+    found: Sequence[Ascent],
+    judge: Judge,
+    symmetry: Symmetry,
+    margin: float,
+) -> list[Ascent]:
+    """Those `going` that may yet end within `margin` of the best, and that follow no other."""
+    ranked = sorted([*found, *going], key=lambda ascent: ascent.value, reverse=True)
+    leader = next((ascent for ascent in ranked if judge.is_sound(ascent.reached)), None)
+    if leader is not None:
+        from_the_leader, least = ranked[ranked.index(leader) :], leader.value - margin
+        ranked = [one for one in from_the_leader if projected_value(one, _OPTIMISM) >= least]
+    repeats = repeated([ascent.states for ascent in ranked], symmetry)
+    if judge.has_mixtures:
+        # The same states may be split into other components, which only the values show.
+        repeats &= -np.diff([ascent.value for ascent in ranked], prepend=np.inf) < _SAME_VALUE
+    distinct = [ascent for ascent, repeat in zip(ranked, repeats, strict=True) if not repeat]
+    return _thinned([ascent for ascent in distinct if ascent in going], len(going))
+
+
+def _thinned(ascents: list[Ascent], n_before: int) -> list[Ascent]:
+    """The first, and the most promising others. Only a few can be followed to the end anyway."""
+    n_kept = max(_CROWD, math.ceil(_KEPT * n_before))
+    if len(ascents) <= n_kept:
+        return ascents
+    prospects = [np.inf, *(projected_value(ascent, _REALISM) for ascent in ascents[1:])]
+    least = sorted(prospects)[-n_kept]
+    return [one for one, prospect in zip(ascents, prospects, strict=True) if prospect >= least]
+
+
+def projected_value(ascent: Ascent, multiple: float) -> float:
+    """What it reaches if it gains that multiple of its last two iterations' gain."""
+    if ascent.reached.ending != "out of iterations":
+        return ascent.value
+    if len(ascent.last_gains) < 2:
+        return np.inf
+    return ascent.value + multiple * sum(ascent.last_gains)
+
+
+def repeated(each: Sequence[np.ndarray], symmetry: Symmetry) -> np.ndarray:
+    """Whether each (K, rows) table of probabilities is an earlier one, up to a relabelling."""
+    n_tables, n_states = len(each), len(each[0])
+    shares = np.concatenate(each, dtype=np.float32)
+    shares -= shares.mean(axis=1, keepdims=True)
+    shares[np.abs(shares) < 1e-9] = 0.0  # their products would be denormal, which is slow
+    products = shares @ shares.T
+    norms = np.sqrt(np.diag(products))
+    alike = (products > _SAME_STATES * np.outer(norms, norms)).reshape((n_tables, n_states) * 2)
+    alike = alike.swapaxes(1, 2) & symmetry.orbits
+    all_matched = (alike.any(axis=2) & alike.any(axis=3)).all(axis=2)
+    repeats = np.zeros(n_tables, bool)
+    for i in range(1, n_tables):
+        repeats[i] = (all_matched[i, :i] & ~repeats[:i]).any()
+    return repeats
+
+
+N_STRETCHES = (8, 50)
+"""In the first excerpt, and in a second try."""
+
+_LEAST_STRETCH = 400  # rows, so that a stretch holds whole visits
+_LARGEST_SHARE = 1 / 4  # of the rows; a larger excerpt would save too little
+_CHANCE = 6  # times the gain that chance alone gives, beyond which an excerpt has missed something
+
+
+def excerpt_of(target: Target, n_stretches: int) -> Target | None:
+    """The target on evenly spread stretches of its rows, unless those cannot stand for all."""
+    rows, hsmm = target.rows, target.hsmm
+    length = max(_LEAST_STRETCH, 2 * int(target.thresholds.max()))
+    observed = np.flatnonzero(rows.observed)
+    if n_stretches * length >= _LARGEST_SHARE * len(observed):
+        return None
+    any_row_could_be_first = hsmm.transitions.irreducible and not hsmm.start.is_a_parameter
+    if not any_row_could_be_first:
+        return None
+    parts = []
+    for first in observed[np.linspace(0, len(observed) - length, n_stretches).astype(int)]:
+        part = rows[first : first + length]
+        parts.append(replace(part, starts=part.starts | (np.arange(length) == 0)))
+    excerpt = Rows.join(parts)
+    every_column_is_seen = (~np.isnan(excerpt.y)).any(axis=0).all()
+    return replace(target, rows=excerpt) if every_column_is_seen else None
+
+
+def missed_something(excerpt: Target, target: Target, extended: Maximum) -> bool:
+    """Whether all rows gained far more than by chance, on the way from the excerpt's maximum.
+
+    Chance gives half the number of parameters, over the excerpt's share of the rows. Far more than
+    that may be a whole regime.
+    """
+    share = len(excerpt.rows) / len(target.rows)
+    by_chance = target.space.size / (2 * share)
+    return not extended.value - extended.history[0] < _CHANCE * by_chance
+
 
 LOWEST_RIVAL = 12.0
 """In log density below the best. No lower mode is broad enough to matter."""
@@ -66,13 +200,13 @@ class Search:
         self, target: Target, judge: Judge, rng: np.random.Generator
     ) -> list[Maximum]:
         found: list[Maximum] = []
-        for n_stretches in _excerpts.N_STRETCHES:
-            excerpt = _excerpts.excerpt_of(target, n_stretches) if self.n_init > 1 else None
+        for n_stretches in N_STRETCHES:
+            excerpt = excerpt_of(target, n_stretches) if self.n_init > 1 else None
             if excerpt is None:
                 found += self._explore(target, judge, rng)
                 break
             found += self._extend(target, self._explore(excerpt, judge, rng))
-            if not _excerpts.missed_something(excerpt, target, max(found, key=judge.merit)):
+            if not missed_something(excerpt, target, max(found, key=judge.merit)):
                 break
         return sorted(found, key=judge.merit, reverse=True)
 

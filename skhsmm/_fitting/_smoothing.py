@@ -14,8 +14,7 @@ import numpy as np
 
 from .._hsmm._parameter import Params
 from .._hsmm._specification import Specification
-from ..inference._hessian import covariance_at
-from ..inference._optimiser import Maximum
+from ..inference._optimiser import Maximum, covariance_at
 from ._search import Search
 from ._target import Target
 

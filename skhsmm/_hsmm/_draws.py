@@ -9,15 +9,13 @@ import jax
 import numpy as np
 
 from .._runtime._arrays import Array
-from .._runtime._compile import compiled, run
-from .._runtime._shared import Shared
+from .._runtime._compile import Shared, compiled, run
 from ..likelihood._sweep import sweep
 from ..likelihood._viterbi import best_path
 from ._dwells import Dwells
 from ._model import HSMM
-from ._padded import Padded, table_width
 from ._parameter import Params
-from ._rows import Rows
+from ._rows import Padded, Rows, table_width
 
 FEW_ROWS = 32
 """The length of the programs that serve a few rows at a time."""

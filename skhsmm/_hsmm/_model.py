@@ -11,10 +11,9 @@ from ..likelihood._native import resolve_backend
 from ._beliefs import Beliefs
 from ._dwells import Dwells, hazard_logits
 from ._emissions import Emissions
-from ._padded import USUAL_LENGTH, Padded, pad
 from ._parameter import Parameter, Params
 from ._predictor import Predictor
-from ._rows import Rows
+from ._rows import USUAL_LENGTH, Padded, Rows, pad
 from ._start import Start
 from ._subjects import RandomEffects
 from ._transitions import Transitions

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from ..families import Emission
-from ._beliefs import Beliefs
+from ..priors import Prior
+from ._beliefs import Beliefs, column_scales
 from ._blocks import Block
 from ._model import HSMM
 from ._parameter import Parameter, Params
+from ._rows import Rows
 from ._space import Space
 from ._symmetry import Symmetry
 
@@ -227,3 +229,20 @@ class _Marks:
 
     def symmetry(self) -> Symmetry:
         return Symmetry.of(self._table)
+
+
+def rough_information(hsmm: HSMM, rows: Rows, prior: Prior) -> dict[str, np.ndarray]:
+    """By predictor. States share the rows evenly, and switching is seen once in a visit."""
+    found = {}
+    for predictor in (one for one in hsmm.predictors if one.has_smooths):
+        squares = np.nansum(rows.x[predictor.name][rows.observed] ** 2, axis=0) / hsmm.n_states
+        if not predictor.acts_on:
+            found[predictor.name] = squares / np.mean(prior.dwell_mean)
+            continue
+        _, _, noises = column_scales(rows.y)
+        links = [hsmm.emissions.link(column, predictor.target) for column in range(len(noises))]
+        by_column = (
+            squares / np.where([link == "identity" for link in links], noises, 1.0)[:, None] ** 2
+        )
+        found[predictor.name] = by_column[:, None] if "softmax" in links else by_column
+    return found

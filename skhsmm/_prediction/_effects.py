@@ -1,6 +1,6 @@
-"""How a quantity changes along one covariate."""
+"""How a quantity changes along one covariate, while the others are held still."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,16 +8,117 @@ import pandas as pd
 from scipy.special import expit
 
 from .._data._placing import read_key
-from .._fitting._errors import uncertainty
+from .._data._roles import factors_among, typical_values
+from .._fitting._uncertainty import uncertainty
 from .._hsmm._draws import Draws
+from .._hsmm._dwells import bounded, stretched_means
 from .._hsmm._hazards import Hazards
-from .._hsmm._predictor import time_last
-from .._hsmm._stretch import bounded, stretched_means
+from .._hsmm._predictor import PlacedTerm, regressors_at, time_last
 from .._hsmm._transitions import reachable
 from .._limits import check_cells
-from ..terms._steps import Column
-from . import _held
+from ..terms import Memory, Steps
+from ..terms._memory import as_columns
+from ..terms._steps import Column, position_of
 from ._model import FittedModel
+
+TIME = "time"
+"""Stands beside the columns for what periodic terms read."""
+
+Held = Mapping[Column, object]
+"""By column, one value, or as many as any other has."""
+
+
+def one_row(argument: str, given: object) -> Held:
+    """From a dict, a Series or a DataFrame of one row."""
+    if isinstance(given, pd.DataFrame) and len(given) == 1:
+        given = given.iloc[0]
+    held = given.to_dict() if isinstance(given, pd.Series) else given
+    if not isinstance(held, Mapping) or any(map(np.ndim, held.values())):
+        raise ValueError(
+            f"{argument} must give one value for each of some columns, as in {{'dose': 2}}; got "
+            f"{given!r}."
+        )
+    return held
+
+
+def read_columns(model: FittedModel) -> list[int]:
+    """Those that some term reads."""
+    design = model.design
+    read = {column for placed in design.terms for column in design.inputs(placed)}
+    if any(not placed.term.inputs for placed in design.feedback):
+        read.update(design.roles.observed)
+    return sorted(read)
+
+
+def name_of(model: FittedModel, argument: str, column: Column) -> str:
+    """The name of something that a term reads, or else an error."""
+    design = model.design
+    names = design.named(read_columns(model)) + [TIME] * design.uses_time
+    names += design.memory.labels if design.memory else ()
+    is_position = not isinstance(column, str)
+    if is_position:
+        column = design.columns.names[position_of(argument, column, design.columns.names)]
+    if column not in names:
+        raise ValueError(f"{argument} names {column!r}, but the model's terms read only {names}.")
+    return str(column)
+
+
+def is_time(model: FittedModel, name: str) -> bool:
+    return name == TIME and name not in model.design.named(read_columns(model))
+
+
+def held_regressors(model: FittedModel, argument: str, held: Held) -> dict[str, np.ndarray]:
+    """A row for each of the values. Other columns are typical, and periodic terms average."""
+    design, names = model.design, model.design.columns.names
+    given = {name_of(model, argument, key): np.array(v, object, ndmin=1) for key, v in held.items()}
+    count = max(map(len, given.values()), default=1)
+    table, time = np.tile(_typical(model), (count, 1)), None
+    memory_labels = design.memory.labels if design.memory else ()
+    dwells = {label: given.pop(label) for label in memory_labels if label in given}
+    for name, values in given.items():
+        if is_time(model, name):
+            time = np.broadcast_to(1 + steps_since_start(model, values), count)
+            continue
+        coded = design.values_of([names.index(name)], pd.DataFrame({name: values}))
+        if np.isnan(coded).any():
+            raise ValueError(f"The values of {name!r} must not be missing.")
+        table[:, names.index(name)] = coded[:, 0]
+    terms = [p for p in design.terms if time is not None or not p.term._is_of_time]
+    steps = Steps(table, time, np.full(count, design.depth), schema=design.schema, stride=0)
+    x = regressors_at(terms, steps, design.row_shapes)
+    if design.memory is not None:
+        x[design.memory.name][design.memory.index] = _memory_columns(design.memory, dwells, count)
+    return x
+
+
+def _memory_columns(placed: PlacedTerm, dwells: dict[str, np.ndarray], count: int) -> np.ndarray:
+    """From the dwells that some of them are to remember. The others' are typical."""
+    assert isinstance(placed.term, Memory)
+    rule = placed.term._rule
+    table = np.tile(rule["typical"], (count, 1))
+    for label, values in dwells.items():
+        numbers = np.asarray(pd.to_numeric(values, errors="coerce"), float)
+        if not (numbers >= 1).all():
+            raise ValueError(f"{label} is a dwell, of 1 step or more; got {values.tolist()}.")
+        table[:, placed.labels.index(label)] = numbers
+    return np.asarray(as_columns(rule, table))
+
+
+def steps_since_start(model: FittedModel, times: Sequence | np.ndarray) -> np.ndarray:
+    axis = model.history("the time").axis
+    return np.array([axis.to_steps(TIME, time) for time in times])
+
+
+def factor_columns(model: FittedModel) -> list[int]:
+    design = model.design
+    return factors_among((placed.term for placed in design.terms), design.columns.names)
+
+
+def _typical(model: FittedModel) -> np.ndarray:
+    if model.training is None:
+        return np.zeros(len(model.design.columns.names))
+    return typical_values(model.training.values, factor_columns(model))
+
 
 _N_VALUES = 50
 _N_DRAWS = 1000
@@ -31,20 +132,19 @@ def effect(
     model: FittedModel,
     quantity: str,
     along: Column,
-    at: _held.Held | None,
+    at: Held | None,
     values: Sequence | None,
     level: float,
 ) -> pd.DataFrame:
-    name = _held.name_of(model, "along", along)
+    name = name_of(model, "along", along)
     grid = _default_values(model, name) if values is None else np.array(values, object, ndmin=1)
     if grid.ndim != 1 or not len(grid):
         raise ValueError(f"values must be a list of values of {name!r}, got {values!r}.")
     others: dict[Column, object]
     others = {
-        _held.name_of(model, "at", k): v
-        for k, v in _held.one_row("at", {} if at is None else at).items()
+        name_of(model, "at", k): v for k, v in one_row("at", {} if at is None else at).items()
     }
-    x = _held.held_regressors(model, "at", {**others, name: grid})
+    x = held_regressors(model, "at", {**others, name: grid})
 
     estimate, inner = _quantity(model, quantity, model.point, x)
     check_cells("This effect", _N_DRAWS * estimate.size, "Give fewer values.")
@@ -65,7 +165,7 @@ def _default_values(model: FittedModel, name: str) -> np.ndarray:
         ranges = vars(design.memory.term)["dwell_ranges_"]
         shortest, longest = ranges[design.memory.labels.index(name) // 2]
         return np.linspace(shortest, longest, _N_VALUES)
-    if _held.is_time(model, name):
+    if is_time(model, name):
         periods = [1 / p.term.frequency_ for p in design.terms if hasattr(p.term, "frequency_")]
         return np.linspace(0, max(periods, default=len(training.values) - 1), _N_VALUES - 1)
     position = design.columns.names.index(name)
@@ -73,16 +173,16 @@ def _default_values(model: FittedModel, name: str) -> np.ndarray:
     seen = seen[~np.isnan(seen)]
     if symbols := design.columns.symbols.get(position):
         return np.array(symbols, object)[seen.astype(int)]
-    if position in _held.factor_columns(model):
+    if position in factor_columns(model):
         return seen
     return np.linspace(seen[0], seen[-1], _N_VALUES)
 
 
 def _labels(model: FittedModel, name: str, values: np.ndarray) -> pd.Index:
     """Time is given on the training clock, where that has dates."""
-    if not _held.is_time(model, name):
+    if not is_time(model, name):
         return pd.Index(values.tolist())
-    axis, steps = model.history("the time").axis, _held.steps_since_start(model, values)
+    axis, steps = model.history("the time").axis, steps_since_start(model, values)
     if axis.kind not in ("naive", "zoned", "elapsed"):
         return pd.Index(steps)
     return axis.index(axis.origin + np.rint(steps * axis.step).astype(np.int64))

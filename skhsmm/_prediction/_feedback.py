@@ -9,7 +9,7 @@ from .._data._design import Design
 from .._hsmm._draws import Draws
 from .._hsmm._hazards import unshifted_logits
 from .._hsmm._parameter import Params
-from .._hsmm._regressors import regressors_at
+from .._hsmm._predictor import regressors_at
 from .._hsmm._rows import Rows
 from ..families._structured_laws import wrapped
 from ..terms import Steps

@@ -14,11 +14,11 @@ from .._data._time_axis import TimeAxis
 from .._fitting._posterior import Posterior
 from .._fitting._target import Target
 from .._hsmm._draws import Draws
+from .._hsmm._dwells import LARGEST_STRETCH
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
-from .._hsmm._stretch import LARGEST_STRETCH
 from .._warn import warn
 from ..exceptions import DataWarning, ThresholdWarning
 from ..terms._linear import origin_of

@@ -4,12 +4,10 @@ import numpy as np
 
 from .._hsmm._draws import FEW_ROWS, Draws, check_possible
 from .._hsmm._model import HSMM
-from .._hsmm._padded import Padded, bucket
 from .._hsmm._parameter import Params
-from .._hsmm._rows import Rows
+from .._hsmm._rows import Padded, Rows, bucket
 from .._runtime._arrays import Array
-from .._runtime._compile import run
-from .._runtime._shared import Shared
+from .._runtime._compile import Shared, run
 from ..likelihood._sweep import drawn_paths
 
 _MOST_UNIFORMS = 2**25  # in one call: 256 MB

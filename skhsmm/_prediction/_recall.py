@@ -8,10 +8,9 @@ import numpy as np
 from .._hsmm._draws import FEW_ROWS, Draws, check_possible
 from .._hsmm._dwell_laws import dwell_laws
 from .._hsmm._model import HSMM
-from .._hsmm._padded import Padded, table_width
 from .._hsmm._parameter import Params
-from .._hsmm._regressors import PlacedTerm
-from .._hsmm._rows import Rows
+from .._hsmm._predictor import PlacedTerm
+from .._hsmm._rows import Padded, Rows, table_width
 from .._runtime._arrays import Array
 from .._runtime._compile import run
 from ..likelihood._tracking import Prospect, opening, track

@@ -17,8 +17,8 @@ from .._hsmm._predictor import Regressors, time_last
 from .._hsmm._rows import Rows
 from .._limits import MAX_THRESHOLD, check_cells, check_count
 from ._each import each_subject
+from ._effects import held_regressors, one_row
 from ._feedback import Histories
-from ._held import held_regressors, one_row
 from ._model import FittedModel
 from ._paths import posterior_paths
 from ._recall import PathMemories, with_columns

@@ -1,4 +1,4 @@
-"""How good the forecasts of rows are that continue the training data."""
+"""Scores of forecasts: of later rows, and of the steps that are left in a visit."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from .._data._future import horizon_steps
-from .._data._sequences import Frame
+from .._data._sequences import Frame, Grid
 from .._hsmm._draws import log_forecast_density
 from .._hsmm._rows import Rows
 from .._limits import MAX_ROWS, check_cells, check_choice, check_fraction
 from .._warn import warn
 from ..exceptions import DataWarning
+from ._decoding import segments
 from ._filter import Filter
 from ._forecasts import Unit, future_paths, modelled_units
 from ._model import FittedModel
 from ._predictive import Ensemble, Predictive, Rescale, mixtures
+from ._remaining import remaining_laws
 from ._stepping import log_sum
 from ._subjects import resampled
 
@@ -185,3 +187,55 @@ def _log_slope(rescale: Rescale, y: np.ndarray, training: np.ndarray) -> np.ndar
 
 def _in_blocks(rows: Rows, size: int) -> Iterator[Rows]:
     return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
+UNKNOWN = -1
+
+
+def remaining_crps(model: FittedModel, frame: Frame, labels: np.ndarray | None) -> np.ndarray:
+    """Of each row, and NaN where it has none. `labels` are codes, or `UNKNOWN`."""
+    scores = np.full(len(frame.values), np.nan)
+    for label, which in frame.each_subject():
+        longer = _after_training(model, label, frame.alone(which))
+        n_old, grid = len(longer.values) - len(which), longer.grid()
+        if labels is None:
+            lengths = segments(model, longer)["length"].to_numpy()
+            truth = np.repeat(np.arange(len(lengths)), lengths)
+        else:
+            truth = grid.spread(np.append(np.full(n_old, UNKNOWN), labels[which]), UNKNOWN)
+        left, in_view = (steps[grid.places] for steps in _steps_ahead(truth, grid))
+        observed = ~np.isnan(longer.values[:, model.design.roles.observed]).all(axis=1)
+        wanted = observed & (in_view > 0) & (np.arange(len(left)) >= n_old)
+        for rows, laws in remaining_laws(model, longer, wanted):
+            scores[which[rows - n_old]] = laws.crps(left[rows], in_view[rows])
+    return scores
+
+
+def _after_training(model: FittedModel, label: object, frame: Frame) -> Frame:
+    """One subject's rows, after its training rows if they follow those."""
+    training = model.training
+    known = {} if training is None or frame.anonymous else dict(training.each_subject())
+    rows = next(iter(known.values())) if label is None and len(known) == 1 else known.get(label)
+    if training is not None and rows is not None:
+        earlier = training.alone(rows)
+        last = earlier.take(slice(-1, None))
+        if not frame.timed or (
+            frame.axis.kind == last.axis.kind and frame.ticks[0] > last.ticks[0]
+        ):
+            return earlier.followed_by(frame.after(last))
+    if not frame.timed:
+        model.check_phase(frame)
+    return frame
+
+
+def _steps_ahead(truth: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """At each step, how many more are seen in its visit, and how many before the labels stop."""
+    unknown = truth == UNKNOWN
+    view_ends = unknown | np.append(unknown[1:] | grid.starts[1:], True)
+    visit_ends = view_ends | np.append(np.diff(truth) != 0, True)
+    return _steps_until(visit_ends), _steps_until(view_ends)
+
+
+def _steps_until(marked: np.ndarray) -> np.ndarray:
+    steps = np.arange(len(marked))
+    return np.minimum.accumulate(np.where(marked, steps, len(steps))[::-1])[::-1] - steps

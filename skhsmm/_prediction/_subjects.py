@@ -11,16 +11,14 @@ from .._fitting._posterior import Mode, Posterior, evenly
 from .._fitting._target import log_likelihood
 from .._hsmm._draws import Draws
 from .._hsmm._model import HSMM
-from .._hsmm._padded import Padded
 from .._hsmm._parameter import Params
-from .._hsmm._rows import Rows
+from .._hsmm._rows import Padded, Rows
 from .._hsmm._specification import Specification
 from .._hsmm._subjects import RandomEffects, Transport
 from .._runtime._arrays import Array
-from .._runtime._shared import Shared
+from .._runtime._compile import Shared
 from ..inference._density import Density
-from ..inference._hessian import hessian_times
-from ..inference._optimiser import Curvature, maximise
+from ..inference._optimiser import Curvature, hessian_times, maximise
 from ._model import PREDICTION_DRAWS, FittedModel
 
 

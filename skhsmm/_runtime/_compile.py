@@ -1,10 +1,12 @@
 """Compiled programs: float64, compiled once for each shape, and safe to share between threads."""
 
 import functools
+import math
 import pickle
 import threading
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,89 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled, Lowered
 
 from . import _cache, _fingerprint
-from ._device import device
-from ._settings import our_settings
-from ._shared import opened
+from ._arrays import Array
+from ._forks import inherits_jax
+
+
+@contextmanager
+def our_settings() -> Iterator[None]:
+    """float64, and NumPy's rules of promotion, on this thread and whatever the user has chosen."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def device() -> jax.Device:
+    """Where the estimators run: on the CPU, unless JAX was told to start without it."""
+    if inherits_jax():
+        raise RuntimeError(
+            "skhsmm cannot run in a process that was forked after its parent had used JAX, whose "
+            "threads do not survive a fork. Start workers with "
+            "multiprocessing.get_context('spawn'), or use joblib's default back end."
+        )
+    return _first_device()
+
+
+@functools.cache
+def _first_device() -> jax.Device:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+_SMALL = 64  # entries; a larger array takes longer to copy out of a bundle than to pass
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Shared:
+    """A nest of arrays on the device. A compiled function receives the nest itself.
+
+    Each argument costs a call a few microseconds, and a prior has dozens of tiny arrays. So those
+    travel in one bundle of float64, which holds flags and indices exactly.
+    """
+
+    bundle: Array
+    large: tuple[Array, ...]
+    structure: Any = field(metadata={"static": True})
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, nest: Any) -> "Shared":
+        leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, nest))
+        small = [leaf.ravel() for leaf in leaves if leaf.size <= _SMALL]
+        large = tuple(leaf for leaf in leaves if leaf.size > _SMALL)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        shared = cls(np.concatenate([np.zeros(0), *small]), large, structure, shapes)
+        with jax.enable_x64(True), jax.default_device(device()):
+            return jax.device_put(shared)
+
+    def nest(self) -> Any:
+        leaves, large, first = [], iter(self.large), 0
+        for shape, dtype in self.shapes:
+            size = math.prod(shape)
+            if size > _SMALL:
+                leaves.append(next(large))
+            else:
+                leaves.append(self.bundle[first : first + size].reshape(shape).astype(dtype))
+                first += size
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def opened(arguments: tuple) -> tuple:
+    """With its nest in place of each `Shared`."""
+
+    def is_shared(node: Any) -> bool:
+        return isinstance(node, Shared)
+
+    return jax.tree.map(
+        lambda node: node.nest() if is_shared(node) else node, arguments, is_leaf=is_shared
+    )
+
 
 # The programs are hundreds of tiny operations around the kernel. These options halve the time to
 # compile them and do not slow them down. They apply to our programs alone.

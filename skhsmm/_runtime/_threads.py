@@ -1,9 +1,15 @@
-"""Threads for work that happens in compiled programs, which release the interpreter lock."""
+"""Threads for work that happens in compiled programs, which release the interpreter lock.
 
+After any product of some size, its idle threads spin for longer than a pass over the data takes.
+"""
+
+import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, TypeVar
@@ -11,6 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import cpu_count
 from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
@@ -102,3 +109,30 @@ def _on_threads(function: Callable[[Any], T], items: Sequence, n_threads: int) -
     for helper in helpers:
         helper.result()
     return [results[i] for i in range(len(items))]
+
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_n_scopes = 0
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit holds for the whole process, so the last scope to end is the one to lift it."""
+    global _n_scopes
+    with _lock:
+        if not _n_scopes:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _n_scopes += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _n_scopes -= 1
+            if not _n_scopes:
+                _limit.close()

@@ -67,9 +67,9 @@ RECORDS = {
     "Draws": Record("skhsmm._hsmm._draws:Draws", "hsmm params thresholds"),
     "Transitions": Record("skhsmm._hsmm._transitions:Transitions", "destinations choice"),
     "Emissions": Record("skhsmm._hsmm._emissions:Emissions", "families n_states predictors"),
-    "Scores": Record("skhsmm._hsmm._scores:Scores", "families n_states predictors"),
-    "TabulatedDwell": Record("skhsmm.families._tabulated:TabulatedDwell", "width"),
-    "Weighing": Record("skhsmm._fitting._weighing:Weighing", "weight correction shares floor"),
+    "Scores": Record("skhsmm._classifier._chain:Scores", "families n_states predictors"),
+    "TabulatedDwell": Record("skhsmm._classifier._chain:TabulatedDwell", "width"),
+    "Weighing": Record("skhsmm._classifier._weighing:Weighing", "weight correction shares floor"),
     "Predictor": Record(
         "skhsmm._hsmm._predictor:Predictor", "target smooths acts_on of_each_column"
     ),
@@ -80,7 +80,7 @@ RECORDS = {
         "columns roles terms clocks lead_in_length emission_weight frequency_draws",
     ),
     "PlacedTerm": Record(
-        "skhsmm._hsmm._regressors:PlacedTerm", "term target labels first columns of_each_column"
+        "skhsmm._hsmm._predictor:PlacedTerm", "term target labels first columns of_each_column"
     ),
     "Columns": Record("skhsmm._data._tables:Columns", "names named symbols"),
     "Roles": Record("skhsmm._data._roles:Roles", "observed covariates of_subjects typical origins"),

@@ -12,8 +12,7 @@ from .._data._tables import Columns
 from .._hsmm._beliefs import Beliefs
 from .._hsmm._dwells import Dwells
 from .._hsmm._emissions import Emissions
-from .._hsmm._predictor import Predictor, coefficients_name
-from .._hsmm._regressors import PlacedTerm
+from .._hsmm._predictor import PlacedTerm, Predictor, coefficients_name
 from .._hsmm._transitions import Transitions
 from ..families import Dwell, Emission
 from ..priors import Prior

@@ -1,19 +1,25 @@
-"""An estimator is its arguments and, once fitted, one `FittedModel`."""
+"""A fitted estimator: one `FittedModel`, and the public attributes that follow from it."""
 
+import copy
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
+from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._data._design import Design
 from .._data._seeds import RandomState, generator
+from .._fitting._posterior import Mode
+from .._hsmm._emissions import TRIALS
+from .._hsmm._parameter import Params
 from .._prediction._model import FittedModel
 from .._storage import Storable
 from .._warn import warn
 from ..exceptions import IgnoredValueWarning
 from ..likelihood._native import resolve_backend
-from ._attributes import attributes_of
+from ..terms import Lag, Linear, Term
 
 _ESTIMATES = ("params_", "means_", "dwell_means_", "transitions_")
 
@@ -69,3 +75,102 @@ class Core(Storable, BaseEstimator):
 
     def _generator(self, random_state: RandomState) -> np.random.Generator:
         return generator(self.random_state if random_state is None else random_state)
+
+
+def attributes_of(model: FittedModel) -> dict[str, Any]:
+    return _of_data(model) | _of_parameters(model) | _of_method(model)
+
+
+def _of_data(model: FittedModel) -> dict[str, Any]:
+    design, roles, names = model.design, model.design.roles, model.design.columns.names
+    found = {
+        "n_features_in_": len(names),
+        "observed_columns_": np.array(roles.observed),
+        "covariate_origins_": _covariate_origins(design),
+        "terms_": _terms(design),
+        "emissions_": copy.deepcopy(list(model.hsmm.emissions.families)),
+        "emission_weight_": design.emission_weight,
+    }
+    if design.columns.named:
+        found["feature_names_in_"] = np.array(names, object)
+    if design.columns.symbols:
+        found["symbols_"] = {
+            names[c]: list(symbols) for c, symbols in design.columns.symbols.items()
+        }
+    if lags := [p for p in design.terms if p.name == "emission_ar" and isinstance(p.term, Lag)]:
+        found["lag_origins_"] = origins = np.zeros(len(roles.observed))
+        for placed in lags:
+            origins[list(placed.columns)] = vars(placed.term)["origins_"]
+    if design.rhythm is not None:
+        found["frequency_"] = design.rhythm.frequency_
+        found["period_"] = 1 / design.rhythm.frequency_
+        found["frequency_draws_"] = design.frequency_draws
+    if model.state_names is not None:
+        found["state_names_"] = np.array(model.state_names, object)
+    if model.digest is not None:
+        found["data_digest_"] = model.digest
+    return found
+
+
+def _covariate_origins(design: Design) -> dict[str, float]:
+    origins = {column: design.roles.origins[column] for column in design.roles.covariates}
+    for placed in design.terms:
+        if isinstance(placed.term, Linear):
+            origins[design.inputs(placed)[0]] = placed.term.origin_
+    return {design.columns.names[column]: origin for column, origin in origins.items()}
+
+
+def _terms(design: Design) -> dict[str, list[Term]]:
+    """In the form of the argument, so that another fit can take them as they are."""
+    terms: dict[str, list[Term]] = {}
+    for placed in (one for one in design.terms if one.target != TRIALS):
+        is_narrowed = len(placed.columns) == 1 < len(design.roles.observed)
+        column = f"[{design.observed_names[placed.columns[0]]}]" if is_narrowed else ""
+        terms.setdefault(placed.target + column, []).append(copy.deepcopy(placed.term))
+    return terms
+
+
+def _of_parameters(model: FittedModel) -> dict[str, Any]:
+    hsmm = model.hsmm
+    params: Params = {name: np.array(values) for name, values in model.posterior.point.items()}
+    modes = pd.DataFrame([_row(model, mode) for mode in model.posterior.modes])
+    return {
+        "params_": params,
+        "means_": hsmm.emissions.levels(params),
+        "dwell_means_": hsmm.dwells.means(params),
+        "transitions_": hsmm.transitions.matrix(params),
+        "modes_": modes.rename_axis("mode"),
+        "n_parameters_": model.n_parameters,
+        "thresholds_": model.thresholds.copy(),
+        "approximation_error_": model.approximation_errors,
+        "backend_": hsmm.backend,
+    }
+
+
+def _row(model: FittedModel, mode: Mode) -> dict[str, float]:
+    levels = model.hsmm.emissions.levels(mode.point)[:, 0]
+    return (
+        {"weight": mode.weight}
+        | {f"mean_{j}": level for j, level in enumerate(levels)}
+        | {f"dwell_mean_{j}": mean for j, mean in enumerate(model.hsmm.dwells.means(mode.point))}
+    )
+
+
+def _of_method(model: FittedModel) -> dict[str, Any]:
+    posterior = model.posterior
+    found: dict[str, Any] = {"converged_": not posterior.problems}
+    if posterior.history is not None:
+        found["history_"] = posterior.history
+        found["log_likelihood_"] = float(posterior.history[-1]) + posterior.penalty
+        found["n_iter_"] = max(len(posterior.history) - 1, 1)
+    if posterior.draws is not None:
+        found["posterior_"] = {name: draws.copy() for name, draws in posterior.draws.items()}
+        found["prior_"] = model.spec.beliefs.prior
+        found["inference_"] = posterior.method
+        found["diagnostics_"] = Bunch(**posterior.diagnostics)
+    if model.hsmm.effects is not None:
+        found["subjects_"] = model.history("a subject").subject_index()
+        found["subject_params_"] = {
+            name: means.copy() for name, means in model.subject_means.items()
+        }
+    return found

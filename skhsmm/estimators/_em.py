@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._data._seeds import RandomState
-from .._fitting._errors import uncertainty
+from .._fitting._uncertainty import uncertainty
 from .._hsmm._parameter import Params
 from .._limits import MAX_STARTS, MAX_STATES, check_count, check_fraction
 from .._prediction._decoding import information_criteria

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data._design import Design
 from .._hsmm._emissions import TRIALS
-from .._hsmm._regressors import PlacedTerm
+from .._hsmm._predictor import PlacedTerm
 from .._warn import warn
 from ..exceptions import DataWarning
 from ..families import CategoricalEmission, Emission, HistogramEmission

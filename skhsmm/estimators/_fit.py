@@ -19,11 +19,10 @@ from .._fitting._posterior import Posterior
 from .._fitting._target import Target
 from .._fitting._thresholds import Rule, approximation_errors
 from .._hsmm._beliefs import Beliefs, complete
-from .._hsmm._information import rough_information
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
-from .._hsmm._specification import Specification
+from .._hsmm._specification import Specification, rough_information
 from .._prediction._model import FittedModel
 from .._runtime._threads import count_threads
 from .._warn import warn

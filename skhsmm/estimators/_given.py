@@ -13,7 +13,7 @@ from .._fitting._posterior import Mode, Posterior
 from .._hsmm import _dwell_laws as laws
 from .._hsmm._blocks import Block
 from .._hsmm._parameter import Parameter, Params
-from .._hsmm._regressors import PlacedTerm
+from .._hsmm._predictor import PlacedTerm
 from .._hsmm._specification import Specification
 from .._prediction._model import FittedModel
 from .._runtime._arrays import Array

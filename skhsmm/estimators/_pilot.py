@@ -11,7 +11,7 @@ from .._fitting._thresholds import Rule
 from .._hsmm._draws import Draws
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
-from .._hsmm._regressors import PlacedTerm
+from .._hsmm._predictor import PlacedTerm
 from .._prediction._recall import follow_pilot, remembered
 from ..terms import Memory
 

@@ -16,7 +16,7 @@ from .._data._weight import automatic_weight
 from .._hsmm._dwells import Dwells
 from .._hsmm._emissions import Emissions
 from .._hsmm._model import HSMM
-from .._hsmm._regressors import by_predictor, predictor_of
+from .._hsmm._predictor import by_predictor, predictor_of
 from .._hsmm._start import Start
 from .._hsmm._transitions import Transitions
 from .._warn import warn

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._hsmm._parameter import Params
-from .._hsmm._regressors import by_predictor
+from .._hsmm._predictor import by_predictor
 from .._prediction._model import FittedModel
 from ..inference._diagnostics import mixing
 from ..terms import Periodic

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._limits import MAX_CATEGORIES
 from ._base import Emission
-from ._bins import find_edges, heaps, usual
 from ._bounded import BernoulliEmission
 from ._emissions import (
     CategoricalEmission,
@@ -19,7 +18,7 @@ from ._emissions import (
     ZeroInflatedGammaEmission,
     ZeroInflatedNegativeBinomialEmission,
 )
-from ._histogram import HistogramEmission
+from ._histogram import HistogramEmission, find_edges, heaps, usual
 from ._skewed import LogNormalEmission
 from ._zero_inflated import ZeroInflated
 

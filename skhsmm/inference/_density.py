@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime._arrays import Array
-from .._runtime._compile import compiled
-from .._runtime._shared import Shared
+from .._runtime._compile import Shared, compiled
 from .._runtime._threads import in_batches
 
 _BATCH = 32  # points per call, since calling a program can cost as much as running it

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime._arrays import Array
-from .._runtime._settings import our_settings
+from .._runtime._compile import our_settings
 from ._chain import Chain, Layout
 from ._native import resolve_backend
 from ._start import STARTS, log_start

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from .._runtime._arrays import Array
-from .._runtime._device import device
-from .._runtime._settings import our_settings
+from .._runtime._compile import device, our_settings
 from .._warn import warn
 from ..exceptions import BackendWarning
 from . import _reference

@@ -22,7 +22,7 @@ from ..estimators._pipelines import fit_with, last_step, layers, routed, unwrap,
 from ..estimators._types import Folds, Grid, Scoring
 from ..estimators._units import transformed_covariates
 from ..inference._evidence import EVIDENCE_METHODS
-from . import _criteria, _names, _ranking
+from . import _ranking, _running
 from ._running import Runner
 
 PAPER_DWELLS = ["geometric", "poisson", "negative_binomial"]
@@ -219,18 +219,18 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         X = X if hasattr(X, "iloc") else read_values(None, X, reset=True)
         check_y(y, given, len(X))
         metadata = {"groups": groups, "known_states": in_one_piece(known_states, X)}
-        names = _names.labels(settings)
+        names = _ranking.labels(settings)
         runner = Runner(candidates, names, self.n_jobs)
         sampling = any(hasattr(model, "log_evidence") for model in runner.models)
         if criterion == "cv":
-            folds = _criteria.make_folds(self.cv, X, groups)
-            scorer = _criteria.read_scorer(self.scoring)
-            timed = _criteria.with_time(X, groups)
-            on_fold = partial(_criteria.measure_fold, X=timed, metadata=metadata, scorer=scorer)
+            folds = _running.make_folds(self.cv, X, groups)
+            scorer = _running.read_scorer(self.scoring)
+            timed = _running.with_time(X, groups)
+            on_fold = partial(_running.measure_fold, X=timed, metadata=metadata, scorer=scorer)
             tasks = [(i, partial(on_fold, fold=fold)) for i in range(len(names)) for fold in folds]
             flat = runner.run(tasks, sampling=sampling)
             rows = [
-                _criteria.pool_folds(flat[i : i + len(folds)])
+                _running.pool_folds(flat[i : i + len(folds)])
                 for i in range(0, len(flat), len(folds))
             ]
             fitted = [None] * len(candidates)
@@ -252,7 +252,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         order = table.sort_values("rank").index
         runner.speak(order)
         sentences = [_ranking.verdict(table, criterion, names)]
-        sentences += _ranking.edge_notes(_names.edges(settings, best))
+        sentences += _ranking.edge_notes(_ranking.edges(settings, best))
         ranked = [winner, *(fitted[i] for i in order[1:])]
         verdict = " ".join(sentences + _ranking.winner_notes(ranked, runner.warnings[best]))
         if self.refit:
@@ -261,7 +261,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             self.__dict__.pop("best_estimator_", None)
         self.results_, self.criterion_, self.verdict_ = table, criterion, verdict
         self.best_index_, self.best_params_ = best, settings[best]
-        self.best_score_ = float(table[_criteria.COLUMNS[criterion]][best])
+        self.best_score_ = float(table[_running.COLUMNS[criterion]][best])
         factors = np.nan if criterion == "cv" else np.exp(_ranking.log_factors(table, criterion))
         self.bayes_factors_ = np.full(len(table), factors)
         self.n_features_in_ = 1 if X.ndim == 1 else X.shape[1]
@@ -293,7 +293,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         return settings, candidates
 
     def _criterion(self, candidates: list[Any]) -> str:
-        criterion = check_choice("criterion", self.criterion, ("auto", *_criteria.SIGNS))
+        criterion = check_choice("criterion", self.criterion, ("auto", *_running.SIGNS))
         bayesian = [hasattr(last_step(candidate)[1], "log_evidence") for candidate in candidates]
         by_folds = self.cv is not None or self.scoring is not None
         if by_folds and criterion not in ("auto", "cv"):

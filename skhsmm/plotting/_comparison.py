@@ -9,9 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..estimators._pipelines import last_step
 from ..model_selection import DwellSelector
-from ..model_selection._criteria import COLUMNS, SIGNS
-from ..model_selection._names import labels
-from ..model_selection._ranking import format_gap
+from ..model_selection._ranking import format_gap, labels
+from ..model_selection._running import COLUMNS, SIGNS
 from . import _canvas
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM
-from skhsmm._fitting._expectation import ExpectingDensity
+from skhsmm._fitting._target import ExpectingDensity
 from skhsmm.exceptions import SelectionWarning
 from skhsmm.families import EMISSIONS
 from tests import dense
@@ -50,7 +50,7 @@ def test_a_closed_form_m_step_is_the_numerical_maximum(name, monkeypatch):
     family, weights = EMISSIONS[name]().for_values(np.array([4])), np.eye(2)[STATES].T
     model = clone(HMM).set_params(emission=family, n_init=1)
     with monkeypatch.context() as patch:
-        patch.setattr("skhsmm._fitting._m_step.closed_blocks", lambda target: [])
+        patch.setattr("skhsmm._fitting._em.closed_blocks", lambda target: [])
         params = model.fit(y, known_states=STATES).params_
     expected = {k.removeprefix("emission_"): v for k, v in params.items() if "emission" in k}
     found = expected | ({"mean": 0 * expected["mean"]} if "mean" in expected else {})

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.preprocessing import SplineTransformer
 
 from skhsmm import EMApproxHSMM
-from skhsmm._fitting._errors import uncertainty
+from skhsmm._fitting._uncertainty import uncertainty
 from skhsmm.exceptions import RepeatedValueWarning, SkhsmmWarning
 from skhsmm.terms import Spline
 

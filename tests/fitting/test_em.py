@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from skhsmm import EMApproxHSMM
-from skhsmm._fitting._em import ROUGH, Ascents, extrapolation, to_the_top
-from skhsmm._fitting._m_step import closed_blocks, regularity
+from skhsmm._fitting._em import ROUGH, Ascents, closed_blocks, extrapolation, regularity, to_the_top
 from skhsmm._fitting._starts import Starts
 from skhsmm.inference._density import Density
 from skhsmm.inference._optimiser import Maximum

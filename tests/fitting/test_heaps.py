@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skhsmm import ApproxHSMM
 from skhsmm._fitting._search import Search
-from skhsmm._fitting._segmentations import above_a_heap
+from skhsmm._fitting._starts import above_a_heap
 from tests.fitting.targets import target_of
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skhsmm._fitting._labelled import UNKNOWN, fit_chain
+from skhsmm._classifier._chain import UNKNOWN, fit_chain
 from skhsmm._hsmm._dwell_laws import DwellLaw
 from skhsmm.families import DWELLS
 from skhsmm.likelihood._native import resolve_backend

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skhsmm import ApproxHSMM, EMApproxHSMM
-from skhsmm._fitting._expectation import ExpectingDensity
 from skhsmm._fitting._search import Search
+from skhsmm._fitting._target import ExpectingDensity
 from tests.fitting.targets import target_of, three_regimes
 
 pytestmark = pytest.mark.whole

@@ -5,11 +5,9 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from skhsmm import EMApproxHSMM
-from skhsmm._fitting import _segmentations
+from skhsmm._fitting import _starts
 from skhsmm._fitting._em import Ascent
-from skhsmm._fitting._excerpts import excerpt_of, missed_something
-from skhsmm._fitting._search import follow
-from skhsmm._fitting._shortlist import Judge, shortlist
+from skhsmm._fitting._search import Judge, excerpt_of, follow, missed_something, shortlist
 from skhsmm._fitting._starts import Starts
 from skhsmm._hsmm._symmetry import Symmetry
 from skhsmm.inference._optimiser import Maximum
@@ -25,14 +23,14 @@ def target():
 
 
 def test_the_first_labelling_does_not_split_a_state_that_has_most_rows():
-    labels = next(_segmentations.by_value(Y, 3, 1, np.random.default_rng(0)))
+    labels = next(_starts.by_value(Y, 3, 1, np.random.default_rng(0)))
     assert np.mean(labels == STATES) > 0.9
 
 
 def test_a_rearrangement_mends_a_split_state_and_a_merged_pair():
     y, states = three_regimes(means=(0, 8, 16))
     poor = np.where(states == 0, y[:, 0] > 0, 2)
-    moves = _segmentations.rearranged(y, [lambda _: y], poor, 3, np.random.default_rng(0))
+    moves = _starts.rearranged(y, [lambda _: y], poor, 3, np.random.default_rng(0))
     assert max(adjusted_rand_score(states, labels) for labels in moves) > 0.99
 
 

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from skhsmm.inference._importance import Weighted, adaptive_importance
-from skhsmm.inference._proposals import Skewed
-from skhsmm.inference._warp import Warp
+from skhsmm.inference._proposals import Skewed, Warp
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skhsmm._runtime import _device
+from skhsmm._runtime import _compile
 from skhsmm.exceptions import BackendWarning
 from skhsmm.likelihood import _native
 from skhsmm.likelihood._chain import Chain, Layout
@@ -200,7 +200,7 @@ def test_jax_without_a_cpu_warns_with_the_cure(monkeypatch):
         return [SimpleNamespace(platform="gpu")]
 
     monkeypatch.setattr(jax, "local_devices", local_devices)
-    monkeypatch.setattr(_device, "_first_device", _device._first_device.__wrapped__)
+    monkeypatch.setattr(_compile, "_first_device", _compile._first_device.__wrapped__)
     assert _native.resolve_backend("jax") == "jax"
     with pytest.warns(BackendWarning, match="Add cpu to JAX_PLATFORMS"):
         assert _native.resolve_backend("auto") == "jax"

@@ -6,7 +6,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, SqrtScaler
 from skhsmm._fitting._search import Search
-from skhsmm.model_selection import _names, _running
+from skhsmm.model_selection import _ranking, _running
 from skhsmm.model_selection._ranking import winner_notes
 from skhsmm.terms import Lag
 from tests.simulate import two_regimes
@@ -17,16 +17,16 @@ EM = EMApproxHSMM(2, n_init=2, random_state=0)
 def test_candidates_are_named_by_what_differs():
     lagged = EMApproxHSMM(2, terms={"emission_mean": [Lag(2)]})
     settings = [{"estimator": one} for one in (EMApproxHSMM(2), lagged)]
-    assert _names.labels(settings) == ["terms=None", "terms={'emission_mean': [Lag(order=2)]}"]
+    assert _ranking.labels(settings) == ["terms=None", "terms={'emission_mean': [Lag(order=2)]}"]
     settings = [{"estimator": one} for one in (make_pipeline(SqrtScaler(), EM), EM)]
-    assert _names.labels(settings) == ["steps=SqrtScaler()", "steps=None"]
+    assert _ranking.labels(settings) == ["steps=SqrtScaler()", "steps=None"]
     settings = [{"dwell": "gamma", "n_states": n} for n in (2, 3)]
-    assert _names.labels(settings) == ["n_states=2", "n_states=3"]
+    assert _ranking.labels(settings) == ["n_states=2", "n_states=3"]
 
 
 def test_the_size_of_a_term_can_be_on_the_edge():
     settings = [{"terms": {"emission_mean": [Lag(order)]}} for order in (1, 2, 3)]
-    found = [_names.edges(settings, best) for best in range(3)]
+    found = [_ranking.edges(settings, best) for best in range(3)]
     assert found == [[], [], ["Lag on emission_mean with order=3"]]
 
 

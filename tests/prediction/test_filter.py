@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from skhsmm import EMApproxHSMM
-from skhsmm._prediction import _batches
-from skhsmm._prediction._filter import Filter
-from skhsmm._prediction._timeline import Timeline
+from skhsmm._prediction import _forecasts
+from skhsmm._prediction._filter import Filter, Timeline
 from tests import dense
 
 THRESHOLDS, MEANS = (9, 6), (6, 3)
@@ -76,7 +75,7 @@ def test_a_timeline_cuts_across_gaps_and_keeps_one_row(estimator):
 
 
 def test_batches_of_interleaved_sequences_give_each_its_own_forecast(estimator, monkeypatch):
-    monkeypatch.setattr(_batches, "_MOST_CELLS", 160)
+    monkeypatch.setattr(_forecasts, "_MOST_CELLS", 160)
     groups = np.array(list("cab") * 30)
     table = estimator.forecast(8, Y[:, None], groups=groups)
     waits = estimator.remaining_time(Y[:, None], groups=groups)

@@ -1,6 +1,6 @@
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skhsmm._runtime._blas import one_blas_thread
+from skhsmm._runtime._threads import one_blas_thread
 
 
 def counts():

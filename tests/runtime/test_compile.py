@@ -281,7 +281,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_default_device", jax.devices()[1])  # it stands in for a GPU
 import skhsmm
 from skhsmm._runtime import _compile
-from skhsmm._runtime._shared import Shared
+from skhsmm._runtime._compile import Shared
 from skhsmm.likelihood._sweep import scale_gradient
 
 events = []

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from skhsmm._runtime._compile import run
-from skhsmm._runtime._shared import Shared
+from skhsmm._runtime._compile import Shared, run
 
 SMALL = {
     "flags": np.array([True, False]),

@@ -95,7 +95,7 @@ def in_child(function):
             print(error)
 
 def platform():
-    from skhsmm._runtime._device import device
+    from skhsmm._runtime._compile import device
     return device().platform
 
 def fit():

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from skhsmm._hsmm._stretch import CLOSE_KNOTS, USUAL_KNOTS
+from skhsmm._hsmm._dwells import CLOSE_KNOTS, USUAL_KNOTS
 from skhsmm.likelihood._blend import LARGEST_LOGIT, logits_at
 
 EDGES = np.arange(400) + 0.5

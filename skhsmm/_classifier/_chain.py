@@ -4,19 +4,22 @@ Each is mixed with a little of a vague law, so that what the labels never show s
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax.nn import log_sigmoid
 from scipy.optimize import minimize
 
 from .._hsmm._draws import Draws
 from .._hsmm._dwell_laws import DwellLaw
 from .._hsmm._dwells import Dwells
+from .._hsmm._emissions import Emissions
 from .._hsmm._model import HSMM
-from .._hsmm._padded import bucket
 from .._hsmm._parameter import Params
-from .._hsmm._scores import Scores
+from .._hsmm._rows import Padded, bucket
 from .._hsmm._start import Start
 from .._hsmm._transitions import Transitions
 from .._limits import MAX_THRESHOLD
@@ -24,7 +27,45 @@ from .._runtime._arrays import Array
 from .._runtime._compile import run
 from ..families import Dwell, DwellBelief
 from ..families._dwells import EndlessDwell
-from ..families._tabulated import TabulatedDwell
+from ..families.laws import Law, Normal
+
+
+@dataclass(frozen=True)
+class Scores(Emissions):
+    """The rows hold each state's log score, which is all that filters and decoders need.
+
+    It has no `families`, and so no parameters and no laws of values to forecast from.
+    """
+
+    def log_densities(self, params: Params, data: Padded) -> Array:
+        return jnp.where(data.observed, data.y, 0.0)
+
+    def masks(self, observed: np.ndarray) -> np.ndarray:  # type: ignore[override]
+        return observed
+
+
+class TabulatedDwell(Dwell):
+    """A law that was fitted elsewhere: the `logits` of its hazards, of which the last goes on.
+
+    Models of any mix of such laws share their compiled programs.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+
+    def priors(self, belief: DwellBelief) -> dict[str, Law]:
+        return {"mean": belief.mean_law(), "logits": Normal(np.zeros(self.width), 1.0)}
+
+    def log_pmf(self, dwell: Array, **params: Array) -> Array:
+        steps = np.asarray(dwell, int)
+        return self.table(steps.max(), **params)[0][steps - 1]
+
+    def table(self, length: int, **params: Array) -> tuple[Array, Array]:
+        logits = params["logits"][:length]
+        logits = jnp.append(logits, jnp.full(length - len(logits), logits[-1]))
+        log_survival = jnp.append(0.0, jnp.cumsum(log_sigmoid(-logits)))
+        return log_survival[:-1] + log_sigmoid(logits), log_survival
+
 
 UNKNOWN = -1
 """The label of a step that has none."""

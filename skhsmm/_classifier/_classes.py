@@ -1,5 +1,6 @@
-"""The ``y`` of a classifier, in which rows may lack a label."""
+"""The classes of a classifier: reading them from ``y``, and decoding them from its scores."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,14 @@ import pandas as pd
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from .._fitting._labelled import UNKNOWN
+from .._data._labels import in_one_piece
+from .._data._sequences import Frame
+from .._hsmm._rows import Rows
+from .._prediction._decoding import visits_along
+from .._prediction._model import FittedModel
 from .._warn import warn
 from ..exceptions import DataWarning
-from ._labels import in_one_piece
+from ._chain import UNKNOWN
 
 _BLANK = ["", "nan"]  # as an array of text spells a missing value
 _MINUS_ONE = [-1, "-1"]
@@ -74,3 +79,33 @@ def codes_of(labels: pd.Series, classes: np.ndarray) -> tuple[np.ndarray, np.nda
     known = np.array([*(places.get(label, UNKNOWN) for label in seen), UNKNOWN])
     is_label = np.array([*(label in places or label not in _MINUS_ONE for label in seen), False])
     return known[codes], is_label[codes]
+
+
+_DECISIVE = 1e9  # a factor on scores, beside which the chain's own terms only rule moves out
+
+
+def smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
+    rows, grid = model.encode(frame)
+    found = model.point.smoothed(rows)[grid.places]
+    return found / found.sum(axis=1, keepdims=True)
+
+
+def likeliest(model: FittedModel, frame: Frame) -> np.ndarray:
+    rows, grid = model.encode(frame)
+    return _path(model, rows)[grid.places]
+
+
+def segments(model: FittedModel, frame: Frame) -> pd.DataFrame:
+    rows, grid = model.encode(frame)
+    return visits_along(_path(model, rows), model, frame, rows, grid).infer_objects()
+
+
+def _path(model: FittedModel, rows: Rows) -> np.ndarray:
+    """Of all allowed paths, the one with the greatest sum of its rows' probabilities."""
+    proba = model.point.smoothed(rows)
+    path = proba.argmax(axis=1)
+    before, after = path[:-1], path[1:]
+    if ((before == after) | rows.starts[1:] | model.hsmm.transitions.allowed[before, after]).all():
+        return path
+    ageless = replace(model.point, thresholds=np.ones_like(model.thresholds))
+    return ageless.best_path(replace(rows, y=_DECISIVE * (proba - proba.max(axis=1)[:, None])))

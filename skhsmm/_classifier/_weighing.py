@@ -8,7 +8,7 @@ import numpy as np
 from .._hsmm._draws import Draws
 from .._hsmm._rows import Rows
 from .._runtime._threads import count_threads, side_by_side
-from ._labelled import UNKNOWN
+from ._chain import UNKNOWN
 
 # At the greatest weight and no correction, the classifier all but has its own way.
 _WEIGHTS = 2.0 ** np.arange(-4, 5)

@@ -9,31 +9,31 @@ import pandas as pd
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._data._classes import classes_among, codes_of, read_y
 from .._data._design import Design
 from .._data._labels import barred_moves
 from .._data._roles import Roles
 from .._data._sequences import Frame, read_frame
 from .._data._tables import Columns
 from .._data._time_axis import name_rows
-from .._fitting._labelled import UNKNOWN, fit_chain
 from .._fitting._posterior import Mode, Posterior
-from .._fitting._weighing import Weighing, choose_weighing
 from .._hsmm._beliefs import Beliefs
 from .._hsmm._draws import Draws
 from .._hsmm._specification import Specification
 from .._limits import MAX_STATES, check_choice
 from .._prediction._model import FittedModel
 from .._warn import warn
+from ..estimators import _types
+from ..estimators._settings import one_each, read_allowed
 from ..exceptions import DataWarning
 from ..families import DWELLS, Dwell
 from ..likelihood._native import resolve_backend
-from . import _types
-from ._settings import one_each, read_allowed
+from ._chain import UNKNOWN, fit_chain
+from ._classes import classes_among, codes_of, read_y
+from ._weighing import Weighing, choose_weighing
 from ._wrapped import Features, Training, probabilities
 
 if TYPE_CHECKING:
-    from ._classifier import HSMMClassifier
+    from ._estimator import HSMMClassifier
 
 Candidates = list[Dwell]
 

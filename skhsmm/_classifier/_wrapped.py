@@ -12,11 +12,11 @@ from sklearn.model_selection import GroupKFold
 from sklearn.utils import _safe_indexing, indexable
 
 from .._data._tables import as_table, is_list_of_sequences, without_time
-from .._fitting._labelled import UNKNOWN
 from .._limits import check_count
 from .._warn import warn
+from ..estimators._pipelines import split
 from ..exceptions import DataWarning
-from ._splitters import split
+from ._chain import UNKNOWN
 
 Folds = list[tuple[np.ndarray, np.ndarray]]
 

@@ -11,15 +11,16 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags, check_consistent_length, get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from .._data._classes import codes_of, read_y
-from .._prediction import _classes, _decoding, _remaining, _replicates
+from .._prediction import _decoding, _remaining, _replicates
 from .._prediction._model import FittedModel
+from ..estimators import _types
+from ..estimators._core import Core
+from ..estimators._online import OnlineFilter, stream
+from ..estimators._pipelines import _follows_requests
 from ..families import Dwell
-from . import _types
-from ._classifier_fit import ClassifierSettings, fit_classifier
-from ._core import Core
-from ._online import OnlineFilter, stream
-from ._pipelines import _follows_requests
+from . import _classes
+from ._classes import codes_of, read_y
+from ._fit import ClassifierSettings, fit_classifier
 from ._wrapped import Features, probabilities
 
 

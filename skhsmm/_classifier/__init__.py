@@ -1,0 +1,1 @@
+"""`HSMMClassifier`: a chain of labelled states around any scikit-learn classifier."""
