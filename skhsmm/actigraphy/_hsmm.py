@@ -190,6 +190,7 @@ def _make_hsmm(X: pd.DataFrame, step: pd.Timedelta, comes_off: bool) -> ApproxHS
         emission=["zero_inflated_gamma", "categorical"][: 1 + has_cold],
         thresholds=[max(round(length * per_hour), 1) for length in thresholds],
         prior=prior,
+        initial="stationary",
         allowed_transitions=_allowed(),
         fixed=fixed,
         hazard_covariates=CLOCK,

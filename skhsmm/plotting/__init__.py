@@ -23,15 +23,9 @@ ax : Axes, optional
     takes a sequence of them, and returns an array.
 """
 
-from ._checks import plot_predictive, plot_residuals
 from ._comparison import plot_comparison
-from ._dwells import plot_dwells
-from ._effect import plot_effect
-from ._forecast import plot_forecast
-from ._frequency import plot_frequency
-from ._states import plot_states
-from ._subjects import plot_subjects
-from ._transitions import plot_transitions
+from ._model import plot_dwells, plot_effect, plot_frequency, plot_subjects, plot_transitions
+from ._series import plot_forecast, plot_predictive, plot_residuals, plot_states
 
 __all__ = [
     "plot_comparison",

@@ -50,7 +50,7 @@ def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
 
     >>> from skhsmm import DwellSelector, EMApproxHSMM, datasets, plotting
     >>> X = datasets.make_actigraphy()[["activity"]] ** 0.5
-    >>> model = EMApproxHSMM(2, dwell="geometric", random_state=0)
+    >>> model = EMApproxHSMM(2, dwell="geometric", emission="gaussian", random_state=0)
     >>> selector = DwellSelector(model, {"tied": [None, ["emission_sd"]]}).fit(X)
     >>> ax = plotting.plot_comparison(selector)
     >>> ax.get_xlabel()

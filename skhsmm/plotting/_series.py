@@ -1,136 +1,317 @@
-"""From the arguments of a picture to the one column of one sequence that it shows."""
+"""Plots of a series in time: its states, its forecast, and checks of the model against it."""
 
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import issparse
-from sklearn.base import is_classifier
-from sklearn.utils import _safe_indexing, indexable
+from scipy import stats
 
-from .._data._sequences import Frame, read_frame
-from .._data._tables import Columns, as_table
-from ..estimators import _pipelines
-from ._canvas import label_time, positions
+from .._data._seeds import RandomState
+from .._prediction import _forecasts
+from ..estimators._pipelines import check_generates
+from ..estimators._units import transformed_covariates, units_of
+from . import _canvas
+from ._arguments import (
+    Series,
+    choose_column,
+    choose_subject,
+    fitted_hsmm,
+    name_subject,
+    read_series,
+)
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-@dataclass(frozen=True)
-class Series:
-    """One observed column of one sequence, as the HSMM sees it."""
-
-    model: Any
-    X: Any  # this sequence alone, with all its columns
-    groups: np.ndarray | None
-    column: int  # among the observed ones
-    times: pd.Index
-    values: np.ndarray
-    resumed: np.ndarray  # the rows that follow absent ones
-    name: str
-    subject: Any
-    symbols: list | None  # what the values stand for, if they are codes
-
-    def broken(self, values: np.ndarray) -> np.ndarray:
-        """`values` with a NaN wherever rows are absent, so that nothing is drawn across a gap."""
-        return np.insert(np.asarray(values, float), self.resumed, np.nan, axis=0)
-
-    @property
-    def x(self) -> np.ndarray:
-        """The places of `broken` values on the x axis."""
-        x = positions(self.times)
-        return np.insert(x, self.resumed, x[self.resumed])
-
-    @property
-    def dot_size(self) -> float:
-        """Smaller for more rows."""
-        return float(np.clip(90 / np.sqrt(len(self.values)), 1, 5))
-
-    def label(self, ax: Any) -> None:
-        label_time(ax, self.times)
-        ax.set_ylabel(self.name)
-        if self.symbols:
-            ax.set_yticks(range(len(self.symbols)), list(map(str, self.symbols)))
-        name_subject(ax, self.subject)
+_OPACITIES = {0.9: 0.18, 0.5: 0.3}  # by level
 
 
-def name_subject(ax: Any, subject: Any) -> None:
-    if subject is not None:
-        ax.set_title(f"subject {subject}", loc="left", fontsize="medium")
+def plot_states(
+    estimator: Any,
+    X: Any,
+    *,
+    groups: Any = None,
+    subject: Any = None,
+    column: int | str = 0,
+    state_names: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot a series in the colours of its hidden states.
+
+    The colours follow the most probable path. A strip below shows the probability of each state,
+    given the whole series.
+
+    Parameters
+    ----------
+    estimator, X, groups, subject, column, state_names, ax
+        See `skhsmm.plotting`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    States can have names:
+
+    >>> from skhsmm import EMApproxHSMM, datasets, plotting
+    >>> X = datasets.make_actigraphy(epoch="30min")[["activity"]] ** 0.5
+    >>> model = EMApproxHSMM(2, dwell="geometric", emission="gaussian", random_state=0).fit(X)
+    >>> ax = plotting.plot_states(model, X, state_names=["night", "day"])
+    >>> ax.get_legend_handles_labels()[1]
+    ['night', 'day']
+    """
+    series = read_series(estimator, X, groups, subject, column)
+    path = series.model.predict(series.X, groups=series.groups)
+    proba = series.model.predict_proba(series.X, groups=series.groups)
+    names = _canvas.state_labels(state_names, series.model)
+
+    ax, x, y = _canvas.one_panel(ax), series.x, series.broken(series.values)
+    ax.plot(x, y, color=_canvas.GREY, linewidth=0.5, alpha=0.7)
+    values = getattr(series.model, "state_names_", range(len(names)))
+    for state, colour in enumerate(_canvas.state_colours(len(names))):
+        in_state = series.broken(path == values[state]) == 1
+        dots = x[in_state], y[in_state]
+        ax.plot(*dots, "o", color=colour, ms=series.dot_size, mew=0, label=names[state])
+    _canvas.draw_ribbon(ax, x, series.broken(proba), [None] * len(names))
+    series.label(ax)
+    _canvas.legend_above(ax)
+    return ax
 
 
-def fitted_hsmm(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
-    """`unwrap`, with an error for what is not a fitted HSMM."""
-    _pipelines.fitted_hsmm(estimator)
-    return _pipelines.unwrap(estimator, X, groups)
+def plot_forecast(
+    estimator: Any,
+    horizon: Any,
+    X: Any = None,
+    *,
+    groups: Any = None,
+    subject: Any = None,
+    column: int | str = 0,
+    covariates: Any = None,
+    original_scale: bool = False,
+    state_names: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot a forecast: its mean, with 50% and 90% intervals.
+
+    A strip below shows the probability of each state at each future step.
+
+    Parameters
+    ----------
+    estimator, groups, subject, column, state_names, ax
+        See `skhsmm.plotting`.
+    horizon : int or duration
+        How far to look, in steps or as in ``"12h"``.
+    X : array or DataFrame, optional
+        The history, whose end is drawn too. By default the forecast follows the training data.
+    covariates : DataFrame or array of shape (horizon, n_covariates), optional
+        Future values of the HSMM's covariates, if it has any; without `X`, for every subject.
+    original_scale : bool, default=False
+        Draw, and read `covariates`, in the units of `X`, as `skhsmm.forecast` does.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    The next six hours, after the end of a recording:
+
+    >>> from skhsmm import EMApproxHSMM, datasets, plotting
+    >>> X = datasets.make_actigraphy(epoch="30min")[["activity"]] ** 0.5
+    >>> model = EMApproxHSMM(2, dwell="geometric", emission="gaussian", random_state=0).fit(X)
+    >>> ax = plotting.plot_forecast(model, "6h", X)
+    >>> ax.get_legend_handles_labels()[1]
+    ['90%', '50%', 'mean', 'state 0', 'state 1']
+    """
+    model = fitted_hsmm(estimator)[0]
+    place = choose_column(model, column)[0]
+    units = units_of(estimator if original_scale else model)
+    name, rescale = units[place]
+    past = None if X is None else read_series(estimator, X, groups, subject, column)
+    if past is not None and original_scale:
+        past = replace(past, name=name, values=rescale(past.values) if rescale else past.values)
+    history, labels = (None, None) if past is None else (past.X, past.groups)
+    if original_scale:
+        covariates = transformed_covariates(estimator, covariates, history, labels)
+    tables = {}
+    for level in _OPACITIES:
+        table = _forecasts.forecast(
+            model._model, horizon, history, labels, covariates, level, units
+        )
+        tables[level], shown = _of_subject(table, subject if past is None else None)
+    table, suffix = tables[0.9], f"_{name}" * (len(units) > 1)
+    if f"mean{suffix}" not in table:
+        raise ValueError(f"Column {name!r} holds symbols, which have no mean or interval to draw.")
+    names = _canvas.state_labels(state_names, model)
+
+    ax, x = _canvas.one_panel(ax), _canvas.positions(table.index)
+    if past is not None:
+        _draw_history(ax, past, max(2 * len(table), 50))
+    for level, alpha in _OPACITIES.items():
+        ends = tables[level][f"lower{suffix}"], tables[level][f"upper{suffix}"]
+        ax.fill_between(x, *ends, color=_canvas.INK, alpha=alpha, lw=0, label=f"{level:.0%}")
+    marker = "o" if len(x) == 1 else ""
+    ax.plot(x, table[f"mean{suffix}"], color=_canvas.INK, marker=marker, label="mean")
+    _canvas.draw_ribbon(ax, x, table.iloc[:, -len(names) :].to_numpy(), names)
+    _canvas.label_time(ax, table.index)
+    ax.set_ylabel(name if past is None else past.name)
+    name_subject(ax, shown if past is None else past.subject)
+    _canvas.legend_above(ax)
+    return ax
 
 
-def choose_column(model: Any, column: int | str) -> tuple[int, str]:
-    """The position of `column` among the observed ones, and its name."""
-    known = getattr(model, "feature_names_in_", None)
-    shown = range(model.n_features_in_) if is_classifier(model) else model.observed_columns_
-    names = [f"x{c}" if known is None else str(known[c]) for c in shown]
-    if column in names:
-        return names.index(str(column)), str(column)
-    if isinstance(column, Integral) and 0 <= int(column) < len(names):
-        return int(column), names[int(column)]
-    raise ValueError(f"column must be a name or a position among {names}, got {column!r}.")
+def _of_subject(table: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Any]:
+    """One subject's rows, indexed by time alone, and that subject."""
+    if table.index.nlevels == 1:
+        return table, choose_subject([None], subject)
+    codes, labels = table.index.droplevel(-1).factorize()
+    subject = choose_subject(labels.tolist(), subject)
+    rows = table[codes == labels.tolist().index(subject)]
+    return rows.set_axis(rows.index.get_level_values(-1)), subject
 
 
-def choose_subject(labels: list, subject: Any) -> Any:
-    """`subject` if there is such a one, and by default the first."""
-    if subject is None:
-        return labels[0]
-    if subject not in labels:
-        known = "there are no subjects" if labels == [None] else f"they begin {labels[:5]}"
-        raise ValueError(f"subject={subject!r} is not among the subjects: {known}.")
-    return subject
+def _draw_history(ax: "Axes", past: Series, count: int) -> None:
+    x, y = past.x[-count:], past.broken(past.values)[-count:]
+    ax.plot(x, y, color=_canvas.GREY, linewidth=0.5)
+    ax.plot(x, y, "o", color=_canvas.INK, ms=np.clip(50 / np.sqrt(count), 1, 4), mew=0)
 
 
-def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int | str) -> Series:
-    """Read `X` as the estimators do, so that a picture has their times and subjects."""
-    model, seen = fitted_hsmm(estimator, X, groups)
-    place, name = choose_column(model, column)
-    untransformed, seen = seen is X, as_table(seen)
-    values, symbols = _read_column(model, seen, place)
-    frame = read_frame(seen, values[:, None], groups)
-    subject = choose_subject(frame.labels, subject)
-    rows = dict(frame.each_subject())[subject]
-    ticks = frame.ticks[rows]
-    return Series(
-        model=model,
-        X=_take(seen, frame, rows),
-        groups=None if groups is None else np.asarray(groups)[rows],
-        column=place,
-        times=frame.axis.index(ticks),
-        values=values[rows],
-        resumed=np.flatnonzero(np.diff(ticks) > 1.5 * frame.axis.step) + 1,
-        name=name if untransformed or _is_a_column(values, X) else f"{name} (transformed)",
-        subject=subject,
-        symbols=symbols,
-    )
+def plot_predictive(
+    estimator: Any,
+    X: Any,
+    *,
+    groups: Any = None,
+    subject: Any = None,
+    column: int | str = 0,
+    n_draws: int = 200,
+    given_states: bool = True,
+    random_state: RandomState = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot a series over what the model would simulate, to show where the two differ.
+
+    The bands hold the central 50% and 90% of the posterior predictive replicates.
+
+    Parameters
+    ----------
+    estimator, X, groups, subject, column, ax
+        See `skhsmm.plotting`.
+    n_draws : int, default=200
+        How many replicates. Under EM, all come from the one estimate.
+    given_states : bool, default=True
+        Draw the states given the series, which checks the emissions. If False, they are free.
+    random_state : int, RandomState or Generator, optional
+        Seeds the replicates; by default the estimator's.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    The legend says what each band is:
+
+    >>> from skhsmm import EMApproxHSMM, datasets, plotting
+    >>> X = datasets.make_actigraphy(epoch="30min")[["activity"]] ** 0.5
+    >>> model = EMApproxHSMM(2, dwell="geometric", emission="gaussian", random_state=0).fit(X)
+    >>> ax = plotting.plot_predictive(model, X)
+    >>> ax.get_legend_handles_labels()[1]
+    ['90% of replicates', '50% of replicates', 'observed']
+    """
+    check_generates(estimator, "plot_predictive")
+    series = read_series(estimator, X, groups, subject, column)
+    replicates = series.model.sample_predictive(
+        series.X,
+        groups=series.groups,
+        n_draws=n_draws,
+        given_states=given_states,
+        random_state=random_state,
+    )[..., series.column]
+
+    ax, x = _canvas.one_panel(ax), series.x
+    for level, alpha in ((0.9, 0.2), (0.5, 0.4)):
+        ends = np.quantile(replicates, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        style = {"color": _canvas.BLUE, "alpha": alpha, "label": f"{level:.0%} of replicates"}
+        ax.fill_between(x, *map(series.broken, ends), step="mid", linewidth=0, **style)
+    dots = {"color": _canvas.INK, "ms": 0.8 * series.dot_size, "mew": 0, "label": "observed"}
+    ax.plot(x, series.broken(series.values), "o", **dots)
+    series.label(ax)
+    _canvas.legend_above(ax)
+    return ax
 
 
-def _read_column(model: Any, table: Any, place: int) -> tuple[np.ndarray, list | None]:
-    """Its values, and any symbols that they stand for."""
-    if is_classifier(model):  # whose model reads scores, and knows nothing of the columns
-        column = _safe_indexing(indexable(table)[0], [place], axis=1)
-        columns, values = Columns.learn(as_table(column.toarray() if issparse(column) else column))
-        return values[:, 0], columns.symbols.get(0)
-    design, position = model._model.design, model.observed_columns_[place]
-    values = design.values(table, check_names=False)
-    return values[:, position], design.columns.symbols.get(position)
+def plot_residuals(
+    estimator: Any,
+    X: Any,
+    *,
+    groups: Any = None,
+    subject: Any = None,
+    column: int | str = 0,
+    random_state: RandomState = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Plot a model's residuals, which look like standard normal noise if it is right.
+
+    They are those of `skhsmm.ApproxHSMM.pseudo_residuals`.
+
+    Parameters
+    ----------
+    estimator, X, groups, subject, column
+        See `skhsmm.plotting`.
+    random_state : int, RandomState or Generator, optional
+        Randomises the residuals of discrete values.
+    ax : three Axes, optional
+        Where to draw; by default on a new figure.
+
+    Returns
+    -------
+    ndarray of three Axes
+        The residuals against time, as a histogram, and against normal quantiles.
+
+    Examples
+    --------
+    There are three panels:
+
+    >>> from skhsmm import EMApproxHSMM, datasets, plotting
+    >>> X = datasets.make_actigraphy(epoch="30min")[["activity"]] ** 0.5
+    >>> model = EMApproxHSMM(2, dwell="geometric", emission="gaussian", random_state=0).fit(X)
+    >>> [ax.get_ylabel() for ax in plotting.plot_residuals(model, X)]
+    ['pseudo-residual', 'density', 'residual quantile']
+    """
+    check_generates(estimator, "plot_residuals")
+    series = read_series(estimator, X, groups, subject, column)
+    residuals = series.model.pseudo_residuals(
+        series.X, groups=series.groups, random_state=random_state
+    )[:, series.column]
+    if not len(ordered := np.sort(residuals[np.isfinite(residuals)])):
+        raise ValueError(f"Column {series.name!r} is all NaN, so it has no residuals.")
+
+    axes = in_time, histogram, quantiles = _canvas.panels(ax, 3, (10, 3), widths=(2, 1, 1))
+    dots = {"color": _canvas.BLUE, "ms": series.dot_size, "mew": 0}
+    in_time.plot(series.x, series.broken(residuals), "o", **dots)
+    for level, style in zip(stats.norm.ppf([0.025, 0.5, 0.975]), ("--", "-", "--"), strict=True):
+        in_time.axhline(level, color=_canvas.INK, linewidth=0.7, linestyle=style)
+    in_time.set_ylabel("pseudo-residual")
+    _canvas.label_time(in_time, series.times, most_ticks=7)
+    name_subject(in_time, series.subject)
+    _draw_histogram(histogram, ordered)
+    _draw_quantiles(quantiles, ordered, dots)
+    return axes
 
 
-def _take(seen: Any, frame: Frame, rows: np.ndarray) -> Any:
-    if not hasattr(seen, "iloc"):
-        return _safe_indexing(indexable(seen)[0], rows)
-    if frame.timed or seen.index.nlevels > 1:
-        return seen.iloc[rows]
-    # Row numbers of a long table would be read as times once the other subjects are gone.
-    return seen.iloc[rows].reset_index(drop=True)
+def _draw_histogram(ax: "Axes", residuals: np.ndarray) -> None:
+    bins = min(int(np.sqrt(len(residuals))) + 1, 40)
+    ax.hist(residuals, bins, density=True, color=_canvas.BLUE, alpha=0.5)
+    grid = np.linspace(-4, 4, 161)
+    ax.plot(grid, stats.norm.pdf(grid), color=_canvas.INK, linewidth=1)
+    ax.set(xlabel="pseudo-residual", ylabel="density")
 
 
-def _is_a_column(values: np.ndarray, X: Any) -> bool:
-    columns = pd.DataFrame(as_table(X)).select_dtypes("number").astype(float).to_numpy().T
-    return any(np.array_equal(values, column, equal_nan=True) for column in columns)
+def _draw_quantiles(ax: "Axes", ordered: np.ndarray, dots: dict[str, Any]) -> None:
+    expected = stats.norm.ppf((np.arange(len(ordered)) + 0.5) / len(ordered))
+    ax.plot(expected, ordered, "o", **dots)
+    ax.axline((0, 0), slope=1, color=_canvas.INK, linewidth=0.7)
+    ax.set(xlabel="normal quantile", ylabel="residual quantile")

@@ -7,13 +7,12 @@ import pandas as pd
 import pytest
 
 from skhsmm.actigraphy import _version_1
+from skhsmm.actigraphy._decoding import Visits, refine
 from skhsmm.actigraphy._doubts import has_still_nights
-from skhsmm.actigraphy._paths import Visits, refine
-from skhsmm.actigraphy._periods import find_periods
-from skhsmm.actigraphy._report._comparison import compare_night_laws
+from skhsmm.actigraphy._periods import find_periods, summarise
+from skhsmm.actigraphy._report._model_checks import compare_night_laws
 from skhsmm.actigraphy._signals import learn_signals
 from skhsmm.actigraphy._steps import HOUR, choose_step, resample, runs, to_steps, usual_epoch
-from skhsmm.actigraphy._summaries import summarise
 
 STEP, LEAST = pd.Timedelta("10min"), pd.Timedelta("90min")
 

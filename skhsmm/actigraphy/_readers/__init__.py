@@ -11,9 +11,8 @@ import pandas as pd
 from ..._warn import caught, warn
 from ...exceptions import DataWarning
 from .._steps import LACKS_ZEROS
-from .joining import join_people
 from .parsing import Options
-from .recordings import read_person
+from .recordings import join_people, read_person
 from .sources import Part, files_in, find_parts, gather, subjects_of
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]

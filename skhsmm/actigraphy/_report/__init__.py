@@ -6,7 +6,7 @@ from ... import __version__
 from .._decoding import Decoded
 from .._model import RestActivityModel
 from .._readers.recordings import Reading
-from . import _findings, _model_checks, _rhythm
+from . import _findings, _model_checks
 from ._html import element, page
 
 _NOTICE = (
@@ -37,9 +37,9 @@ def render_report(
         _findings.headlines(summary),
         _findings.days(decoded, model.step_),
         _findings.nights(periods),
-        _rhythm.wear(days),
+        _findings.wear(days),
         _findings.average_day(profile),
-        _rhythm.figures(rhythm),
+        _findings.figures(rhythm),
         _model_checks.dwell_laws(model, periods),
         _model_checks.dwell_comparison(periods, model.step_),
         _model_checks.forecast(model, decoded, profile),

@@ -1,4 +1,4 @@
-"""The report's first half: what the person did."""
+"""The first half of the report, which says what the person did."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +7,9 @@ import pandas as pd
 
 from .._decoding import Decoded
 from .._hsmm import STATES
+from .._rhythms import VALID_HOURS
 from .._steps import HOUR
-from . import _charts
-from ._actogram import actogram
+from ._charts import actogram, clock, states_by_hour
 from ._html import element, group, legend, section, table
 
 STATE_NAMES = {f"state-{state}": name.capitalize() for state, name in enumerate(STATES)}
@@ -57,11 +57,11 @@ def headlines(summary: pd.Series) -> str:
         (
             f"Average night, of {summary['n_nights']:.0f}",
             shown("night_hours", spoken),
-            f"{shown('onset_hour', _charts.clock)} to {shown('end_hour', _charts.clock)}",
+            f"{shown('onset_hour', clock)} to {shown('end_hour', clock)}",
         ),
         (
             "Midpoint of the night",
-            shown("midpoint_hour", _charts.clock),
+            shown("midpoint_hour", clock),
             f"give or take {shown('midpoint_sd_hours', spoken)} (SD)",
         ),
         (
@@ -121,5 +121,69 @@ def average_day(profile: pd.DataFrame) -> str:
         "How likely each state is at each time of day, over the days with data at that time. "
         "Steep sides to the block of rest mean regular hours.",
         legend(STATE_NAMES),
-        group("scroll wide", [_charts.average_day(profile)]),
+        group("scroll wide", [states_by_hour(profile)]),
     )
+
+
+_ratio = "{:.3f}".format
+
+
+def _level(value: float) -> str:
+    """Activity may be in thousands of counts or in thousandths of g."""
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+
+
+_FIGURES: dict[str, tuple[str, Callable[[float], str], str]] = {
+    "interdaily_stability": ("Interdaily stability (IS)", _ratio, "1 if every day is alike"),
+    "intradaily_variability": (
+        "Intradaily variability (IV)",
+        _ratio,
+        "near 0 for a smooth wave, 2 for noise",
+    ),
+    "relative_amplitude": ("Relative amplitude (RA)", _ratio, "M10 less L5, over their sum"),
+    "l5": ("L5", _level, "mean of the least active 5 hours"),
+    "l5_start_hour": ("L5 start", clock, ""),
+    "m10": ("M10", _level, "mean of the most active 10 hours"),
+    "m10_start_hour": ("M10 start", clock, ""),
+    "cosinor_mesor": ("Cosinor mesor", _level, "middle of the 24-hour cosine that fits best"),
+    "cosinor_amplitude": ("Cosinor amplitude", _level, "from its middle to its peak"),
+    "cosinor_acrophase_hour": ("Cosinor acrophase", clock, "time of its peak"),
+}
+
+
+def figures(rhythm: pd.Series) -> str:
+    rows = [
+        [label, "n/a" if pd.isna(rhythm[name]) else spell(rhythm[name]), meaning]
+        for name, (label, spell, meaning) in _FIGURES.items()
+    ]
+    return section(
+        "Daily rhythm",
+        "These figures come from the activity itself, in the device's units, with time that is "
+        "missing or not worn left out. IS and IV follow Witting's definitions, on clock hours.",
+        table(["Figure", "Value", "Meaning"], rows),
+    )
+
+
+def wear(days: pd.DataFrame) -> str:
+    valid = days[days["valid"]]
+    return section(
+        "Days and wear",
+        f"A day runs from midnight to midnight, and is valid with {VALID_HOURS} hours of wear. "
+        f"Valid days: {len(valid)} of {len(days)}, with {valid['weekend'].sum()} at a weekend. "
+        "The other figures use all time that was worn, on any day.",
+        table(
+            ["Date", "Kind", "Worn", "Rest", "Mean activity", "Valid wear"],
+            map(_day, days.itertuples()),
+        ),
+    )
+
+
+def _day(day: Any) -> list[str]:
+    return [
+        f"{day.Index:%a %d %b}",
+        "Weekend" if day.weekend else "Weekday",
+        spoken(day.worn_hours),
+        spoken(day.rest_hours) if day.worn_hours else "n/a",
+        _level(day.activity) if day.worn_hours else "n/a",
+        "Yes" if day.valid else "No",
+    ]

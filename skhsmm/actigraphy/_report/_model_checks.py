@@ -1,7 +1,9 @@
-"""The report's second half: what the model learnt, and how far to trust it."""
+"""The second half of the report, which says what the model learnt and how far to trust it."""
 
 import numpy as np
 import pandas as pd
+from scipy import stats
+from scipy.special import logsumexp
 
 from .._decoding import Decoded
 from .._hsmm import NAP, NIGHT, OFF, WAKING
@@ -9,7 +11,6 @@ from .._model import RestActivityModel
 from .._periods import complete_nights
 from .._steps import HOUR
 from . import _charts
-from ._comparison import compare_night_laws
 from ._findings import STATE_NAMES, spoken
 from ._html import element, figure, group, legend, section, table
 
@@ -149,3 +150,25 @@ def _convergence(model: RestActivityModel) -> str:
             "Read the split between quiet, moderate and active with care."
         )
     return "The sampler settled on every parameter."
+
+
+# Each prior is a grid of equally likely values.
+_MEAN_HOURS = stats.lognorm(s=0.25, scale=8).ppf((np.arange(400) + 0.5) / 400)
+_DISPERSIONS = np.geomspace(1, 1000, 40)  # from the geometric law to nearly the Poisson
+
+
+def compare_night_laws(lengths: pd.Series, step: pd.Timedelta) -> dict[str, float]:
+    """Each law's log Bayes factor against the negative binomial.
+
+    All judge the same nights. Fitted afresh, a law could win by calling something else rest.
+    """
+    counts = np.round(lengths.to_numpy() / step)[:, None, None] - 1
+    means = _MEAN_HOURS[:, None] * (HOUR / step) - 1
+    laws = {
+        "negative_binomial": stats.nbinom(_DISPERSIONS, _DISPERSIONS / (_DISPERSIONS + means)),
+        "poisson": stats.poisson(means),
+        "geometric": stats.nbinom(1, 1 / (1 + means)),
+    }
+    grids = {name: law.logpmf(counts).sum(axis=0) for name, law in laws.items()}
+    evidence = {name: logsumexp(grid) - np.log(grid.size) for name, grid in grids.items()}
+    return {name: float(value - evidence["negative_binomial"]) for name, value in evidence.items()}

@@ -7,10 +7,9 @@ import pandas as pd
 
 from ..parsing import Document, Export, as_text, check_size, is_blank, names
 from ..parsing.columns import kind_of_column, time_columns
-from ..parsing.dates import ORDERS, parse_date, shown_dayfirst
-from ..parsing.headers import find_header
+from ..parsing.documents import find_header
 from ..parsing.spellings import holds_stamps, with_serials_read
-from ..parsing.stamps import SECOND, parse_start, time_of_day
+from ..parsing.stamps import ORDERS, SECOND, parse_date, parse_start, shown_dayfirst, time_of_day
 
 _TITLE = re.compile(r"file created by actigraph", re.IGNORECASE)
 _LAST_LINES = re.compile(r'[\s"]*(-{10,}[\s",;]*$|current (battery|memory))', re.IGNORECASE)

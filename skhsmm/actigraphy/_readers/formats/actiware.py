@@ -3,7 +3,7 @@
 import re
 
 from ..parsing import Document, Export, Options, is_number, names, split_line
-from ..parsing.dates import is_date, shown_dayfirst
+from ..parsing.stamps import is_date, shown_dayfirst
 
 _BANNER = re.compile(r"\W*(actiware\W*export|.{0,30}\bactiware\W+versi)", re.IGNORECASE)
 _OWN_COLUMNS = re.compile("line|ligne|zeile|lijn|linea|linha|intervall?status|offwriststatus")

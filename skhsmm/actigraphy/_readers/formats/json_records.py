@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from ..parsing import Document, Export, check_size
+from ..parsing.decoding import load_json
 from ..parsing.names import distinct
-from ..parsing.nesting import load_json
 from .refusals import refusal
 
 _OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*[\[\]{])')

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from ..parsing import Document, Export, caution, check_size, quote
-from ..parsing.nesting import check_xml
+from ..parsing.decoding import check_xml
 from ..parsing.stamps import parse_start
 from .refusals import refusal
 

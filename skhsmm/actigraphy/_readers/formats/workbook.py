@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..parsing import Document, check_bytes, check_size, is_missing, names, require
-from ..parsing.nesting import check_xml
+from ..parsing.decoding import check_xml
 from ..parsing.spellings import SERIAL_ZERO, from_serial
 from ..parsing.tables import tabulate
 

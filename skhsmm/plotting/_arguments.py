@@ -1,0 +1,136 @@
+"""Reading the arguments that the plots share: the estimator, the subject and the column."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
+from sklearn.base import is_classifier
+from sklearn.utils import _safe_indexing, indexable
+
+from .._data._sequences import Frame, read_frame
+from .._data._tables import Columns, as_table
+from ..estimators import _pipelines
+from ._canvas import label_time, positions
+
+
+@dataclass(frozen=True)
+class Series:
+    """One observed column of one sequence, as the HSMM sees it."""
+
+    model: Any
+    X: Any  # this sequence alone, with all its columns
+    groups: np.ndarray | None
+    column: int  # among the observed ones
+    times: pd.Index
+    values: np.ndarray
+    resumed: np.ndarray  # the rows that follow absent ones
+    name: str
+    subject: Any
+    symbols: list | None  # what the values stand for, if they are codes
+
+    def broken(self, values: np.ndarray) -> np.ndarray:
+        """`values` with a NaN wherever rows are absent, so that nothing is drawn across a gap."""
+        return np.insert(np.asarray(values, float), self.resumed, np.nan, axis=0)
+
+    @property
+    def x(self) -> np.ndarray:
+        """The places of `broken` values on the x axis."""
+        x = positions(self.times)
+        return np.insert(x, self.resumed, x[self.resumed])
+
+    @property
+    def dot_size(self) -> float:
+        """Smaller for more rows."""
+        return float(np.clip(90 / np.sqrt(len(self.values)), 1, 5))
+
+    def label(self, ax: Any) -> None:
+        label_time(ax, self.times)
+        ax.set_ylabel(self.name)
+        if self.symbols:
+            ax.set_yticks(range(len(self.symbols)), list(map(str, self.symbols)))
+        name_subject(ax, self.subject)
+
+
+def name_subject(ax: Any, subject: Any) -> None:
+    if subject is not None:
+        ax.set_title(f"subject {subject}", loc="left", fontsize="medium")
+
+
+def fitted_hsmm(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
+    """`unwrap`, with an error for what is not a fitted HSMM."""
+    _pipelines.fitted_hsmm(estimator)
+    return _pipelines.unwrap(estimator, X, groups)
+
+
+def choose_column(model: Any, column: int | str) -> tuple[int, str]:
+    """The position of `column` among the observed ones, and its name."""
+    known = getattr(model, "feature_names_in_", None)
+    shown = range(model.n_features_in_) if is_classifier(model) else model.observed_columns_
+    names = [f"x{c}" if known is None else str(known[c]) for c in shown]
+    if column in names:
+        return names.index(str(column)), str(column)
+    if isinstance(column, Integral) and 0 <= int(column) < len(names):
+        return int(column), names[int(column)]
+    raise ValueError(f"column must be a name or a position among {names}, got {column!r}.")
+
+
+def choose_subject(labels: list, subject: Any) -> Any:
+    """`subject` if there is such a one, and by default the first."""
+    if subject is None:
+        return labels[0]
+    if subject not in labels:
+        known = "there are no subjects" if labels == [None] else f"they begin {labels[:5]}"
+        raise ValueError(f"subject={subject!r} is not among the subjects: {known}.")
+    return subject
+
+
+def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int | str) -> Series:
+    """Read `X` as the estimators do, so that a picture has their times and subjects."""
+    model, seen = fitted_hsmm(estimator, X, groups)
+    place, name = choose_column(model, column)
+    untransformed, seen = seen is X, as_table(seen)
+    values, symbols = _read_column(model, seen, place)
+    frame = read_frame(seen, values[:, None], groups)
+    subject = choose_subject(frame.labels, subject)
+    rows = dict(frame.each_subject())[subject]
+    ticks = frame.ticks[rows]
+    return Series(
+        model=model,
+        X=_take(seen, frame, rows),
+        groups=None if groups is None else np.asarray(groups)[rows],
+        column=place,
+        times=frame.axis.index(ticks),
+        values=values[rows],
+        resumed=np.flatnonzero(np.diff(ticks) > 1.5 * frame.axis.step) + 1,
+        name=name if untransformed or _is_a_column(values, X) else f"{name} (transformed)",
+        subject=subject,
+        symbols=symbols,
+    )
+
+
+def _read_column(model: Any, table: Any, place: int) -> tuple[np.ndarray, list | None]:
+    """Its values, and any symbols that they stand for."""
+    if is_classifier(model):  # whose model reads scores, and knows nothing of the columns
+        column = _safe_indexing(indexable(table)[0], [place], axis=1)
+        columns, values = Columns.learn(as_table(column.toarray() if issparse(column) else column))
+        return values[:, 0], columns.symbols.get(0)
+    design, position = model._model.design, model.observed_columns_[place]
+    values = design.values(table, check_names=False)
+    return values[:, position], design.columns.symbols.get(position)
+
+
+def _take(seen: Any, frame: Frame, rows: np.ndarray) -> Any:
+    if not hasattr(seen, "iloc"):
+        return _safe_indexing(indexable(seen)[0], rows)
+    if frame.timed or seen.index.nlevels > 1:
+        return seen.iloc[rows]
+    # Row numbers of a long table would be read as times once the other subjects are gone.
+    return seen.iloc[rows].reset_index(drop=True)
+
+
+def _is_a_column(values: np.ndarray, X: Any) -> bool:
+    columns = pd.DataFrame(as_table(X)).select_dtypes("number").astype(float).to_numpy().T
+    return any(np.array_equal(values, column, equal_nan=True) for column in columns)
