@@ -8,16 +8,19 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.stages import Compiled, Lowered
 
 from . import _cache, _fingerprint
 from ._arrays import Array
 from ._forks import inherits_jax
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -48,6 +51,17 @@ def _first_device() -> jax.Device:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
+
+
+def as_one_function(function: Callable[[], T]) -> T:
+    """Call `function` while tracing, and ask XLA to compile all of it as one piece of machine code.
+
+    On a CPU, XLA otherwise dispatches each operation of a loop's body on its own, which takes 5 to
+    20 times as long as the arithmetic of a step. The request is only a hint, and changes no result.
+    The function must not sort, scatter, use LAPACK or call the C++ kernel.
+    """
+    result = jax.jit(function)()
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
 _SMALL = 64  # entries; a larger array takes longer to copy out of a bundle than to pass

@@ -1,10 +1,6 @@
 """The Bayesian estimator."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -94,8 +90,8 @@ class ApproxHSMM(BaseHSMM):
     warm_start : bool, default=False
         Begin the search at the last fit.
     inference : {"nuts", "importance", "auto"}, default="nuts"
-        ``"importance"``, also called ``"laplace"``, resamples weighted draws from around each mode.
-        It is quicker, and warns when its check fails. ``"auto"`` then goes on to NUTS.
+        ``"importance"`` resamples weighted draws from around each mode. It is quicker, and warns
+        when its check fails. ``"auto"`` then goes on to NUTS.
     n_chains : int, default=4
         The number of NUTS chains. Importance sampling gives its draws the same shape.
     n_warmup : int, default=150
@@ -114,7 +110,8 @@ class ApproxHSMM(BaseHSMM):
     random_state : int, RandomState or Generator, optional
         Seeds the fit, and the methods that draw unless they are given a seed of their own.
     verbose : "auto" or bool, default="auto"
-        Show a progress bar; ``"auto"`` does so at a terminal or in a notebook.
+        Show the progress of a fit that takes more than a few seconds; ``"auto"`` does so at a
+        terminal or in a notebook.
 
     Attributes
     ----------
@@ -294,6 +291,11 @@ class ApproxHSMM(BaseHSMM):
             params["prior"] = Prior() if prior is None else replace(prior)
         return super().set_params(**params)
 
+    def _restored(self) -> None:
+        if self.inference == "laplace":  # Files of release 0.1 may hold this former name.
+            self.inference = "importance"
+        super()._restored()
+
     def _inference(self) -> Bayes:
         if not isinstance(self.prior, Prior | None):
             raise ValueError(f"prior must be a skhsmm.Prior or None, got {self.prior!r}.")
@@ -302,7 +304,7 @@ class ApproxHSMM(BaseHSMM):
             n_warmup=check_count("n_warmup", self.n_warmup, low=0),
             n_draws=check_count("n_draws", self.n_draws, low=4),
             target_accept=check_fraction("target_accept", self.target_accept),
-            progress=partial(_progress_bar, self.verbose),
+            verbose=self.verbose,
         )
         return Bayes(
             n_init=check_count("n_init", self.n_init, high=MAX_STARTS),
@@ -426,16 +428,3 @@ def _checked_evidence(posterior: Posterior) -> Evidence:
         f"The evidence is refused under these random_effects: {problem or posterior.problems[0]}. "
         "Compare such models by cross-validation, as DwellSelector does with criterion='cv'."
     )
-
-
-@contextmanager
-def _progress_bar(verbose: Any, total: int) -> Iterator[Callable[[int], object]]:
-    if verbose == "auto":
-        verbose = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not verbose:
-        yield lambda count: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, desc="NUTS", unit="draw", leave=False) as bar:
-        yield bar.update

@@ -1,12 +1,12 @@
 """The ways from a log density and its maxima to draws, evidence and diagnostics."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._runtime._progress import progress
 from . import _nuts
 from ._density import Density
 from ._diagnostics import mixing
@@ -21,9 +21,6 @@ _MIN_ESS = 100
 _MAX_DIVERGING = 0.01
 _MIN_WARMUP = 20
 _MIN_WEIGHTED = 500  # points, below which Pareto k says little
-
-Progress = Callable[[int], AbstractContextManager[Callable[[int], object]]]
-"""From the number of draws to come, to a scope with a function that counts those made."""
 
 RunChains = Callable[[np.ndarray, np.ndarray], _nuts.Trace]
 """From a maximum and the covariance there, to chains that start around it."""
@@ -97,7 +94,7 @@ class Nuts:
     n_warmup: int
     n_draws: int
     target_accept: float
-    progress: Progress
+    verbose: bool | str
 
     name = "nuts"
 
@@ -109,7 +106,7 @@ class Nuts:
         landscape.warn_of_cost(total)
 
         def run_chains(maximum: np.ndarray, covariance: np.ndarray) -> _nuts.Trace:
-            with self.progress(total) as count:
+            with progress("NUTS", total, "draw", self.verbose) as count:
                 return _nuts.sample(
                     landscape.density,
                     maximum,
@@ -220,7 +217,6 @@ METHODS: dict[str, Callable[[Nuts], Method]] = {
     Nuts.name: lambda nuts: nuts,
     Importance.name: _importance,
     "auto": lambda nuts: Auto(_importance(nuts), nuts),
-    "laplace": _importance,
 }
 """The values of ``inference``. Each makes its method from NUTS, whose settings cover them all."""
 

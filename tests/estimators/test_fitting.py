@@ -73,7 +73,7 @@ def test_prior_thresholds_hold_a_dwell_with_probability_nine_tenths(series):
     prior = Prior(
         dwell_mean=["1h", 8], dwell_sd=["10min", 3], dispersion_shape=1e4, dispersion_rate=2e5
     )
-    model = ApproxHSMM(2, thresholds="prior", prior=prior, inference="laplace", **SHORT_RUN).fit(
+    model = ApproxHSMM(2, thresholds="prior", prior=prior, inference="importance", **SHORT_RUN).fit(
         series
     )
     assert_allclose(model.prior_.dwell_mean, [12, 8])
@@ -232,7 +232,9 @@ def test_from_params_names_what_is_wrong(change, message):
 
 def test_a_very_vague_prior_on_the_means_still_finds_the_regimes():
     X, states = two_regimes()
-    model = ApproxHSMM(2, prior=Prior(mean_scale=1e5), inference="laplace", random_state=0).fit(X)
+    model = ApproxHSMM(2, prior=Prior(mean_scale=1e5), inference="importance", random_state=0).fit(
+        X
+    )
     assert_allclose(model.means_[:, 0], [X[states == j].mean() for j in (0, 1)], atol=0.1)
 
 

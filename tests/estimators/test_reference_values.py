@@ -92,7 +92,7 @@ def test_case_study_evidence(data_dir, dwell, initial, expected, printed):
 
 def test_poisson_dwells_lose_the_case_study(data_dir):
     y, prior = case_study(data_dir)
-    options = {"thresholds": THRESHOLDS["poisson"], "prior": prior, "inference": "laplace"}
+    options = {"thresholds": THRESHOLDS["poisson"], "prior": prior, "inference": "importance"}
     model = ApproxHSMM(dwell="poisson", **options, random_state=0).fit(y)
     assert -1727.5 < model.log_evidence().value < -1635.95 - 50
 

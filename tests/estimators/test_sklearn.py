@@ -28,7 +28,7 @@ from tests.simulate import SHORT_RUN, subjects, two_regimes
 pytestmark = pytest.mark.whole
 
 TINY = {"n_states": 2, "dwell": "geometric", "n_init": 1, "random_state": 0}
-QUICK_BAYES = TINY | {"inference": "laplace", "n_chains": 1, "n_draws": 8}
+QUICK_BAYES = TINY | {"inference": "importance", "n_chains": 1, "n_draws": 8}
 ESTIMATORS = [
     ApproxHSMM(**QUICK_BAYES),
     HarmonicApproxHSMM(period=7, **QUICK_BAYES),

@@ -37,7 +37,7 @@ def test_zeros_collapse_no_variance_and_point_to_a_better_emission(fitted, kind)
 @pytest.mark.filterwarnings("ignore::skhsmm.exceptions.RepeatedValueWarning")  # a state of one row
 @pytest.mark.parametrize(
     "estimator",
-    [EMApproxHSMM(random_state=0), ApproxHSMM(**SHORT_RUN, inference="laplace")],
+    [EMApproxHSMM(random_state=0), ApproxHSMM(**SHORT_RUN, inference="importance")],
     ids=["em", "bayes"],
 )
 @pytest.mark.parametrize(("n_states", "last"), [(5, 0.0), (5, 1e6), (3, 1e6)])

@@ -42,7 +42,7 @@ def simulated(dwell, n, **params):
 )
 def test_the_generating_family_wins_and_the_simpler_one_when_they_nest(dwell, params):
     grid = {"dwell": ["geometric", "poisson", "negative_binomial", "mixture"]}
-    quick = ApproxHSMM(2, inference="laplace", n_draws=125, n_init=2, random_state=0)
+    quick = ApproxHSMM(2, inference="importance", n_draws=125, n_init=2, random_state=0)
     selector = DwellSelector(quick, grid).fit(simulated(dwell, 8000, **params))
     assert selector.best_params_ == {"dwell": dwell}
 

@@ -51,7 +51,7 @@ def recording():
 
 @pytest.fixture(scope="module")
 def pipeline(recording):
-    hsmm = ApproxHSMM(inference="laplace", n_draws=125, n_init=3, random_state=0)
+    hsmm = ApproxHSMM(inference="importance", n_draws=125, n_init=3, random_state=0)
     selector = DwellSelector(hsmm, {"dwell": ["geometric", "negative_binomial"]})
     return make_pipeline(SqrtScaler(), selector).fit(recording)
 

@@ -135,7 +135,7 @@ _nuts.compile_sampler = meeting
 X = skhsmm.datasets.make_actigraphy(2)[["activity"]] ** 0.5
 skhsmm.ApproxHSMM(2, dwell="geometric", n_draws=100, n_jobs=2, random_state=0).fit(X)
 assert met and settings() == before
-quick = skhsmm.ApproxHSMM(2, dwell="geometric", inference="laplace", n_init=1, n_draws=125)
+quick = skhsmm.ApproxHSMM(2, dwell="geometric", inference="importance", n_init=1, n_draws=125)
 assert np.isfinite(cross_val_score(quick, X, cv=TimeSeriesSplit(2), n_jobs=2)).all()
 assert jnp.ones(3).dtype == "float32"
 """

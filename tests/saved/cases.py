@@ -71,7 +71,7 @@ def _cases():
     brief = two | {"n_chains": 2, "n_draws": 60, "prior": Prior(dwell_mean="8h")}
     three = two | {"n_states": 3}
     sampled = three | {"n_chains": 2, "n_draws": 200}
-    quick = sampled | {"inference": "laplace"}
+    quick = sampled | {"inference": "importance"}
     roles = {"covariates": "dose", "hazard_covariates": "heat", "transition_covariates": "dose"}
     mixed = {
         "dwell": ["poisson", UnstructuredDwell(3), "negative_binomial"],
@@ -91,7 +91,7 @@ def _cases():
     return {
         "ApproxHSMM": (ApproxHSMM(**brief | {"dwell": "negative_binomial"}), DATA, {}),
         "HarmonicApproxHSMM": (
-            HarmonicApproxHSMM(period="24h", inference="laplace", **brief),
+            HarmonicApproxHSMM(period="24h", inference="importance", **brief),
             DATA,
             {},
         ),
