@@ -1,4 +1,4 @@
-"""A saved model is a zip archive of ``model.json`` and numbered ``.npy`` arrays."""
+"""Saving, loading and pickling. A file is a zip archive of ``model.json`` and ``.npy`` arrays."""
 
 import io
 import json
@@ -16,14 +16,13 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ._plain import Decoder, Encoder
-from ._schema import VERSION
-from ._state import Stateful
+from ._schema import VERSION, Stateful
 
 MAX_BYTES = 8 * 2**30
 
 
 class Storable(Stateful):
-    """Gives an estimator `save`, and pickles that later releases can read."""
+    """A base class that gives an estimator `save`, and pickles that later releases can read."""
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fitted model, with any training data it keeps, to a file for `skhsmm.load`.
@@ -66,13 +65,13 @@ class Storable(Stateful):
 
 
 def pack(state: dict[str, Any]) -> dict[str, Any]:
-    """What a pickle holds of an object's state."""
+    """Encode an object's state for a pickle, together with the format version."""
     encoder = Encoder(foreign=True)
     return {"version": VERSION, "state": encoder(state), "parts": encoder.parts}
 
 
 def unpack(stored: dict[str, Any], name: str) -> dict[str, Any]:
-    """The inverse of `pack`, in this or any earlier release, for an object of the class `name`."""
+    """Decode what `pack` made in this or any earlier release. Errors mention the class `name`."""
     try:
         return Decoder(stored["version"], stored["parts"])(stored["state"])
     except ValueError as error:
@@ -158,6 +157,7 @@ def _read(archive: zipfile.ZipFile, families: Iterable[type]) -> Any:
 
 
 def _array(content: bytes) -> np.ndarray:
+    """Read one ``.npy`` member, without trusting its header to say how much memory to take."""
     stream = io.BytesIO(content)
     np.lib.format.read_magic(stream)
     shape, _, dtype = np.lib.format.read_array_header_1_0(stream)

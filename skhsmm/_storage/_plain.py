@@ -1,4 +1,4 @@
-"""Objects as JSON values and plain arrays, and back. `_schema` says what their names are."""
+"""Turning objects into JSON values and plain arrays, and back, under the names in `_schema`."""
 
 from collections.abc import Iterable
 from dataclasses import fields, is_dataclass
@@ -13,13 +13,19 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ..families._base import Family
 from ..terms import Term
-from . import _version_1, _version_2
-from ._schema import RECORDS, VERSION, public_class, record_name
-from ._state import Stateful
+from . import _version_1, _version_2, _version_3
+from ._schema import RECORDS, VERSION, Stateful, public_class, record_name
 
-_LONGEST_RANGE = 100_000  # a range stands for a grid of settings, and takes no room in a file
+# A range is stored as three numbers, so without a limit a tiny file could ask for a huge list.
+_LONGEST_RANGE = 100_000
 
-_EARLIER = {1: _version_1.RECORDS, 2: _version_2.RECORDS}
+_EARLIER = {
+    1: _version_3.RECORDS | _version_1.RECORDS,
+    2: _version_3.RECORDS | _version_2.RECORDS,
+    3: _version_3.RECORDS,
+}
+"""For each earlier format version, the builders of the objects that it saved in another form."""
+
 _UFUNCS = {
     function.__name__: function
     for function in (np.log, np.log1p, np.exp, np.expm1, np.sqrt, np.square)
@@ -46,13 +52,18 @@ def _state_of(value: Any) -> dict[str, Any]:
 
 
 class Encoder:
-    """Collects arrays in `parts`. With `foreign`, objects it does not know go there as well."""
+    """A function from an object to a tree of JSON values, whose arrays it collects in `parts`.
+
+    With `foreign`, which pickles use, objects that the format does not know go to `parts` as well.
+    Otherwise they are an error.
+    """
 
     def __init__(self, *, foreign: bool) -> None:
         self.foreign = foreign
         self.parts: list[Any] = []
 
     def _part(self, value: Any) -> int:
+        """Set a value aside, and return the number by which the tree refers to it."""
         self.parts.append(value)
         return len(self.parts) - 1
 
@@ -116,7 +127,10 @@ class Encoder:
 
 
 class Decoder:
-    """Builds only the classes in the schema, and the user's own `families` and terms."""
+    """A function from a tree that `Encoder` made, in any format version, back to the object.
+
+    It builds only the classes in the schema, and those of the user's own in `families`.
+    """
 
     def __init__(self, version: Any, parts: Any, families: Iterable[type] = ()) -> None:
         _check_version(version)
@@ -193,12 +207,16 @@ class Decoder:
         return result
 
     def restore(self, estimator: Stateful, state: dict[str, Any]) -> None:
+        """Give a blank estimator its stored state, brought up to today's format."""
         if self.version == 1:
             state = _version_1.estimator_state(type(estimator), state)
+        if self.version <= 3:
+            state = _version_3.estimator_state(type(estimator), state)
         estimator._restore(state)
 
 
 def _requests(methods: dict[str, dict]) -> MetadataRequest:
+    """Rebuild scikit-learn's record of the metadata that each method asks for."""
     request = MetadataRequest(owner="a loaded model")
     for method in _REQUESTED:
         getattr(request, method).requests.update(methods[method])

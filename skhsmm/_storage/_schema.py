@@ -1,31 +1,70 @@
-"""What saved files call our objects and their fields.
+"""What is saved of each of our objects, and under which names.
 
-These names are the format, and the classes that they point to are free to change. To rename a
-class or an attribute, change only what its saved name points to. A new field needs a default. Any
-other change needs a new `VERSION`, and a module like `_version_2` that reads the old form.
+The saved names are the format, and the classes that they point to are free to change. To rename or
+move a class or an attribute, change only what its saved name points to. A new field needs a
+default that gives the old behaviour. Any other change needs a new `VERSION`, and a builder in a
+module like `_version_3` that reads the old form.
 """
 
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
+from inspect import Parameter, signature
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from .. import families, terms
+from .._former_paths import PicklesByPublicName
 from ..families._base import Family
 
-VERSION = 3
+VERSION = 4
+
+
+class Stateful(PicklesByPublicName):
+    """An estimator that is stored as its arguments and the fitted attributes that its class names.
+
+    Anything that scikit-learn or the user has attached to it is stored too.
+    """
+
+    _saved: ClassVar[tuple[str, ...]]  # the fitted attributes to store
+    _optional: ClassVar[tuple[str, ...]] = ()  # those of `_saved` that a fitted estimator may lack
+    _derived: tuple[str, ...] = ()  # attributes that are not stored, since `_restored` makes them
+
+    def _state(self) -> dict[str, Any]:
+        """Sort the attributes into arguments, fitted state, and whatever else was attached."""
+        rest = {name: value for name, value in vars(self).items() if name not in self._derived}
+        arguments = {
+            name: rest.pop(name) for name in signature(type(self)).parameters if name in rest
+        }
+        fitted = {name: rest.pop(name) for name in self._saved if name in rest}
+        return {"arguments": arguments, "fitted": fitted, "attached": rest}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """Set the attributes from a stored state. Arguments that it lacks get their defaults."""
+        if state["fitted"] and (lacking := {*self._saved} - {*self._optional, *state["fitted"]}):
+            raise ValueError(f"its {type(self).__name__} lacks {min(lacking)}")
+        for kind in reversed(type(self).__mro__):
+            if issubclass(kind, Stateful):
+                arguments = signature(kind).parameters.values()
+                vars(self).update(
+                    {a.name: a.default for a in arguments if a.default is not Parameter.empty}
+                )
+        vars(self).update(state["attached"] | state["arguments"] | state["fitted"])
+        self._restored()
+
+    def _restored(self) -> None:
+        """Work out the attributes that are not stored from those that are."""
 
 
 class Record(NamedTuple):
-    """A private class, which is built from its fields."""
+    """How one private class is saved: where it is defined, and the fields that rebuild it."""
 
     home: str  # "module:class"
     fields: str  # each as "saved" or, if its attribute has another name, "saved=attribute"
 
     @property
     def attributes(self) -> dict[str, str]:
-        """By saved name."""
+        """The name of each attribute, keyed by the name that it is saved under."""
         pairs = (field.partition("=") for field in self.fields.split())
         return {saved: attribute or saved for saved, _, attribute in pairs}
 
@@ -93,6 +132,7 @@ RECORDS = {
 
 
 def _subclasses(module: ModuleType, base: type) -> str:
+    """List the subclasses of `base` that a module exports, separated by spaces."""
     classes = (getattr(module, name) for name in module.__all__)
     return " ".join(
         one.__name__ for one in classes if isinstance(one, type) and issubclass(one, base)
@@ -119,10 +159,12 @@ _HOME = {name: module for module, names in _PUBLIC.items() for name in names.spl
 
 
 def public_class(name: str) -> type | None:
+    """Look up the public class that is saved under this name, if there is one."""
     return getattr(import_module(_HOME[name]), name) if name in _HOME else None
 
 
 def record_name(kind: type) -> str | None:
+    """Look up the name that a private class is saved under, if it has one."""
     return _record_names().get(kind)
 
 

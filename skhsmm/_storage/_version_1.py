@@ -1,4 +1,4 @@
-"""Format version 1, which held an estimator's attributes as they were, brought up to date."""
+"""Reading format version 1, which stored an estimator's attributes just as they were."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,13 +28,13 @@ RECORDS: dict[str, Callable] = {
     "Clock": TimeAxis,
     "Frame": lambda clock, **others: Frame(axis=clock, **others),
 }
-"""What builds the private classes of that version from their attributes."""
+"""For each private class that version 1 stored, what builds an object from its attributes."""
 
 _PRIVATE = ("_fit", "_scales", "_sd_floors", "_importance", "_n_waves")
 
 
 def estimator_state(kind: Any, old: dict[str, Any]) -> dict[str, Any]:
-    """What `Storable` stores today, for an estimator of this class."""
+    """Convert the `old` attributes of an estimator of class `kind` to the state stored today."""
     attributes = {"_axis" if name == "_clock" else name: value for name, value in old.items()}
     if "_fit" in old:
         kept = {k: v for k, v in old.items() if k not in _PRIVATE and not k.endswith("_")}
@@ -61,7 +61,7 @@ def _fitted_model(old: dict[str, Any]) -> FittedModel:
         rows, _ = design.encode(fit.training, hsmm)
         floors = old.get("_sd_floors", np.zeros(len(fit.emissions)))
         beliefs = Beliefs(old.get("prior_") or old["_scales"], floors, units_of(design, rows))
-        # The order of the means was part of every model.
+        # In version 1, every model kept its states in the order of their means.
         ordered = (tuple(range(n_states)),) if n_states > 1 else ()
         spec = replace(spec, beliefs=beliefs, ordered=ordered, order_by=hsmm.emissions.level)
     return FittedModel(
@@ -110,7 +110,10 @@ def _posterior(old: dict[str, Any], hsmm: HSMM) -> Posterior:
 
 
 def _arrays(blocks: Params, hsmm: HSMM, like: Params) -> Params:
-    """From keys such as ``dwell/0/mean``, and matrices that lacked their diagonal."""
+    """Convert version 1's parameters to today's arrays, which have the shapes of `like`.
+
+    Version 1 had keys such as ``dwell/0/mean``, and left the diagonal out of transition matrices.
+    """
     params = {name: np.array(values) for name, values in like.items()}
     parts: dict[str, list] = {"dwell": hsmm.dwells.blocks, "emission": hsmm.emissions.blocks}
     rows, columns = np.nonzero(hsmm.transitions.allowed)

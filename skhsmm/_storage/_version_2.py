@@ -1,4 +1,4 @@
-"""Format version 2, which held covariates, lags and harmonics apart, brought up to date."""
+"""Reading format version 2, in which covariates, lags and harmonics were not yet terms."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -21,7 +21,7 @@ from ..terms._lag import raw_lag
 from ..terms._periodic import wave_names
 
 PARTS = {"emission": "emission_mean", "hazard": "hazard", "transition": "transitions"}
-"""Its names for what could have covariates, with ours."""
+"""Version 2's name for each part of a model that could have covariates, with today's name."""
 
 
 def dwells(families: tuple[Dwell, ...], n_terms: int = 0) -> Dwells:
@@ -94,4 +94,4 @@ RECORDS: dict[str, Callable] = {
     "Harmonics": SimpleNamespace,
     "LeadIn": SimpleNamespace,
 }
-"""What builds the private classes whose fields have changed since, from those of that version."""
+"""For each private class whose fields have changed since, what builds it from the old ones."""

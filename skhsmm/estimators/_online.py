@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._data._seeds import RandomState, generator
+from .._former_paths import PicklesByPublicName
 from .._prediction import _forecasts, _waits
 from .._prediction._filter import Filter
 from .._storage import pack, unpack
@@ -14,7 +15,7 @@ from ._pipelines import fitted_hsmm, is_selector, unwrap
 from ._units import covariates_after
 
 
-class OnlineFilter:
+class OnlineFilter(PicklesByPublicName):
     """Track the hidden state of one sequence as its rows arrive, and forecast from there.
 
     Each row takes constant time and memory, and the model is not refitted. Rows without a time

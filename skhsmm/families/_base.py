@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._former_paths import PicklesByPublicName
 from .._runtime._arrays import Array
 from ._survival import dwell_table
 from .laws import Gamma, InverseGamma, Law, Link, LogNormal, Normal, Role, namespace
@@ -41,7 +42,7 @@ def _same(first: object, second: object) -> bool:
         return False
 
 
-class Family:
+class Family(PicklesByPublicName):
     """Families with the same class and attributes are equal, and share compiled programs."""
 
     def __eq__(self, other: object) -> bool:

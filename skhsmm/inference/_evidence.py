@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, softmax
 
+from .._former_paths import PicklesByPublicName
 from ._diagnostics import mixing
 from ._proposals import Elliptical
 
@@ -19,7 +20,7 @@ _SETTLED = 1e-9  # a change in the log evidence, far below its Monte Carlo error
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Evidence(PicklesByPublicName):
     """How probable the data are under a model, with its parameters averaged over the prior.
 
     `ApproxHSMM.log_evidence` returns this estimate of the log marginal likelihood. For two models

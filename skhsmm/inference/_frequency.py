@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._former_paths import PicklesByPublicName
+
 _COEF_VARIANCE = 5.0  # of the normal prior of the cosine's and the sine's coefficient
 _NOISE_SHAPE, _NOISE_SCALE = 2.0, 0.5  # of the inverse gamma prior of the noise variance
 _JUMP_SHARE = 0.1  # of the proposals, which come from the periodogram and not the random walk
 
 
 @dataclass(frozen=True)
-class FrequencyPosterior:
+class FrequencyPosterior(PicklesByPublicName):
     """What `estimate_frequency` learnt about the rhythm of a series.
 
     The draws are those after warm-up, from a model of the standardised series as one sinusoid

@@ -10,6 +10,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from .._data._seeds import RandomState
+from .._former_paths import PicklesByPublicName
 from .._limits import MAX_THRESHOLD, check_fraction
 from .._warn import caught
 from ..estimators._pipelines import fit_with, unwrap
@@ -17,7 +18,7 @@ from ..exceptions import ThresholdWarning
 
 
 @dataclass(frozen=True)
-class ThresholdCheck:
+class ThresholdCheck(PicklesByPublicName):
     """Whether each state's threshold is high enough, as `check_thresholds` found.
 
     Attributes

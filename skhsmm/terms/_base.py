@@ -5,10 +5,11 @@ from inspect import signature
 
 import numpy as np
 
+from .._former_paths import PicklesByPublicName
 from ._steps import Column, Steps
 
 
-class Term(ABC):
+class Term(PicklesByPublicName, ABC):
     """The base class of terms: functions of the covariates, of time or of the past.
 
     To write your own, subclass it and define `transform`. Keep the constructor's arguments as
@@ -41,7 +42,7 @@ class Term(ABC):
         """The greatest lag that it reads."""
         return 0
 
-    def fit(self, steps: Steps) -> None:  # noqa: B027
+    def fit(self, steps: Steps) -> None:
         """Learn what `transform` needs from the training `steps`, as numbers, text or arrays."""
 
     @abstractmethod
