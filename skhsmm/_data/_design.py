@@ -1,7 +1,7 @@
 """From validated rows in time to the arrays that a model sees."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -156,7 +156,8 @@ class Design:
             ages=ages,
             table=table if self.depth else table[:, :0],
             emission_weight=self.emission_weight,
-            lead_in=self.lead_in,
+            lead_in=self.lead_in
+            and replace(self.lead_in, holds_covariates=hsmm.start.follows_terms),
         )
         return rows, grid
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._runtime._arrays import Array
 from .._runtime._compile import Shared, compiled, run
-from ..likelihood._sweep import sweep
-from ..likelihood._viterbi import best_path
+from ..likelihood._sweep import best_path, sweep
 from ._dwells import Dwells
 from ._model import HSMM
 from ._parameter import Params
+from ._predictor import Regressors
 from ._rows import Padded, Rows, table_width
 
 FEW_ROWS = 32
@@ -55,6 +55,10 @@ def _best_path(hsmm: HSMM, params: Params, data: Padded) -> Array:
     return best_path(hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout)
 
 
+def _log_starts(hsmm: HSMM, width: int, params: Params, x: Regressors, thresholds: Array) -> Array:
+    return jax.vmap(lambda draw: hsmm.log_start(width, draw, x, thresholds))(params)
+
+
 def _all_emissions(hsmm: HSMM, params: Params, data: Padded) -> Array:
     return jax.vmap(hsmm.log_emissions, (0, None))(params, data)
 
@@ -87,6 +91,14 @@ class Draws:
         program = compiled(HSMM.tables, static, self[0], self.thresholds)
         each = [jax.device_get(program(self[i], self.thresholds)) for i in range(len(self))]
         return np.stack(each, axis=1)[..., : self.thresholds.max()].copy()
+
+    def log_start(self, rows: Rows, row: int = 0) -> np.ndarray:
+        """Return the (draw, K, largest threshold) log start law of a sequence begun at this row."""
+        if not self.hsmm.start_predictors:
+            return self.tables[1]
+        static, x = (self.hsmm, table_width(self.thresholds, "jax")), rows[row : row + 1].regressors
+        logs = run(_log_starts, static, self.params, x, self.thresholds)
+        return logs[..., : self.thresholds.max()]
 
     @cached_property
     def knot_tables(self) -> np.ndarray:

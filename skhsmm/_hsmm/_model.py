@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._runtime._arrays import Array
+from ..likelihood._blend import logits_at
 from ..likelihood._chain import Chain
 from ..likelihood._native import resolve_backend
 from ._beliefs import Beliefs
 from ._dwells import Dwells, hazard_logits
 from ._emissions import Emissions
 from ._parameter import Parameter, Params
-from ._predictor import Predictor
-from ._rows import USUAL_LENGTH, Padded, Rows, pad
+from ._predictor import Predictor, Regressors
+from ._rows import USUAL_LENGTH, Padded, Rows, pad, table_width, with_groups
 from ._start import Start
 from ._subjects import RandomEffects
 from ._transitions import Transitions
@@ -49,6 +51,7 @@ class HSMM:
             *self.emissions.coefficients(beliefs),
             *self.dwells.coefficients(beliefs),
             *self.transitions.coefficients(beliefs),
+            *self.start.coefficients(beliefs),
         ]
         named = {parameter.name: parameter for parameter in parameters}
         added = self.effects.parameters(beliefs, named) if self.effects else ()
@@ -60,8 +63,18 @@ class HSMM:
 
     @property
     def predictors(self) -> list[Predictor]:
-        each = [*self.emissions.predictors, *self.dwells.predictors, self.transitions.choice]
-        return [predictor for predictor in each if predictor is not None]
+        choices = self.transitions.choice, self.start.choice
+        return [*self.emissions.predictors, *self.dwells.predictors, *filter(None, choices)]
+
+    @property
+    def start_predictors(self) -> list[Predictor]:
+        """The predictors whose values at a sequence's first row decide its start law."""
+        start, each = self.start, [self.start.choice]
+        if start.follows_terms and start.has_long_run_ages:
+            each += self.dwells.predictors
+        if start.follows_terms and start.kind == "stationary":
+            each.append(self.transitions.choice)
+        return list(filter(None, each))
 
     def guess(self, blank: Params, rows: Rows, labels: np.ndarray) -> Params:
         """Rough parameters from a state for each row. Probabilities come as counts.
@@ -82,6 +95,11 @@ class HSMM:
         """The rows as programs take them, and where they lie on the time axis of the results."""
         longer, places = rows.with_lead_in()
         data = pad(longer, thresholds, self.backend, shortest, self.dwells.stretch is not None)
+        if names := [predictor.name for predictor in self.start_predictors]:
+            data = with_groups(data, longer, names)
+        if data.layout.groups is not None:
+            # Each group has tables of its own, so ages beyond every threshold would be costly.
+            data = data._replace(ages=data.ages[: table_width(thresholds, "jax")])
         return data._replace(observed=self.emissions.masks(data.observed)), places
 
     def log_emissions(self, params: Params, data: Padded) -> Array:
@@ -92,7 +110,7 @@ class HSMM:
         return jnp.where(data.ruled_out, -jnp.inf, logs) if data.ruled_out.size else logs
 
     def tables(self, width: int, params: Params, thresholds: Array) -> tuple[Array, Array]:
-        """The hazards' logits and the log start law, each of shape (K, `width`)."""
+        """Return the (K, `width`) logits of the hazards and log start law, with every term at 0."""
         log_pmf, log_survival = self.dwells.tables(width, params)
         logits = hazard_logits(log_pmf, log_survival)
         matrix = self.transitions.matrix(params)
@@ -100,8 +118,47 @@ class HSMM:
         return logits, start
 
     def chain(self, params: Params, data: Padded) -> Chain:
-        """The hidden process."""
-        logits, start = self.tables(len(data.ages), params, data.layout.thresholds)
+        """Return the hidden process at these rows, as the likelihood takes it."""
+        thresholds, groups = data.layout.thresholds, data.layout.groups
+        logits, start = self.tables(len(data.ages), params, thresholds)
         shifts = self.dwells.shifts(params, data.x)
         blend = self.dwells.blend(len(data.ages), params, data.x)
+
+        def start_at(row: Array) -> Array:
+            x = jax.tree.map(lambda columns: jnp.asarray(columns)[..., row, None], data.x)
+            return self._log_start(params, x, logits, blend and blend.tables, thresholds)
+
+        if groups is not None:
+            start = jax.vmap(start_at)(groups.first_rows)
+        elif self.start_predictors:
+            start = start_at(jax.lax.argmax(jnp.asarray(data.layout.starts, "int32"), 0, "int32"))
         return Chain(logits, shifts, self.transitions.log_matrices(params, data.x), start, blend)
+
+    def log_start(self, width: int, params: Params, x: Regressors, thresholds: Array) -> Array:
+        """Return the (K, `width`) log start law of a sequence whose first regressors are `x`."""
+        logits, blend = (
+            self.tables(width, params, thresholds)[0],
+            self.dwells.blend(width, params, x),
+        )
+        return self._log_start(params, x, logits, blend and blend.tables, thresholds)
+
+    def _log_start(
+        self,
+        params: Params,
+        x: Regressors,
+        logits: Array,
+        knot_tables: Array | None,
+        thresholds: Array,
+    ) -> Array:
+        """Work out the start law as if the terms had always had their values at one row, `x`."""
+        dwells = self.dwells
+        if knot_tables is not None:
+            positions = dwells.knots.positions(dwells.stretches(params, x)[:, 0])
+            logits = logits_at(knot_tables, positions)
+        if dwells.hazard is not None:
+            logits = logits + dwells.shifts(params, x)
+        log_stays = jax.nn.log_sigmoid(-logits[:, :-1])
+        log_survival = jnp.pad(jnp.cumsum(log_stays, axis=1), ((0, 0), (1, 0)))
+        matrix = jnp.exp(self.transitions.log_matrices(params, x)[0])
+        params = self.start.shifted(params, x)
+        return self.start.log_table(params, logits, log_survival, matrix, thresholds)

@@ -9,20 +9,22 @@ import numpy as np
 
 from .._limits import check_cells
 from .._runtime._arrays import Array
-from ..likelihood._chain import Layout
+from ..likelihood._chain import Groups, Layout
 from ..terms import Steps
-from ._predictor import PlacedTerm, Regressors, regressors_at, time_last
+from ._predictor import PlacedTerm, Regressors, time_last
 
 
 @dataclass(frozen=True)
 class LeadIn:
     """Unobserved steps before each sequence, in which a periodic chain settles into its rhythm.
 
-    There its `terms` of time go on, and all others are at their origin.
+    The `terms` of time run on through those steps. The other terms keep their values at the
+    sequence's first row if it `holds_covariates`, and are 0 in models saved in formats 1 to 3.
     """
 
     length: int
     terms: tuple[PlacedTerm, ...]
+    holds_covariates: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,9 +95,16 @@ class Rows:
         added = len(places)
         check_cells("The periodic start", 20 * added, "Use initial='entry' or 'fitted'.")
         time = self.time[places] + np.arange(added) % length - length
+        before, steps = self[places].unseen(), Steps(np.zeros((added, 0)), time)
+        x = {
+            name: columns if self.lead_in.holds_covariates else np.zeros_like(columns)
+            for name, columns in before.x.items()
+        }
+        for placed in self.lead_in.terms:
+            x[placed.name][placed.index] = placed.at(steps)
         before = replace(
-            self[places].unseen(),
-            x=regressors_at(self.lead_in.terms, Steps(np.zeros((added, 0)), time), self.row_shapes),
+            before,
+            x=x,
             starts=np.arange(added) % length == 0,
             time=time,
             ages=np.zeros(added, int),
@@ -120,6 +129,8 @@ USUAL_LENGTH = 1280
 """Shorter series share the programs of this length, which cost little more to run."""
 
 _LONG = 16 * USUAL_LENGTH  # a fortnight of minutes; beyond it, padding costs more than compiling
+_BATCH_RATIO = 32  # of the longest group of sequences in a batch to the shortest
+_COPIES_OF_A_LAW = 10  # tables of that size, which its calculation and its gradient hold at once
 
 
 class Padded(NamedTuple):
@@ -164,6 +175,42 @@ def pad(rows: Rows, thresholds: np.ndarray, backend: str, shortest: int, blended
         ages=np.arange(1, width + 1),
         layout=Layout(thresholds.astype(np.int32), starts, np.int32(n_rows)),
     )
+
+
+def with_groups(data: Padded, rows: Rows, names: Sequence[str]) -> Padded:
+    """Group the sequences whose first rows have the same regressors in the named predictors."""
+    at_starts = np.hstack([rows.x[name][rows.starts] for name in names])
+    if (at_starts == at_starts[:1]).all():
+        return data
+    of_sequences = np.unique(at_starts, axis=0, return_inverse=True)[1].ravel()
+    # Rows before the first start go on from earlier ones, and so have no start law of their own.
+    of_rows = of_sequences[np.maximum(np.cumsum(rows.starts) - 1, 0)]
+    groups = _batched(of_rows, len(data.layout.starts))
+    n_cells = sum(map(len, groups.batches)) * len(data.layout.thresholds) * len(data.ages)
+    cure = "Round the covariates, so that sequences share a law, or use initial='fitted'."
+    check_cells("A start law for each sequence", _COPIES_OF_A_LAW * n_cells, cure)
+    return data._replace(layout=data.layout._replace(groups=groups))
+
+
+def _batched(of_rows: np.ndarray, n_padded: int) -> Groups:
+    """Lay the groups out in batches, so that a short one is not padded to a far longer one."""
+    lengths = np.bincount(of_rows)
+    order = np.argsort(of_rows, kind="stable")
+    ranks = np.empty_like(order)  # of each row within its group
+    ranks[order] = np.arange(len(order)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    sizes = (np.log(lengths.max() / lengths) / np.log(_BATCH_RATIO)).astype(int)
+    numbers, places = np.zeros(n_padded, np.int32), np.full(n_padded, np.iinfo(np.int32).max)
+    batches: list[np.ndarray] = []
+    for size in np.unique(sizes):
+        members = np.flatnonzero(sizes == size)
+        shape = bucket(len(members), 2, 1.5), bucket(int(lengths[members].max()), 8, 2)
+        rows = np.flatnonzero(sizes[of_rows] == size)
+        slots = np.searchsorted(members, of_rows[rows])
+        numbers[rows] = sum(map(len, batches)) + slots
+        places[rows] = sum(batch.size for batch in batches) + slots * shape[1] + ranks[rows]
+        batches.append(np.full(shape, n_padded, np.int32))
+        batches[-1][slots, ranks[rows]] = rows
+    return Groups(numbers, tuple(batches), places.astype(np.int32))
 
 
 def table_width(thresholds: np.ndarray, backend: str, blended: bool = False) -> int:

@@ -124,7 +124,7 @@ class Specification:
                     others = [other for other in range(1, values.ndim) if other != axis]
                     values = np.take_along_axis(values, np.expand_dims(orders, others), axis)
             result[name] = values
-        return self.hsmm.transitions.rebased(result)
+        return self.hsmm.start.rebased(self.hsmm.transitions.rebased(result))
 
     def with_order(
         self,
@@ -173,7 +173,8 @@ class Specification:
         marks = marks.with_states(map(self.beliefs.of_dwell, states)).with_moves(prior.transitions)
         if hsmm.start.is_a_parameter:
             marks = marks.with_states(prior.initial)
-        return marks.with_states(states) if hsmm.transitions.favours_a_destination else marks
+        has_a_reference = hsmm.transitions.favours_a_destination or hsmm.start.favours_a_state
+        return marks.with_states(states) if has_a_reference else marks
 
     def _first_free_key(self, classes: Iterable[tuple[int, ...]]) -> str | None:
         """The level of the first column or, where that is tied or fixed, the next best thing."""

@@ -121,7 +121,8 @@ class Histories:
         states = np.empty((n_paths, len(self.rows)), np.int64)
         for t in range(len(self.rows)):
             if self.rows.starts[t]:
-                state, age = first_sub_states(draws, n_paths, rng, log_start)
+                law = draws.log_start(self.rows, t) if log_start is None else log_start
+                state, age = first_sub_states(draws, n_paths, rng, law)
                 if memories:
                     memories.forget()
             elif t > first:

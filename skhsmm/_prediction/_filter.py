@@ -58,7 +58,7 @@ def _stepped(draws: Draws, rows: Rows, latest: Latest | None) -> Swept:
     log_predicted = np.empty((len(draws), len(rows), draws.hsmm.n_states))
     any_seen = rows.observed.any()
     log_emissions = draws.log_emissions(rows) if any_seen else np.zeros_like(log_predicted)
-    log_masses = draws.tables[1] if latest is None else latest.log_masses
+    log_masses = draws.log_start(rows) if latest is None else latest.log_masses
     each_move = moves(draws, rows if latest is None else latest.followed_by(rows))
     for t in range(len(rows)):
         if t or latest is not None:

@@ -35,7 +35,8 @@ def simulate_states(
     entered = np.full((n_paths, len(rows)), -1, np.int8)
     for first, end in pairwise([*np.flatnonzero(rows.starts), len(rows)]):
         path, t = np.arange(n_paths), np.full(n_paths, first)
-        state, age = first_sub_states(draws, n_paths, rng, log_start)
+        law = draws.log_start(rows, first) if log_start is None else log_start
+        state, age = first_sub_states(draws, n_paths, rng, law)
         if memories:
             memories.forget()
         while len(path):
@@ -64,10 +65,10 @@ def choices(masses: Array, rng: np.random.Generator) -> np.ndarray:
 
 
 def first_sub_states(
-    draws: Draws, n_paths: int, rng: np.random.Generator, log_start: np.ndarray | None = None
+    draws: Draws, n_paths: int, rng: np.random.Generator, log_start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each path's state and age. `log_start` replaces the model's start law."""
-    masses = np.exp(draws.tables[1] if log_start is None else log_start)
+    """Draw each path's state and age from `log_start`, a (draw, K, ages) table of log masses."""
+    masses = np.exp(log_start)
     chosen, uniform = np.empty(n_paths, np.int64), rng.random(n_paths)
     for i, running in enumerate(masses.reshape(len(draws), -1).cumsum(axis=1)):
         paths = slice(i, None, len(draws))

@@ -101,7 +101,7 @@ RECORDS = {
     "HSMM": Record(
         "skhsmm._hsmm._model:HSMM", "start dwells transitions emissions backend effects"
     ),
-    "Start": Record("skhsmm._hsmm._start:Start", "kind n_states"),
+    "Start": Record("skhsmm._hsmm._start:Start", "kind n_states choice follows_terms"),
     "Dwells": Record("skhsmm._hsmm._dwells:Dwells", "families hazard stretch"),
     "Draws": Record("skhsmm._hsmm._draws:Draws", "hsmm params thresholds"),
     "Transitions": Record("skhsmm._hsmm._transitions:Transitions", "destinations choice"),

@@ -21,7 +21,7 @@ class Chain(NamedTuple):
     logits: Array  # (K, W) logit of the hazard
     shifts: Array  # (K, T) added to a state's logits at each row, or (K, 0)
     log_transitions: Array  # (1, K, K) or (T, K, K)
-    log_initial: Array  # (K, W)
+    log_initial: Array  # (K, W), or (G, K, W) if the layout has G groups
     blend: Blend | None = None  # gives each row its own logits, before the shifts
 
     def from_linear(self) -> "Chain":
@@ -31,12 +31,27 @@ class Chain(NamedTuple):
         return Chain(logits, shifts, jnp.log(transitions), jnp.log(initial), blend)
 
 
+class Groups(NamedTuple):
+    """Which sequences share a start law. Groups of about the same length form a batch."""
+
+    of_rows: Array  # (T,) the group of each row; groups are numbered through the batches in turn
+    batches: tuple[Array, ...]  # each (groups, length): the rows of each group, padded with T
+    places: Array  # (T,) of each row in all batches laid end to end; padding lies beyond them
+
+    @property
+    def first_rows(self) -> Array:
+        """(G,) the first row of each group."""
+        firsts = jnp.concatenate([rows[:, 0] for rows in self.batches])
+        return jnp.where(firsts < len(self.of_rows), firsts, 0)
+
+
 class Layout(NamedTuple):
     """Which part of the padded arrays is in use."""
 
     thresholds: Array  # (K,) int32
     starts: Array  # (T,) bool, true where a new sequence begins
     n_rows: Array | np.int32  # () int32
+    groups: Groups | None = None  # None if all sequences have one start law
 
     @property
     def ends(self) -> Array:

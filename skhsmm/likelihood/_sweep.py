@@ -3,10 +3,12 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 
 from .._runtime._arrays import Array
-from . import _native, _paths, _reference
+from . import _native, _paths, _reference, _viterbi
 from ._chain import Chain, Layout, Sweep
+from ._groups import by_group, grouped_sweep
 
 
 def sweep(
@@ -24,7 +26,10 @@ def sweep(
     gradient is by those, which stays informative where one is 0.
     """
     back_end = _native if backend == "native" else _reference
-    return back_end.sweep(log_emissions, chain, layout, filters, linear)
+    run = partial(back_end.sweep, filters=filters, linear=linear)
+    if layout.groups is None:
+        return run(log_emissions, chain, layout)
+    return grouped_sweep(run, log_emissions, chain, layout)
 
 
 def drawn_paths(
@@ -32,7 +37,27 @@ def drawn_paths(
 ) -> tuple[Array, Array]:
     """The log-likelihood, and a path of states for each column of (T, paths) uniform numbers."""
     back_end = _native if backend == "native" else _paths
-    return back_end.drawn_paths(log_emissions, chain, layout, uniforms)
+    if layout.groups is None:
+        return back_end.drawn_paths(log_emissions, chain, layout, uniforms)
+
+    def one_group(log_emissions: Array, chain: Chain, layout: Layout, uniforms: Array) -> tuple:
+        value, paths = back_end.drawn_paths(log_emissions, chain, layout, uniforms.T)
+        return value, None, paths.T
+
+    value, _, paths = by_group(one_group, jnp.zeros(()), log_emissions, chain, layout, uniforms.T)
+    return value, paths.T
+
+
+def best_path(log_emissions: Array, chain: Chain, layout: Layout) -> Array:
+    """Return the (T,) states of the most probable path, or all -1 if no path is possible."""
+    if layout.groups is None:
+        return _viterbi.best_path(log_emissions, chain, layout)
+
+    def one_group(log_emissions: Array, chain: Chain, layout: Layout) -> tuple:
+        return None, None, _viterbi.best_path(log_emissions, chain, layout)
+
+    path = by_group(one_group, None, log_emissions, chain, layout)[2]
+    return jnp.where((path < 0).any(), -1, path)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(3,))

@@ -15,6 +15,7 @@ from jax.nn import logsumexp
 
 from .._runtime._arrays import Array
 from ._chain import Chain, Layout
+from ._groups import log_initial_at
 from ._moves import LOG, Moves
 
 Remember = Callable[[Array, Array], Array]
@@ -64,7 +65,8 @@ def track(
 
     def step(t: Array, carry: tuple[Track, Prospect]) -> tuple[Track, Prospect]:
         found, now = carry
-        now = jax.tree.map(lambda new, old: jnp.where(layout.starts[t], new, old), first, now)
+        fresh = first._replace(log_masses=moves.only(moves.used, log_initial_at(chain, layout, t)))
+        now = jax.tree.map(lambda new, old: jnp.where(layout.starts[t], new, old), fresh, now)
         joint = now.log_masses + log_emissions[:, t, None]
         now = now._replace(log_masses=joint - logsumexp(joint))
         masses = jnp.exp(now.log_masses)
@@ -72,7 +74,7 @@ def track(
         found = jax.tree.map(lambda rows, value: rows.at[t].set(value), found, row)
         return found, _moved(now, moves, t, remember)
 
-    n_rows, table = len(layout.starts), first.log_masses.shape
+    n_rows, table = len(layout.starts), first.ages.shape
     n_memories = first.memories.shape[2]
     blank = Track(jnp.zeros((n_rows, *table)), jnp.zeros(n_rows), jnp.zeros((n_rows, n_memories)))
     return lax.fori_loop(0, layout.n_rows, step, (blank, carried))
