@@ -20,7 +20,7 @@ from scipy.stats import gmean
 from sklearn.base import clone
 
 from skhsmm import ApproxHSMM, EMApproxHSMM
-from skhsmm._fitting import _em, _estimation, _search, _starts
+from skhsmm._fitting import _em, _search, _starts
 from skhsmm._fitting._starts import Starts
 from skhsmm._fitting._target import ExpectingDensity, Target
 from skhsmm._hsmm._space import Space
@@ -156,7 +156,7 @@ def reached(model: Any, X: Any) -> tuple[float, int]:
 
     try:
         with (
-            mock.patch.object(_estimation.Search, "maxima", stop),
+            mock.patch.object(_search.Search, "maxima", stop),
             mock.patch.object(ExpectingDensity, "_run", counted),
         ):
             model.fit(X)

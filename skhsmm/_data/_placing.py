@@ -29,10 +29,6 @@ class Request(NamedTuple):
     key: str
     term: Term
 
-    @property
-    def is_shorthand(self) -> bool:
-        return self.argument != "terms"
-
 
 def place_terms(
     requests: Sequence[Request],
@@ -78,7 +74,7 @@ def place_terms(
             beside = [old for old in placed if _overlap(old, new)]
             if isinstance(term, Memory):
                 _check_memory(new, beside, ending_states)
-            elif not request.is_shorthand:  # those have always taken what they were given
+            else:
                 _check_new(new, beside, steps)
             placed.append(_with_distinct_labels(new, beside))
     return tuple(placed)

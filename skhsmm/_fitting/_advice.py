@@ -1,13 +1,13 @@
-"""Warnings about a fit that runs, but may not be what the user wants."""
+"""Findings about a fit that runs, but may not be what the user wants."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import special, stats
 
 from .._hsmm._dwell_laws import sufficient_thresholds
 from .._hsmm._parameter import Params
-from .._warn import warn
+from .._warn import Finding, warn
 from ..exceptions import (
     PriorWarning,
     RepeatedValueWarning,
@@ -106,6 +106,9 @@ def _with_one_role(
 Labels = Mapping[str, Sequence]
 """By dimension, such as "column", the names of its entries."""
 
+VARIANCE_FLOOR = "variance floor"
+"""The topic of the finding that a state's variance is held up by its floor."""
+
 _SLOW = 1e11  # draws times rows times sub-states; the paper's case study has 1e9
 _DISTORTED = 0.05  # total variation
 _PLAINLY = 1e-4  # the p-value of first states that contradict the start law
@@ -129,13 +132,16 @@ def warn_of_cost(n_rows: int, thresholds: np.ndarray, n_draws: int) -> None:
         )
 
 
-def warn_of_ties(y: np.ndarray, families: Sequence[Emission], names: Sequence[str]) -> None:
+def findings_of_ties(
+    y: np.ndarray, families: Sequence[Emission], names: Sequence[str]
+) -> Iterator[Finding]:
     """A density has no answer to a value that comes up again and again."""
     for column, family, name in zip(y.T, families, names, strict=True):
         value, share = commonest(column)
         expected = family.discrete or value in family.atoms
         if share >= MANY_TIES and np.sum(column == value) >= _FEWEST_TIES and not expected:
-            warn(
+            yield Finding(
+                f"repeated value in {name}",
                 f"{share:.0%} of column {name!r} is exactly {value:g}, so a state may close in on "
                 f"that value. {_cure_for_ties(column[~np.isnan(column)], value)}",
                 RepeatedValueWarning,
@@ -157,26 +163,26 @@ def _cure_for_ties(values: np.ndarray, commonest_value: float) -> str:
     return f"Try emission='auto'. {cure}"
 
 
-def warn_of_fit(
+def findings_of_fit(
     target: Target,
     params: Params,
     approximation_errors: np.ndarray,
     alike: bool,
     labels: Labels,
-) -> None:
-    """Unless the subjects are `alike`, `params` are not those of any one's rows."""
+) -> Iterator[Finding]:
+    """Check a finished fit. Checks that compare `params` with the rows need subjects `alike`."""
     if not target.spec.bayesian:
-        _warn_of_floors(target, params, labels)
-        _warn_of_runaways(target, params, labels)
-    _warn_of_thresholds(target, params, approximation_errors)
+        yield from _findings_of_floors(target, params, labels)
+        yield from _findings_of_runaways(target, params, labels)
+    yield from _findings_of_thresholds(target, params, approximation_errors)
     if not alike:
         return
-    _warn_of_start(target, params)
-    _warn_of_count_means(target, params)
-    _warn_of_unused(target, params)
+    yield from _findings_of_start(target, params)
+    yield from _findings_of_count_means(target, params)
+    yield from _findings_of_unused(target, params)
 
 
-def _warn_of_floors(target: Target, params: Params, labels: Labels) -> None:
+def _findings_of_floors(target: Target, params: Params, labels: Labels) -> Iterator[Finding]:
     """One warning, with what holds each such state down and the cure for that."""
     findings = []
     if floored := on_the_floor(target.spec, params):
@@ -190,7 +196,8 @@ def _warn_of_floors(target: Target, params: Params, labels: Labels) -> None:
     if is_flat(target.spec, params):
         findings.append("Within a state, one column follows from the others. Leave it out.")
     if findings:
-        warn(
+        yield Finding(
+            VARIANCE_FLOOR,
             "A state's variance is held up by variance_floor, so the likelihood, AIC and BIC "
             f"depend on that floor. {' '.join(findings)}",
             RepeatedValueWarning,
@@ -209,7 +216,7 @@ def _cause_of_floor(column: np.ndarray, of_state: np.ndarray) -> str:
     )
 
 
-def _warn_of_runaways(target: Target, params: Params, labels: Labels) -> None:
+def _findings_of_runaways(target: Target, params: Params, labels: Labels) -> Iterator[Finding]:
     space = target.space
     masks = runaways(target, space.unconstrain(params))
     if not masks:
@@ -223,7 +230,8 @@ def _warn_of_runaways(target: Target, params: Params, labels: Labels) -> None:
             index = ", ".join(str(_label(labels, dims[i], place[i])) for i in axes)
             entries.append(f"{name}[{index}] = {params[name][tuple(place)]:.3g}")
     more = f", and {len(entries) - _MOST_NAMED} more" if len(entries) > _MOST_NAMED else ""
-    warn(
+    yield Finding(
+        "runaway",
         "Some estimates run away, with hardly a limit from the data: "
         f"{', '.join(entries[:_MOST_NAMED])}{more}. A term may separate the outcomes, or nearly "
         "repeat another. Predictions for rows like the training rows can still be sound. For "
@@ -237,7 +245,7 @@ def _label(labels: Labels, dim: str, position: int) -> object:
     return labels[dim][position] if labels.get(dim) else position
 
 
-def _warn_of_unused(target: Target, params: Params) -> None:
+def _findings_of_unused(target: Target, params: Params) -> Iterator[Finding]:
     unused = unused_states(target, params)
     if not unused:
         return
@@ -248,18 +256,22 @@ def _warn_of_unused(target: Target, params: Params) -> None:
         for state, twin in unused.items()
     ]
     outliers = ", and look for outliers" if None in unused.values() else ""
-    warn(
+    yield Finding(
+        "unused state",
         f"State {_listed(unused)} of {target.hsmm.n_states} is as good as unused: "
         f"{'; '.join(reasons[:_MOST_NAMED])}. Try a smaller n_states{outliers}.",
         UnusedStateWarning,
     )
 
 
-def _warn_of_thresholds(target: Target, params: Params, errors: np.ndarray) -> None:
+def _findings_of_thresholds(
+    target: Target, params: Params, errors: np.ndarray
+) -> Iterator[Finding]:
     if (poor := np.flatnonzero(errors > _DISTORTED)).size:
         longest = target.hsmm.dwells.at_longest(params, target.rows.regressors)
         enough = np.maximum(sufficient_thresholds(target.hsmm.dwells, longest), target.thresholds)
-        warn(
+        yield Finding(
+            "threshold",
             f"The thresholds {target.thresholds.tolist()} distort the dwell law of state "
             f"{_listed(poor)}, by up to {errors.max():.2f} in total variation. "
             f"thresholds={enough.tolist()} would do for the fitted laws; a low threshold biases "
@@ -268,7 +280,7 @@ def _warn_of_thresholds(target: Target, params: Params, errors: np.ndarray) -> N
         )
 
 
-def _warn_of_count_means(target: Target, params: Params) -> None:
+def _findings_of_count_means(target: Target, params: Params) -> Iterator[Finding]:
     """A count law can explain zeros by its shape, and leave its mean where the prior put it."""
     emissions, rows = target.hsmm.emissions, target.rows
     counted = emissions.families[0].discrete and emissions.link(0, "emission_mean") == "log"
@@ -284,7 +296,8 @@ def _warn_of_count_means(target: Target, params: Params) -> None:
     fitted = emissions.levels(params)[:, 0]
     for state in np.flatnonzero((sizes >= _ENOUGH_ROWS) & (fitted > _FAR_ABOVE * found + 1)):
         levels = [float(f"{max(level, 0.01):.2g}") for level in found]
-        warn(
+        yield Finding(
+            "prior",
             f"State {state} has a mean of {fitted[state]:.3g}, but its rows average "
             f"{found[state]:.2g}: the prior holds it up. Give each state its own "
             f"Prior(mean_loc=...), near {levels}, or use EMApproxHSMM.",
@@ -292,7 +305,7 @@ def _warn_of_count_means(target: Target, params: Params) -> None:
         )
 
 
-def _warn_of_start(target: Target, params: Params) -> None:
+def _findings_of_start(target: Target, params: Params) -> Iterator[Finding]:
     """A G-test of the sequences' first states against the start law."""
     rows, hsmm = target.rows, target.hsmm
     first = rows.starts & rows.observed
@@ -305,7 +318,8 @@ def _warn_of_start(target: Target, params: Params) -> None:
     n_visits = (fitted.smoothed.sum(axis=0) / hsmm.dwells.means(params)).sum()
     if p_value < _PLAINLY and first.sum() > _FIRST_VISITS * n_visits:
         state = (found - expected).argmax()
-        warn(
+        yield Finding(
+            "start law",
             f"{found[state] / first.sum():.0%} of the sequences begin in state {state}, where "
             f"initial={hsmm.start.kind!r} expects {expected[state] / first.sum():.0%}. That biases "
             "the dwells. Use initial='fitted', or give the probabilities.",

@@ -12,13 +12,12 @@ from ..inference._density import Density
 from ..inference._evidence import Evidence, bridge_sampling, shifted
 from ..inference._importance import Basin
 from ..inference._methods import RunChains, Sample, Visited
-from ..inference._optimiser import covariance_at
+from ..inference._optimiser import Maximum, covariance_at
 from ._advice import warn_of_cost
 from ._cohort import Cohort
 from ._modes import WIDEST
 from ._posterior import Mode
 from ._sampling import constrained, entries_of, mode_of
-from ._search import Search, numbered
 from ._target import Target
 from ._thresholds import Rule
 
@@ -96,14 +95,8 @@ class CohortMaximum:
         return replace(mode, links=links), cohort.thresholds
 
 
-def cohort_maximum(
-    pooled: Target, cohort: Cohort, rule: Rule, search: Search, rng: np.random.Generator
-) -> CohortMaximum:
-    """The search starts from the fit in which all subjects are alike."""
-    best, _ = numbered(pooled, search.maxima(pooled, rng)[0])
-    pooled, (best,) = rule.settle(pooled, [best], search)
-    subjects = [replace(rows, lead_in=pooled.rows.lead_in) for rows in cohort.subjects]
-    cohort = replace(cohort, subjects=subjects, thresholds=pooled.thresholds)
+def cohort_maximum(pooled: Target, best: Maximum, cohort: Cohort, rule: Rule) -> CohortMaximum:
+    """Climb from `best`, the maximum of the model in which all subjects are alike."""
     space, effects = cohort.spec.space, cohort.effects
     spreads = space.coordinates(space.parameters[name] for name in effects.spread_names)
     population = space.unconstrain(

@@ -47,7 +47,7 @@ class Rule:
             means = np.where(np.isfinite(stated_means), stated_means, means)
         means = (spec.symmetry.orbits * means).max(axis=1)
         first = np.minimum(2 * means + 10, min(longest + 4, MAX_THRESHOLD))
-        return laws.capped(dwells, first.astype(int))
+        return laws.capped(dwells, np.maximum(first.astype(int), dwells.shortest))
 
     def at(self, target: Target, params: Params) -> np.ndarray:
         """The thresholds that these parameters call for."""
@@ -58,7 +58,9 @@ class Rule:
         if self.wanted == "exact":
             return laws.exact_thresholds(dwells, params, longest)
         # A state that never ends in the data can ask for any threshold, to no purpose.
-        return np.minimum(laws.sufficient_thresholds(dwells, params), max(256, 2 * longest))
+        return np.minimum(
+            laws.sufficient_thresholds(dwells, params), max(256, 2 * longest, *dwells.shortest)
+        )
 
     def settle(
         self, target: Target, maxima: list[Maximum], search: Search

@@ -56,6 +56,7 @@ def complete(
     families: Sequence[Emission],
     to_steps: ToSteps,
     reach: np.ndarray | float = 0.0,
+    shortest: np.ndarray | int = 1,
 ) -> Prior:
     """The prior with every blank filled and every setting as an array.
 
@@ -98,11 +99,16 @@ def complete(
 
     concentrations = np.ones((n_states, n_states))
     memory = max(map(_memory, rows.y.T, families))
-    dwell_mean = setting("dwell_mean", each_state + 1.5 * memory, 1.0, to_steps)
+    dwell_mean = setting("dwell_mean", each_state * shortest + 1.5 * memory, 1.0, to_steps)
+    if (dwell_mean <= shortest).any():
+        raise ValueError(
+            f"Prior's dwell_mean must be above min_dwell, {np.asarray(shortest).tolist()} steps; "
+            f"got {dwell_mean.tolist()}."
+        )
     mean_scale = of_emissions("mean_scale", np.hypot(np.where(logged, 4, 2) * spreads, reach))
     return Prior(
         dwell_mean=dwell_mean,
-        dwell_sd=setting("dwell_sd", 1.5 * (dwell_mean - 1), convert=to_steps),
+        dwell_sd=setting("dwell_sd", 1.5 * (dwell_mean - shortest), convert=to_steps),
         transitions=setting("transitions", concentrations),
         initial=setting("initial", each_state),
         mean_loc=of_emissions("mean_loc", centres, above=-np.inf),

@@ -16,6 +16,7 @@ import numpy as np
 from .._runtime._arrays import Array
 from ..families import Dwell
 from ..families._dwells import EndlessDwell
+from ..families._shortest import split_shortest
 from ..families._survival import NEVER
 from ..families.laws import namespace
 from ..likelihood._blend import LARGEST_LOGIT, MARGIN, Blend
@@ -61,10 +62,6 @@ def bounded(stretches: Array) -> Array:
     return namespace(stretches).clip(stretches, -LARGEST_STRETCH, LARGEST_STRETCH)
 
 
-def stretched_means(means: Array, stretches: Array) -> Array:
-    return moved(means, stretches, "log", floor=1.0)
-
-
 @dataclass(frozen=True)
 class Dwells:
     """A family per state, and any terms that shift the logit of its hazard or stretch its mean."""
@@ -80,6 +77,15 @@ class Dwells:
     @property
     def absorbing(self) -> np.ndarray:
         return np.array([isinstance(family, EndlessDwell) for family in self.families])
+
+    @property
+    def shortest(self) -> np.ndarray:
+        """Each state's shortest possible visit, in steps."""
+        return np.array([split_shortest(family)[1] for family in self.families])
+
+    def stretched_means(self, means: Array, stretches: Array) -> Array:
+        """Scale the part of each mean dwell that lies above the state's shortest visit."""
+        return self.shortest + moved(means - self.shortest, stretches, "log")
 
     def parameters(self, beliefs: Beliefs) -> list[Parameter]:
         """Those of the families."""
@@ -122,7 +128,8 @@ class Dwells:
         """From the state of each row and of each visit."""
         n_rows = np.bincount(labels, minlength=len(self.families)) + 1
         n_visits = np.bincount(visits, minlength=len(self.families)) + 1
-        return self.with_means(0.5 + n_rows / n_visits)
+        # Crude labels flicker, and a mean at the shortest visit would be hard to move away from.
+        return self.with_means(np.maximum(0.5 + n_rows / n_visits, 2 * self.shortest - 1))
 
     def family_params(self, params: Params) -> Params:
         """The parameters of the families, without any terms. They are all that `tables` needs."""
@@ -156,7 +163,7 @@ class Dwells:
     def stretched(self, params: Params, by: Array) -> Params:
         """With each state's mean under its own stretch."""
         return params | self.with_means(
-            np.asarray(stretched_means(self.means(params), bounded(by)))
+            np.asarray(self.stretched_means(self.means(params), bounded(by)))
         )
 
     def at_longest(self, params: Params, x: Regressors) -> Params:
@@ -173,7 +180,7 @@ class Dwells:
         """The hazards' logits at each of the `knots`, of shape (K, knots, length)."""
 
         def logits(stretch: Array) -> Array:
-            means = stretched_means(params["dwell_mean"], stretch)
+            means = self.stretched_means(params["dwell_mean"], stretch)
             return hazard_logits(*self.tables(length, params | {"dwell_mean": means}))
 
         tables = jax.vmap(logits, out_axes=1)(self.knots.stretches)

@@ -11,7 +11,7 @@ from .._data._placing import read_key
 from .._data._roles import factors_among, typical_values
 from .._fitting._uncertainty import uncertainty
 from .._hsmm._draws import Draws
-from .._hsmm._dwells import bounded, stretched_means
+from .._hsmm._dwells import bounded
 from .._hsmm._hazards import Hazards
 from .._hsmm._predictor import PlacedTerm, regressors_at, time_last
 from .._hsmm._transitions import reachable
@@ -227,7 +227,7 @@ def _mean_dwells(draws: Draws, x: dict[str, np.ndarray], count: int) -> np.ndarr
     dwells, hazards = draws.hsmm.dwells, Hazards(draws, time_last(x))
     if dwells.stretch is not None and dwells.hazard is None:
         stretches = bounded(np.swapaxes(hazards.stretches, 1, 2))
-        return np.asarray(stretched_means(dwells.means(draws.params)[:, None], stretches))
+        return np.asarray(dwells.stretched_means(dwells.means(draws.params)[:, None], stretches))
     means = np.full((len(draws), count, len(draws.thresholds)), np.inf)
     for i in range(count):
         table = hazards.table(i)

@@ -103,6 +103,7 @@ RECORDS = {
     ),
     "Start": Record("skhsmm._hsmm._start:Start", "kind n_states choice follows_terms"),
     "Dwells": Record("skhsmm._hsmm._dwells:Dwells", "families hazard stretch"),
+    "DelayedDwell": Record("skhsmm.families._shortest:DelayedDwell", "base shortest"),
     "Draws": Record("skhsmm._hsmm._draws:Draws", "hsmm params thresholds"),
     "Transitions": Record("skhsmm._hsmm._transitions:Transitions", "destinations choice"),
     "Emissions": Record("skhsmm._hsmm._emissions:Emissions", "families n_states predictors"),

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._warn import caught
+from .._warn import Finding, caught
 from ..datasets import make_actigraphy
 from ._decoding import likeliest
 from ._model import RestActivityModel
@@ -99,7 +99,7 @@ def analyze(job: Job) -> Outcome:
     return Outcome(job, {}, [], problem)
 
 
-def _analyze(job: Job, warned: list[Warning]) -> Outcome:
+def _analyze(job: Job, warned: list[Finding]) -> Outcome:
     source, options = job.source, Options(**job.reader_options)
     demo = not source.parts
     reading = Reading(make_actigraphy(7), {}) if demo else read_person(source.parts, options)

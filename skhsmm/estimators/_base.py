@@ -5,27 +5,30 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._data._seeds import draw_seed
+from .._fitting._estimation import Bayes, MaximumLikelihood
 from .._fitting._target import Target
 from .._runtime._threads import count_threads
-from .._warn import warn
+from .._warn import report, warn
 from ..exceptions import SelectionWarning
 from . import _types
 from ._decoding import Decoding
 from ._effects import Effects
-from ._fit import Inference, fit_model
+from ._fit import Searched, fit_model, search, summarise
 from ._forecasting import Forecasting
+from ._problem import specify
 from ._sampling import Sampling
-from ._settings import Harmonics, Settings
+from ._settings import Harmonics, Settings, read_settings
+from ._training import read_training
 
 
 class BaseHSMM(Decoding, Effects, Forecasting, Sampling):
-    """An HSMM, but for the way in which it finds its parameters."""
+    """All of an estimator except the way in which it finds its parameters."""
 
     __metadata_request__fit: ClassVar = {"groups": True, "known_states": True}
 
     n_states: int
     dwell: _types.DwellLike
+    min_dwell: _types.MinDwell
     emission: _types.EmissionLike
     thresholds: _types.Thresholds
     initial: _types.NameOrArray
@@ -69,9 +72,9 @@ class BaseHSMM(Decoding, Effects, Forecasting, Sampling):
         self
             The fitted estimator.
         """
-        settings, inference = Settings.of(self), self._inference()
-        seed, last = draw_seed(self.random_state), getattr(self, "_fitted", None)
-        self._adopt(fit_model(settings, inference, X, y, groups, known_states, seed, last))
+        model, findings = fit_model(self._settings(), X, y, groups, known_states)
+        report(findings)
+        self._adopt(model)
         return self
 
     def fit_predict(
@@ -90,12 +93,26 @@ class BaseHSMM(Decoding, Effects, Forecasting, Sampling):
         """
         return self.fit(X, y, groups=groups, known_states=known_states).predict(X, groups=groups)
 
+    def _search(self, X: Any, *, groups: Any = None, known_states: Any = None) -> Searched:
+        """Do the first half of `fit`, after which a selector may drop the estimator."""
+        settings = self._settings()
+        return search(specify(settings, read_training(settings, X, None, groups, known_states)))
+
+    def _finish(self, searched: Searched) -> None:
+        """Do the second half of `fit`."""
+        model, findings = summarise(searched)
+        report(findings)
+        self._adopt(model)
+
+    def _settings(self) -> Settings:
+        return read_settings(self, self._estimation(), self._harmonics())
+
     def _harmonics(self) -> Harmonics | None:
         return None
 
     @abstractmethod
-    def _inference(self) -> Inference:
-        """From the estimator's own arguments."""
+    def _estimation(self) -> MaximumLikelihood | Bayes:
+        """Check the arguments that say how this estimator finds its parameters."""
 
     def _target(self, purpose: str) -> Target:
         return self._model.target(purpose, count_threads(self.n_jobs))

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data._seeds import RandomState
+from .._fitting._estimation import Bayes
 from .._fitting._modes import total_evidence
 from .._fitting._posterior import Posterior
 from .._hsmm._parameter import Params
@@ -18,7 +19,6 @@ from ..inference._methods import METHODS, Nuts
 from ..priors import Prior
 from . import _summary, _types
 from ._base import BaseHSMM
-from ._inference import Bayes
 
 
 class ApproxHSMM(BaseHSMM):
@@ -40,6 +40,9 @@ class ApproxHSMM(BaseHSMM):
         The number of hidden states.
     dwell : str, Dwell, or a list with one per state; default="negative_binomial"
         The law of a visit's length; see `skhsmm.families.DWELLS`. ``"geometric"`` is the plain HMM.
+    min_dwell : int or duration, or one per state; optional
+        The shortest possible visit. It works with every dwell law, and ``dwell_mean`` stays the
+        mean of whole visits. Only a visit that a sequence's start or end cuts off can be shorter.
     emission : str, Emission, or a list with one per observed column; default="gaussian"
         The law of an observation given the state; see `skhsmm.families.EMISSIONS`. ``"auto"``
         chooses for each column from its values, and is the one to try on raw measurements.
@@ -158,6 +161,10 @@ class ApproxHSMM(BaseHSMM):
         With lags: what each column's are measured from, by the same rule.
     emissions_ : list of Emission
         The family of each observed column, with ``"auto"`` resolved.
+    dwells_, min_dwell_ : list of Dwell, and ndarray of shape (n_states,)
+        Each state's dwell family, and its shortest visit in steps.
+    n_states_, initial_ : int, str
+        The number of states, and the name of the start law.
     emission_weight_ : float
         The weight in use, with ``"auto"`` resolved.
     observed_columns_ : ndarray
@@ -211,6 +218,7 @@ class ApproxHSMM(BaseHSMM):
         n_states: int = 3,
         *,
         dwell: _types.DwellLike = "negative_binomial",
+        min_dwell: _types.MinDwell = None,
         emission: _types.EmissionLike = "gaussian",
         thresholds: _types.Thresholds = "auto",
         prior: Prior | None = None,
@@ -243,6 +251,7 @@ class ApproxHSMM(BaseHSMM):
     ) -> None:
         self.n_states = n_states
         self.dwell = dwell
+        self.min_dwell = min_dwell
         self.emission = emission
         self.thresholds = thresholds
         self.prior = prior
@@ -296,7 +305,7 @@ class ApproxHSMM(BaseHSMM):
             self.inference = "importance"
         super()._restored()
 
-    def _inference(self) -> Bayes:
+    def _estimation(self) -> Bayes:
         if not isinstance(self.prior, Prior | None):
             raise ValueError(f"prior must be a skhsmm.Prior or None, got {self.prior!r}.")
         nuts = Nuts(

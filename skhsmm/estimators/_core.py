@@ -18,6 +18,7 @@ from .._prediction._model import FittedModel
 from .._storage import Storable
 from .._warn import warn
 from ..exceptions import IgnoredValueWarning
+from ..families._shortest import split_shortest
 from ..likelihood._native import resolve_backend
 from ..terms import Lag, Linear, Term
 
@@ -89,6 +90,10 @@ def _of_data(model: FittedModel) -> dict[str, Any]:
         "covariate_origins_": _covariate_origins(design),
         "terms_": _terms(design),
         "emissions_": copy.deepcopy(list(model.hsmm.emissions.families)),
+        "dwells_": [copy.deepcopy(split_shortest(one)[0]) for one in model.hsmm.dwells.families],
+        "min_dwell_": model.hsmm.dwells.shortest,
+        "n_states_": model.hsmm.n_states,
+        "initial_": model.hsmm.start.kind,
         "emission_weight_": design.emission_weight,
     }
     if design.columns.named:

@@ -8,14 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._data._seeds import RandomState
+from .._fitting._estimation import MaximumLikelihood
 from .._fitting._uncertainty import uncertainty
 from .._hsmm._parameter import Params
 from .._limits import MAX_STARTS, MAX_STATES, check_count, check_fraction
 from .._prediction._decoding import information_criteria
 from . import _given, _summary, _types
 from ._base import BaseHSMM
-from ._inference import MaximumLikelihood
-from ._settings import Settings
+from ._settings import read_settings
 
 
 class EMApproxHSMM(BaseHSMM):
@@ -44,7 +44,7 @@ class EMApproxHSMM(BaseHSMM):
 
     Other Parameters
     ----------------
-    dwell, emission, initial, allowed_transitions, fixed, tied, order_by
+    dwell, min_dwell, emission, initial, allowed_transitions, fixed, tied, order_by
         The model, as in `ApproxHSMM`.
     thresholds
         As in `ApproxHSMM`, but without ``"prior"``.
@@ -57,8 +57,10 @@ class EMApproxHSMM(BaseHSMM):
 
     Attributes
     ----------
-    means_, dwell_means_, transitions_, params_, thresholds_, approximation_error_, emissions_
+    means_, dwell_means_, transitions_, params_, thresholds_, approximation_error_
         As in `ApproxHSMM`, at the maximum.
+    n_states_, emissions_, dwells_, min_dwell_, initial_
+        As in `ApproxHSMM`.
     state_names_, symbols_, covariate_origins_, lag_origins_, emission_weight_, observed_columns_
         As in `ApproxHSMM`.
     terms_, modes_, backend_, n_parameters_, data_digest_, n_features_in_, feature_names_in_
@@ -100,6 +102,7 @@ class EMApproxHSMM(BaseHSMM):
         n_states: int = 3,
         *,
         dwell: _types.DwellLike = "negative_binomial",
+        min_dwell: _types.MinDwell = None,
         emission: _types.EmissionLike = "gaussian",
         thresholds: _types.Thresholds = "auto",
         initial: _types.NameOrArray = "stationary",
@@ -128,6 +131,7 @@ class EMApproxHSMM(BaseHSMM):
     ) -> None:
         self.n_states = n_states
         self.dwell = dwell
+        self.min_dwell = min_dwell
         self.emission = emission
         self.thresholds = thresholds
         self.initial = initial
@@ -163,6 +167,7 @@ class EMApproxHSMM(BaseHSMM):
         transitions: ArrayLike | None = None,
         emission: _types.EmissionLike = "gaussian",
         dwell: _types.DwellLike = "negative_binomial",
+        min_dwell: _types.MinDwell = None,
         thresholds: _types.Thresholds = "auto",
         initial: _types.NameOrArray = "stationary",
         backend: str = "auto",
@@ -183,7 +188,7 @@ class EMApproxHSMM(BaseHSMM):
         transitions : array of shape (n_states, n_states), optional
             With a zero diagonal and rows that sum to 1. By default all destinations are alike.
             A state whose row is all zeros, or has its 1 on the diagonal, is absorbing.
-        emission, dwell, thresholds, initial, backend, random_state
+        emission, dwell, min_dwell, thresholds, initial, backend, random_state
             As in the constructor. ``"exact"`` thresholds leave out under 1e-12 of each dwell law
             and are at least 2,048, so they are exact for any sequence up to that length.
         lag_origins : float or array of shape (n_columns,), optional
@@ -197,9 +202,9 @@ class EMApproxHSMM(BaseHSMM):
         n_states, lags, template = _given.read_shape(emission_params)
         check_count("The number of states", n_states, high=MAX_STATES)
         self = cls(n_states, dwell=dwell, emission=emission, thresholds=thresholds, initial=initial)
-        self.set_params(lags=lags, backend=backend, random_state=random_state)
+        self.set_params(min_dwell=min_dwell, lags=lags, backend=backend, random_state=random_state)
         matrix, allowed = _given.read_transitions(transitions, n_states)
-        settings = Settings.of(self, allowed)
+        settings = read_settings(self, self._estimation(), allowed=allowed)
         model = _given.given_model(
             settings, emission_params, dwell_params, matrix, template, lag_origins
         )
@@ -208,7 +213,7 @@ class EMApproxHSMM(BaseHSMM):
         self._adopt(model)
         return self
 
-    def _inference(self) -> MaximumLikelihood:
+    def _estimation(self) -> MaximumLikelihood:
         if self.random_effects is not None or self.subject_covariates is not None:
             raise ValueError(
                 "EM does not take random_effects or subject_covariates, whose spreads have no "

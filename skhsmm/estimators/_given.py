@@ -18,9 +18,8 @@ from .._hsmm._specification import Specification
 from .._prediction._model import FittedModel
 from .._runtime._arrays import Array
 from ..terms._lag import raw_lag
-from ._emission_choice import columns_of_trials, read_emissions
+from ._problem import build_hsmm, emission_families
 from ._settings import Settings, one_each
-from ._structure import build_hsmm
 from ._values import Reader, check_stationary, read_thresholds
 
 _EXACT_UP_TO = 2048  # steps in a sequence
@@ -29,7 +28,10 @@ _STEPS = TimeAxis("integer", 1, 0)
 
 
 def read_shape(emission_params: dict[str, Any]) -> tuple[int, int, np.ndarray]:
-    """The number of states and of lags, and a row with the model's columns and largest codes."""
+    """Infer the numbers of states and of lags from the shapes of the emission parameters.
+
+    The third result stands in for data: one row, which holds each column's largest code.
+    """
     if not isinstance(emission_params, dict) or not emission_params:
         raise ValueError(f"emission_params must be a dict of arrays, got {emission_params!r}.")
     # These have one number for each state and column. Any other is taken for a vector.
@@ -50,7 +52,7 @@ def read_shape(emission_params: dict[str, Any]) -> tuple[int, int, np.ndarray]:
 
 
 def read_transitions(given: Any, n_states: int) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix, and the moves of a model that it could be a fit of."""
+    """Give the matrix of transitions and the allowed moves. An absorbing state has none."""
     others = ~np.eye(n_states, dtype=bool)
     matrix = (
         others / max(n_states - 1, 1) if given is None or n_states == 1 else np.array(given, float)
@@ -74,19 +76,19 @@ def given_model(
     design = Design(columns, Roles.all_observed(n_columns), lags)
     if None in one_each("emission", settings.emission, n_columns, "observed column"):
         raise ValueError("from_params has no data for emission='auto' to go by. Name the families.")
-    if columns_of_trials(settings):
+    if settings.columns_of_trials:
         raise ValueError("from_params takes no covariates, so give the trials as a number.")
-    families = read_emissions(settings, template, design)
+    families, _ = emission_families(settings, template, design)
     if lags and not all(family._adds for family in families):
         raise ValueError(
             "from_params takes lags only for real values, since others enter on a scale that is "
             "learnt from data. To rebuild a fit, give its terms_ as terms and params_ as fixed."
         )
-    hsmm = build_hsmm(settings, design, families)
+    hsmm = build_hsmm(settings, design, families, _STEPS)
     if hsmm.start.is_a_parameter and isinstance(settings.initial, str):
         raise ValueError("from_params fits nothing, so give initial as probabilities.")
     reader = Reader(hsmm, _STEPS)
-    fixed = reader.fixed(None, settings.initial)
+    fixed = reader.fixed({}, settings.initial)
     params = _of_part(reader, "emission_params", emission_params, hsmm.emissions.blocks)
     if settings.allowed.any():
         params |= _of_part(reader, "dwell_params", dwell_params, hsmm.dwells.blocks)
@@ -94,10 +96,9 @@ def given_model(
     params |= {name: reader.array("transitions", name, values) for name, values in moves.items()}
     params |= fixed
     params = {name: _whole(reader.parameters[name], values) for name, values in params.items()}
-    # Earlier releases took such chains, and gave their transient states no chance at the start.
-    check_stationary(hsmm, params, allow_transient=True)
+    check_stationary(hsmm, params)
 
-    rule = read_thresholds(settings.thresholds, hsmm.dwells, _STEPS, bayesian=False)
+    rule = read_thresholds(settings.thresholds, hsmm.dwells, _STEPS)
     if (thresholds := rule.numbers) is None and rule.wanted == "exact":
         thresholds = laws.exact_thresholds(hsmm.dwells, params, _EXACT_UP_TO)
     elif thresholds is None:
@@ -115,7 +116,7 @@ def given_model(
 def _lags(
     settings: Settings, names: list[str], origins: ArrayLike | None
 ) -> tuple[PlacedTerm, ...]:
-    """Origins that are not given are 0, and are checked against the data that come."""
+    """Make each column's lags, measured from the given origins or else from 0."""
     order = max((request.term.depth for request in settings.terms), default=0)
     numbers = np.array(0.0 if origins is None else origins, float, ndmin=1)
     if numbers.shape not in ((1,), (len(names),)) or not np.isfinite(numbers).all():
@@ -128,7 +129,7 @@ def _lags(
 
 
 def _of_part(reader: Reader, argument: str, given: dict[str, Any], blocks: list[Block]) -> Params:
-    """`given` has the families' names for the parameters."""
+    """Read the values of the dwell or emission parameters, which `given` names as families do."""
     prefix = blocks[0].prefix
     names = list(dict.fromkeys(name for block in blocks for name in block.shapes))
     names += [name for name in given if name not in names and prefix + name in reader.parameters]

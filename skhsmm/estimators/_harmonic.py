@@ -39,9 +39,9 @@ class HarmonicApproxHSMM(ApproxHSMM):
 
     Other Parameters
     ----------------
-    n_states, dwell, emission, thresholds, prior, initial, allowed_transitions, fixed, tied
+    n_states, dwell, min_dwell, emission, thresholds, prior, initial, allowed_transitions, fixed
         The model, as in `ApproxHSMM`.
-    order_by, covariates, hazard_covariates, transition_covariates, lags, emission_weight
+    tied, order_by, covariates, hazard_covariates, transition_covariates, lags, emission_weight
         The model, as in `ApproxHSMM`.
     observed, terms
         As in `ApproxHSMM`. The harmonics are a shorthand for a `~skhsmm.terms.Periodic` term.
@@ -83,6 +83,7 @@ class HarmonicApproxHSMM(ApproxHSMM):
         n_harmonics: int = 1,
         harmonics_on: _types.Names = ("emission",),
         dwell: _types.DwellLike = "negative_binomial",
+        min_dwell: _types.MinDwell = None,
         emission: _types.EmissionLike = "gaussian",
         thresholds: _types.Thresholds = "auto",
         prior: Prior | None = None,

@@ -126,10 +126,18 @@ def fit_with(estimator: Any, X: Any, **metadata: Any) -> Any:
     if not isinstance(estimator, Pipeline) or _follows_requests(estimator) or not _given(metadata):
         return estimator.fit(X, **routed(estimator, "fit", **metadata))
     # Without routing, a Pipeline has no way to give metadata to a step's transform.
-    for step in _transformers(estimator):
-        X = fit_with(step, X, **metadata).transform(X, **routed(step, "transform", **metadata))
-    fit_with(estimator[-1], X, **metadata)
+    last, seen, its_metadata = fit_transformers(estimator, X, **metadata)
+    last.fit(seen, **its_metadata)
     return estimator
+
+
+def fit_transformers(estimator: Any, X: Any, **metadata: Any) -> tuple[Any, Any, dict[str, Any]]:
+    """Fit all steps but the last. Give that step, with the rows and metadata for its ``fit``."""
+    while isinstance(estimator, Pipeline):
+        for step in _transformers(estimator):
+            X = fit_with(step, X, **metadata).transform(X, **routed(step, "transform", **metadata))
+        estimator = estimator[-1]
+    return estimator, X, routed(estimator, "fit", **metadata)
 
 
 def _follows_requests(consumer: Any) -> bool:

@@ -4,12 +4,17 @@ import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from .._data._placing import Request
+from .._data._seeds import draw_seed
+from .._fitting._estimation import Bayes, MaximumLikelihood
+from .._hsmm._beliefs import as_objects
 from .._limits import MAX_LAGS, MAX_STATES, check_choice, check_count
+from .._prediction._model import FittedModel
+from .._runtime._threads import count_threads
 from ..families import DWELLS, EMISSIONS, Dwell, Emission
 from ..families._dwells import EndlessDwell
 from ..likelihood._native import resolve_backend
@@ -17,9 +22,6 @@ from ..likelihood._start import STARTS
 from ..terms import Lag, Linear, Term
 from ..terms._steps import Column, Duration
 from . import _types
-
-if TYPE_CHECKING:
-    from ._base import BaseHSMM
 
 F = TypeVar("F")
 
@@ -37,63 +39,93 @@ class Harmonics:
 
 @dataclass(frozen=True)
 class Settings:
-    """The model that is asked for. The shorthands for terms are among the `terms`."""
+    """Every argument of an estimator, checked as far as that needs no data, and typed.
 
-    allowed: np.ndarray  # (K, K) which state may follow which
+    Durations and the names of parameters are checked later, against the time axis and the model.
+    """
+
+    allowed: np.ndarray  # (K, K), true where one state may follow another
     dwells: tuple[Dwell, ...]
-    emission: Emission | tuple[Emission | None, ...] | None  # for all or each; None is "auto"
-    start: str
-    initial: _types.NameOrArray
-    thresholds: _types.Thresholds
+    min_dwell: tuple[Duration | None, ...]  # one for all states, or one for each
+    emission: Emission | tuple[Emission | None, ...] | None  # None stands for "auto"
+    initial: str | np.ndarray  # the name of a start law, or each state's probability
+    thresholds: str | tuple[Duration, ...]  # a rule, or one for all states, or one for each
     observed: tuple[Column, ...] | None
-    terms: tuple[Request, ...]
+    terms: tuple[Request, ...]  # Shorthands such as ``lags`` are among them.
     harmonics: Harmonics | None
     random_effects: tuple[str, ...]
     subject_covariates: tuple[Column, ...]
     emission_weight: float | Literal["auto"]
-    fixed: _types.Values
+    fixed: Mapping[str, object]
     tied: tuple[str, ...]
     order_by: str | None
-    start_params: _types.Values
+    start_params: Mapping[str, object]
     warm_start: bool
+    last: FittedModel | None  # what the estimator held before this fit
+    estimation: MaximumLikelihood | Bayes
     backend: str
     n_jobs: int | None
+    seed: int
 
     @property
     def n_states(self) -> int:
         return len(self.allowed)
 
-    @classmethod
-    def of(cls, estimator: "BaseHSMM", allowed: np.ndarray | None = None) -> "Settings":
-        """`allowed` takes the place of ``allowed_transitions``."""
-        n_states = check_count("n_states", estimator.n_states, high=MAX_STATES)
-        if allowed is None:
-            allowed = read_allowed(estimator.allowed_transitions, n_states)
-        return cls(
-            allowed=allowed,
-            dwells=read_dwells(estimator.dwell, allowed),
-            emission=_families("emission", estimator.emission, _EMISSIONS, Emission),
-            start=_start(estimator.initial),
-            initial=estimator.initial,
-            thresholds=estimator.thresholds,
-            observed=_observed(estimator.observed),
-            terms=(*_shorthands(estimator), *_requests(estimator.terms)),
-            harmonics=estimator._harmonics(),
-            random_effects=_listed(estimator.random_effects),
-            subject_covariates=_listed(estimator.subject_covariates),
-            emission_weight=_weight(estimator.emission_weight),
-            fixed=estimator.fixed,
-            tied=_listed(estimator.tied),
-            order_by=estimator.order_by,
-            start_params=estimator.start_params,
-            warm_start=estimator.warm_start,
-            backend=resolve_backend(estimator.backend),
-            n_jobs=estimator.n_jobs,
-        )
+    @property
+    def bayesian(self) -> bool:
+        return isinstance(self.estimation, Bayes)
+
+    @property
+    def start(self) -> str:
+        """The kind of start law. Given probabilities are a fitted law that is held fixed."""
+        return self.initial if isinstance(self.initial, str) else "fitted"
+
+    @property
+    def columns_of_trials(self) -> list[Column]:
+        """The columns from which binomial families take their numbers of trials."""
+        asked = self.emission if isinstance(self.emission, tuple) else [self.emission]
+        return [one._trials_column for one in asked if one and one._trials_column is not None]
+
+
+def read_settings(
+    estimator: Any,
+    estimation: MaximumLikelihood | Bayes,
+    harmonics: Harmonics | None = None,
+    allowed: np.ndarray | None = None,
+) -> Settings:
+    """Read an estimator's arguments. `allowed` takes the place of ``allowed_transitions``."""
+    n_states = check_count("n_states", estimator.n_states, high=MAX_STATES)
+    if allowed is None:
+        allowed = read_allowed(estimator.allowed_transitions, n_states)
+    count_threads(estimator.n_jobs)  # This checks it.
+    return Settings(
+        allowed=allowed,
+        dwells=read_dwells(estimator.dwell, allowed),
+        min_dwell=durations("min_dwell", estimator.min_dwell, n_states),
+        emission=_families("emission", estimator.emission, _EMISSIONS, Emission),
+        initial=_initial(estimator.initial),
+        thresholds=_thresholds(estimator.thresholds, n_states, isinstance(estimation, Bayes)),
+        observed=_observed(estimator.observed),
+        terms=(*_shorthands(estimator), *_requests(estimator.terms)),
+        harmonics=harmonics,
+        random_effects=_listed(estimator.random_effects),
+        subject_covariates=_listed(estimator.subject_covariates),
+        emission_weight=_weight(estimator.emission_weight),
+        fixed=_values("fixed", estimator.fixed),
+        tied=_listed(estimator.tied),
+        order_by=estimator.order_by,
+        start_params=_values("start_params", estimator.start_params),
+        warm_start=bool(estimator.warm_start),
+        last=getattr(estimator, "_fitted", None),
+        estimation=estimation,
+        backend=resolve_backend(estimator.backend),
+        n_jobs=estimator.n_jobs,
+        seed=draw_seed(estimator.random_state),
+    )
 
 
 def read_allowed(given: _types.NameOrArray | None, n_states: int) -> np.ndarray:
-    """Which state may follow which."""
+    """Read ``allowed_transitions`` as a matrix that says which state may follow which."""
     if given is None:
         return ~np.eye(n_states, dtype=bool)
     if isinstance(given, str):
@@ -111,13 +143,14 @@ def read_allowed(given: _types.NameOrArray | None, n_states: int) -> np.ndarray:
 
 
 def read_dwells(given: _types.DwellLike, allowed: np.ndarray) -> tuple[Dwell, ...]:
-    """A family for each state. One with no way out is never left."""
+    """Give each state its dwell family. A state with no way out gets one that never ends."""
     families = one_each("dwell", _families("dwell", given, DWELLS, Dwell), len(allowed), "state")
     pairs = zip(families, allowed, strict=True)
     return tuple(family if ways_out.any() else EndlessDwell() for family, ways_out in pairs)
 
 
 def one_each(argument: str, given: F | tuple[F, ...], count: int, each: str) -> tuple[F, ...]:
+    """Repeat a single family `count` times, or check that a tuple has so many."""
     if not isinstance(given, tuple):
         return (given,) * count
     if len(given) != count:
@@ -139,7 +172,7 @@ def _families(
 
 
 def _listed(given: object) -> tuple:
-    """From None, one item or several."""
+    """Read None, one item or several items as a tuple."""
     if given is None:
         return ()
     if isinstance(given, Iterable) and not isinstance(given, str):
@@ -147,10 +180,34 @@ def _listed(given: object) -> tuple:
     return (given,)
 
 
-def _start(initial: _types.NameOrArray) -> str:
-    if isinstance(initial, str):
-        return check_choice("initial", initial, (*STARTS, "fitted"))
-    return "fitted"
+def durations(argument: str, given: object, n_states: int) -> tuple:
+    """Read an argument that holds one length of time for all states, or one for each."""
+    lengths = as_objects(given)
+    if lengths.shape not in ((), (n_states,)):
+        raise ValueError(
+            f"{argument} must be one whole number or duration, or one per state ({n_states}); got "
+            f"{given!r}."
+        )
+    return tuple(lengths.flat)
+
+
+def _thresholds(given: object, n_states: int, bayesian: bool) -> str | tuple[Duration, ...]:
+    if isinstance(given, str) and not any(map(str.isdigit, given)):
+        rules = ("auto", "prior", "exact") if bayesian else ("auto", "exact")
+        return check_choice("thresholds", given, rules)
+    return durations("thresholds", given, n_states)
+
+
+def _initial(given: _types.NameOrArray) -> str | np.ndarray:
+    if isinstance(given, str):
+        return check_choice("initial", given, (*STARTS, "fitted"))
+    return as_objects(given)
+
+
+def _values(argument: str, given: object) -> Mapping[str, object]:
+    if not isinstance(given, Mapping | None):
+        raise ValueError(f"{argument} must be a dict of parameters' values, got {given!r}.")
+    return given or {}
 
 
 def _observed(given: _types.Columns) -> tuple[Column, ...] | None:
@@ -169,7 +226,8 @@ def _weight(given: object) -> float | Literal["auto"]:
     return float(given)
 
 
-def _shorthands(estimator: "BaseHSMM") -> Iterable[Request]:
+def _shorthands(estimator: Any) -> Iterable[Request]:
+    """Turn the arguments ``covariates``, ``lags`` and their like into terms."""
     for argument, key, columns in (
         ("covariates", "emission_mean", estimator.covariates),
         ("hazard_covariates", "hazard", estimator.hazard_covariates),

@@ -13,6 +13,7 @@ from ..terms._steps import Column, Duration
 DwellLike = str | Dwell | Sequence[str | Dwell]
 EmissionLike = str | Emission | Sequence[str | Emission]
 Thresholds = Duration | Sequence[Duration] | np.ndarray
+MinDwell = Duration | Sequence[Duration | None] | np.ndarray | None
 NameOrArray = str | ArrayLike
 Columns = Column | Sequence[Column] | None
 Names = str | Sequence[str] | None

@@ -22,7 +22,7 @@ _ROUNDED = 1e-4  # how far from 1 the sum of typed probabilities may be
 
 
 class Reader:
-    """Checks names and values against a model's parameters."""
+    """A reader of the arguments that name a model's parameters, which checks them against it."""
 
     def __init__(self, hsmm: HSMM, axis: TimeAxis) -> None:
         self.hsmm, self.axis = hsmm, axis
@@ -39,7 +39,7 @@ class Reader:
         return tuple(map(str, names))
 
     def tied(self, given: Iterable[str]) -> tuple[str, ...]:
-        """States that share a smooth share its roughness."""
+        """Check the tied names, and add the roughness of each smooth among them."""
         names = self.names("tied", given)
         curves = (self.parameters[name].curves for name in names)
         return tuple(dict.fromkeys([*names, *(one.roughness for one in curves if one)]))
@@ -48,18 +48,15 @@ class Reader:
         per_state = (name for name, one in self.parameters.items() if one.per_state and one.slots)
         return None if given is None else check_choice("order_by", given, ("auto", *per_state))
 
-    def values(self, argument: str, given: Any) -> Params:
-        """Arrays of each parameter's full shape, with NaN where nothing is said."""
-        if not isinstance(given, Mapping | None):
-            raise ValueError(f"{argument} must be a dict of parameters' values, got {given!r}.")
-        given = given or {}
+    def values(self, argument: str, given: Mapping[str, object]) -> Params:
+        """Read a dict of values as arrays of each parameter's full shape, with NaN for blanks."""
         return {
             name: self.array(f"{argument}[{name!r}]", name, given[name])
             for name in self.names(argument, given)
         }
 
-    def fixed(self, given: Any, initial: Any) -> Params:
-        """A vector for `initial` is one more fixed parameter."""
+    def fixed(self, given: Mapping[str, object], initial: str | np.ndarray) -> Params:
+        """Read the fixed values. Probabilities given as `initial` are one more of them."""
         fixed = self.values("fixed", given)
         if isinstance(initial, str):
             return fixed
@@ -68,7 +65,7 @@ class Reader:
         return fixed | {name: self.array("initial", name, values) for name, values in start.items()}
 
     def shared(self, fixed: Params, tied: tuple[str, ...]) -> Params:
-        """A tied entry that is fixed in one state is fixed in all."""
+        """Fix in all states each tied entry that is fixed in one of them."""
         varying = self.hsmm.effects.names if self.hsmm.effects else []
         if both := [name for name in tied if name in varying]:
             raise ValueError(f"{both[0]} cannot be both tied and among the random_effects.")
@@ -93,12 +90,14 @@ class Reader:
         values = _normalised(np.where(free, values, np.nan), parameter)
         if not parameter.admits(values):
             cure = " Probabilities must sum to 1." if parameter.holds_probabilities else ""
+            if name == "dwell_mean" and self.hsmm.dwells.shortest.max() > 1:
+                cure = " A mean dwell must be above min_dwell."
             raise ValueError(f"{what} is out of its range: {np.squeeze(objects).tolist()}.{cure}")
         return values
 
 
 def _shaped(what: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """From all entries, one value per state, or one state's entries for all."""
+    """Broadcast to `shape` all entries, one value per state, or the entries of one state."""
 
     def fits(wanted: tuple[int, ...]) -> bool:
         return [n for n in values.shape if n != 1] == [n for n in wanted if n != 1]
@@ -133,23 +132,37 @@ def _normalised(values: np.ndarray, parameter: Parameter) -> np.ndarray:
     return values / np.where(np.abs(totals - 1) < _ROUNDED, totals, 1.0)
 
 
-def read_thresholds(thresholds: Any, dwells: Dwells, axis: TimeAxis, bayesian: bool) -> Rule:
-    rules = ("auto", "prior", "exact") if bayesian else ("auto", "exact")
-    if isinstance(thresholds, str) and not any(map(str.isdigit, thresholds)):
-        return Rule(check_choice("thresholds", thresholds, rules))
-    given, n_states = as_objects(thresholds), len(dwells.families)
-    if given.shape not in ((), (n_states,)):
+def read_thresholds(thresholds: str | tuple, dwells: Dwells, axis: TimeAxis) -> Rule:
+    """Turn any durations among the thresholds into steps."""
+    if isinstance(thresholds, str):
+        return Rule(thresholds)
+    given = _whole_steps("thresholds", thresholds, len(dwells.families), axis)
+    if (given < dwells.shortest).any():
         raise ValueError(
-            f"thresholds must be one of {rules}, one whole number, or one per state "
-            f"({n_states}); got {thresholds!r}."
+            f"thresholds must be at least min_dwell, {dwells.shortest.tolist()} steps, or visits "
+            f"could never end; got {given.tolist()}."
         )
+    return Rule(
+        np.minimum(given, [one.exact_threshold or MAX_THRESHOLD for one in dwells.families])
+    )
+
+
+def read_min_dwell(min_dwell: tuple, n_states: int, axis: TimeAxis) -> np.ndarray:
+    """Give each state's shortest visit in whole steps, where None stands for 1."""
+    lengths = (1 if length is None else axis.to_steps("min_dwell", length) for length in min_dwell)
+    # A visit must last for at least the time given, so a part of a step counts as a whole one.
+    steps = tuple(float(np.ceil(np.round(length, 9))) for length in lengths)
+    return _whole_steps("min_dwell", steps, n_states, axis)
+
+
+def _whole_steps(argument: str, lengths: tuple, n_states: int, axis: TimeAxis) -> np.ndarray:
+    """Round durations to steps, and refuse a number of steps that is not whole."""
     numbers = []
-    for value, family in zip(np.broadcast_to(given, n_states), dwells.families, strict=True):
-        steps = axis.to_steps("thresholds", value)
-        whole = np.isfinite(steps) and (steps.is_integer() or not isinstance(value, float))
-        threshold = check_count("thresholds", round(steps) if whole else value, high=MAX_THRESHOLD)
-        numbers.append(min(threshold, family.exact_threshold or threshold))
-    return Rule(np.array(numbers))
+    for length in lengths:
+        steps = axis.to_steps(argument, length)
+        whole = np.isfinite(steps) and (steps.is_integer() or not isinstance(length, float))
+        numbers.append(check_count(argument, round(steps) if whole else length, high=MAX_THRESHOLD))
+    return np.broadcast_to(numbers, n_states).copy()
 
 
 def with_random_effects(hsmm: HSMM, given: Iterable[str], design: Design, frame: Frame) -> HSMM:
@@ -167,12 +180,10 @@ def with_random_effects(hsmm: HSMM, given: Iterable[str], design: Design, frame:
     return replace(hsmm, effects=RandomEffects.on((reader.parameters[n] for n in names), n_terms))
 
 
-def check_stationary(hsmm: HSMM, params: Params, allow_transient: bool = False) -> None:
-    """A stationary start would rule out the states that the chain leaves for good."""
+def check_stationary(hsmm: HSMM, params: Params) -> None:
+    """Refuse a stationary start where it would rule out states that the chain leaves for good."""
     reach = reachable(hsmm.transitions.matrix(params) > 0)
     if hsmm.start.kind != "stationary" or reach.all():
-        return
-    if allow_transient and reach.all(axis=0).any() and not hsmm.dwells.absorbing.any():
         return
     source, goal = np.argwhere(~reach)[0]
     first = [1] + [0] * (hsmm.n_states - 1)

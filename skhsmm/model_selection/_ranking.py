@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 
-from .._warn import warn
+from .._fitting._advice import VARIANCE_FLOOR
+from .._warn import Finding, warn
 from ..estimators._pipelines import last_step
 from ..exceptions import SelectionWarning
 from ..families import EMISSIONS, Emission
@@ -178,10 +179,10 @@ def edge_notes(edges: list[str]) -> list[str]:
     return [note]
 
 
-def winner_notes(ranked: list[Any], warnings: list[Warning]) -> list[str]:
+def winner_notes(ranked: list[Any], findings: list[Finding]) -> list[str]:
     """What the fits, best first, say against the winner. One that was not fitted whole is None."""
     notes = []
-    if any("variance_floor" in str(warning) for warning in warnings):
+    if any(finding.topic == VARIANCE_FLOOR for finding in findings):
         notes.append("A state of the winner is held up by variance_floor, and so is its lead.")
     winner, *others = (None if one is None else last_step(one)[1] for one in ranked)
     params = {} if winner is None else winner.params_

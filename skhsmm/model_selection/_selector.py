@@ -250,11 +250,11 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             refit = partial(_refitted, X, metadata)
             (winner,) = runner.run([(best, refit)], sampling=sampling)
         order = table.sort_values("rank").index
-        runner.speak(order)
+        runner.report(order)
         sentences = [_ranking.verdict(table, criterion, names)]
         sentences += _ranking.edge_notes(_ranking.edges(settings, best))
         ranked = [winner, *(fitted[i] for i in order[1:])]
-        verdict = " ".join(sentences + _ranking.winner_notes(ranked, runner.warnings[best]))
+        verdict = " ".join(sentences + _ranking.winner_notes(ranked, runner.findings[best]))
         if self.refit:
             self.best_estimator_ = winner
         else:

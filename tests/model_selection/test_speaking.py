@@ -70,7 +70,7 @@ def test_a_hopeless_candidate_is_stopped_and_marked(monkeypatch, capsys):
     selector = DwellSelector(model, {"dwell": ["geometric", "poisson"]})
     whole = selector.fit(y).results_
     monkeypatch.setattr(_running, "_LONG", 100)
-    monkeypatch.setattr(_running, "_PATIENCE", 0)
+    monkeypatch.setattr("skhsmm._runtime._progress._DELAY", 0)
     quick = selector.set_params(estimator__verbose=True).fit(y).results_
     assert whole["stopped_early"].tolist() == [False, False]
     assert quick["stopped_early"].tolist() == [True, False]
@@ -83,29 +83,26 @@ def test_a_hopeless_candidate_is_stopped_and_marked(monkeypatch, capsys):
 
 
 @pytest.mark.whole
-@pytest.mark.parametrize(("jitter", "n_searches"), [(0.0, 2), (0.01, 3)])
-def test_a_contender_searches_again_only_on_other_rows(monkeypatch, jitter, n_searches):
-    rng = np.random.default_rng(0)
+def test_a_contender_goes_on_from_its_search(monkeypatch):
     searches, search = [], Search.maxima
 
     def counted(self, target, rng):
         searches.append(target)
         return search(self, target, rng)
 
-    def jittered(X):  # the same for both candidates, and then different
-        return X + jitter * (len(searches) >= 2) * rng.normal(size=X.shape)
-
     monkeypatch.setattr(Search, "maxima", counted)
     monkeypatch.setattr(_running, "_LONG", 100)
     model = ApproxHSMM(2, inference="importance", n_draws=250, n_init=2, n_jobs=1, random_state=0)
+    model.set_params(emission="gaussian", initial="stationary")
     candidates = [
-        make_pipeline(FunctionTransformer(jittered), clone(model).set_params(dwell=dwell))
+        make_pipeline(FunctionTransformer(np.negative), clone(model).set_params(dwell=dwell))
         for dwell in ("geometric", "poisson")
     ]
     runner = _running.Runner(candidates, ["geometric", "poisson"], n_jobs=1)
     measured = runner.measure(two_regimes(600, dwell=(20, 10))[0], {}, "evidence", "bridge")
     assert [row["stopped_early"] for _, row in measured] == [True, False]
-    assert len(searches) == n_searches
+    assert len(searches) == 2
+    assert measured[1][0][-1].means_.round().tolist() == [[-4], [0]]
 
 
 def test_a_stopped_candidate_is_taken_up_if_the_leader_falls_back():

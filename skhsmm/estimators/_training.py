@@ -1,0 +1,141 @@
+"""The first step of a fit: reading the training data, and learning what each column is for."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._data._clocks import find_clocks
+from .._data._design import Design
+from .._data._labels import Labels, read_labels
+from .._data._periodicity import resolve_frequency
+from .._data._placing import Request
+from .._data._roles import Roles, Uses, factors_among, without_columns
+from .._data._sequences import Frame, read_frame
+from .._data._tables import Columns, as_table, check_y
+from .._data._weight import automatic_weight
+from .._warn import warn
+from ..exceptions import DataWarning
+from ..terms import Linear, Periodic
+from ._settings import Settings
+
+_FEWEST_TIMES = 30  # Fewer rows than this could rise in even steps by chance.
+
+
+@dataclass(frozen=True)
+class Training:
+    """The training data, with all that is learnt from them before a model is specified."""
+
+    frame: Frame
+    labels: Labels
+    design: Design  # It has no terms yet, since those depend on the emission families.
+    terms: tuple[Request, ...]  # The harmonic estimator's are among them, with their period.
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The values of the modelled columns, of shape (rows, columns)."""
+        return self.frame.values[:, self.design.roles.observed]
+
+
+def read_training(
+    settings: Settings, X: object, y: object, groups: object, known_states: object
+) -> Training:
+    """Check the arguments of ``fit``, and refuse data from which nothing can be learnt."""
+    table = as_table(X)
+    columns, values = _learn_columns(settings, table)
+    frame = read_frame(table, values, groups)
+    check_y(y, X, len(values))
+    labels = read_labels(known_states, X, frame, settings.allowed)
+
+    factors = factors_among((request.term for request in settings.terms), columns.names)
+    roles = Roles.learn(_uses(settings, columns.names), frame.values, frame.subjects, factors)
+    design = Design(columns, roles)
+    check_learnable(frame.values[:, roles.observed], design.observed_names, settings.n_states)
+    _warn_of_times(frame.values[:, roles.observed], design.observed_names)
+    for column in set(roles.of_subjects) & set(columns.symbols):
+        raise not_numeric(design, column, "Use pd.get_dummies")
+
+    grid = frame.grid()
+    on_grid = grid.spread(frame.values, np.nan)
+    weight = settings.emission_weight
+    harmonics, frequency_draws = _harmonics(settings, frame, roles.observed[0])
+    design = replace(
+        design,
+        clocks=find_clocks(on_grid, grid, roles.covariates),
+        emission_weight=automatic_weight(on_grid[:, roles.observed])
+        if weight == "auto"
+        else weight,
+        frequency_draws=frequency_draws,
+    )
+    return Training(frame, labels, design, (*settings.terms, *harmonics))
+
+
+def _learn_columns(settings: Settings, table: object) -> tuple[Columns, np.ndarray]:
+    """Read the table as numbers. Columns that the model leaves out may hold anything."""
+    if isinstance(table, pd.DataFrame) and settings.observed is not None:
+        are_names = all(isinstance(name, str) for name in table.columns)
+        names = list(table.columns) if are_names else Columns.numbered(table.shape[1]).names
+        table = without_columns(table, _uses(settings, names).left_out(len(names)))
+    return Columns.learn(table)
+
+
+def _uses(settings: Settings, names: list[str]) -> Uses:
+    terms = [(request.argument, request.term) for request in settings.terms]
+    terms += [("trials", Linear(column)) for column in settings.columns_of_trials]
+    return Uses.of(names, settings.observed, terms, settings.subject_covariates)
+
+
+def _harmonics(
+    settings: Settings, frame: Frame, column: int
+) -> tuple[list[Request], np.ndarray | None]:
+    """Make the harmonic estimator's terms, with the draws of any frequency that was estimated."""
+    if (asked := settings.harmonics) is None:
+        return [], None
+    rng = np.random.default_rng(settings.seed)
+    frequency, draws = resolve_frequency(asked.period, frame, column, rng)
+    term = Periodic._at_frequency(frequency, asked.count)
+    return [Request("harmonics_on", key, term) for key in asked.keys], draws
+
+
+def not_numeric(design: Design, column: int, cure: str) -> ValueError:
+    """Make the error for a column of text where numbers are needed."""
+    return ValueError(
+        f"Column {design.columns.names[column]!r} of X is not numeric: it has the values "
+        f"{design.columns.symbols[column][:5]}. {cure} if they are symbols; subjects belong in the "
+        "index or groups, and `observed` can leave a column out."
+    )
+
+
+def _warn_of_times(y: np.ndarray, names: list[str]) -> None:
+    """Notice a column of dates that a transformer of scikit-learn has turned into numbers."""
+    if len(names) < 2 or len(y) < _FEWEST_TIMES:
+        return
+    for rises, name in zip(np.diff(y, axis=0).T, names, strict=True):
+        if rises.min() > 0 and np.mean(rises < 1.001 * rises.min()) > 0.5:
+            warn(
+                f"Column {name!r} rises in even steps, as time does, but is modelled as a signal. "
+                "Time belongs in the index of a pandas frame. If a step of a Pipeline made "
+                "numbers of dates, give it such a frame, and set_output(transform='pandas').",
+                DataWarning,
+            )
+
+
+def check_learnable(y: np.ndarray, names: list[str], n_states: int, where: str = "") -> None:
+    """Refuse observed columns from which nothing can be learnt."""
+    for column, name in zip(y.T, names, strict=True):
+        seen = column[~np.isnan(column)]
+        if not len(seen):
+            raise ValueError(f"Column {name!r} is all NaN{where}: every value is missing.")
+        if len(seen) < max(2, n_states):
+            raise ValueError(
+                f"Column {name!r} has {len(seen)} sample(s) that are not missing{where}, too few "
+                f"for n_states={n_states}."
+            )
+        if seen.any() and not 1e-100 < np.abs(seen).max() < 1e100:
+            raise ValueError(f"Column {name!r} is too large or too small to square; rescale it.")
+    if (np.nanmin(y, axis=0) == np.nanmax(y, axis=0)).all():
+        others = ", as is every other" if len(names) > 1 else ""
+        raise ValueError(
+            f"Column {names[0]!r} is constant{where}, at {np.nanmin(y[:, 0]):g}{others}, so X "
+            "shows no states."
+        )
