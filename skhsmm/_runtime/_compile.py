@@ -6,6 +6,7 @@ import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -53,15 +54,19 @@ def _first_device() -> jax.Device:
         return jax.local_devices()[0]
 
 
-def as_one_function(function: Callable[[], T]) -> T:
-    """Call `function` while tracing, and ask XLA to compile all of it as one piece of machine code.
+_HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_hints_allowed = ContextVar("hints_allowed", default=False)
+
+
+def as_one_function(loop: Callable[[], T]) -> T:
+    """Call `loop` while tracing, and ask XLA to compile all of it as one piece of machine code.
 
     On a CPU, XLA otherwise dispatches each operation of a loop's body on its own, which takes 5 to
-    20 times as long as the arithmetic of a step. The request is only a hint, and changes no result.
-    The function must not sort, scatter, use LAPACK or call the C++ kernel.
+    20 times as long as the arithmetic of a step. The request is an undocumented hint that changes
+    no result. It needs options of the compiler, so it is made only in the programs of `compiled`
+    and not in a user's own. The loop must not sort, use LAPACK or call the C++ kernel.
     """
-    result = jax.jit(function)()
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return set_xla_metadata(jax.jit(loop)(), **_HINT) if _hints_allowed.get() else loop()
 
 
 _SMALL = 64  # entries; a larger array takes longer to copy out of a bundle than to pass
@@ -124,6 +129,8 @@ _QUICK: dict[str, Any] = {
 # On a short series, XLA spends longer on splitting an operation over threads than on doing it.
 _SHORT = 4096
 _UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
+# XLA hands large sums and products to a library, which `as_one_function` cannot call.
+_NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # A loaded program takes hundreds of memory maps, and Linux allows a process 65,530 by default.
 _MOST_LOADED = 64
 
@@ -171,29 +178,42 @@ def _load_or_compile(recipe: tuple, examples: tuple) -> Compiled:
     function, static, *_ = recipe
 
     @functools.cache
-    def lowered() -> Lowered:
+    def lowered(with_hints: bool) -> Lowered:
         named = functools.wraps(function)(lambda *arguments: function(*static, *opened(arguments)))
-        # Under keep_unused=True, JAX 0.12 would hold on to the program after we have let it go.
-        return jax.jit(named).lower(*examples)
+        token = _hints_allowed.set(with_hints)
+        try:
+            # Under keep_unused=True, JAX 0.12 would hold on to the program after we have let it go.
+            return jax.jit(named).lower(*examples)
+        finally:
+            _hints_allowed.reset(token)
 
-    if device().platform != "cpu":  # the options and the keys are made for a CPU
-        return lowered().compile()
+    def compile_anew() -> Compiled:
+        try:
+            return _compile(lowered(True), examples)
+        except jax.errors.JaxRuntimeError:  # No release of XLA promises to take the hints.
+            return _compile(lowered(False), examples)
+
+    if device().platform != "cpu":  # The hints, the options and the keys are made for a CPU.
+        return lowered(False).compile()
     folder = _cache.folder()
     if folder is None:
-        return _compile(lowered(), examples)
-    key = _fingerprint.of_recipe(recipe) or _fingerprint.of_lowered(lowered())
+        return compile_anew()
+    key = _fingerprint.of_recipe(recipe) or _fingerprint.of_lowered(lowered(True))
     if key is None:
-        return _compile(lowered(), examples)
+        return compile_anew()
     program = _load(folder, key, examples)
     if program is None:
-        program = _compile(lowered(), examples)
+        program = compile_anew()
         _store(folder, key, program)
     return program
 
 
 def _compile(lowered: Lowered, examples: tuple) -> Compiled:
-    short = all(leaf.size <= _SHORT for leaf in jax.tree.leaves(examples))
-    wanted = _QUICK | _UNSPLIT if short else _QUICK
+    wanted = dict(_QUICK)
+    if all(leaf.size <= _SHORT for leaf in jax.tree.leaves(examples)):
+        wanted |= _UNSPLIT
+    if "xla_cpu_small_call" in lowered.as_text():
+        wanted |= _NO_LIBRARY_CALLS
     return lowered.compile({name: value for name, value in wanted.items() if _known(name, value)})
 
 
