@@ -16,7 +16,7 @@ from ..families.laws import Law, namespace
 from ._beliefs import Beliefs
 from ._blocks import Block, find_blocks, widest_shapes
 from ._parameter import Parameter, Params
-from ._predictor import UNPENALISED, Predictor, Regressors, moved
+from ._predictor import SHRUNK, Predictor, Regressors, moved
 from ._rows import Padded, Rows
 
 
@@ -39,9 +39,8 @@ def regression_guess(
         for predictor in regression.predictors
     }
     for column, logged, predictors in regressions:
-        used = [
-            np.array(p.acts_on[column]) & (np.array(p.smooths) == UNPENALISED) for p in predictors
-        ]
+        used = [np.array(p.acts_on[column]) & (np.array(p.smooths) != SHRUNK) for p in predictors]
+        curved = np.concatenate([p.smooths for p in predictors])[np.concatenate(used)] >= 0
         parts = [
             rows.x[p.name][:, column] if p.of_each_column else rows.x[p.name] for p in predictors
         ]
@@ -51,7 +50,7 @@ def regression_guess(
         ends = np.cumsum([mask.sum() for mask in used])[:-1]
         for state in range(n_states):
             members = labels == state
-            slopes = _slopes(x[members], y[members, column], logged)
+            slopes = _slopes(x[members], y[members, column], logged, curved)
             shifts = x[members] @ slopes
             if logged:
                 y[members, column] *= np.exp(-np.clip(shifts, -20, 20))
@@ -62,9 +61,14 @@ def regression_guess(
     return params, y
 
 
-def _slopes(x: np.ndarray, y: np.ndarray, logged: bool) -> np.ndarray:
+def _slopes(x: np.ndarray, y: np.ndarray, logged: bool, curved: np.ndarray) -> np.ndarray:
+    """Regress `y`, or its log, on `x` by least squares, with a ridge on the `curved` columns.
+
+    The curves of a smooth have a total variance of 1. So a ridge of 1 says that the whole curve is
+    about as large as the noise, which is enough to keep it tame where a label has no rows.
+    """
     seen = y > 0 if logged else ~np.isnan(y)
-    if seen.sum() <= 2 * x.shape[1] + 2:
+    if seen.sum() <= 2 * np.sum(~curved) + 2:
         return np.zeros(x.shape[1])
     response = np.log(y[seen]) if logged else y[seen]
     centred = x[seen] - x[seen].mean(axis=0)
@@ -72,7 +76,10 @@ def _slopes(x: np.ndarray, y: np.ndarray, logged: bool) -> np.ndarray:
     spreads = np.where(
         centred.std(axis=0) > 1e-9 * np.abs(x).max(axis=0), centred.std(axis=0), np.inf
     )
-    return np.linalg.lstsq(centred / spreads, response - response.mean(), rcond=1e-3)[0] / spreads
+    spreads[curved] = 1.0
+    design = np.vstack([centred / spreads, np.eye(len(curved))[curved]])
+    response = np.append(response - response.mean(), np.zeros(curved.sum()))
+    return np.linalg.lstsq(design, response, rcond=1e-3)[0] / spreads
 
 
 TRIALS = "emission_trials"
