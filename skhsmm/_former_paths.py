@@ -13,6 +13,9 @@ from typing import Any, SupportsIndex
 
 PUBLIC_MODULES = {
     "skhsmm.estimators._classifier": "skhsmm",
+    "skhsmm.families._bounded": "skhsmm.families",
+    "skhsmm.families._emissions": "skhsmm.families",
+    "skhsmm.families._skewed": "skhsmm.families",
 }
 """Each module that no longer exists, with the public module that offers its classes today."""
 

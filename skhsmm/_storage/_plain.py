@@ -95,6 +95,10 @@ class Encoder:
             return [kind.__name__, value.isoformat()]
         if kind is pd.Period:
             return ["Period", value.ordinal, value.freqstr]
+        if kind is pd.Interval:
+            return ["Interval", self(value.left), self(value.right), value.closed]
+        if isinstance(value, pd.offsets.Tick | pd.offsets.Day):
+            return ["offset", value.freqstr]
         if kind is UUID:
             return ["UUID", str(value)]
         return self._object(value)
@@ -167,6 +171,10 @@ class Decoder:
                 return date.fromisoformat(text)
             case ["Period", ordinal, frequency]:
                 return pd.Period(ordinal=ordinal, freq=frequency)
+            case ["Interval", left, right, closed]:
+                return pd.Interval(self(left), self(right), closed)
+            case ["offset", text]:
+                return pd.tseries.frequencies.to_offset(text)
             case ["UUID", text]:
                 return UUID(text)
             case ["object", name, state]:

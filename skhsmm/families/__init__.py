@@ -5,8 +5,23 @@ An estimator takes an instance wherever it takes a name. A family's parameters a
 """
 
 from . import laws
+from ._angles import VonMisesEmission, WrappedCauchyEmission
 from ._base import ColumnBelief, Dwell, DwellBelief, Emission
-from ._bounded import BernoulliEmission, BetaEmission, BinomialEmission
+from ._continuous import (
+    BetaEmission,
+    GammaEmission,
+    GaussianEmission,
+    LogNormalEmission,
+    StudentTEmission,
+    WeibullEmission,
+)
+from ._counts import (
+    BernoulliEmission,
+    BinomialEmission,
+    CategoricalEmission,
+    NegativeBinomialEmission,
+    PoissonEmission,
+)
 from ._dwells import (
     GammaDwell,
     GeometricDwell,
@@ -16,25 +31,17 @@ from ._dwells import (
     PoissonDwell,
     UnstructuredDwell,
 )
-from ._emissions import (
-    CategoricalEmission,
-    GammaEmission,
-    GaussianEmission,
-    MultivariateGaussianEmission,
-    NegativeBinomialEmission,
-    PoissonEmission,
-    StudentTEmission,
-    VonMisesEmission,
-    WrappedCauchyEmission,
+from ._histogram import HistogramEmission
+from ._log_t import LogTDwell
+from ._mixture import Mixture
+from ._multivariate import MultivariateGaussianEmission
+from ._wrapper import NAMED_BASES
+from ._zero_inflated import (
+    ZeroInflated,
     ZeroInflatedGammaEmission,
     ZeroInflatedNegativeBinomialEmission,
     ZeroInflatedPoissonEmission,
 )
-from ._histogram import HistogramEmission
-from ._log_t import LogTDwell
-from ._mixture import Mixture
-from ._skewed import LogNormalEmission, WeibullEmission
-from ._zero_inflated import ZeroInflated
 
 DWELLS: dict[str, type[Dwell]] = {
     "geometric": GeometricDwell,
@@ -68,6 +75,8 @@ EMISSIONS: dict[str, type[Emission]] = {
     "wrapped_cauchy": WrappedCauchyEmission,
 }
 """The names that an estimator's ``emission`` accepts, each with its class."""
+
+NAMED_BASES.update(EMISSIONS)
 
 __all__ = [
     "DWELLS",

@@ -7,20 +7,16 @@ since those of probabilities, densities and atoms are in different units.
 import numpy as np
 
 from .._limits import MAX_CATEGORIES
+from ._angles import VonMisesEmission
 from ._base import Emission
-from ._bounded import BernoulliEmission
-from ._emissions import (
-    CategoricalEmission,
-    GammaEmission,
-    NegativeBinomialEmission,
-    StudentTEmission,
-    VonMisesEmission,
+from ._continuous import GammaEmission, LogNormalEmission, StudentTEmission
+from ._counts import BernoulliEmission, CategoricalEmission, NegativeBinomialEmission
+from ._histogram import HistogramEmission, find_edges, heaps, usual
+from ._zero_inflated import (
+    ZeroInflated,
     ZeroInflatedGammaEmission,
     ZeroInflatedNegativeBinomialEmission,
 )
-from ._histogram import HistogramEmission, find_edges, heaps, usual
-from ._skewed import LogNormalEmission
-from ._zero_inflated import ZeroInflated
 
 _LARGEST_CODE = 20
 _FEWEST_ROWS = 200  # for a histogram that no heap calls for

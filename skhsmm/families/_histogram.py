@@ -13,7 +13,7 @@ from scipy.ndimage import median_filter
 from .._limits import MAX_CATEGORIES, check_count
 from .._runtime._arrays import Array
 from ._base import ColumnBelief, Emission, Params, Peak
-from ._distributions import tilted
+from ._special import tilted
 from .laws import Dirichlet, Law
 
 _N_POINTS = 500  # quantiles that stand for the column when its bins are placed

@@ -9,17 +9,18 @@ from .._limits import check_choice
 from ._base import ColumnBelief, Emission
 from .laws import Law, Link
 
+NAMED_BASES: dict[str, type[Emission]] = {}
+"""The families that a base may be named by. The package fills it in, since some are wrappers."""
+
 
 class Wrapper(Emission):
-    """A family that takes its support, its link and its options from a `base`."""
+    """A family that is built on a `base` family, and takes its support, link and options."""
 
     base: Emission
 
     def __init__(self, base: Emission | str) -> None:
-        from . import EMISSIONS  # which lists some wrappers
-
         if not isinstance(base, Emission):
-            base = EMISSIONS[check_choice("base", base, EMISSIONS)]()
+            base = NAMED_BASES[check_choice("base", base, NAMED_BASES)]()
         self.base = base
 
     @property
@@ -35,7 +36,7 @@ class Wrapper(Emission):
         return self.base._trials_column
 
     def _on(self, base: Emission) -> Self:
-        """This wrapper around another base."""
+        """Make a copy of this family that is built on another base."""
         if base is self.base:
             return self
         other = copy.copy(self)

@@ -1,4 +1,4 @@
-"""Extra zeros on top of any emission family."""
+"""The emission families that add extra zeros to another family."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ import numpy as np
 
 from .._runtime._arrays import Array
 from ._base import ColumnBelief, Declaration, Emission, Params, Peak, weighted_means
+from ._continuous import GammaEmission
+from ._counts import NegativeBinomialEmission, PoissonEmission
 from ._wrapper import Wrapper
 from .laws import Beta, Law
 
@@ -67,7 +69,7 @@ class ZeroInflated(Wrapper):
         return Emission.allowed(self, y)
 
     def _to_base(self, params: Params) -> Params:
-        """The base's parameters."""
+        """Convert this family's parameters to the base's, whose mean leaves out the extra zeros."""
         inner = {name: value for name, value in params.items() if name != "zero"}
         if "mean" in inner:
             inner["mean"] = inner["mean"] / (1 - params["zero"])
@@ -76,12 +78,14 @@ class ZeroInflated(Wrapper):
         return inner
 
     def _from_base(self, inner: dict, zero: Array) -> dict:
+        """Convert the base's parameters to this family's, given the share of extra zeros."""
         params = self._renamed(inner) | {"zero": zero}
         if "mean" in params:
             params["mean"] = params["mean"] * (1 - zero)
         return params
 
     def _renamed(self, inner: dict) -> dict:
+        """Rename the base's mean to ``base_mean`` if it is a proportion, which stays unscaled."""
         renamed = {"mean": "base_mean"} if self.link == "logit" else {}
         return {renamed.get(name, name): value for name, value in inner.items()}
 
@@ -99,7 +103,7 @@ class ZeroInflated(Wrapper):
         inner = {"mean" if name == "base_mean" else name: law for name, law in laws.items()}
         del inner["zero"]
         declared = self._renamed(self.base.declarations(inner))
-        if "mean" not in declared:  # the zeros count too, so none of these is the level
+        if "mean" not in declared:  # The level depends on the zeros too, so no parameter is it.
             declared = {
                 n: Declaration("shape", d.link) if d.role == "location" else d
                 for n, d in declared.items()
@@ -195,14 +199,77 @@ class ZeroInflated(Wrapper):
         return self.base._correlations(self._to_base(params))
 
 
+class _NamedZeroInflated(ZeroInflated):
+    """A zero-inflated family that has a name of its own, and whose `base` is set on the class."""
+
+    support, link = "counts", "log"
+
+    def __init__(self) -> None:
+        pass
+
+
+class ZeroInflatedPoissonEmission(_NamedZeroInflated):
+    """Poisson counts with extra zeros.
+
+    The family ``"zero_inflated_poisson"``, with a log link. The parameter ``zero`` is the share of
+    extra zeros, and ``mean`` is that of all values, zeros included.
+
+    Examples
+    --------
+    >>> from skhsmm.families import ZeroInflatedPoissonEmission
+    >>> law = ZeroInflatedPoissonEmission().distribution(mean=1.0, zero=0.5)
+    >>> round(float(law.cdf(0)), 2), float(law.mean())  # the Poisson part has zeros too
+    (0.57, 1.0)
+    """
+
+    base = PoissonEmission()
+
+
+class ZeroInflatedNegativeBinomialEmission(_NamedZeroInflated):
+    """Negative binomial counts with extra zeros, such as the counts of a wearable at rest.
+
+    The family ``"zero_inflated_negative_binomial"``, with a log link. The parameter ``zero`` is the
+    share of extra zeros, ``mean`` is that of all values, zeros included, and ``dispersion`` is that
+    of the `NegativeBinomialEmission` part.
+
+    Examples
+    --------
+    >>> from skhsmm.families import ZeroInflatedNegativeBinomialEmission
+    >>> family = ZeroInflatedNegativeBinomialEmission()
+    >>> law = family.distribution(mean=2.0, zero=0.5, dispersion=1.0)
+    >>> round(float(law.cdf(0)), 2)  # the chance of a zero of either kind
+    0.6
+    """
+
+    base = NegativeBinomialEmission()
+
+
+class ZeroInflatedGammaEmission(_NamedZeroInflated):
+    """Values that are either exactly zero or positive and skewed, such as rainfall.
+
+    The family ``"zero_inflated_gamma"``, with a log link. The parameter ``zero`` is the share of
+    zeros, ``mean`` is that of all values, zeros included, and ``sd`` is that of the positive ones.
+
+    Examples
+    --------
+    >>> from skhsmm.families import ZeroInflatedGammaEmission
+    >>> law = ZeroInflatedGammaEmission().distribution(mean=3.0, zero=0.25, sd=1.0)
+    >>> float(law.cdf(0.0)), float(law.mean())
+    (0.25, 3.0)
+    """
+
+    base = GammaEmission()
+    support = "non_negative"
+
+
 def _or_else(best: dict[str, np.ndarray], before: Params) -> dict[str, np.ndarray]:
-    """A state that holds only zeros says nothing about the base."""
+    """Keep the earlier value where the M-step found none, as in a state that holds only zeros."""
     return {name: np.where(np.isfinite(new), new, before[name]) for name, new in best.items()}
 
 
 @dataclass
 class _WithZeros:
-    """A share `zero` of zeros, and the law `base` otherwise."""
+    """The distribution that is 0 with probability `zero`, and otherwise follows `base`."""
 
     zero: Array
     base: Any

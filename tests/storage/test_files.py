@@ -194,3 +194,10 @@ def test_what_a_user_attaches_goes_along(model):
     twin = pickle.loads(pickle.dumps(model))
     twin.note = "first try"
     assert pickle.loads(pickle.dumps(twin)).note == "first try"
+
+
+def test_intervals_and_offsets_are_saved(model, tmp_path):
+    twin = pickle.loads(pickle.dumps(model))
+    twin.note = [*pd.cut([1.5, 7], [0, 5, 10]), pd.offsets.Day(2), pd.offsets.Minute(90)]
+    twin.save(tmp_path / "model")
+    assert skhsmm.load(tmp_path / "model").note == twin.note
