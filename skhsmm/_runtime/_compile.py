@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -66,7 +67,20 @@ def as_one_function(loop: Callable[[], T]) -> T:
     no result. It needs options of the compiler, so it is made only in the programs of `compiled`
     and not in a user's own. The loop must not sort, use LAPACK or call the C++ kernel.
     """
-    return set_xla_metadata(jax.jit(loop)(), **_HINT) if _hints_allowed.get() else loop()
+    if not _hints_allowed.get():
+        return loop()
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+
+    def whole() -> tuple[list, list]:
+        # XLA aborts the process if it finds an argument of such a function unused, which its own
+        # simplifications can bring about. So spare results hold one entry of each argument.
+        used = [x if np.size(x) else jnp.zeros(x.shape, x.dtype) for x in traced.consts]
+        spare = [jnp.ravel(x)[:1] for x in used if np.size(x)]
+        return jax.core.eval_jaxpr(traced.jaxpr, used), spare
+
+    results, spare = jax.jit(whole)()
+    results, _ = jax.lax.optimization_barrier((results, set_xla_metadata(spare, **_HINT)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 _SMALL = 64  # entries; a larger array takes longer to copy out of a bundle than to pass

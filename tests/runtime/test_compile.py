@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
@@ -359,3 +360,28 @@ def test_a_program_that_is_let_go_gives_back_its_memory_maps():
 
     before = count_after([2])
     assert count_after(range(3, 13)) < before + 10  # each holds at least one map of code
+
+
+def loop_that_xla_simplifies(x, unused, empty):
+    """XLA drops the last two arguments, and would hand the large sum to a library."""
+
+    def step(_, total):
+        return total + jnp.concatenate([x, unused, empty])[: len(x)].sum(axis=1)
+
+    return _compile.as_one_function(lambda: jax.lax.fori_loop(0, 3, step, jnp.zeros(len(x))))
+
+
+@pytest.mark.parametrize("xla_refuses", [False, True])
+def test_a_loop_gives_its_result_whether_or_not_xla_takes_the_hint(monkeypatch, xla_refuses):
+    hinted, compile_ = [], _compile._compile
+
+    def watched(lowered, examples):
+        hinted.append("xla_cpu_small_call" in lowered.as_text())
+        if xla_refuses and hinted[-1]:
+            raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
+        return compile_(lowered, examples)
+
+    monkeypatch.setattr(_compile, "_compile", watched)
+    x = np.ones((3, 50_000))
+    assert _compile.run(loop_that_xla_simplifies, (), x, x, x[:0]).tolist() == [150_000] * 3
+    assert hinted == ([True, False] if xla_refuses else [True])
