@@ -16,7 +16,7 @@ from ..terms._steps import Purpose
 from ._design import Design, ages_on
 from ._sequences import Frame
 
-SWITCHING = {"dwell_mean": "log", "hazard": "logit", "transitions": "softmax"}
+SWITCHING = {"dwell_mean": "log", "hazard": "logit", "transitions": "softmax", "initial": "softmax"}
 """The keys of ``terms`` that are not an emission's, with their links."""
 
 _KEY = re.compile(r"(\w+)(?:\[(.+)\])?", re.DOTALL)

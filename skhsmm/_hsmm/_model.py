@@ -160,5 +160,6 @@ class HSMM:
         log_stays = jax.nn.log_sigmoid(-logits[:, :-1])
         log_survival = jnp.pad(jnp.cumsum(log_stays, axis=1), ((0, 0), (1, 0)))
         matrix = jnp.exp(self.transitions.log_matrices(params, x)[0])
-        params = self.start.shifted(params, x)
+        if self.start.choice is not None:
+            params = params | {"initial": self.start.probabilities(params, x)[0]}
         return self.start.log_table(params, logits, log_survival, matrix, thresholds)

@@ -11,7 +11,7 @@ from ..families.laws import Dirichlet
 from ..likelihood._start import log_ages, log_start
 from ._beliefs import Beliefs
 from ._parameter import SHARED, Parameter, Params
-from ._predictor import Predictor, Regressors
+from ._predictor import Predictor, Regressors, moved
 from ._transitions import log_probabilities
 
 
@@ -83,12 +83,12 @@ class Start:
         """Count how often each state comes first, plus one so that none is ruled out."""
         return self.with_probabilities(np.bincount(first_states, minlength=self.n_states) + 1.0)
 
-    def shifted(self, params: Params, x: Regressors) -> Params:
-        """Move the probabilities of the first state by the terms at one row of regressors."""
+    def probabilities(self, params: Params, x: Regressors) -> Array:
+        """Return the first state's (..., T, K) probabilities at each row. Without terms T is 1."""
+        at_origin = params["initial"][..., None, :]
         if self.choice is None:
-            return params
-        logs = log_probabilities(params["initial"]) + self.choice.shifts(params, x)[:, 0]
-        return params | {"initial": jnp.exp(log_softmax(logs))}
+            return at_origin
+        return moved(at_origin, self.choice.shifts(params, x).swapaxes(-1, -2), "softmax")
 
     def log_table(
         self, params: Params, logits: Array, log_survival: Array, matrix: Array, thresholds: Array

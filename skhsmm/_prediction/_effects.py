@@ -122,7 +122,7 @@ def _typical(model: FittedModel) -> np.ndarray:
 
 _N_VALUES = 50
 _N_DRAWS = 1000
-_OF_SWITCHING = ("dwell_mean", "transitions", "stationary")
+_OF_SWITCHING = ("dwell_mean", "transitions", "stationary", "initial")
 
 Axes = dict[str, Sequence | np.ndarray]
 """The labels of each level of an index."""
@@ -153,8 +153,10 @@ def effect(
     lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0, method="nearest")
 
     states = model.named(np.arange(model.hsmm.n_states))
-    axes = {name: _labels(model, name, grid), "state": states, **inner}
-    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    axes = {"state": states, **inner}
+    # A covariate may itself be called "state", and the levels of an index need names of their own.
+    names = [f"{name}_value" if name in axes else name, *axes]
+    index = pd.MultiIndex.from_product([_labels(model, name, grid), *axes.values()], names=names)
     columns = {"estimate": estimate.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
     return pd.DataFrame(columns, index).dropna()
 
@@ -205,6 +207,8 @@ def _quantity(
     count = len(next(iter(x.values())))
     if quantity == "dwell_mean":
         return _mean_dwells(draws, x, count), {}
+    if quantity == "initial":
+        return _first_states(draws, x, count), {}
     transitions = draws.hsmm.transitions
     matrices = np.exp(transitions.log_matrices(draws.params, time_last(x)))
     matrices = np.broadcast_to(matrices, (len(draws), count, *matrices.shape[2:]))
@@ -220,6 +224,18 @@ def _quantity(
     visits = np.linalg.solve(system, np.ones((n_states, 1)))[..., 0]
     time_spent = np.maximum(visits, 0.0) * _mean_dwells(draws, x, count)
     return time_spent / time_spent.sum(axis=-1, keepdims=True), {}
+
+
+def _first_states(draws: Draws, x: dict[str, np.ndarray], count: int) -> np.ndarray:
+    """Return the (draw, value, K) probabilities of a sequence's first state."""
+    start = draws.hsmm.start
+    if not start.is_a_parameter:
+        raise ValueError(
+            f"quantity='initial' needs a fitted start law, but this one is {start.kind!r}. For the "
+            "long-run share of each state, use quantity='stationary'."
+        )
+    probabilities = start.probabilities(draws.params, time_last(x))
+    return np.broadcast_to(probabilities, (len(draws), count, start.n_states))
 
 
 def _mean_dwells(draws: Draws, x: dict[str, np.ndarray], count: int) -> np.ndarray:

@@ -99,6 +99,7 @@ def specify(settings: Settings, training: Training) -> Problem:
     rows, grid = design.encode(frame, hsmm, training.labels.ruled_out)
     if design.n_conditioned:
         check_learnable(rows.y, design.observed_names, settings.n_states, " after its lags")
+    _check_terms_on_the_start(design, hsmm.start, rows)
     rule = read_thresholds(settings.thresholds, hsmm.dwells, frame.axis)
     hsmm = with_random_effects(hsmm, settings.random_effects, design, frame)
 
@@ -225,12 +226,32 @@ def build_hsmm(
     shortest = read_min_dwell(settings.min_dwell, settings.n_states, axis)
     dwells = tuple(map(with_shortest, settings.dwells, shortest))
     return HSMM(
-        Start(settings.start, settings.n_states),
+        Start(settings.start, settings.n_states, of_switching.get("initial"), follows_terms=True),
         Dwells(dwells, of_switching.get("hazard"), of_switching.get("dwell_mean")),
         Transitions.allowing(settings.allowed, of_switching.get("transitions")),
         Emissions(families, settings.n_states, tuple(one for one in predictors if one.acts_on)),
         settings.backend,
     )
+
+
+def _check_terms_on_the_start(design: Design, start: Start, rows: Rows) -> None:
+    """Refuse terms on ``"initial"`` that have no probabilities to move, or nothing to go by."""
+    for placed in (one for one in design.terms if one.target == "initial"):
+        if not start.is_a_parameter:
+            raise ValueError(
+                f"terms puts {placed.term!r} on 'initial', but initial={start.kind!r} has no "
+                "probabilities to move. Use initial='fitted'."
+            )
+        if placed.term.depth:
+            raise ValueError(
+                f"terms puts {placed.term!r} on 'initial', but a sequence's first row has no past. "
+                "Name the column itself."
+            )
+        if not np.ptp(rows.x[placed.name][placed.index][rows.starts], axis=0).any():
+            raise ValueError(
+                f"terms puts {placed.term!r} on 'initial', but it is the same at the first row of "
+                "every sequence, so its effect cannot be learnt. Give sequences that differ in it."
+            )
 
 
 def _beliefs(settings: Settings, design: Design, hsmm: HSMM, rows: Rows, frame: Frame) -> Beliefs:
