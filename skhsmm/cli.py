@@ -140,7 +140,7 @@ def _expand(paths: list[Path]) -> list[Path]:
 
 
 def _run(jobs: list["Job"], n_workers: int) -> list["Outcome"]:
-    from .actigraphy._outputs import REPORT
+    from .actigraphy._outputs import REPORT, refresh_cohort
 
     finished, outcomes = _as_they_finish(jobs, n_workers), {}
     for outcome in tqdm(finished, total=len(jobs), unit="recording", disable=len(jobs) == 1):
@@ -151,6 +151,7 @@ def _run(jobs: list["Job"], n_workers: int) -> list["Outcome"]:
         if outcome.error:
             _say(f"skhsmm: error: {outcome.job.name}: {outcome.error}")
         else:
+            refresh_cohort(outcome.job.folder.parent, outcome.row())
             _say(f"{outcome.job.name}: {outcome.job.folder / REPORT}", sys.stdout)
         outcomes[outcome.job.folder] = outcome
     return [outcomes[job.folder] for job in jobs]
@@ -176,7 +177,8 @@ def _in_flags(message: str) -> str:
     message = message.replace("dayfirst=False", "--no-dayfirst").replace("decimal=", "--decimal ")
     message = message.replace("absent='zero'", "--absent zero")
     message = message.replace("start and epoch", "--start and --epoch")
-    advice = rf"(\bpass (?:its |the right )?)({'|'.join(_READER_FLAGS)})\b"
+    message = message.replace("start=", "--start ")
+    advice = rf"(\bpass (?:its )?)({'|'.join(_READER_FLAGS)})\b"
     return re.sub(advice, lambda match: match[1] + _flag(match[2]), message)
 
 

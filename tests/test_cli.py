@@ -1,6 +1,7 @@
 """The command, run as a user would run it."""
 
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import BrokenExecutor
@@ -107,6 +108,37 @@ def week(cohort, monkeypatch):
     return pd.read_csv(cohort[0] / "in" / f"{ODD_NAME}.csv")
 
 
+def test_a_single_recording_renews_its_row_in_an_earlier_table(cohort, week, tmp_path, capsys):
+    out = shutil.copytree(cohort[0] / "out", tmp_path / "out")
+    before, file = pd.read_csv(out / "cohort.csv"), tmp_path / f"{ODD_NAME}.csv"
+    flags = ["--out", out, "--overwrite", "--timezone", "Europe/Berlin"]
+    week[:-288].to_csv(file, index=False)
+    assert analyze(file, *flags) == 0
+    after = pd.read_csv(out / "cohort.csv")
+    assert after.loc[0, "n_nights"] == before.loc[0, "n_nights"] - 1
+    pd.testing.assert_frame_equal(after[1:], before[1:])
+    file.write_text("")
+    assert analyze(file, *flags) == 1
+    assert "still those of an earlier run" in capsys.readouterr().err
+
+
+def test_a_fit_that_does_not_settle_gets_more_draws_and_then_no_figures(
+    tmp_path, monkeypatch, capsys
+):
+    tried = []
+
+    def fit(self, recording):
+        tried.append(self.n_draws)
+        self.converged_ = False
+        return self
+
+    monkeypatch.setattr(_analysis.RestActivityModel, "fit", fit)
+    assert analyze("--demo", "--out", tmp_path) == 1
+    assert tried == [400, 4000]
+    assert "did not settle" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
 def test_daily_files_are_one_person_and_a_name_need_not_be_utf8(week, tmp_path):
     for day, rows in week.assign(id="P1").groupby(week["time"].str[:10]):
@@ -184,6 +216,9 @@ def test_device_files_are_analyzed_or_refused_as_too_short(data_dir, tmp_path):
         ("dates.csv --out out --timezone Nowhere", 1, "Nowhere"),
         ("steps.csv --out out", 1, "pass --absent zero"),
         ("steps.csv --out out --absent zero", 1, "too short"),
+        ("utc.csv --out out", 1, "pass --timezone"),
+        ("utc.csv --out out --timezone UTC", 1, "too short"),
+        ("two.csv --out out", 1, "name it 'subject'"),
         ("cohort.csv --out out", 1, "--start and --epoch"),
         ("cohort.csv --out out --start 2024-01-01 --epoch 3600", 1, "it has 3.0 hours"),
     ],
@@ -194,6 +229,9 @@ def test_mistakes_get_a_message(arguments, status, message, tmp_path, monkeypatc
     (tmp_path / "dates.csv").write_text("time,activity\n01/02/2024 10:00,1\n01/02/2024 10:01,2\n")
     bouts = "".join(f"2024-01-01 10:{minute},7\n" for minute in (10, 11, 20, 40))
     (tmp_path / "steps.csv").write_text("time,steps\n" + bouts)
+    (tmp_path / "utc.csv").write_text("time,activity\n2024-01-01 10:00Z,1\n2024-01-01 10:01Z,2\n")
+    turns = "".join(f"2024-01-0{who} 10:0{n},{n},w{who}\n" for who in (1, 2) for n in range(3))
+    (tmp_path / "two.csv").write_text("time,activity,wearer\n" + turns)
     (tmp_path / "cohort.csv").write_text("activity\n1\n2\n3\n")
     assert analyze(*arguments.split()) == status
     assert message in capsys.readouterr().err

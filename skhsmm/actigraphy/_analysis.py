@@ -5,24 +5,29 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
 from .._warn import Finding, caught
 from ..datasets import make_actigraphy
 from ._decoding import likeliest
 from ._model import RestActivityModel
-from ._outputs import write_results
+from ._outputs import REPORT, write_results
 from ._readers.parsing import Options
+from ._readers.parsing.decoding import ReadingDoubt
 from ._readers.recordings import Reading, read_person
 from ._readers.sources import Part, find_parts, gather, legible
 from ._report import render_report
 from ._rhythms import rhythm_summary, table_of_days
-from ._steps import LACKS_ZEROS
+
+_MORE_DRAWS = 4000  # The sampler gets this many in each chain if the usual number was too few.
 
 
 class Source(NamedTuple):
     """One recording: a file, one of several people in it, or one person's files."""
 
     parts: Sequence[Part] = ()  # none for the simulated recording
-    notes: Sequence[str] = ()  # on the files as a whole
+    notes: Sequence[Finding] = ()  # what was noticed while the file was split into people
 
     @property
     def path(self) -> Path | None:
@@ -52,7 +57,7 @@ def find_sources(paths: list[Path], reader_options: dict[str, Any]) -> list[Sour
         with suppress(Exception), caught(UserWarning) as warned:
             found = find_parts(path, Options(**reader_options)) if path.is_file() else found
         parts += found if len(found) > 1 else [found[0]._replace(export=None)]
-        notes[path] = list(map(str, warned))
+        notes[path] = warned
     return [Source(group, notes[group[0].path]) for group in gather(parts)]
 
 
@@ -96,6 +101,8 @@ def analyze(job: Job) -> Outcome:
         problem = str(error).removeprefix(f"{job.source.file}: ")
     except Exception as error:
         problem = f"skhsmm failed with {error!r}. This is a bug; please report it."
+    if (job.folder / REPORT).exists():
+        problem += f" (The results in {legible(job.folder)} are still those of an earlier run.)"
     return Outcome(job, {}, [], problem)
 
 
@@ -103,15 +110,15 @@ def _analyze(job: Job, warned: list[Finding]) -> Outcome:
     source, options = job.source, Options(**job.reader_options)
     demo = not source.parts
     reading = Reading(make_actigraphy(7), {}) if demo else read_person(source.parts, options)
-    if reading.sparse:
-        raise ValueError(LACKS_ZEROS)
+    if doubts := [note for note in (*source.notes, *warned) if note.category is ReadingDoubt]:
+        raise ValueError(" ".join(dict.fromkeys(map(str, doubts))))
     recording = reading.recording
-    model = RestActivityModel(n_jobs=job.n_threads, random_state=job.seed).fit(recording)
+    model = _fit_to_convergence(recording, job)
     decoded = model._decode(recording)
     worn = recording["activity"].where(decoded.row_observed & (recording["activity"] >= 0))
     rhythm = rhythm_summary(worn)
     days = table_of_days(worn, likeliest(decoded.row_proba) == 0)
-    notes = list(dict.fromkeys([*source.notes, *map(str, warned)]))
+    notes = list(dict.fromkeys(map(str, [*source.notes, *warned])))
     if recording.attrs.get("placeholder_dates"):
         notes.append("The file has no dates. Those given are made up, with the right weekdays.")
     title = source.titled(legible(source.path.name) if source.path else source.file)
@@ -128,3 +135,17 @@ def _analyze(job: Job, warned: list[Finding]) -> Outcome:
         "valid_weekend_days": (days["valid"] & days["weekend"]).sum(),
     }
     return Outcome(job, figures, notes)
+
+
+def _fit_to_convergence(recording: pd.DataFrame, job: Job) -> RestActivityModel:
+    """Fit the model, with more draws if it needs them, and refuse a fit that does not settle."""
+    with caught(ConvergenceWarning):
+        model = RestActivityModel(n_jobs=job.n_threads, random_state=job.seed).fit(recording)
+        if not model.converged_:
+            model.set_params(n_draws=_MORE_DRAWS).fit(recording)
+    if not model.converged_:
+        raise ValueError(
+            "The sampler did not settle on this recording, so its rest periods would depend on the "
+            "seed. Trim any days on which the device was not worn, or try another --seed."
+        )
+    return model

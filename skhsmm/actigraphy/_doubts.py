@@ -1,63 +1,77 @@
-"""Warnings for recordings in which what is reported as rest may be something else."""
+"""Checks that a recording shows nights, so that what is reported as rest is not something else."""
 
 import numpy as np
 import pandas as pd
 
 from .._warn import warn
 from ..exceptions import DataWarning
-from ._steps import HOUR, LACKS_ZEROS, clock_hours, lacks_zeros, long_runs
+from ._steps import DAY, HOUR, LACKS_ZEROS, clock_hours, lacks_zeros, long_runs, runs
 
-_REST_HOURS = (2, 14)  # a day's rest, beyond what adults keep up
-_LEAST_CONTRAST = 1.5  # of root activity awake and at rest; sleepers have 3 or more
+_REST_HOURS = (2, 14)  # Adults do not keep up less or more rest a day than this.
+# The contrast is the mean root of activity when awake, over that at rest.
+_LEAST_CONTRAST = 1.5
+_CONTRAST_OF_SLEEP = 3
 _HALF_A_NIGHT = 4 * HOUR
 
 
 def refuse_absent_zeros(activity: pd.Series) -> None:
-    """Counts that come only in bouts, and hardly at night, would put the nights in the day."""
+    """Refuse counts that are listed only when there was movement, since they show no nights."""
     whole = (activity % 1 == 0).mean() > 0.5
     if whole and lacks_zeros(activity, gaps_a_day=2) and _has_unseen_hours(activity):
         raise ValueError(LACKS_ZEROS)
 
 
 def has_still_nights(levels: pd.Series, resting: np.ndarray, step: pd.Timedelta) -> bool:
-    """Whether most rest passes in hours on end without any movement."""
+    """Tell whether most rest passes in hours on end without any movement."""
     motionless = long_runs((levels == 0).to_numpy(), _HALF_A_NIGHT / step)
     return bool((motionless & resting).sum() > 2 / 3 * resting.sum())
 
 
-def warn_of_doubts(levels: pd.Series, resting: np.ndarray, still_nights: bool) -> None:
-    """`levels` is NaN, and `resting` false, where the device was not worn."""
-    if still_nights:
-        warn(
-            "Most nights show no movement at all. They are taken as rest, but may only be the "
-            "time that the device was off.",
-            DataWarning,
-        )
-    if _has_unseen_hours(levels):
-        warn(
-            "The same hours are missing on most days. If the device came off at night, what is "
-            "reported as rest is only the quietest part of the day.",
-            DataWarning,
-        )
-    elif reason := _why_no_nights(levels, resting):
-        warn(
-            f"Day and night cannot be told apart: {reason}. Do not rely on the rest periods.",
-            DataWarning,
-        )
+def check_nights(levels: pd.Series, resting: np.ndarray, step: pd.Timedelta) -> None:
+    """Refuse a recording whose quietest hours are not nights of rest.
 
-
-def _why_no_nights(levels: pd.Series, resting: np.ndarray) -> str:
-    hours = 24 * resting.sum() / levels.count()
-    if not _REST_HOURS[0] < hours < _REST_HOURS[1]:
-        return f"rest would take {hours:.1f} hours of every 24"
+    `levels` is the scaled activity of each step, and `resting` says whether the model found rest
+    there. Where the device was not worn, the first is NaN and the second false.
+    """
     roots = np.sqrt(levels)
-    if roots[~resting].mean() < _LEAST_CONTRAST * roots[resting].mean():
-        return "the quietest hours have nearly as much movement as the others"
-    return ""
+    awake, at_rest = roots[~resting].mean(), roots[resting].mean()
+    if _has_unseen_hours(levels):
+        if not (awake >= _CONTRAST_OF_SLEEP * at_rest and _has_whole_nights(levels, resting, step)):
+            raise ValueError(
+                "The same hours are missing or not worn on most days, and the other hours hold no "
+                "whole nights, as when a device is worn only by day. Finding rest takes a "
+                "recording that was worn through the night."
+            )
+        warn(
+            "The same waking hours are missing on most days, so any nap in them goes unseen.",
+            DataWarning,
+        )
+    # Each hour of the clock counts once, so that a recording may begin and end with a night.
+    worn = pd.Series(resting, levels.index)[levels.notna()]
+    hours = worn.groupby(worn.index.hour).mean().sum()
+    if not _REST_HOURS[0] < hours < _REST_HOURS[1]:
+        reason = f"rest would take {hours:.1f} hours of every 24"
+    elif awake < _LEAST_CONTRAST * at_rest:
+        reason = "the quietest hours have nearly as much movement as the others"
+    else:
+        return
+    raise ValueError(
+        f"Day and night cannot be told apart: {reason}. Check that the column is activity, and "
+        "that the device was worn. For rest without a daily night, fit an ApproxHSMM instead."
+    )
+
+
+def _has_whole_nights(levels: pd.Series, resting: np.ndarray, step: pd.Timedelta) -> bool:
+    """Tell whether at least every other day has a long rest whose onset and end were both seen."""
+    seen = np.pad(levels.notna(), 1)
+    nights = runs(long_runs(resting, _HALF_A_NIGHT / step))
+    n_whole = sum(seen[start] and seen[stop + 1] for start, stop in nights)
+    n_days = ((levels.dropna().index - levels.index[0]) // DAY).nunique()
+    return bool(2 * n_whole >= n_days)
 
 
 def _has_unseen_hours(levels: pd.Series) -> bool:
-    """Whether some four hours of the clock have under a third of the data that others have."""
+    """Tell whether some four hours of the clock have under a third of the data that others have."""
     seen = levels.dropna().index
     counts = ((clock_hours(seen) - np.arange(24)[:, None]) % 24 < 4).sum(axis=1)
     return bool(seen[-1] - seen[0] > 28 * HOUR and counts.min() < counts.max() / 3)

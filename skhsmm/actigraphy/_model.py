@@ -16,7 +16,7 @@ from .._warn import warn
 from ..exceptions import DataWarning
 from . import _version_1
 from ._decoding import Decoded, decode, likeliest, smooth
-from ._doubts import has_still_nights, refuse_absent_zeros, warn_of_doubts
+from ._doubts import check_nights, has_still_nights, refuse_absent_zeros
 from ._hsmm import fit_hsmm, lacks_contrast, rest_has_converged, without_idle_days
 from ._signals import Signals, learn_signals
 from ._steps import (
@@ -30,6 +30,7 @@ from ._steps import (
 )
 
 _LEAST_DATA = 20 * HOUR
+_JITTER = 0.1  # Epochs that differ by no more than this share are the same.
 
 
 class RestActivityModel(Storable, BaseEstimator):
@@ -46,6 +47,7 @@ class RestActivityModel(Storable, BaseEstimator):
     a rising DatetimeIndex. A ``temperature`` column in °C is used too, and others are ignored.
     NaN, negative activity and absent rows are missing. Noise, and a value that is stuck for over an
     hour, count as no movement. Stretches of 20 hours with next to none are left out of the fit.
+    A fitted model takes only recordings whose rows are as long as those that it was fitted to.
 
     Parameters
     ----------
@@ -133,6 +135,11 @@ class RestActivityModel(Storable, BaseEstimator):
         -------
         self
             The fitted estimator.
+
+        Raises
+        ------
+        ValueError
+            If the recording shows no nights, as when it is noise or was worn only by day.
         """
         least, activity = _read_non_wear(self.non_wear), read_activity(X)
         refuse_absent_zeros(activity)
@@ -160,12 +167,18 @@ class RestActivityModel(Storable, BaseEstimator):
         levels = signals.levels(worn["activity"])
         _check_length(levels, step, "once non-wear is left out")
         resting = (likeliest(proba) == 0) & levels.notna().to_numpy()
+        check_nights(levels, resting, step)
 
         self.hsmm_, self.epoch_, self.step_ = hsmm, epoch, step
         self.floor_, self.scale_, self.still_below_, self.night_hour_, self.cold_below_ = signals
         self.still_nights_ = least is not None and has_still_nights(levels, resting, step)
         self.converged_ = rest_has_converged(hsmm)
-        warn_of_doubts(levels, resting, self.still_nights_)
+        if self.still_nights_:
+            warn(
+                "Most nights show no movement at all, as is usual for steps. They are taken as "
+                "rest, which is wrong if the device was taken off for the night.",
+                DataWarning,
+            )
         if not self.converged_:
             warn(
                 "The sampler has not settled on the rest state, so rest periods may depend on the "
@@ -256,14 +269,7 @@ class RestActivityModel(Storable, BaseEstimator):
     def _stepped(self, X: Any) -> Stepped:
         check_is_fitted(self)
         activity = read_activity(X)
-        epoch = usual_epoch(activity.index) if len(activity) > 2 else self.epoch_
-        if not 2 / 3 < epoch / self.epoch_ < 3 / 2:
-            warn(
-                f"This recording has a row every {epoch.total_seconds():g} s, but the model was "
-                f"fitted to one every {self.epoch_.total_seconds():g} s. If activity is a count, "
-                "its scale differs: fit a model to this recording.",
-                DataWarning,
-            )
+        epoch = _matching_epoch(activity.index, self.epoch_)
         return to_steps(activity, read_temperature(X), self.step_, epoch)
 
     def _decode(self, X: Any) -> Decoded:
@@ -292,6 +298,22 @@ def _read_non_wear(value: Any) -> pd.Timedelta | None:
             f"non_wear must be None or a duration of at least '20min', such as '2h'; got {value!r}."
         )
     return least
+
+
+def _matching_epoch(times: pd.DatetimeIndex, fitted: pd.Timedelta) -> pd.Timedelta:
+    """Find the length of the rows, and refuse it unless it is the one that the model knows."""
+    if len(times) < 3:
+        return fitted
+    if abs((epoch := usual_epoch(times)) / fitted - 1) <= _JITTER:
+        return epoch
+    # Where many rows are absent, the usual gap is longer than a row.
+    if (np.abs(times.diff()[1:] / fitted - 1) <= _JITTER).mean() >= 1 / 4:
+        return fitted
+    raise ValueError(
+        f"This recording has a row every {epoch.total_seconds():g} s, but the model was fitted to "
+        f"one every {fitted.total_seconds():g} s, and counts depend on the length of a row. Fit a "
+        "model to this recording, or resample it to the model's epoch_."
+    )
 
 
 def _check_length(steps: pd.Series, step: pd.Timedelta, which: str) -> None:

@@ -22,6 +22,7 @@ COHORT = "cohort.csv"
 STATES, PERIODS, MODEL, REPORT = "states.csv", "rest_periods.csv", "model.skhsmm", "report.html"
 
 _RESULTS = (STATES, PERIODS, MODEL, REPORT)
+_TEXT = ("file", "folder", "subject", "warnings", "error")  # the cohort table's columns of words
 _LONGEST_SUBJECT = 40  # in the name of a folder, which holds 255 bytes
 
 
@@ -117,6 +118,27 @@ def write_cohort(out: Path, rows: list[dict[str, Any]]) -> None:
         # Quoting all text keeps a name in one cell where the separator is taken to be a semicolon.
         table.to_csv(draft, index=False, quoting=csv.QUOTE_NONNUMERIC)
         draft.replace(out / COHORT)
+
+
+def refresh_cohort(out: Path, row: dict[str, Any]) -> None:
+    """Replace a recording's row in the table of an earlier run, if that table lists it.
+
+    Without this, the table would contradict the recording's new folder whenever a run writes no
+    table of its own, because it has a single recording or is interrupted.
+    """
+    try:
+        table = pd.read_csv(
+            out / COHORT, dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=[""]
+        )
+        rows = table.assign(**{name: table[name].fillna("") for name in _TEXT})
+    except (FileNotFoundError, KeyError, ValueError):  # There is no table that a run has written.
+        return
+    # A recording that failed has no folder, and is known by its file and subject.
+    same = {name: rows[name] == _as_text(row[name]) for name in ("file", "folder", "subject")}
+    stale = same["folder"] | (same["file"] & same["subject"])
+    if stale.any():
+        earlier = zip(rows.to_dict("records"), stale, strict=True)
+        write_cohort(out, [row if is_stale else old for old, is_stale in earlier])
 
 
 def _as_text(cell: Any) -> Any:

@@ -5,10 +5,21 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ._doubts import refuse_absent_zeros
-from ._steps import HOUR, daily_cosine, read_activity, usual_epoch
+from ._signals import floor_and_noise
+from ._steps import (
+    HOUR,
+    choose_step,
+    daily_cosine,
+    nearly_unbroken,
+    read_activity,
+    resample,
+    usual_epoch,
+)
 
 _MINUTES = 24 * 60
 _NEARLY_AN_HOUR = pd.Timedelta(minutes=55)
+_LONGER_THAN_ANY_REST = 20 * HOUR
+_MOST_KNOCKS = 2  # A device that lies aside for that long may be knocked in this many steps.
 VALID_HOURS = 16  # of wear in a calendar day, as most studies of round-the-clock wear ask
 
 
@@ -21,7 +32,8 @@ def rhythm_summary(recording: pd.DataFrame | pd.Series) -> pd.Series:
     ----------
     recording : DataFrame or Series
         As `RestActivityModel` takes it. NaN, negative values and absent rows are gaps, and never
-        count as zero. Non-wear is not looked for here, so make it NaN first.
+        count as zero. So is a stretch of 20 hours or more without movement. Shorter non-wear
+        cannot be told from rest without a model, so make it NaN first.
 
     Returns
     -------
@@ -58,11 +70,28 @@ def rhythm_summary(recording: pd.DataFrame | pd.Series) -> pd.Series:
     epoch = usual_epoch(activity.index)
     if epoch > HOUR:
         raise ValueError(f"Rows must be at most an hour apart to show a rhythm, got {epoch}.")
+    activity = activity.mask(_on_motionless_days(activity, epoch))
     hourly = _hourly(activity, epoch)
     days_seen = hourly.groupby(hourly.index.hour).count().reindex(range(24), fill_value=0).min()
     seen = activity.dropna() if days_seen else activity.fillna(0)
     figures = pd.Series(_witting(hourly, days_seen) | _extremes(seen) | _cosinor(seen), dtype=float)
     return figures if days_seen else figures * np.nan
+
+
+def _on_motionless_days(activity: pd.Series, epoch: pd.Timedelta) -> np.ndarray:
+    """Find the rows in stretches that show no movement for longer than anybody rests."""
+    step = choose_step(epoch)
+    steps, step_of_row = resample(activity, step, epoch)
+    floor, noise = floor_and_noise(activity, steps)
+    still = (steps <= floor + noise).to_numpy()
+    width = _LONGER_THAN_ANY_REST // step
+    # The allowance is for steps of ten minutes, and shrinks for longer ones.
+    allowed = _MOST_KNOCKS * (HOUR / 6) // step
+    idle = nearly_unbroken(still, width, 1 - (allowed + 0.5) / width)
+    # A sensor may also stick at a value above its floor.
+    run_of_step = np.cumsum(~np.isclose(steps, steps.shift(), rtol=1e-9, atol=0))
+    idle |= np.bincount(run_of_step)[run_of_step] >= width
+    return idle[step_of_row]
 
 
 def _hourly(activity: pd.Series, epoch: pd.Timedelta) -> pd.Series:

@@ -51,7 +51,7 @@ class Signals(NamedTuple):
 
 def learn_signals(rows: pd.Series, steps: pd.DataFrame, step: pd.Timedelta) -> Signals:
     activity = steps["activity"]
-    floor, noise = _floor_and_noise(rows, activity)
+    floor, noise = floor_and_noise(rows, activity)
     scale = _scale(activity - floor)
     still_below = floor + max(noise, _FAINT * scale)
     signals = Signals(floor, scale, still_below, night_hour=0.0, cold_below=np.nan)
@@ -76,7 +76,7 @@ def _angles(hours: np.ndarray | float) -> np.ndarray:
     return np.asarray(hours) * 2 * np.pi / 24
 
 
-def _floor_and_noise(rows: pd.Series, steps: pd.Series) -> tuple[float, float]:
+def floor_and_noise(rows: pd.Series, steps: pd.Series) -> tuple[float, float]:
     """A still device reads a lowest value that recurs, or else scatters around a level."""
     # In coarse rows a sleeper's movement looks like noise, and a higher floor would erase sleep.
     noisy = rows.quantile(0.01) > rows.min() and rows.count() > 1.5 * steps.count()

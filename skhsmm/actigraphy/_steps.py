@@ -84,8 +84,12 @@ def read_temperature(recording: Any) -> np.ndarray:
         ) from None
     impossible = (values < _POSSIBLE_CELSIUS[0]) | (values > _POSSIBLE_CELSIUS[1])
     if impossible.any():
+        example = values[impossible][0]
+        # A column that is mostly impossible is in another unit, and its other values are too.
+        if 2 * impossible.sum() > np.isfinite(values).sum():
+            impossible = ~np.isnan(values)
         warn(
-            f"Temperature that cannot be in °C, such as {values[impossible][0]:g}, is taken as "
+            f"Temperature that cannot be in °C, such as {example:g}, is taken as "
             f"missing: {impossible.sum():,} of {len(values):,} rows.",
             DataWarning,
         )
@@ -212,6 +216,19 @@ def long_runs(mask: np.ndarray, least: float) -> np.ndarray:
     for start, stop in runs(mask):
         kept[start:stop] = stop - start >= least
     return kept
+
+
+def nearly_unbroken(mask: np.ndarray, width: int, share: float) -> np.ndarray:
+    """Mark the stretches in which more than `share` of every `width` values are true.
+
+    A stretch runs from its first true value to its last, and includes the false ones between.
+    """
+    ends = pd.Series(mask).rolling(width).mean().to_numpy() > share
+    found = np.zeros(len(mask), bool)
+    for start, stop in runs(ends):
+        inside = start + 1 - width + np.flatnonzero(mask[start + 1 - width : stop])
+        found[inside[0] : inside[-1] + 1] = True
+    return found
 
 
 def clock_hours(times: pd.DatetimeIndex | pd.Series) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 from .. import ApproxHSMM
 from ._decoding import Decoded, waking_shares
 from ._signals import CEILING, stuck
-from ._steps import HOUR, Stepped, long_runs, runs
+from ._steps import HOUR, Stepped, long_runs, nearly_unbroken, runs
 
 _DUST = 1e-6
 _FAINT = 0.003
@@ -28,7 +28,8 @@ def worn(
 ) -> pd.Series:
     if least is None:
         return levels
-    off = _put_away(levels, step)
+    quiet = (levels < _QUIET).to_numpy() | stuck(levels)
+    off = nearly_unbroken(quiet, _LONGER_THAN_A_NIGHT // step, _MOSTLY)
     if not still_nights:
         off |= long_runs((levels <= _FAINT).to_numpy(), least / step)
         off |= long_runs(stuck(levels), least / step)
@@ -48,16 +49,6 @@ def decode(hsmm: ApproxHSMM, levels: pd.Series, stepped: Stepped) -> Decoded:
     rest = np.minimum(proba[:, 0], 1.0)
     coarse = stepped._replace(ticks=stepped.steps["activity"], row_ticks=stepped.places)
     return Decoded(coarse, levels, rest, waking_shares(proba), partial(_margins, rest))
-
-
-def _put_away(levels: pd.Series, step: pd.Timedelta) -> np.ndarray:
-    quiet, width = (levels < _QUIET).to_numpy() | stuck(levels), _LONGER_THAN_A_NIGHT // step
-    ends = pd.Series(quiet).rolling(width).mean().to_numpy() > _MOSTLY
-    found = np.zeros(len(levels), bool)
-    for start, stop in runs(ends):
-        inside = start + 1 - width + np.flatnonzero(quiet[start + 1 - width : stop])
-        found[inside[0] : inside[-1] + 1] = True
-    return found
 
 
 def _margins(p: np.ndarray, spans: list[tuple[int, int]]) -> np.ndarray:

@@ -99,10 +99,9 @@ def test_temperature_tells_a_jostled_device_from_a_nap(model, week):
     np.testing.assert_array_equal(impossible, fitted.predict(recording["activity"]))
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_a_recording_without_nights_gets_a_warning(week):
+def test_a_recording_without_nights_is_refused(week):
     shuffled = week.assign(activity=np.random.default_rng(0).permutation(week["activity"]))
-    with pytest.warns(DataWarning, match="Day and night cannot be told apart"):
+    with pytest.raises(ValueError, match="Day and night cannot be told apart"):
         RestActivityModel(n_draws=50, random_state=0).fit(shuffled)
 
 
@@ -128,8 +127,10 @@ def test_a_slice_keeps_its_zone_and_its_limits(model, week):
     assert np.isnan(model.summary(night)["night_hours"])
 
 
-def test_another_epoch_is_warned_of(model, week):
-    with pytest.warns(UserWarning, match="every 600 s, but the model was fitted to one every 300"):
+def test_another_epoch_is_refused_but_absent_rows_are_not(model, week):
+    thinned = week[np.arange(len(week)) % 7 % 3 == 0]  # Two gaps in three are of three rows.
+    assert len(model.rest_periods(thinned).query("main")) == 7
+    with pytest.raises(ValueError, match="every 600 s, but the model was fitted to one every 300"):
         model.predict(week[::2])
 
 
@@ -221,9 +222,13 @@ def test_a_noisy_device_on_a_desk_is_not_taken_for_rest(week):
     assert agreement(model, noisy[~desk]) > AGREEMENT
 
 
-def test_a_device_that_is_worn_only_by_day_gets_a_warning(week):
-    with pytest.warns(UserWarning, match="same hours are missing on most days"):
-        RestActivityModel(n_draws=50, random_state=0).fit(week.between_time("07:00", "23:00"))
+def test_hours_that_are_never_worn_are_refused_unless_the_nights_lie_elsewhere(week):
+    with pytest.raises(ValueError, match="worn only by day"):
+        RestActivityModel(random_state=0).fit(week.between_time("07:00", "23:00"))
+    off_at_work = week.between_time("17:00", "10:00")
+    with pytest.warns(DataWarning, match="same waking hours are missing"):
+        model = RestActivityModel(random_state=0).fit(off_at_work)
+    assert agreement(model, off_at_work) > AGREEMENT
 
 
 def test_the_stillest_hours_of_hourly_rows_are_not_non_wear(week):

@@ -337,12 +337,20 @@ def test_the_advice_to_pass_start_and_epoch_works(read, content, size):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"),
-    [("date,steps\n" + rows("%F,#"), "midnight"), ("time,steps\n" + rows("%T,#"), "time of day")],
+    ("content", "arguments", "cause"),
+    [
+        ("date,steps\n" + rows("%F,#"), {"start": "2024-03-04"}, "line 4: .*not the date"),
+        ("date,steps\n" + rows("%F,#"), {"start": "2024-03-01 23:58"}, "line 2: .*not the date"),
+        ("date,steps\n" + rows("%F,#").replace("-05", "-06"), {}, "line 4: .*not the date"),
+        ("time,steps\n" + rows("%T,#"), {"start": "2024-03-04"}, "line 2: .*time of day"),
+        ("time,steps\n" + rows("%T,#"), {"epoch": 30}, "60 s apart, but the epoch .* 30 s"),
+    ],
+    ids=["early midnight", "another day", "an absent day", "another hour", "another epoch"],
 )
-def test_a_start_that_the_rows_contradict_gets_a_warning(read, content, cause):
-    with pytest.warns(DataWarning, match=cause):
-        read(content, start="2024-03-04", epoch=60)
+def test_a_start_or_epoch_that_the_rows_contradict_is_refused(read, content, arguments, cause):
+    assert list(read(content.replace("-06", "-05"), **START).index) == list(TIMES)
+    with pytest.raises(ValueError, match=cause):
+        read(content, **START | arguments)
 
 
 DEEP_XML = "<a>" * 60 + "</a>" * 60

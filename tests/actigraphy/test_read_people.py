@@ -59,7 +59,8 @@ def test_one_label_or_a_number_for_each_row_is_one_person(saved, labels):
     assert read_recording(saved(ANN.assign(id=labels)))["activity"].tolist() == [1, 2, 3]
 
 
-def test_a_column_of_another_name_is_pointed_out(saved):
+def test_a_column_of_another_name_is_pointed_out_unless_one_person_is_named(saved):
+    assert len(read_recording(saved(IN_TURN.assign(id="P1", visit=list("aaabbb"))))) == 6
     with pytest.warns(DataWarning, match="'cow' .*name it 'subject'"):
         read_recording(saved(IN_TURN.drop(columns="id").assign(cow=list("aaabbb"))))
 
@@ -142,6 +143,17 @@ def test_files_that_do_not_fit_together_are_refused(saved, tmp_path, other, caus
     for read, path in ((read_recording, files), (read_recordings, tmp_path)):
         with pytest.raises(ValueError, match=cause):
             read(path)
+
+
+def test_files_without_dates_are_not_laid_over_each_other(tmp_path):
+    for name, cells in (("a.csv", "4\nNA\n"), ("b.csv", "NA\n7\n")):
+        (tmp_path / name).write_text("activity\n" + cells)
+    with pytest.raises(ValueError, match="lay the 2 files over each other"):
+        read_recording(tmp_path, start="2024-03-04", epoch=60)
+    for name, day in (("a.csv", 7), ("b.csv", 1)):
+        (tmp_path / name).write_text(f"time,dayofweek,activity\n10:00,{day},1\n10:01,{day},2\n")
+    with pytest.raises(ValueError, match="have no dates, so they cannot be put in order"):
+        read_recording(tmp_path)
 
 
 def test_no_files_is_an_error():

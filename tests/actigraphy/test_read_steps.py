@@ -1,10 +1,10 @@
-"""Exports that list only the minutes with steps."""
+"""Exports that list only the minutes with steps, and tables whose rows are not epochs."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from skhsmm.actigraphy import RestActivityModel, read_recording, rhythm_summary
+from skhsmm.actigraphy import RestActivityModel, read_recording, read_recordings, rhythm_summary
 from skhsmm.exceptions import DataWarning
 
 
@@ -119,3 +119,70 @@ def test_apple_health_counts_steps_alone_and_each_once(read):
     recording = read("type,sourceName,startDate,endDate,value\n" + rows)
     assert recording["activity"].tolist() == [50, 60, 0, 0, 9]
     assert str(recording.index[0]) == "2024-03-04 10:00:00-05:00"
+
+
+def save_google_fit(folder, steps_by_day, offset="+01:00"):
+    """Write simulated daily files, in each of which only the row of 08:00 has steps."""
+    folder.mkdir(parents=True)
+    clocks = pd.date_range("2024", periods=97, freq="15min").strftime("%H:%M:%S.000" + offset)
+    for day, steps in steps_by_day.items():
+        table = pd.DataFrame({"Start time": clocks[:-1], "End time": clocks[1:], "Calories": 18.2})
+        if steps:
+            table.loc[32, "Step count"] = steps
+        table.to_csv(folder / f"2024-03-{day:02}.csv", index=False)
+    (folder / "Daily activity metrics.csv").write_text("Date,Step count\n2024-03-04,9\n")
+    return folder
+
+
+def test_google_fit_takes_dates_from_names_and_blanks_as_zero(tmp_path):
+    recording = read_recording(save_google_fit(tmp_path / "fit", {4: 100, 5: 0, 7: 30}))
+    activity = recording["activity"]
+    assert recording.attrs == {"format": "google_fit", "epoch_seconds": 900}
+    assert activity.groupby(activity.index.day).count().to_dict() == {4: 96, 5: 96, 7: 96}
+    found = {str(time): steps for time, steps in activity[activity > 0].items()}
+    assert found == {"2024-03-04 08:00:00+01:00": 100, "2024-03-07 08:00:00+01:00": 30}
+
+
+def test_each_folder_of_google_fit_is_one_person(tmp_path):
+    days = {"a": {4: 1, 5: 2}, "b": {6: 10, 7: 20}}
+    folders = [save_google_fit(tmp_path / name / "Fit", steps) for name, steps in days.items()]
+    assert read_recordings(folders)["activity"].groupby("subject").sum().tolist() == [3, 30]
+
+
+def test_a_renamed_day_of_google_fit_needs_its_date(tmp_path):
+    day = (save_google_fit(tmp_path / "fit", {4: 5}) / "2024-03-04.csv").rename(tmp_path / "a.csv")
+    with pytest.raises(ValueError, match="date only in its name"):
+        read_recording(day)
+    activity = read_recording(day, start="2024-03-04", epoch="15min")["activity"]
+    assert (activity.count(), str(activity.idxmax())) == (96, "2024-03-04 08:00:00")
+
+
+SECONDS = np.tile([30, 1, 2, 1, 600, 2], 5)
+BEGINS = pd.Timestamp("2024-03-04 08:00") + pd.to_timedelta(SECONDS.cumsum() - SECONDS, "s")
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"Event Type": 2, "Cumulative Step Count": 1}, "an activPAL file of events"),
+        ({"Duration (s)": SECONDS}, "events of different lengths, from 1 to 600 s"),
+        ({"duration_ms": 1000 * SECONDS}, "events of different lengths, from 1 to 600 s"),
+        ({"end": BEGINS + pd.to_timedelta(SECONDS, "s")}, "different lengths, .* column 'end'"),
+    ],
+)
+def test_events_are_not_taken_for_epochs(read, columns, cause):
+    table = pd.DataFrame({"time": BEGINS, "steps": SECONDS % 7} | columns)
+    with pytest.raises(ValueError, match=cause):
+        read(table.to_csv(index=False), absent="zero")
+
+
+def test_epochs_may_state_their_length(read, walks):
+    listed = walks[walks > 0].to_frame()
+    table = listed.assign(duration=listed["steps"] % 60, end=listed.index + pd.Timedelta("1min"))
+    assert read(table.to_csv(), absent="zero")["activity"].to_dict() == walks.to_dict()
+
+
+def test_a_running_total_is_refused_even_if_it_is_reset_each_day(read, walks):
+    for total in (walks.cumsum(), walks.groupby(walks.index.day).cumsum()):
+        with pytest.raises(ValueError, match="'steps' is a running total"):
+            read(total.to_csv())

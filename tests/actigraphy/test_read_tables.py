@@ -121,6 +121,16 @@ def test_columns_can_be_chosen_and_the_others_are_kept(read):
     assert recording.iloc[0].tolist() == [2, TIMES[0], 1, "a\nb"]
 
 
+@pytest.mark.parametrize("name", ["Иванов", "厄厩爸崇厄厩爸崇", "→≥™"])
+def test_utf8_is_never_taken_for_a_code_page(read, name):
+    assert list(read("time,activity,{}\n{},1,2\n{},3,4".format(name, *TIMES))) == ["activity", name]
+
+
+@pytest.mark.parametrize(("title", "encoding"), [("被験者 山田", "cp932"), ("Ťuk Łódź", "cp1250")])
+def test_a_title_in_any_code_page_leaves_the_numbers_right(read, title, encoding):
+    assert read(f"{title}\n{CLEAN}".encode(encoding))["activity"].sum() == 1312.5
+
+
 def test_encoding_reads_another_code_page(read):
     content = "time,ruch,światło\n{},1,2\n{},3,4".format(*TIMES).encode("cp1250")
     assert list(read(content, encoding="cp1250", activity_column="ruch")) == ["activity", "światło"]
@@ -178,9 +188,9 @@ FAULTS = [
     ("time,activity\n", {}, "no rows of data"),
     (stamped(TIMES[:1]), {}, "single row"),
     (b"PK\x03\x04", {}, "Excel workbook"),
-    (b"time\n\x01\x00\x02", {}, "line 2 .*binary"),
+    (CLEAN.replace("12.5", "\0"), {}, "line 2 .*binary"),
     (gzip.compress(CLEAN.encode())[:-9], {}, "cut short"),
-    (b"time\n\xe9", {"encoding": "utf-8"}, "line 2 .*encoding"),
+    (b"time\n\xe9", {"encoding": "utf-8"}, "not utf-8 text; .*encoding"),
     (CLEAN.replace("1300", "about 6"), {}, "line 4: 'about 6' .*not a finite number"),
     (CLEAN.replace("1300", "1e999"), {}, "line 4: '1e999'"),
     (CLEAN.replace("1300", "10²"), {}, "line 4: '10²'"),

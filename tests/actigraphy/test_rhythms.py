@@ -98,6 +98,14 @@ def test_gaps_are_not_zeros():
         assert rhythm_summary(gappy)[list(STEPS)].to_dict() == pytest.approx(STEPS, **ROUNDING)
 
 
+@pytest.mark.parametrize(("level", "knock"), [(0, 0), (1, 1), (0, 40), (7, 7)])
+def test_days_without_movement_are_gaps(level, knock):
+    activity = days(steps, n_days=7)
+    activity["2024-03-02 12:00":"2024-03-05 11:59"] = level
+    activity["2024-03-03 12:00"] = knock
+    assert rhythm_summary(activity)[list(STEPS)].to_dict() == pytest.approx(STEPS, **ROUNDING)
+
+
 def test_the_cosinor_recovers_a_cosine_despite_a_gap():
     activity = days(lambda hour: 50 + 20 * np.cos(2 * np.pi * (hour - 15.5) / 24))
     rhythm = rhythm_summary(activity.drop(activity.index[100:700]))
@@ -108,8 +116,7 @@ def test_what_the_data_cannot_show_is_nan():
     assert rhythm_summary(days(steps).between_time("06:00", "22:00")).isna().all()
     one_day = rhythm_summary(days(steps, n_days=1))
     assert one_day.index[one_day.isna()].tolist() == ["interdaily_stability"]
-    assert rhythm_summary(days(np.zeros_like)).dropna().eq(0).all()
-    assert np.isnan(rhythm_summary(days(np.zeros_like))["l5_start_hour"])
+    assert rhythm_summary(days(np.zeros_like)).isna().all()
 
 
 def test_daily_rows_are_refused():

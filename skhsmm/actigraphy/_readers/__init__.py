@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..._warn import caught, warn
 from ...exceptions import DataWarning
-from .._steps import LACKS_ZEROS
 from .parsing import Options
 from .recordings import join_people, read_person
 from .sources import Part, files_in, find_parts, gather, subjects_of
@@ -53,8 +52,8 @@ def read_recording(
     decimal : {".", ","}, optional
         The decimal sign. The other sign then groups thousands.
     encoding : str, optional
-        The encoding of a file without a byte-order mark. By default UTF-8 or UTF-16, and
-        failing those Windows-1252.
+        The encoding of a file without a byte-order mark. By default it is detected among UTF-8,
+        UTF-16 and Windows-1252.
     timezone : str, optional
         Where the recording was made, such as ``"Europe/Berlin"``. The index is given in this
         zone, which resolves the hour that local time repeats in autumn. A clock that runs through
@@ -80,7 +79,8 @@ def read_recording(
     ------
     ValueError
         If the file is damaged, ambiguous, too large or holds several people, or an argument is
-        invalid. A bad or repeated stamp, a bad activity value and a row of totals all count.
+        invalid. A bad or repeated stamp, a bad activity value and a row of totals all count. So do
+        rows that contradict `start` or `epoch`, events of different lengths, and running totals.
     OSError
         If the file cannot be opened.
 
@@ -109,7 +109,8 @@ def read_recordings(path: Paths, **arguments: Any) -> pd.DataFrame:
     path : str, path-like or list of those
         A file, a list of files, or a folder. In a table, people are told apart by a column with a
         name such as ``subject``, ``participant`` or ``id``. Files with the same label and the same
-        column of activity are one recording, unless all are copies of one.
+        column of activity are one recording, unless all are copies of one. So are the daily files
+        of Google Fit in one folder.
     **arguments
         Those of `read_recording`. They apply to each person, so all begin at `start`.
 
@@ -152,7 +153,6 @@ def _read(people: list[list[Part]], options: Options) -> list[pd.DataFrame]:
     """Each warning is given once, however many files and people it holds for."""
     with caught(DataWarning) as warned:
         readings = [read_person(parts, options) for parts in people]
-    sparse = [LACKS_ZEROS for reading in readings if reading.sparse]
-    for message in dict.fromkeys([*map(str, warned), *sparse]):
+    for message in dict.fromkeys(map(str, warned)):
         warn(message, DataWarning)
     return [reading.recording for reading in readings]

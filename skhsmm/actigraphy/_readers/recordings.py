@@ -2,23 +2,26 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from .._steps import grid_of, lacks_zeros
+from .._steps import LACKS_ZEROS, grid_of, lacks_zeros
 from .parsing import (
     Export,
     Options,
     as_text,
     caution,
     check_size,
+    doubt,
     names,
     read_channel,
     read_numbers,
 )
 from .parsing.columns import activity_column
+from .parsing.events import refuse_events, refuse_running_total
 from .parsing.stamps import SECOND, advise_timezone, as_times
 from .parsing.timing import check_rising, in_zone, time_rows, usual_step
 from .sources import Part, blaming, find_parts, legible, warn_of_unnamed_people, with_one_order
@@ -30,21 +33,31 @@ _ADD_UP = "if only the minutes with steps are listed, pass absent='zero' to add 
 class Reading(NamedTuple):
     recording: pd.DataFrame
     uses: dict[str, str]  # for the report: each role, and the columns that filled it
-    sparse: bool = False  # steps, without the rows that had none
 
 
 def read_person(parts: Sequence[Part], options: Options) -> Reading:
-    exports = [part.export or _only_export(part, options) for part in parts]
+    if len(parts) > 1 and options.start is not None:
+        raise ValueError(
+            f"start would lay the {len(parts)} files over each other, since each would begin at "
+            f"{options.start}; read them one at a time, each with its own start"
+        )
+    parts = [part if part.export else _only_part(part.path, options) for part in parts]
+    exports = [cast(Export, part.export) for part in parts]
     readings = {}
     for part, export in zip(parts, with_one_order(exports, options), strict=True):
         place = legible(part.path) + (f": subject {part.subject!r}" if part.told_by else "")
         with blaming(place, export.sheet, export.unit):
             readings[place] = _listed_rows(export, options)
-    recording, uses, _ = readings[place]
+    recording, uses = readings[place]
     attrs = recording.attrs
     zeros = options.absent == "zero" or all(export.omits_zeros for export in exports)
     if len(signals := {reading.uses["activity"].lower() for reading in readings.values()}) > 1:
         raise ValueError(f"the files hold different activity: {' and '.join(sorted(signals))}")
+    if len(parts) > 1 and any("placeholder_dates" in r.recording.attrs for r in readings.values()):
+        raise ValueError(
+            f"{' and '.join(list(readings)[:2])} have no dates, so they cannot be put in order as "
+            "one recording; read them one at a time"
+        )
     if len(parts) > 1:
         recording = join_files({name: r.recording for name, r in readings.items()}, not zeros)
     with blaming(place):
@@ -53,26 +66,32 @@ def read_person(parts: Sequence[Part], options: Options) -> Reading:
             uses["absent rows"] = "zero"
         seconds = usual_step(recording.index, attrs["epoch_seconds"])
     recording.attrs = attrs | {"epoch_seconds": int(seconds) if seconds % 1 == 0 else seconds}
-    warn_of_unnamed_people(recording)
+    if not parts[0].subject:
+        warn_of_unnamed_people(recording)
     steps = bool(names.matching(names.STEPS, signals)) or attrs["format"] == "fitbit"
-    return Reading(recording, uses, steps and lacks_zeros(recording["activity"]))
+    if steps and lacks_zeros(recording["activity"]):
+        doubt(LACKS_ZEROS)
+    return Reading(recording, uses)
 
 
-def _only_export(part: Part, options: Options) -> Export:
-    first, *others = parts = find_parts(part.path, options)
-    if others or first.export is None:
+def _only_part(path: Path, options: Options) -> Part:
+    """Read a file that must hold the rows of a single person."""
+    first, *others = parts = find_parts(path, options)
+    if others:
         raise ValueError(
-            f"{legible(part.path)}: the file holds {len(parts)} people, told apart by "
+            f"{legible(path)}: the file holds {len(parts)} people, told apart by "
             f"{first.told_by}: {names.listing(p.subject for p in parts)}; use read_recordings"
         )
-    return first.export
+    return first
 
 
 def _listed_rows(export: Export, options: Options) -> Reading:
     """The rows that the file lists. ``attrs`` has the epoch that it declares, if any."""
     table, times, epoch, source, placeholder_dates = time_rows(export, options)
+    refuse_events(table, times, options)
     chosen = activity_column(table.columns, options)
     activity = read_numbers(table, chosen, options.decimal)
+    refuse_running_total(chosen, activity)
     numbering = len(activity) > 2 and (np.diff(activity) == 1).all()
     if names.called("step", [chosen]) and not options.activity_column and numbering:
         raise ValueError(f"column {chosen!r} only numbers the rows; pass activity_column")

@@ -21,6 +21,7 @@ from .parsing import (
     caution,
     check_cells,
     convert,
+    doubt,
     is_missing,
     names,
     quote,
@@ -31,6 +32,10 @@ from .parsing.spellings import stamp_text
 from .parsing.stamps import HOUR, dayfirst_of
 from .parsing.wide import epochs_in_a_row
 
+_DAILY_FILE = re.compile(r"\d{4}-\d\d-\d\d\.csv")
+_DAILY_TOTALS = ("Daily activity metrics", "Daily Summaries")
+_EPOCHS_IN_A_GAP = 10  # A few rows that were lost from a coarse recording are not a long gap.
+
 
 class Part(NamedTuple):
     """One person's share of a file. A fault in their rows shows only when they are read."""
@@ -39,7 +44,7 @@ class Part(NamedTuple):
     export: Export | None = None  # None if the file is theirs alone, and is yet to be read
     subject: str = ""
     told_by: str = ""  # what tells this person from others in the file, if there are any
-    signal: str = ""  # the column of activity, if `subject` is an identifier that files can share
+    identity: tuple[str, ...] = ()  # Parts with the same identity, if any, are one recording.
     digest: int = 0  # of the rows, to know a copy by
 
 
@@ -50,6 +55,9 @@ def files_in(path: Path) -> list[Path]:
     files = sorted(file for file in path.iterdir() if file.is_file())
     if not (files := [file for file in files if not file.name.startswith((".", "~$"))]):
         raise ValueError(f"the folder {path} holds no files")
+    # Google Fit puts a table of daily totals beside the days.
+    if any(_DAILY_FILE.fullmatch(file.name) for file in files):
+        return [file for file in files if file.stem not in _DAILY_TOTALS]
     return files
 
 
@@ -116,6 +124,9 @@ def _people(path: Path, export: Export, options: Options) -> list[Part]:
     exports = with_one_order([replace(export, table=rows) for rows in tables.values()], options)
     told_by = f"column {quote(column)}" if len(tables) > 1 else ""
     signal = ""
+    if export.one_person_per_folder:
+        folder = path.absolute().parent
+        return [Part(path, export, legible(folder.name), "", (str(folder),), hash(path))]
     if column and options.start is None:
         with suppress(ValueError):  # The fault shows when the rows are read.
             signal = activity_column(table.columns.drop(time_columns(table, options)), options)
@@ -123,7 +134,8 @@ def _people(path: Path, export: Export, options: Options) -> list[Part]:
     for subject, export in zip(tables, exports, strict=True):
         rows = export.table.drop(columns=column, errors="ignore")
         digest = pd.util.hash_pandas_object(rows, index=False).sum() if signal else 0
-        parts.append(Part(path, export, subject, told_by, signal, digest))
+        identity = (subject, names.fold(signal)) if signal else ()
+        parts.append(Part(path, export, subject, told_by, identity, digest))
     return parts
 
 
@@ -142,9 +154,9 @@ def with_one_order(exports: list[Export], options: Options) -> list[Export]:
 
 def gather(parts: list[Part]) -> list[list[Part]]:
     """Each recording's parts. Those with one identifier belong together, unless all are copies."""
-    groups = defaultdict(list)
+    groups: dict[object, list[Part]] = defaultdict(list)
     for position, part in enumerate(parts):
-        groups[(part.subject, names.fold(part.signal)) if part.signal else position].append(part)
+        groups[part.identity or position].append(part)
     recordings = []
     for group in groups.values():
         copies = len({part.digest for part in group}) == 1
@@ -171,9 +183,6 @@ def _distinct(labels: list[list[str]]) -> list[str]:
     """Of each person's ever longer names, the first that no one else has."""
     counts = Counter(name for choices in labels for name in set(choices))
     return [next((n for n in choices if counts[n] == 1), choices[-1]) for choices in labels]
-
-
-_EPOCHS_IN_A_GAP = 10  # so that a few rows lost from a coarse recording are not one
 
 
 def split_people(table: pd.DataFrame, options: Options) -> tuple[str, dict[str, pd.DataFrame]]:
@@ -211,8 +220,9 @@ def warn_of_unnamed_people(recording: pd.DataFrame) -> None:
     for name in recording.columns[1:] if gaps.any() else ():
         changes = np.diff(pd.factorize(recording[name])[0]) != 0
         if changes.any() and gaps[changes].all():
-            caution(
-                f"Column {names.quote(name)} changes only across gaps in time, and all rows are "
-                "taken as one person's. If it tells people apart, name it 'subject'."
+            doubt(
+                f"Column {names.quote(name)} changes only across gaps in time, as if the rows were "
+                "several people's. If it tells people apart, name it 'subject'. If not, add a "
+                "column 'subject' with the one person's label."
             )
             return

@@ -142,8 +142,6 @@ def diagnostics(model: RestActivityModel, decoded: Decoded) -> str:
 
 
 def _convergence(model: RestActivityModel) -> str:
-    if not model.converged_:
-        return "The sampler did not settle on the rest state. Try another seed, and compare."
     if not model.hsmm_.converged_:
         return (
             "The sampler has enough effective draws, but missed a check below. "

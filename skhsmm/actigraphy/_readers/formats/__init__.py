@@ -11,7 +11,7 @@ from ..parsing import Document, Export
 # In the order in which they are asked: by their bytes, their opening, and the names of columns.
 _BY_BYTES = ("agd", "parquet", "workbook", "geneactiv", "refusals")
 _BY_OPENING = ("json_records", "motionwatch", "actical", "acttrust", "actiware", "actilife", "awd")
-_BY_COLUMNS = ("biobank", "withings", "apple_health")
+_BY_COLUMNS = ("biobank", "withings", "apple_health", "google_fit")
 _FORMATS = [import_module(f".{name}", __name__) for name in _BY_BYTES + _BY_OPENING + _BY_COLUMNS]
 
 

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from ..parsing import Document, Export, caution, check_size, quote
+from ..parsing import Document, Export, check_size, doubt, quote
 from ..parsing.decoding import check_xml
 from ..parsing.stamps import parse_start
 from .refusals import refusal
@@ -27,7 +27,10 @@ def read(document: Document) -> Export | None:
     if not re.fullmatch(r"[1-9]\d{0,3}(\.0*)?", epoch):
         raise ValueError(f"the motion channel's epoch, {quote(epoch)}, is not a number of seconds")
     if offset.strip("0."):
-        caution(f"The motion channel's offset, {quote(offset)}, is not applied.")
+        doubt(
+            f"The motion channel's offset, {quote(offset)}, is not applied, so its times may be "
+            "shifted. Export the recording from MotionWare as CSV."
+        )
     counts = _values(motion[0])
     if not counts:
         raise ValueError("the file has no rows of data")

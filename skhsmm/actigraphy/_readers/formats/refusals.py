@@ -30,6 +30,10 @@ _SUFFIXES = {
 _OPENINGS = {
     r"<(!DOCTYPE )?HealthData\b": ("an Apple Health export (XML)", _STEPS),
     r'"(class_5_min|met|met_1min)"\s*:': ("an Oura export (JSON)", _TABLE),
+    r"\b(data ?count|event ?type)\b.*\bcumulative ?step ?count\b": (
+        "an activPAL file of events",
+        "export epochs of a fixed length from the PAL software, as CSV",
+    ),
     r"(?m)^\W*Binning mode\b": ("a Daqtometer export", _TABLE),
 }
 

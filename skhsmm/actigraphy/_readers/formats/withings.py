@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from ..parsing import Document, Export, as_text, caution, check_cells, names, read_numbers
+from ..parsing import Document, Export, as_text, check_cells, doubt, names, read_numbers
 from ..parsing.columns import without_units
 from ..parsing.spellings import read_stamps, with_serials_read
 from ..parsing.wide import by_the_minute
@@ -22,7 +22,10 @@ def read(document: Document) -> Export | None:
     if not names.matching(names.STEPS, [document.path.name]):
         if document.path.name.lower().startswith("raw_"):
             raise refusal("a Withings signal other than steps", "use raw_tracker_steps.csv")
-        caution("The file is taken as Withings' steps, though its name does not say so.")
+        doubt(
+            "The file is taken as Withings' steps, though its name does not say so. If it holds "
+            "steps, name it raw_tracker_steps.csv."
+        )
     table = document.main_table().rename(columns=names.fold)
     table = with_serials_read(without_units(table, document.options), ["start"], document.options)
     durations, values = (as_text(table[n]).str.strip("[ ]").str.split(", *") for n in _COLUMNS[1:])

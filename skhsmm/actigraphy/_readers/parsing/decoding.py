@@ -1,6 +1,5 @@
 """Reading a file's bytes as lines of text, XML or JSON, within the limits on size."""
 
-import codecs
 import gzip
 import json
 import re
@@ -13,6 +12,8 @@ from types import ModuleType
 from typing import Any
 from xml.parsers import expat
 
+import charset_normalizer
+
 from ...._warn import warn
 from ....exceptions import DataWarning
 
@@ -23,18 +24,32 @@ MAX_CELLS = 30_000_000
 MAX_COLUMNS = 2000
 
 _GZIP = b"\x1f\x8b"
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# UTF-8 is never valid by chance and the other two need a byte-order mark, so all three can be
+# tried beside an encoding that the caller names.
+_UNICODE = ["utf_8", "utf_16", "utf_32"]
+# Latin-1 accepts every byte and agrees with other code pages on digits, so a file in any of them
+# is read with the right numbers, though a name may be garbled.
+_UNMARKED = ["cp1252", "latin_1", "utf_16_le", "utf_16_be"]
+# The library's default, 0.2, is meant for prose and rejects tables with a foreign title.
+_MOST_MESS = 2.0
+
+
+class ReadingDoubt(DataWarning):
+    """The rows were read, but figures that are computed from them may be wrong.
+
+    The readers return such a recording with this warning, so that the caller can look at it and
+    mend it. The command has nobody to do that, and refuses the recording.
+    """
 
 
 def caution(message: str) -> None:
+    """Warn of something that was left out, while the rows that are returned are sound."""
     warn(message, DataWarning)
+
+
+def doubt(message: str) -> None:
+    """Warn that figures from these rows may be wrong. The message must name the cure."""
+    warn(message, ReadingDoubt)
 
 
 def _check_limit(size: int, limit: int, stated: str) -> None:
@@ -97,36 +112,14 @@ def decode_lines(content: bytes, encoding: str | None, padding: str = "") -> lis
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(content)
-    if known is None or marked == "utf-8":
-        return _decode_leniently(content)
-    try:
-        return content.decode(known)
-    except UnicodeDecodeError as error:
-        line = content[: error.start].decode(known, errors="replace").count("\n") + 1
-        cause = "the file is damaged" if marked else "pass the right encoding"
-        raise ValueError(f"line {line} is not valid {known} text; {cause}") from None
-
-
-def _decode_leniently(content: bytes) -> str:
-    """UTF-8, stray bytes and all, unless most of what is not ASCII belongs to a code page.
-
-    These all agree on digits, so a wrong choice can garble a name but never a number.
-    """
-    text = content.decode("utf-8", errors="replace")
-    beyond_ascii = len(text) - len(text.encode("ascii", errors="ignore"))
-    if 2 * text.count("\ufffd") <= beyond_ascii or content.startswith(codecs.BOM_UTF8):
-        return text
-    return content.decode("cp1252", errors="replace")
-
-
-def _unmarked_utf16(content: bytes) -> str | None:
-    """Tell UTF-16 by the zero byte beside each ASCII character."""
-    even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
-    if abs(even - odd) * 4 <= len(content[:400]):
-        return None
-    return "utf-16-be" if even > odd else "utf-16-le"
+    """Turn bytes into text, in whichever of the encodings that exports use fits them best."""
+    allowed = _UNICODE + ([encoding] if encoding else _UNMARKED)
+    matches = charset_normalizer.from_bytes(content, cp_isolation=allowed, threshold=_MOST_MESS)
+    if not matches:
+        expected = encoding or "Unicode or Windows-1252"
+        raise ValueError(f"the file is not {expected} text; if it is text, pass its encoding")
+    # The library ranks by likeness to prose, and would garble a Russian name among English ones.
+    return str(min(matches, key=lambda match: match.encoding != "utf_8"))
 
 
 _MAX_DEPTH = 50  # An export needs under ten.

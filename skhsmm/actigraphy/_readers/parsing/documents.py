@@ -150,4 +150,5 @@ class Export:
     sheet: str = ""
     unordered: bool = False  # the rows may come in any order, and more than once
     omits_zeros: bool = False  # an absent row had no activity
+    one_person_per_folder: bool = False  # the format's other files in the folder are theirs too
     marks: dict[Pattern[str], Pattern[str]] = field(default_factory=dict)  # as in `names.MARKS`

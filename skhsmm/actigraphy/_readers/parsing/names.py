@@ -54,6 +54,8 @@ TIME = re.compile(
     "(date|local)?time(stamp)?|zeit(stempel)?|uhrzeit|heure|horodatage|tijd(stip)?|h?ora|tid"
 )
 NUMERIC_TIME = re.compile("timenum|(unix|posix)time(stamp)?|time(stamp)?(unix|utc|ms)")
+DURATION = re.compile("(duration|interval|dauer|duree|duur|duracion|durata)(ms|s|sec.*|min.*)?")
+CUMULATIVE = re.compile(".*([ck]umul|runningtotal).*")
 START, END = re.compile(".*(start|begin).*|from"), re.compile("(end|stop|finish).*|to")
 UTC = re.compile(r"(?i)((?<![a-z])(utc|gmt)|(utc|gmt)(?![a-z]))(?!\s?[+\u2212-]\s?\d)")
 

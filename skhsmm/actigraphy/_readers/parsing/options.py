@@ -1,5 +1,6 @@
 """The caller's arguments, checked before the file is opened."""
 
+import codecs
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
@@ -49,7 +50,7 @@ def _seconds(epoch: Any) -> float:
 
 def _text_encoding(name: str) -> str:
     "0".encode(name)
-    return name
+    return codecs.lookup(name).name
 
 
 # For each argument, a function that reads it or raises, and what it should have been.

@@ -77,7 +77,7 @@ def read_stamps(
         times = parse_stamps(cells, options, usual)
     named_utc = times.tz is None and any(map(names.UTC.search, timed))
     if options.timezone is None and (named_utc or str(times.tz) == "UTC"):
-        advise_timezone("The file's clock times are UTC, so bedtimes will be too.")
+        advise_timezone("The file's times are in UTC, which may not be the wearer's clock.")
     return times.tz_localize(UTC) if named_utc and options.timezone else times
 
 

@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from .decoding import caution
+from .decoding import doubt
 from .names import fold, quote
 from .options import Options
 from .tables import check_cells, convert
@@ -141,7 +141,7 @@ def as_times(ticks: np.ndarray, zone: tzinfo | None = None) -> pd.DatetimeIndex:
 
 
 def advise_timezone(finding: str) -> None:
-    caution(f"{finding} For the local clock, pass timezone, such as 'Europe/Berlin'.")
+    doubt(f"{finding} For the local clock, pass timezone, such as 'Europe/Berlin'.")
 
 
 def parse_stamps(cells: pd.Series, options: Options, usual: bool | None) -> pd.DatetimeIndex:
@@ -211,7 +211,7 @@ def _likeliest_days(
     # A year cannot lead with three values, though a single bad date may rule out all else.
     if len({text[:2] for text in set(dates)}) > 2:
         orders = orders[:2]
-    days = {order: convert(dates, partial(_midnight, order=order)) for order in orders}
+    days = {order: convert(dates, partial(midnight_of, order=order)) for order in orders}
     valid = [order for order in orders if not np.isnan(days[order]).any()]
     if not valid:
         # The order that held longest is the file's own.
@@ -221,7 +221,7 @@ def _likeliest_days(
     return {order: days[order] for order in valid if scores[order] == max(scores.values())}
 
 
-def _midnight(text: str, order: Order) -> int | None:
+def midnight_of(text: str, order: Order) -> int | None:
     day = parse_date(text, order)
     return None if day is None else (day - date(1970, 1, 1)).days * DAY
 

@@ -1,6 +1,7 @@
 """The time of each row, from its own stamp or counted from a start, across clock changes."""
 
 from datetime import tzinfo
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,11 @@ import pandas as pd
 from ..._steps import runs
 from . import names, wide
 from .columns import kind_of_column, time_columns
-from .decoding import caution
 from .documents import Export
 from .numbers import is_missing, read_channel
 from .options import Options
 from .spellings import holds_stamps, read_stamps, with_serials_read
-from .stamps import DAY, HOUR, SECOND, as_times, parse_start, time_of_day
+from .stamps import DAY, HOUR, ORDERS, SECOND, as_times, midnight_of, parse_start, time_of_day
 from .tables import as_text, check_cells, convert
 
 # For rows that give only their weekday. No clock changes in the weeks that follow.
@@ -61,9 +61,11 @@ def _from_arguments(table: pd.DataFrame, timed: list[str], options: Options) -> 
     except ValueError:
         raise ValueError(f"start must be a time like '2024-01-31 22:00', got {start!r}") from None
     clocks = _clocks(table, timed)
-    # Clock readings that begin at zero may be elapsed time.
-    if clocks is not None and first.tz is None and clocks[0] not in (0, _ticks(first) % DAY):
-        caution(f"The first row's time of day is not that of start, {start}, which overrules it.")
+    # Clock readings that begin at zero, or one epoch later, may be elapsed time.
+    expected = (0, round(epoch * SECOND), _ticks(first.tz_localize(None)) % DAY)
+    if clocks is not None and clocks[0] not in expected:
+        cause = f"is not the time of day of start={start!r}; correct start, or delete the column"
+        check_cells(table[_column_of("clock", table, timed)], np.array([True]), cause)
     return Timed(table, _counted(table, timed, first, epoch), epoch, "the start that was given")
 
 
@@ -95,9 +97,15 @@ def _counted(
         if np.median(steps) == step:
             steps[steps <= 0] = step  # Where the clock was put back, time still ran on.
             return as_times(_ticks(first) + np.append(0, steps.cumsum()), first.tz)
+        # Times of day that lack their seconds advance unevenly, and so do not show the epoch.
+        if len(steps) > 1 and (steps == np.median(steps)).mean() > 0.9 and np.median(steps) > 0:
+            raise ValueError(
+                f"the rows' times of day are {np.median(steps) / SECOND:g} s apart, but the epoch "
+                f"is given as {epoch:g} s; correct it"
+            )
     times = as_times(_ticks(first) + step * np.arange(len(table)), first.tz)
-    if (dates := _column_of("date", table, timed)) and first.tz is None:
-        _check_midnights(table[dates], times)
+    if dates := _column_of("date", table, timed):
+        _check_dates(table[dates], times)
     return times
 
 
@@ -121,13 +129,18 @@ def _steps(clocks: np.ndarray, weekdays: np.ndarray | None) -> np.ndarray:
     return steps + days * DAY
 
 
-def _check_midnights(dates: pd.Series, times: pd.DatetimeIndex) -> None:
-    wrong = (np.diff(pd.factorize(dates)[0]) != 0) != (np.diff(times.asi8 // DAY) != 0)
-    if wrong.any():
-        caution(
-            f"Counted from the start, the rows do not pass midnight where {dates.name!r} does (row "
-            f"{dates.index[wrong.argmax() + 1]}). If rows are absent, later times are too early."
-        )
+def _check_dates(dates: pd.Series, times: pd.DatetimeIndex) -> None:
+    """Refuse rows whose own dates are not those that counting from the start gives them."""
+    midnights = times.tz_localize(None).normalize().asi8
+    written = (convert(as_text(dates), partial(midnight_of, order=order)) for order in ORDERS)
+    # A blank date contradicts nothing, but an order in which a date does not exist is not the one.
+    dated = convert(as_text(dates), is_missing) == 0
+    wrong = min((dated & (days != midnights) for days in written), key=np.count_nonzero)
+    cause = (
+        f"is not the date of {times[wrong.argmax()]}, which counting the epochs from the start "
+        "gives this row; restore any absent rows, or correct the start or the epoch"
+    )
+    check_cells(dates, wrong, cause)
 
 
 def _column_of(kind: str, table: pd.DataFrame, timed: list[str]) -> str | None:
