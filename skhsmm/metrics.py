@@ -121,9 +121,9 @@ class RemainingTimeScorer(_Scorer):
 
     A visit is a run of equal labels in ``y``, whatever those are called. Without ``y`` it is a
     visit of the model's own decoding, which flatters a model whose states are unclear: to compare
-    models, give labels. The last visit is censored, and so is one that meets an unknown label (NaN,
-    None or -1). So each law is scored only over the steps for which the labels go on, which keeps
-    the score proper.
+    models, give labels. The last visit is censored, and so is one that meets an unknown label: NaN,
+    None, or -1 unless that is one of a classifier's classes. So each law is scored only over the
+    steps for which the labels go on, which keeps the score proper.
 
     Examples
     --------

@@ -1,6 +1,7 @@
-"""The chain of a series whose states are known: its dwell laws, its moves and its start.
+"""Estimate dwell laws, transitions and a start law from a series whose states are known.
 
-Each is mixed with a little of a vague law, so that what the labels never show stays possible.
+Each estimate is mixed with a small share of a vague law, so that a length or a move that the labels
+never show stays possible. Visits that come from the vague law are called stray.
 """
 
 from collections.abc import Sequence
@@ -27,14 +28,17 @@ from .._runtime._arrays import Array
 from .._runtime._compile import run
 from ..families import Dwell, DwellBelief
 from ..families._dwells import EndlessDwell
+from ..families._shortest import split_shortest, with_shortest
+from ..families._survival import NEVER
 from ..families.laws import Law, Normal
+from ..likelihood._native import resolve_backend
 
 
 @dataclass(frozen=True)
 class Scores(Emissions):
-    """The rows hold each state's log score, which is all that filters and decoders need.
+    """Emissions for rows that already hold each state's log score, as decoders need it.
 
-    It has no `families`, and so no parameters and no laws of values to forecast from.
+    There are no `families`, and so no parameters and no laws of values to forecast from.
     """
 
     def log_densities(self, params: Params, data: Padded) -> Array:
@@ -45,9 +49,9 @@ class Scores(Emissions):
 
 
 class TabulatedDwell(Dwell):
-    """A law that was fitted elsewhere: the `logits` of its hazards, of which the last goes on.
+    """A dwell law given by the logit of its hazard at each age, constant beyond the last age.
 
-    Models of any mix of such laws share their compiled programs.
+    Every fitted family is turned into such a table, so all classifiers share compiled programs.
     """
 
     def __init__(self, width: int) -> None:
@@ -70,15 +74,15 @@ class TabulatedDwell(Dwell):
 UNKNOWN = -1
 """The label of a step that has none."""
 
-_LEAST_STRAY = 0.01  # the share of the vague law in dwells and starts, however many are seen
-_LEAST_STRAY_MOVES = 0.001
-_SHORTEST_STRAY = 1.5  # mean of stray visits, so that they can outlast one step
-_STEEP, _SETTLED = 2.5, 1.1  # rates at which visits end, over that of stray ones
-_REACH = 12.0  # of a free coordinate, from the centre of its prior
+_LEAST_STRAY = 0.01  # The vague law keeps this share of dwells and starts, however many are seen.
+_LEAST_STRAY_MOVES = 0.001  # It keeps this share of the moves.
+_SHORTEST_STRAY = 1.5  # The mean of stray visits is at least this, so they can outlast one step.
+_STEEP, _SETTLED = 2.5, 1.1  # `_threshold` compares a law's rate of ending with these multiples.
+_REACH = 12.0  # An unconstrained parameter stays within this distance of its prior's centre.
 
 
-class Visits(NamedTuple):
-    """Unbroken stretches of one label."""
+class LabelledVisits(NamedTuple):
+    """The unbroken stretches of one label in a series, with an entry for each in every field."""
 
     states: np.ndarray
     lengths: np.ndarray
@@ -86,7 +90,8 @@ class Visits(NamedTuple):
     following: np.ndarray  # the next visit's state, or UNKNOWN if the move was not seen
 
     @classmethod
-    def of(cls, labels: np.ndarray, starts: np.ndarray) -> "Visits":
+    def of(cls, labels: np.ndarray, starts: np.ndarray) -> "LabelledVisits":
+        """Find the visits in `labels`, where `starts` marks the first step of each sequence."""
         first = np.flatnonzero(starts | np.append(True, labels[1:] != labels[:-1]))
         states = labels[first]
         began = ~starts[first] & (np.roll(states, 1) != UNKNOWN)
@@ -94,23 +99,24 @@ class Visits(NamedTuple):
         stretches = cls(states, np.diff(first, append=len(labels)), began, following)
         return stretches.only(states != UNKNOWN)
 
-    def only(self, which: np.ndarray) -> "Visits":
-        return Visits(*(field[which] for field in self))
+    def only(self, which: np.ndarray) -> "LabelledVisits":
+        return LabelledVisits(*(field[which] for field in self))
 
     @property
     def ended(self) -> np.ndarray:
+        """Whether each visit was seen to end, and so is not right-censored."""
         return self.following != UNKNOWN
 
 
-def labelled_visits(labels: np.ndarray, starts: np.ndarray) -> Visits:
-    """Visits are followed across gaps in the labels that are too short to hide a usual visit."""
-    across_all = Visits.of(_bridged(labels, starts, np.inf), starts)
-    visits = Visits.of(_bridged(labels, starts, np.median(across_all.lengths) / 2), starts)
+def labelled_visits(labels: np.ndarray, starts: np.ndarray) -> LabelledVisits:
+    """Find the visits, bridging gaps in the labels that are too short to hide a usual visit."""
+    across_all = LabelledVisits.of(_bridged(labels, starts, np.inf), starts)
+    visits = LabelledVisits.of(_bridged(labels, starts, np.median(across_all.lengths) / 2), starts)
     return visits if visits.ended.any() else across_all
 
 
 def _bridged(labels: np.ndarray, starts: np.ndarray, longest: float) -> np.ndarray:
-    """With the nearer label at each step of a gap, within a sequence and up to this length."""
+    """Fill each gap of up to `longest` steps inside a sequence with the nearer known label."""
     known, steps = np.flatnonzero(labels != UNKNOWN), np.arange(len(labels))
     before = known[np.maximum(np.searchsorted(known, steps, "right") - 1, 0)]
     after = known[np.minimum(np.searchsorted(known, steps), len(known) - 1)]
@@ -125,13 +131,13 @@ def fit_chain(
     starts: np.ndarray,
     allowed: np.ndarray,
     candidates: Sequence[Sequence[Dwell]],
-    backend: str,
+    shortest: np.ndarray,
 ) -> tuple[Draws, list[Dwell]]:
-    """A model of scores, and the family that each state took from among its `candidates`."""
+    """Fit an HSMM of `Scores` to the labels, and say which dwell family each state took."""
     visits, n_states = labelled_visits(labels, starts), len(allowed)
     usual = visits.lengths.sum() / (visits.ended.sum() + 1)
     fits = [
-        _best_dwell(families, visits.only(visits.states == state), usual)
+        _best_dwell(families, visits.only(visits.states == state), usual, int(shortest[state]))
         if allowed[state].any()
         else _ENDLESS
         for state, families in enumerate(candidates)
@@ -141,7 +147,9 @@ def fit_chain(
     tabulated = tuple(fit.family if fit is _ENDLESS else TabulatedDwell(width) for fit in fits)
     transitions = Transitions.allowing(allowed)
     start = Start("under way", n_states)
-    hsmm = HSMM(start, Dwells(tabulated), transitions, Scores((), n_states), backend)
+    hsmm = HSMM(
+        start, Dwells(tabulated), transitions, Scores((), n_states), resolve_backend("auto")
+    )
     params = {
         "dwell_mean": np.array([fit.mean for fit in fits]),
         "dwell_logits": np.array(
@@ -154,12 +162,15 @@ def fit_chain(
 
 
 def _stray_share(n_seen: int) -> float:
-    """The chance that the next case is unlike all of these: Laplace's rule, but never tiny."""
+    """Estimate the chance that the next case is unlike all those seen, by Laplace's rule."""
     return max(1 / (n_seen + 2), _LEAST_STRAY)
 
 
-def _moves(visits: Visits, allowed: np.ndarray) -> np.ndarray:
-    """Moves that were seen just once tell how many are still unseen, as Good and Turing found."""
+def _moves(visits: LabelledVisits, allowed: np.ndarray) -> np.ndarray:
+    """Estimate the transition matrix from counted moves, with some mass for unseen ones.
+
+    As in the Good-Turing estimate, that mass follows the number of moves that were seen just once.
+    """
     ended, counts = visits.only(visits.ended), np.zeros(allowed.shape)
     np.add.at(counts, (ended.states, ended.following), 1)
     counts *= allowed
@@ -170,8 +181,11 @@ def _moves(visits: Visits, allowed: np.ndarray) -> np.ndarray:
     return counts / counts.sum(axis=1, keepdims=True)
 
 
-def _first_states(firsts: np.ndarray, visits: Visits, n_states: int) -> np.ndarray:
-    """The shares of time count as one more sequence, so that a single one settles little."""
+def _first_states(firsts: np.ndarray, visits: LabelledVisits, n_states: int) -> np.ndarray:
+    """Estimate the start law from the first label of each sequence.
+
+    The states' shares of all steps count as one more sequence, so that a single one settles little.
+    """
     firsts, steps = firsts[firsts != UNKNOWN], np.bincount(visits.states, visits.lengths, n_states)
     counts = np.bincount(firsts, minlength=n_states) + steps / steps.sum()
     stray = _stray_share(len(firsts) + 1)
@@ -179,35 +193,48 @@ def _first_states(firsts: np.ndarray, visits: Visits, n_states: int) -> np.ndarr
 
 
 class _DwellFit(NamedTuple):
+    """One state's chosen dwell family, and its fitted law with stray visits mixed in."""
+
     family: Dwell
-    logits: np.ndarray  # of the hazards, up to the threshold
+    logits: np.ndarray  # the logit of the hazard at each age up to the threshold
     mean: float
 
 
 _ENDLESS = _DwellFit(EndlessDwell(), np.zeros(1), np.inf)
 
 
-def _best_dwell(families: Sequence[Dwell], visits: Visits, usual: float) -> _DwellFit:
-    """By BIC, and the first of equals. `usual` is the dwell of a state that has no visits."""
-    n_ended = int(visits.ended.sum())
+def _best_dwell(
+    families: Sequence[Dwell], visits: LabelledVisits, usual: float, shortest: int
+) -> _DwellFit:
+    """Fit each family to one state's visits, and keep the first with the best BIC.
+
+    A state that has no visits gets the mean dwell `usual`. No visit ends before `shortest` steps.
+    """
+    n_ended, delay = int(visits.ended.sum()), shortest - 1
+    whole = visits.began & visits.ended
+    visits = visits._replace(lengths=np.maximum(visits.lengths, np.where(whole, shortest, 1)))
     guess = visits.lengths.sum() / max(n_ended, 1) if len(visits.lengths) else usual
-    guess = float(np.clip(guess, 1.05, MAX_THRESHOLD))
+    guess = max(float(min(guess, MAX_THRESHOLD)), shortest + 0.05)
     longest = max(visits.lengths.max(initial=0), guess)
     length = min(bucket(int(3 * longest), 2048, 8), 2 * MAX_THRESHOLD)
-    belief = DwellBelief(guess, 1.5 * (guess - 1))
-    fits = [_fit_dwell(family, belief, visits, length) for family in families]
+    belief = DwellBelief(guess, 1.5 * (guess - shortest))
+    fits = [_fit_dwell(with_shortest(one, shortest), belief, visits, length) for one in families]
     price = max(np.log(n_ended + 1) / 2, 1.0)
     best = int(np.argmax([value - price * size for value, size, _, _ in fits]))
     _, _, law, mean = fits[best]
-    threshold = _threshold(law, mean)
+    undelayed = DwellLaw(law.log_pmf[delay:], law.log_survival[delay:])
+    threshold = min(delay + _threshold(undelayed, mean - delay), MAX_THRESHOLD)
     used = law.approximated(threshold)
     return _DwellFit(families[best], law.logits()[:threshold], np.exp(_log_tails(used)[0]))
 
 
 def _fit_dwell(
-    family: Dwell, belief: DwellBelief, visits: Visits, length: int
+    family: Dwell, belief: DwellBelief, visits: LabelledVisits, length: int
 ) -> tuple[float, int, DwellLaw, float]:
-    """At the posterior mode: the log-likelihood, the number of parameters, the law and its mean."""
+    """Fit one family to one state's visits, at the posterior mode under a weak prior.
+
+    Return the log-likelihood, the number of parameters, the law on `length` steps, and its mean.
+    """
     priors = family.priors(belief)
     centre = np.concatenate([np.ravel(prior.centre) for prior in priors.values()])
     cuts = np.cumsum([prior.centre.size for prior in priors.values()])[:-1]
@@ -221,7 +248,7 @@ def _fit_dwell(
             params[name] = np.asarray(prior.constrain(free))
             log_prior += float(prior.log_kernel(free).sum())
         law, mean = DwellLaw(*run(_table, (family, length), params)), float(params["mean"])
-        return _with_stray_visits(law, mean, stray), mean, log_prior
+        return _with_stray_visits(law, mean, stray, split_shortest(family)[1]), mean, log_prior
 
     def loss(theta: np.ndarray) -> float:
         law, _, log_prior = at(theta)
@@ -236,18 +263,19 @@ def _table(family: Dwell, length: int, params: Params) -> tuple[Array, Array]:
     return family.table(length, **params)
 
 
-def _with_stray_visits(law: DwellLaw, mean: float, share: float) -> DwellLaw:
-    """Stray visits are geometric, with the same mean."""
-    leave = 1 / max(mean, _SHORTEST_STRAY)
-    log_survival = np.log(share) + np.log1p(-leave) * np.arange(len(law.log_survival))
-    stray = log_survival[:-1] + np.log(leave), log_survival
+def _with_stray_visits(law: DwellLaw, mean: float, share: float, shortest: int) -> DwellLaw:
+    """Mix a dwell law with a `share` of visits of the same mean, geometric from `shortest` on."""
+    leave = 1 / max(mean - shortest + 1, _SHORTEST_STRAY)
+    chances = np.arange(len(law.log_survival)) - shortest + 1  # how often it could have ended
+    log_survival = np.log(share) + np.log1p(-leave) * np.maximum(chances, 0)
+    stray = np.where(chances[:-1] < 0, NEVER, log_survival[:-1] + np.log(leave)), log_survival
     return DwellLaw(
         *(np.logaddexp(np.log1p(-share) + a, b) for a, b in zip(law, stray, strict=True))
     )
 
 
-def _counts(visits: Visits, length: int) -> np.ndarray:
-    """Of the visits, by whether they were seen to begin, and to end, and by their length."""
+def _counts(visits: LabelledVisits, length: int) -> np.ndarray:
+    """Count the visits by whether their beginning was seen, whether their end was, and length."""
     counts = np.zeros((2, 2, length))
     places = (
         visits.began.astype(int),
@@ -259,21 +287,28 @@ def _counts(visits: Visits, length: int) -> np.ndarray:
 
 
 def _log_likelihood(counts: np.ndarray, law: DwellLaw) -> float:
-    """A visit that was already under way is met at an age that has the long-run law."""
+    """Compute the log-likelihood of the visits that `_counts` has counted, with their censoring.
+
+    A visit whose beginning was not seen is taken to be met at a random moment of its course.
+    """
     tails, reached = _log_tails(law), law.log_survival[:-1]
     under_way = [tails - tails[0], reached - tails[0]]
     return float(np.sum(counts * np.array([under_way, [reached, law.log_pmf]])))
 
 
 def _log_tails(law: DwellLaw) -> np.ndarray:
-    """For d = 1, 2, ..., the log of the steps that a visit is expected to have at age d or more."""
+    """Compute, for d = 1, 2, ..., the log of a visit's expected steps at age d or more."""
     steps = law.log_survival[:-1].copy()
-    steps[-1] += steps[-1] - law.log_pmf[-1]  # beyond the table, the last hazard goes on
+    steps[-1] += steps[-1] - law.log_pmf[-1]  # The last hazard goes on beyond the table.
     return np.logaddexp.accumulate(steps[::-1])[::-1]
 
 
 def _threshold(law: DwellLaw, mean: float) -> int:
-    """A sufficient one or, if its tail would all but rule out long visits, where strays prevail."""
+    """Choose the age from which the model holds the law's hazard constant.
+
+    The usual choice may fall where visits end `_STEEP` times as fast as stray ones, and holding
+    that hazard would all but rule out long visits. It then moves on to where stray visits prevail.
+    """
     rates = -np.diff(law.log_survival)
     if np.ptp(rates) < 1e-9:
         return 1

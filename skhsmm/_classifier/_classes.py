@@ -13,23 +13,22 @@ from .._data._sequences import Frame
 from .._hsmm._rows import Rows
 from .._prediction._decoding import visits_along
 from .._prediction._model import FittedModel
-from .._warn import warn
-from ..exceptions import DataWarning
-from ._chain import UNKNOWN
+from ..families._survival import NEVER
+from ._chain import UNKNOWN, LabelledVisits
 
-_BLANK = ["", "nan"]  # as an array of text spells a missing value
-_MINUS_ONE = [-1, "-1"]
+_DECISIVE = 1e9
+"""A factor that makes scores so large that the chain's only effect is to rule paths out."""
 
 
 def read_y(y: Any, X: Any, n_rows: int) -> pd.Series:
-    """A label for each row, or a missing value. Whether -1 is one is yet to be settled."""
+    """Read `y` as one label for each row of `X`. Only None and NaN mean that a row has none."""
     if y is None:
         raise ValueError("HSMMClassifier requires y to be passed, but the target y is None.")
     y = in_one_piece(y, X, "y")
     if hasattr(y, "iloc") and hasattr(X, "iloc") and _is_reordered(y.index, X.index):
         raise ValueError("y has the index of X in another order: reindex it, or pass an array.")
     if isinstance(y, np.ma.MaskedArray):
-        y = y.tolist()  # with None where it is masked
+        y = y.tolist()  # This puts None in the masked places.
     if not isinstance(y, pd.Series | pd.Categorical):
         flat = column_or_1d(np.array(y, object) if isinstance(y, list | tuple) else y, warn=True)
         y = pd.Series(flat, dtype=flat.dtype if flat.dtype.kind in "biufc" else object)
@@ -38,32 +37,26 @@ def read_y(y: Any, X: Any, n_rows: int) -> pd.Series:
             f"y must hold one label for each of the {n_rows} rows of X, got {len(y)}. Use None or "
             "NaN where a row has none."
         )
-    labels = pd.Series(y).reset_index(drop=True)
-    return labels.mask(blank) if (blank := labels.isin(_BLANK)).any() else labels
+    return pd.Series(y).reset_index(drop=True)
 
 
 def _is_reordered(index: pd.Index, other: pd.Index) -> bool:
+    """Whether two indexes hold the same entries in different orders."""
     is_alike = index.nlevels == other.nlevels and len(index) == len(other)
     return is_alike and not index.equals(other) and index.isin(other).all()
 
 
 def classes_among(labels: pd.Series) -> np.ndarray:
-    """In order. -1 is a class only beside other negative numbers, or beside a single class."""
+    """List the distinct labels in sorted order, and check that they can serve as classes."""
     seen = pd.Series(np.asarray(labels.dropna().unique(), object), dtype=object)
-    others = seen[~seen.isin(_MINUS_ONE)]
-    has_negative = any(not isinstance(label, str) and label < 0 for label in others)
-    if len(others) > 1 and not has_negative:
-        if set(seen) == {-1, 0, 1}:
-            warn(
-                "y holds -1, 0 and 1, and -1 is taken to mean no label. If it is a class, pass "
-                "y + 1. If not, None or NaN says so without this warning.",
-                DataWarning,
-            )
-        seen = others
     if len({isinstance(label, str) for label in seen}) > 1:
-        raise ValueError(f"y mixes text and numbers: {seen.tolist()[:10]}. Use one or the other.")
+        raise ValueError(
+            f"y mixes text and numbers: {seen.tolist()[:10]}. Use one or the other, with None or "
+            "NaN where a row has no label."
+        )
     classes = seen.infer_objects().to_numpy()
-    check_classification_targets(classes.repeat(3))  # it warns if most labels are distinct
+    # Repeating the classes avoids the warning of scikit-learn that most labels are distinct.
+    check_classification_targets(classes.repeat(3))
     if len(classes) < 2:
         raise ValueError(
             f"y has {len(classes)} class(es) among its labelled rows, {classes.tolist()}, and a "
@@ -72,40 +65,50 @@ def classes_among(labels: pd.Series) -> np.ndarray:
     return np.sort(classes)
 
 
-def codes_of(labels: pd.Series, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's place among the classes or else `UNKNOWN`, and whether it has a label at all."""
+def codes_of(labels: pd.Series, classes: np.ndarray) -> np.ndarray:
+    """Code each label by its position among the classes, or as `UNKNOWN` if it is none of them."""
     codes, seen = pd.factorize(labels)
     places = {label: place for place, label in enumerate(classes.tolist())}
-    known = np.array([*(places.get(label, UNKNOWN) for label in seen), UNKNOWN])
-    is_label = np.array([*(label in places or label not in _MINUS_ONE for label in seen), False])
-    return known[codes], is_label[codes]
-
-
-_DECISIVE = 1e9  # a factor on scores, beside which the chain's own terms only rule moves out
+    return np.array([*(places.get(label, UNKNOWN) for label in seen), UNKNOWN])[codes]
 
 
 def smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
+    """Compute each row's class probabilities, given the scores of its whole sequence."""
     rows, grid = model.encode(frame)
     found = model.point.smoothed(rows)[grid.places]
     return found / found.sum(axis=1, keepdims=True)
 
 
 def likeliest(model: FittedModel, frame: Frame) -> np.ndarray:
+    """Decode the position of each row's class among the sorted classes."""
     rows, grid = model.encode(frame)
     return _path(model, rows)[grid.places]
 
 
 def segments(model: FittedModel, frame: Frame) -> pd.DataFrame:
+    """Decode the classes, and list their visits in a table."""
     rows, grid = model.encode(frame)
     return visits_along(_path(model, rows), model, frame, rows, grid).infer_objects()
 
 
 def _path(model: FittedModel, rows: Rows) -> np.ndarray:
-    """Of all allowed paths, the one with the greatest sum of its rows' probabilities."""
+    """Find the allowed path of classes that is expected to get the most rows right.
+
+    That is each row's likeliest class if the model allows it, and else needs a Viterbi pass.
+    """
     proba = model.point.smoothed(rows)
-    path = proba.argmax(axis=1)
-    before, after = path[:-1], path[1:]
-    if ((before == after) | rows.starts[1:] | model.hsmm.transitions.allowed[before, after]).all():
+    path, shortest = proba.argmax(axis=1), shortest_visits(model)
+    visits = LabelledVisits.of(path, rows.starts)
+    ended = visits.only(visits.ended)
+    too_short = ended.began & (ended.lengths < shortest[ended.states])
+    if model.hsmm.transitions.allowed[ended.states, ended.following].all() and not too_short.any():
         return path
-    ageless = replace(model.point, thresholds=np.ones_like(model.thresholds))
-    return ageless.best_path(replace(rows, y=_DECISIVE * (proba - proba.max(axis=1)[:, None])))
+    # Only the ages up to the shortest visit can rule a path out, so the others are dropped.
+    reduced = replace(model.point, thresholds=shortest)
+    return reduced.best_path(replace(rows, y=_DECISIVE * (proba - proba.max(axis=1)[:, None])))
+
+
+def shortest_visits(model: FittedModel) -> np.ndarray:
+    """Find each class's shortest possible visit: the first age at which its hazard is not 0."""
+    possible = model.posterior.point["dwell_logits"] > NEVER / 2
+    return possible.argmax(axis=1) + 1

@@ -1,4 +1,4 @@
-"""Any classifier, with a sense of duration."""
+"""The public class `HSMMClassifier`, whose fit is in `_fit`."""
 
 import os
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from ..families import Dwell
 from . import _classes
 from ._classes import codes_of, read_y
 from ._fit import ClassifierSettings, fit_classifier
-from ._wrapped import Features, probabilities
+from ._wrapped import WrappedInput, probabilities
 
 
 class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
@@ -39,6 +39,10 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
     dwell : str, Dwell or list of them, default="auto"
         The family of dwell laws, or one per class in the order of ``classes_``. ``"auto"`` chooses
         by BIC among the geometric, negative binomial and lognormal laws.
+    min_dwell : int or duration, or one per class; optional
+        The shortest visit, in steps or as a duration such as ``"30s"``. No predicted visit is
+        shorter, unless the start or the end of its sequence cuts it off. A labelled visit that is
+        shorter counts as one of this length.
     allowed_transitions : "cycle", "left_to_right" or square array of bool, optional
         True where one class may follow another, in the order of ``classes_`` or by the labels of a
         DataFrame. The two names go by the order of a categorical ``y``, or else by that of
@@ -62,6 +66,8 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
         The numbers in use.
     dwells_ : list of Dwell
         Each class's family.
+    min_dwell_ : ndarray of shape (n_classes,)
+        Each class's shortest visit, in steps.
     dwell_means_, thresholds_ : ndarray of shape (n_classes,)
         In steps: each class's mean dwell, and the age from which its hazard is constant.
     transitions_ : ndarray of shape (n_classes, n_classes)
@@ -77,9 +83,11 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
     or a move that was never seen stays possible. Nor does any of the `estimator`'s probabilities
     count as under 0.1% of its class's share of the rows.
 
-    ``"auto"`` tries weights from 1/16 to 16, and maximises the out-of-fold accuracy and macro F1.
+    ``"auto"`` tries weights from 1/16 to 64, and maximises the out-of-fold accuracy and macro F1.
     It pays heavily where either is not 1.5 standard errors above the `estimator`'s own, and lightly
-    for the Brier score. Among near equals it takes the greater weight.
+    for the Brier score. The safe values are a weight of 64 and no correction, which give nearly the
+    `estimator`'s own predictions. The fewer visits of each class the folds can test, the greater
+    the gain that it takes to move away from them.
 
     Examples
     --------
@@ -110,6 +118,7 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
         estimator: Any,
         *,
         dwell: _types.DwellLike = "auto",
+        min_dwell: _types.MinDwell = None,
         allowed_transitions: _types.NameOrArray | None = None,
         emission_weight: float | Literal["auto"] = "auto",
         prior_correction: float | Literal["auto"] = "auto",
@@ -117,6 +126,7 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
     ) -> None:
         self.estimator = estimator
         self.dwell = dwell
+        self.min_dwell = min_dwell
         self.allowed_transitions = allowed_transitions
         self.emission_weight = emission_weight
         self.prior_correction = prior_correction
@@ -131,27 +141,31 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
             One row per time step. Time and sequences are read as in `ApproxHSMM.fit`. Absent rows
             and rows that are all NaN are missing steps, which the `estimator` never sees.
         y : array of shape (n_rows,), or a list with one for each sequence
-            Numbers or text, with None, NaN or -1 where a row has no label. But -1 is a class if
-            there is only one other, or another is negative too.
+            Numbers or text, with None or NaN where a row has no label. Every other value, such as
+            -1, is a class.
         groups : array of shape (n_rows,), optional
             The sequence that each row belongs to.
         **params
-            For the ``fit`` of the `estimator`, such as ``sample_weight``, by metadata routing.
+            For the ``fit`` of the `estimator`, such as ``sample_weight``. If metadata routing is
+            on, the `estimator` must request them.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        settings = ClassifierSettings.of(self)
+        settings = ClassifierSettings.checked(
+            self.estimator,
+            self.dwell,
+            self.min_dwell,
+            self.allowed_transitions,
+            self.emission_weight,
+            self.prior_correction,
+            self.cv,
+        )
         if _follows_requests(self):
             given = params if groups is None else params | {"groups": groups}
             params = process_routing(self, "fit", **given).estimator.fit
-        elif params:
-            raise ValueError(
-                f"{', '.join(params)} can reach the estimator only by metadata routing. Use "
-                "sklearn.set_config(enable_metadata_routing=True) and its set_fit_request."
-            )
         fit = fit_classifier(settings, X, y, groups, params)
         self.estimator_, self.classes_ = fit.estimator, fit.classes
         self.dwells_: list[Dwell] = fit.dwells
@@ -162,8 +176,8 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
     def predict(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """Each row's likeliest class under `predict_proba`.
 
-        If that would make a move that ``allowed_transitions`` forbids, it is the allowed path that
-        is expected to get the most rows right.
+        If that would break ``allowed_transitions`` or ``min_dwell``, it is the allowed path that is
+        expected to get the most rows right.
 
         Parameters
         ----------
@@ -223,7 +237,8 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
             From 0 to 1.
         """
         predicted = pd.Index(self.classes_).get_indexer(self.predict(X, groups=groups))
-        codes, labelled = codes_of(read_y(y, X, len(predicted)), self.classes_)
+        labels = read_y(y, X, len(predicted))
+        codes, labelled = codes_of(labels, self.classes_), labels.notna().to_numpy()
         if not labelled.any():
             raise ValueError("No row has a label in y, so there is nothing to score.")
         check_consistent_length(codes, sample_weight)
@@ -295,14 +310,14 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
         return _replicates.dwell_pmf(self._model, max_dwell, exact=False)
 
     def save(self, path: str | os.PathLike) -> NoReturn:
-        """Refuses, and leaves `path` alone: a saved file holds no code. Use pickle or joblib."""
+        """Raise a TypeError, since a saved file holds no code. Use pickle or joblib instead."""
         raise TypeError(
             f"save cannot hold an HSMMClassifier, since its {type(self.estimator).__name__} is "
             "code and a saved file holds none. Use pickle or joblib.dump."
         )
 
     def get_metadata_routing(self) -> MetadataRouter:
-        """Its own use of ``groups``, and what the ``fit`` of its ``estimator`` requests."""
+        """The metadata that this object takes: ``groups``, and what its ``estimator`` requests."""
         mapping = MethodMapping().add(caller="fit", callee="fit")
         router = MetadataRouter(owner=self).add_self_request(self)
         return router.add(estimator=self.estimator, method_mapping=mapping)
@@ -314,8 +329,8 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
         return tags
 
     def _modelled(self, X: Any) -> pd.DataFrame:
-        """Each row's scores, at its time."""
-        features = Features.of(X)
+        """Turn `X` into each row's log score for each class, which is what the HSMM reads."""
+        features = WrappedInput.of(X)
         found = probabilities(self.estimator_, features, features.present, self.classes_)
         return features.in_time(self._weighing.scores(found))
 
@@ -326,6 +341,7 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
             "state_names_": self.classes_.astype(object),
             "emission_weight_": self._weighing.weight,
             "prior_correction_": self._weighing.correction,
+            "min_dwell_": _classes.shortest_visits(model),
             "dwell_means_": model.hsmm.dwells.means(point).copy(),
             "transitions_": model.hsmm.transitions.matrix(point).copy(),
             "thresholds_": model.thresholds.copy(),

@@ -1,8 +1,8 @@
-"""The steps of an `HSMMClassifier`'s fit."""
+"""The fit of an `HSMMClassifier`, from its arguments and labelled rows to a fitted model."""
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -23,38 +23,45 @@ from .._limits import MAX_STATES, check_choice
 from .._prediction._model import FittedModel
 from .._warn import warn
 from ..estimators import _types
-from ..estimators._settings import one_each, read_allowed
+from ..estimators._settings import durations, one_each, read_allowed
+from ..estimators._values import read_min_dwell
 from ..exceptions import DataWarning
 from ..families import DWELLS, Dwell
-from ..likelihood._native import resolve_backend
 from ._chain import UNKNOWN, fit_chain
 from ._classes import classes_among, codes_of, read_y
 from ._weighing import Weighing, choose_weighing
-from ._wrapped import Features, Training, probabilities
-
-if TYPE_CHECKING:
-    from ._estimator import HSMMClassifier
+from ._wrapped import Training, WrappedInput, probabilities
 
 Candidates = list[Dwell]
+"""The dwell families from which one class takes the best."""
 
 _AUTOMATIC = ("geometric", "negative_binomial", "lognormal")
-_HEAVIEST = 1e6  # weight; long before it, the durations have no say
+_MAX_WEIGHT = 1e6  # The durations have no say long before the emission weight gets this large.
 
 
 @dataclass(frozen=True)
 class ClassifierSettings:
-    """The classifier's arguments, checked as far as can be without the classes."""
+    """The classifier's arguments, checked as far as is possible before the classes are known."""
 
     estimator: Any
-    dwell: Candidates | tuple[Candidates, ...]  # for all classes, or for each
+    dwell: Candidates | tuple[Candidates, ...]  # one list for all classes, or one for each
+    min_dwell: _types.MinDwell
     allowed_transitions: _types.NameOrArray | None
     weight: float | None  # None if it is to be chosen
     correction: float | None
     cv: Any
 
     @classmethod
-    def of(cls, classifier: "HSMMClassifier") -> "ClassifierSettings":
-        estimator, dwell = classifier.estimator, classifier.dwell
+    def checked(
+        cls,
+        estimator: Any,
+        dwell: Any,
+        min_dwell: Any,
+        allowed: Any,
+        weight: object,
+        correction: object,
+        cv: Any,
+    ) -> Self:
         if isinstance(estimator, FrozenEstimator):
             check_is_fitted(estimator)
         if not hasattr(estimator, "predict_proba"):
@@ -66,14 +73,16 @@ class ClassifierSettings:
         return cls(
             estimator=estimator,
             dwell=tuple(map(_candidates, dwell)) if is_listed else _candidates(dwell),  # type: ignore[arg-type]
-            allowed_transitions=classifier.allowed_transitions,
-            weight=_number("emission_weight", classifier.emission_weight, 1 / _HEAVIEST, _HEAVIEST),
-            correction=_number("prior_correction", classifier.prior_correction, 0, 1),
-            cv=classifier.cv,
+            min_dwell=min_dwell,
+            allowed_transitions=allowed,
+            weight=_number("emission_weight", weight, 1 / _MAX_WEIGHT, _MAX_WEIGHT),
+            correction=_number("prior_correction", correction, 0, 1),
+            cv=cv,
         )
 
 
 def _candidates(given: object) -> Candidates:
+    """List the families that one entry of ``dwell`` stands for."""
     if isinstance(given, Dwell):
         return [given]
     name = check_choice("dwell", given, ("auto", *DWELLS))
@@ -81,6 +90,7 @@ def _candidates(given: object) -> Candidates:
 
 
 def _number(argument: str, given: object, low: float, high: float) -> float | None:
+    """Check that an argument is a number in a range, or return None if it is ``"auto"``."""
     if isinstance(given, str) and given == "auto":
         return None
     if isinstance(given, bool) or not isinstance(given, Real) or not low <= float(given) <= high:
@@ -89,6 +99,8 @@ def _number(argument: str, given: object, low: float, high: float) -> float | No
 
 
 class ClassifierFit(NamedTuple):
+    """Everything that a fit learns, of which `estimator` is the fitted wrapped classifier."""
+
     estimator: Any
     classes: np.ndarray
     dwells: list[Dwell]
@@ -99,19 +111,23 @@ class ClassifierFit(NamedTuple):
 def fit_classifier(
     settings: ClassifierSettings, X: Any, y: Any, groups: Any, params: dict[str, Any]
 ) -> ClassifierFit:
-    features = Features.of(X)
+    """Fit the wrapped classifier, then the chain of its labels, then how to weigh the two."""
+    features = WrappedInput.of(X)
     labels = read_y(y, X, len(features))
     classes, codes = _read_classes(settings.estimator, labels, features.present)
     blank = np.zeros((len(features), len(classes)))
     frame = read_frame(features.in_time(blank), blank, groups)
     allowed = _read_moves(settings.allowed_transitions, labels, classes, codes, frame)
     candidates = one_each("dwell", settings.dwell, len(classes), "class")
+    min_dwell = durations("min_dwell", settings.min_dwell, len(classes))
+    shortest = read_min_dwell(min_dwell, len(classes), frame.axis)
 
     training = Training(settings.estimator, features, classes, codes, params)
+    training.check_pairwise()
     estimator = training.fitted(features.present)
     grid = frame.grid()
     steps = grid.spread(codes, UNKNOWN)
-    chain, dwells = fit_chain(steps, grid.starts, allowed, candidates, resolve_backend("auto"))
+    chain, dwells = fit_chain(steps, grid.starts, allowed, candidates, shortest)
     model = _model_of(chain, frame, classes)
 
     weighing = Weighing.of(
@@ -124,8 +140,9 @@ def fit_classifier(
             weighing = choose_weighing(weighing, chain, rows, steps, *free)
         else:
             warn(
-                f"No fold could be fitted and tested, so emission_weight is {weighing.weight:g} "
-                f"and prior_correction is {weighing.correction:g}. Give numbers, or another cv.",
+                "No fold could be fitted and tested, so what was left to 'auto' keeps its safe "
+                f"value: emission_weight is {weighing.weight:g} and prior_correction is "
+                f"{weighing.correction:g}. To use the durations more, give numbers or another cv.",
                 DataWarning,
             )
     return ClassifierFit(estimator, classes, dwells, weighing, model)
@@ -134,16 +151,16 @@ def fit_classifier(
 def _read_classes(
     estimator: Any, labels: pd.Series, present: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The classes, and each row's place among them."""
+    """Find the sorted classes, and code each row by its position among them or as `UNKNOWN`."""
     is_frozen = isinstance(estimator, FrozenEstimator)
     classes = np.asarray(estimator.classes_) if is_frozen else classes_among(labels)
     if len(classes) > MAX_STATES:
         raise ValueError(f"y has {len(classes):,} classes; the limit is {MAX_STATES}.")
-    codes, labelled = codes_of(labels, classes)
+    codes, labelled = codes_of(labels, classes), labels.notna().to_numpy()
     if (strange := labelled & (codes == UNKNOWN)).any():
         raise ValueError(
             f"y has {labels[strange].tolist()[0]!r} at {name_rows(strange)}, but the classes of "
-            f"the frozen estimator are {classes.tolist()}."
+            f"the frozen estimator are {classes.tolist()}. Use None or NaN for no label."
         )
     if not (labelled & present).any():
         raise ValueError("No row has both a label in y and values in X.")
@@ -153,7 +170,11 @@ def _read_classes(
 def _read_moves(
     given: Any, labels: pd.Series, classes: np.ndarray, codes: np.ndarray, frame: Frame
 ) -> np.ndarray:
-    """Which class may follow which."""
+    """Turn ``allowed_transitions`` into a matrix that is true where one class may follow another.
+
+    A name such as ``"cycle"`` needs an order of the classes. The order of a categorical ``y``, the
+    sorted order and the order of appearance are tried in turn, until the labels obey one.
+    """
     names = classes.tolist()
     if isinstance(given, pd.DataFrame) and {*given.index} == {*given.columns} == {*names}:
         given = given.loc[names, names]
@@ -180,21 +201,29 @@ def _read_moves(
 
 
 def _held_out(training: Training, cv: Any, frame: Frame) -> np.ndarray:
-    """Each row's probabilities from a fit to other rows, which a frozen one is taken to be."""
+    """Predict each row's class probabilities with a classifier that has not seen that row.
+
+    A frozen classifier is assumed to have seen none of the rows.
+    """
     if isinstance(training.estimator, FrozenEstimator):
         return probabilities(training.estimator, training.X, training.X.present, training.classes)
     return training.out_of_fold(training.folds(cv, frame.subjects))
 
 
 def _model_of(chain: Draws, frame: Frame, classes: np.ndarray) -> FittedModel:
-    """Of the training data it keeps one row, for the step and the names of the sequences."""
+    """Wrap the chain as a `FittedModel`, which the decoders and filters of every HSMM take.
+
+    It needs the length of a step and the number of training sequences, so it keeps the time of one
+    training row. It keeps none of the values, and none of the subjects' names.
+    """
     count, point = len(classes), chain[0]
+    nameless = replace(frame.take(np.array([-1])), labels=[None] * len(frame.labels))
     return FittedModel(
         spec=Specification.of(chain.hsmm, Beliefs.of_no_data(count, 1), False, {}),
         design=Design(Columns.numbered(count), Roles.all_observed(count)),
         posterior=Posterior("given", (Mode(point, point),)),
         thresholds=chain.thresholds,
         approximation_errors=np.zeros(count),
-        training=frame.take(np.array([-1])),
+        training=nameless,
         state_names=classes.tolist(),
     )

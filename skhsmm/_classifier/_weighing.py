@@ -1,4 +1,8 @@
-"""From a classifier's probabilities to emission scores, and how far to trust them."""
+"""Turn a classifier's probabilities into emission scores, and choose how far to trust them.
+
+Each pair of an emission weight and a prior correction on a grid is tried on out-of-fold
+probabilities. The pair with the greatest merit is kept, where `choose_weighing` defines merit.
+"""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -8,39 +12,46 @@ import numpy as np
 from .._hsmm._draws import Draws
 from .._hsmm._rows import Rows
 from .._runtime._threads import count_threads, side_by_side
-from ._chain import UNKNOWN
+from ._chain import UNKNOWN, LabelledVisits
 
-# At the greatest weight and no correction, the classifier all but has its own way.
-_WEIGHTS = 2.0 ** np.arange(-4, 5)
+# The greatest weight with no correction is safe: it gives nearly the classifier's own predictions.
+_WEIGHTS = 2.0 ** np.arange(-4, 7)
 _CORRECTIONS = np.linspace(0, 1, 5)
 
-# The terms of a weighing's merit, in points of accuracy and macro F1.
-_HARM = 3.0  # for each point by which either may be below the classifier's own
-_DOUBT = 1.5  # standard errors, which say how far below that is
-_BRIER = 0.25  # keeps the probabilities honest where the classes would come out the same
-_DOUBLING = 0.003  # of the weight, which is the guard against new data with other durations
+# Merit is the mean gain in accuracy and macro F1 over the classifier alone, less these costs.
+_HARM = 3.0  # per unit by which a gain falls short of _STANDARD_ERRORS of its standard errors
+_STANDARD_ERRORS = 1.5
+_BRIER = 0.25  # per unit of Brier score, which favours calibrated probabilities among equals
+_HALVING = 0.003  # per halving of the weight, since new data may have other durations
+_HALVING_IF_SCARCE = 0.025  # more per halving, times the scarcity of tested visits
+_CORRECTION_IF_SCARCE = 0.2  # per unit of correction, times that scarcity
 
-_N_BLOCKS = 10  # of time, for those errors
-_STATE_COST = 200  # at one row, beside 1 for each of its sub-states
-_BUDGET = 1e8  # of rows times their cost, for each weighing that is tried
-_STRETCH = 4096  # rows
+_N_BLOCKS = 10  # The jackknife leaves out each of so many blocks of time.
+_STATE_COST = 200  # The work for one state at one row, in units of the work for one sub-state.
+_BUDGET = 1e8  # The most work, in those units, that is spent on trying one pair.
+_STRETCH = 4096  # A series that exceeds the budget is sampled in stretches of so many rows.
 
 
 @dataclass(frozen=True)
 class Weighing:
+    """The numbers that turn a classifier's probabilities into the HSMM's log emission scores."""
+
     weight: float
     correction: float
-    shares: np.ndarray  # of the classes, among the training rows
-    floor: float = 1e-3  # of a probability, over its class's share; forests give exact zeros
+    shares: np.ndarray  # each class's share of the training rows
+    floor: float = 1e-3  # the least probability over its class's share, as forests give exact zeros
 
     @classmethod
     def of(
         cls, labels: np.ndarray, n_classes: int, weight: float | None, correction: float | None
     ) -> "Weighing":
-        """With middling numbers for those not given. A class without rows is not taken as rare."""
+        """Count the classes' shares in `labels`, and take the safe value for a number that is None.
+
+        A class without rows gets an even share, so that the correction does not favour it.
+        """
         counts = np.bincount(labels, minlength=n_classes)
         shares = np.where(counts > 0, counts / len(labels), 1 / n_classes)
-        return cls(weight or 1.0, 0.5 if correction is None else correction, shares)
+        return cls(weight or float(_WEIGHTS[-1]), correction or 0.0, shares)
 
     def scores(self, proba: np.ndarray) -> np.ndarray:
         logs = np.log(np.maximum(proba, self.floor * self.shares))
@@ -55,7 +66,11 @@ def choose_weighing(
     any_weight: bool,
     any_correction: bool,
 ) -> Weighing:
-    """The best for `rows` of held-out probabilities, which have these `labels`."""
+    """Choose the weight, the correction or both, whichever is free, to decode `labels` best.
+
+    `rows` holds out-of-fold class probabilities, and is missing where no fold could give any.
+    """
+    scarcity = _scarcity(labels, rows, len(given.shares))
     labels = np.where(rows.observed, labels, UNKNOWN)
     rows, labels = _affordable(rows, labels, chain.thresholds)
     judged = np.flatnonzero(labels != UNKNOWN)
@@ -66,9 +81,12 @@ def choose_weighing(
         proba = chain.smoothed(replace(rows, y=weighing.scores(rows.y)))[judged]
         gains, *replicates = _jackknifed(proba, truth) - alone
         errors = np.sqrt(_N_BLOCKS - 1) * np.std(replicates, axis=0)
-        harm = np.maximum(_DOUBT * errors - gains, 0).sum()
-        caution = np.log2(weighing.weight)
-        return gains.mean() - _HARM * harm - _BRIER * _brier(proba, truth) + _DOUBLING * caution
+        harm = np.maximum(_STANDARD_ERRORS * errors - gains, 0).sum()
+        halvings = np.log2(_WEIGHTS[-1] / weighing.weight)
+        risk = _HALVING * halvings + scarcity * (
+            _HALVING_IF_SCARCE * halvings + _CORRECTION_IF_SCARCE * weighing.correction
+        )
+        return gains.mean() - _HARM * harm - _BRIER * _brier(proba, truth) - risk
 
     weights = _WEIGHTS.tolist() if any_weight else [given.weight]
     corrections = _CORRECTIONS.tolist() if any_correction else [given.correction]
@@ -77,14 +95,27 @@ def choose_weighing(
     return weighings[np.argmax(side_by_side(merit, weighings, count_threads(None)))]
 
 
+def _scarcity(labels: np.ndarray, rows: Rows, n_classes: int) -> float:
+    """Measure how little the folds can tell: the mean over classes of 1 / (1 + tested visits).
+
+    It is near 0 if every class has many visits with out-of-fold probabilities, and 1 if none has.
+    """
+    known = np.flatnonzero(labels != UNKNOWN)
+    starts = np.diff(np.cumsum(rows.starts)[known], prepend=-1) > 0
+    visits = LabelledVisits.of(labels[known], starts)
+    tested = np.logical_or.reduceat(rows.observed[known], visits.lengths.cumsum() - visits.lengths)
+    counts = np.bincount(visits.states, tested, n_classes)[np.unique(visits.states)]
+    return float(np.mean(1 / (1 + counts)))
+
+
 def _affordable(rows: Rows, labels: np.ndarray, thresholds: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """The stretches that have labels or, if those are too many, some from all over."""
+    """Keep the stretches of rows that have labels, thinned evenly if they exceed the budget."""
     stretches = np.arange(len(rows)) // max(_STRETCH, 4 * thresholds.sum())
     labelled = np.unique(stretches[labels != UNKNOWN])
     cost = np.isin(stretches, labelled).sum() * (_STATE_COST + thresholds).sum()
     count = int(np.ceil(len(labelled) * min(_BUDGET / cost, 1)))
     chosen = [labelled[np.linspace(0, len(labelled) - 1, count).astype(int)]]
-    for label in np.unique(labels[labels != UNKNOWN]):  # so that no rare class is left out
+    for label in np.unique(labels[labels != UNKNOWN]):  # Each class keeps its fullest stretch.
         chosen.append(np.bincount(stretches[labels == label]).argmax(axis=0, keepdims=True))
     kept = np.flatnonzero(np.isin(stretches, np.concatenate(chosen)))
     starts = rows.starts[kept] | (np.diff(kept, prepend=-2) > 1)
@@ -92,7 +123,7 @@ def _affordable(rows: Rows, labels: np.ndarray, thresholds: np.ndarray) -> tuple
 
 
 def _jackknifed(proba: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Accuracy and macro F1: of all rows, and then without each block of time in turn."""
+    """Compute accuracy and macro F1 on all rows, and then without each block of time in turn."""
     shape = _N_BLOCKS, proba.shape[1], proba.shape[1]
     blocks = np.arange(len(truth)) * _N_BLOCKS // len(truth)
     cells = np.ravel_multi_index((blocks, truth, proba.argmax(axis=1)), shape)
@@ -106,5 +137,6 @@ def _jackknifed(proba: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
 
 def _brier(proba: np.ndarray, truth: np.ndarray) -> float:
+    """Compute the Brier score: the mean squared distance of the probabilities from the truth."""
     of_truth = proba[np.arange(len(truth)), truth]
     return float(np.square(proba).sum() - 2 * of_truth.sum()) / len(truth) + 1

@@ -1,6 +1,6 @@
 """The classifier inside an `HSMMClassifier`: its rows, its probabilities and its folds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GroupKFold
-from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils import _safe_indexing, get_tags, indexable
 
 from .._data._tables import as_table, is_list_of_sequences, without_time
 from .._limits import check_count
@@ -22,21 +23,22 @@ Folds = list[tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
-class Features:
-    """`X` as the wrapped classifier gets it, which may hold anything that that takes."""
+class WrappedInput:
+    """The user's `X` as the wrapped classifier gets it. It may be text, sparse or a table."""
 
     X: Any
-    index: pd.Index | None  # of the times and subjects
+    index: pd.Index | None  # the times and subjects of the rows, if X has any
     present: np.ndarray  # false for the rows that are all NaN, which are missing steps
 
     @classmethod
-    def of(cls, X: Any) -> "Features":
+    def of(cls, X: Any) -> "WrappedInput":
         table = as_table(X)
         if not isinstance(table, pd.DataFrame):
             table = table.tocsr() if issparse(table) else np.asarray(table)
             given = X if isinstance(X, list) else table
             return cls(given, None, ~_is_missing(table))
-        has_lost_columns = len(getattr(X, "columns", ())) > table.shape[1]  # to its index
+        # A polars frame's column of dates has become the index, and is no feature.
+        has_lost_columns = len(getattr(X, "columns", ())) > table.shape[1]
         given = table if is_list_of_sequences(X) or has_lost_columns else X
         return cls(given, table.index, ~_is_missing(table))
 
@@ -44,16 +46,21 @@ class Features:
         return len(self.present)
 
     def rows(self, which: np.ndarray) -> Any:
-        """The rows that the mask `which` picks."""
+        """Select the rows at which the mask `which` is true."""
         return self.X if which.all() else _safe_indexing(self.X, np.flatnonzero(which))
 
+    def against(self, which: np.ndarray) -> "WrappedInput":
+        """Keep the columns of a precomputed kernel that belong to the training rows `which`."""
+        return replace(self, X=_safe_indexing(indexable(self.X)[0], np.flatnonzero(which), axis=1))
+
     def in_time(self, values: np.ndarray) -> pd.DataFrame:
-        """A row of values for each of these, with its time and subject."""
+        """Give `values`, which has a row for each row of `X`, the times and subjects of `X`."""
         table = pd.DataFrame(values, self.index, copy=False)
         return without_time(table) if self.index is None else table
 
 
 def _is_missing(table: Any) -> np.ndarray:
+    """Mark the rows in which every value is missing."""
     if not table.ndim or not table.shape[0]:
         raise ValueError(f"X must have at least one row, got shape {table.shape}.")
     if issparse(table) or not table.size:
@@ -61,8 +68,13 @@ def _is_missing(table: Any) -> np.ndarray:
     return np.all(np.reshape(np.asarray(pd.isna(table)), (len(table), -1)), axis=1)
 
 
-def probabilities(fitted: Any, X: Features, which: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Of each class at these rows, with 0 for one that was not learnt. Other rows are NaN."""
+def probabilities(
+    fitted: Any, X: WrappedInput, which: np.ndarray, classes: np.ndarray
+) -> np.ndarray:
+    """Predict the class probabilities of the rows in the mask `which`, and give NaN elsewhere.
+
+    A class that the `fitted` classifier never saw gets the probability 0.
+    """
     result, which = np.full((len(X), len(classes)), np.nan), which & X.present
     if not which.any():
         return result
@@ -77,26 +89,46 @@ def probabilities(fitted: Any, X: Features, which: np.ndarray, classes: np.ndarr
 
 @dataclass(frozen=True)
 class Training:
-    """What copies of the wrapped classifier are fitted to."""
+    """The wrapped classifier with its training data, to which copies of it can be fitted."""
 
     estimator: Any
-    X: Features
+    X: WrappedInput
     classes: np.ndarray
     codes: np.ndarray  # each row's place among the classes, or UNKNOWN
-    params: dict[str, Any]  # for its fit
+    params: dict[str, Any]  # keyword arguments for the classifier's fit
 
     @property
     def usable(self) -> np.ndarray:
+        """The mask of the rows that have both values and a label."""
         return self.X.present & (self.codes != UNKNOWN)
 
+    @property
+    def is_pairwise(self) -> bool:
+        """Whether `X` is a precomputed kernel or distance, with a column for each training row."""
+        is_frozen = isinstance(self.estimator, FrozenEstimator)
+        return not is_frozen and get_tags(self.estimator).input_tags.pairwise
+
+    def check_pairwise(self) -> None:
+        """Refuse a precomputed matrix whose columns would not match the rows that are fitted."""
+        if self.is_pairwise and np.shape(self.X.X) != (self.usable.sum(),) * 2:
+            raise ValueError(
+                f"{type(self.estimator).__name__} takes a precomputed matrix, so X must be square "
+                f"and every row needs a label; got shape {np.shape(self.X.X)} with "
+                f"{self.usable.sum()} labelled rows. Drop the other rows and their columns."
+            )
+
     def fitted(self, which: np.ndarray) -> Any:
+        """Fit a copy of the classifier to the usable rows in the mask `which`."""
         which = which & self.usable
         params = {name: _of_rows(value, which) for name, value in self.params.items()}
         y = self.classes[self.codes[which]]
-        return clone(self.estimator).fit(self.X.rows(which), y, **params)
+        return clone(self.estimator).fit(self._input_for(which).rows(which), y, **params)
 
     def out_of_fold(self, folds: Folds) -> np.ndarray:
-        """Each row's probabilities from a fit that saw its class but not its fold; else NaN."""
+        """Predict each row's class probabilities from a fit to the other folds.
+
+        A row stays NaN if no fold tests it, or if the other folds have no row of its class.
+        """
         result, errors = np.full((len(self.X), len(self.classes)), np.nan), []
         for train, test in folds:
             learnt = self._classes_in(train)
@@ -104,8 +136,9 @@ class Training:
                 continue
             try:
                 fitted = self.fitted(self._mask(train))
-                found = probabilities(fitted, self.X, self._mask(test), self.classes)
-            except ValueError as error:  # such as a category that only the held-out rows have
+                X = self._input_for(self._mask(train))
+                found = probabilities(fitted, X, self._mask(test), self.classes)
+            except ValueError as error:  # A category may occur only in the held-out rows.
                 errors.append(error)
                 continue
             fair = test[np.isin(self.codes[test], [*learnt, UNKNOWN])]
@@ -119,7 +152,11 @@ class Training:
         return result
 
     def folds(self, cv: Any, subjects: np.ndarray) -> Folds:
-        """For a number: whole sequences or, where those do not share their classes, blocks."""
+        """List the training and test rows of each fold that the argument `cv` asks for.
+
+        A number holds out whole sequences. It holds out blocks of time instead if there is only
+        one sequence, or if most rows are of a class that the other folds would lack.
+        """
         if not isinstance(cv, Integral | None):
             rows = np.arange(len(self.X))
             pairs = split(cv, self.X.X, self.codes, subjects)
@@ -138,6 +175,10 @@ class Training:
         blocks = np.minimum(count * earlier // by_subject.transform("sum").clip(lower=1), count - 1)
         return [(np.flatnonzero(blocks != b), np.flatnonzero(blocks == b)) for b in set(blocks)]
 
+    def _input_for(self, trained_on: np.ndarray) -> WrappedInput:
+        """Give `X` the columns that a classifier expects after a fit to the rows `trained_on`."""
+        return self.X.against(trained_on) if self.is_pairwise else self.X
+
     def _classes_in(self, rows: np.ndarray) -> np.ndarray:
         return np.unique(self.codes[rows][self.usable[rows]])
 
@@ -146,7 +187,7 @@ class Training:
 
 
 def _of_rows(value: Any, which: np.ndarray) -> Any:
-    """A parameter of ``fit`` for some of the rows, if it has an entry for each."""
+    """Cut an argument of ``fit`` down to the rows in `which`, if it has an entry for each row."""
     if isinstance(value, str | dict) or np.shape(value)[:1] != which.shape:
         return value
     return _safe_indexing(indexable(value)[0], np.flatnonzero(which))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn import get_config
-from sklearn.base import is_classifier
 from sklearn.model_selection import BaseCrossValidator, BaseShuffleSplit, check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
@@ -58,7 +57,8 @@ def fitted_hsmm(estimator: Any) -> Core:
 
 def check_generates(estimator: Any, purpose: str) -> None:
     """Refuse all but a fitted HSMM that has laws of the observed values."""
-    if is_classifier(hsmm := fitted_hsmm(estimator)):
+    hsmm = fitted_hsmm(estimator)
+    if not hsmm._model.hsmm.emissions.families:
         raise ValueError(
             f"{purpose} needs a model of the values in X, such as EMApproxHSMM, but an "
             f"{type(hsmm).__name__} models only their classes."
@@ -232,7 +232,7 @@ def mean_crps(estimator: Any, X: Any, y: Any, groups: Any) -> float:
     hsmm, seen = unwrap_continuation(estimator, X, groups)
     model = hsmm._model
     frame = model.read(hsmm._modelled(seen), groups, continues=True)
-    labels = None if y is None else _codes(in_one_piece(y, X), len(frame.values))
+    labels = None if y is None else _codes(in_one_piece(y, X), len(frame.values), model.state_names)
     scores = remaining_crps(model, frame, labels)
     if np.isnan(scores).all():
         raise ValueError(
@@ -242,11 +242,14 @@ def mean_crps(estimator: Any, X: Any, y: Any, groups: Any) -> float:
     return float(np.nanmean(scores))
 
 
-def _codes(y: Any, n_rows: int) -> np.ndarray:
+def _codes(y: Any, n_rows: int, state_names: list | None) -> np.ndarray:
+    """Number the labels in `y`. As in ``known_states``, -1 is unknown unless it names a state."""
     labels = np.asarray(y, object)
     if labels.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
             f"y must hold one label for each of the {n_rows} rows of X, got shape {labels.shape}."
         )
     codes, names = pd.factorize(labels.ravel())
+    if UNKNOWN in (state_names or ()):
+        return codes
     return np.where(np.isin(codes, np.flatnonzero(names == UNKNOWN)), UNKNOWN, codes)

@@ -184,7 +184,8 @@ def test_symbols_follow_a_multinomial_logit():
     data = pd.DataFrame({"word": np.array(["p", "q", "r"])[codes], "dose": DOSE})
     terms = {"emission_probabilities": ["dose"]}
     fit = model_with(n_states=1, emission="categorical", terms=terms).fit(data)
-    peer = LogisticRegression(C=1e12, tol=1e-10).fit(DOSE[:, None], data["word"])
+    # A weight of a million on each row leaves the peer's penalty no say.
+    peer = LogisticRegression(tol=1e-10).fit(DOSE[:, None], data["word"], np.full(N, 1e6))
     table = fit.effect("emission_probabilities", "dose", values=[-1.0, 2.0])["estimate"].unstack()
     assert_allclose(table[["p", "q", "r"]], peer.predict_proba([[-1.0], [2.0]]), atol=1e-4)
     ahead = fit.forecast(1, covariates=[[2.0]]).filter(like="probability")

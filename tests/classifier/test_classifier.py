@@ -9,7 +9,10 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.spatial.distance import cdist
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.frozen import FrozenEstimator
@@ -26,6 +29,7 @@ from sklearn.model_selection import (
     cross_validate,
 )
 from sklearn.naive_bayes import GaussianNB
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
@@ -205,13 +209,16 @@ def test_cross_validation_never_runs_sequences_together(routing):
         )
         scores.append(np.mean(expected[test] == y[test]))
     given = {"params": {"groups": groups}} if routing else {"groups": groups}
-    grid = {"estimator__C": [1e-4, 1.0], "dwell": ["geometric", "lognormal"]}
+    grid = {
+        "estimator": [DummyClassifier(), LogisticRegression()],
+        "dwell": ["geometric", "lognormal"],
+    }
     with sklearn.config_context(enable_metadata_routing=routing):
         plain = X.to_numpy() if routing else indexed
         assert_allclose(cross_val_score(model, plain, y, cv=folds, **given), scores)
         assert_array_equal(cross_val_predict(model, indexed, y, cv=folds, **given), expected)
         search = GridSearchCV(model, grid, cv=folds).fit(plain, y, groups=groups)
-        assert search.best_params_["estimator__C"] == 1.0
+        assert isinstance(search.best_params_["estimator"], LogisticRegression)
         if routing:  # scikit-learn gives `predict` no metadata here, which must not pass unsaid
             with pytest.warns(DataWarning, match="taken as one"):
                 cross_val_predict(model, plain, y, cv=folds, **given)
@@ -222,8 +229,7 @@ def test_parameters_of_fit_reach_every_copy_of_the_estimator():
     weights = np.where(y == 1, 5.0, 1.0)
     expected = LogisticRegression().fit(X, y, weights).coef_
     model = HSMMClassifier(LogisticRegression(), dwell="geometric", cv=KFold(2))
-    with pytest.raises(ValueError, match="sample_weight can reach"):
-        model.fit(X, y, sample_weight=weights)
+    assert_allclose(model.fit(X, y, sample_weight=weights).estimator_.coef_, expected)
     with sklearn.config_context(enable_metadata_routing=True):
         model.estimator.set_fit_request(sample_weight="w")
         model.fit(X, y, groups=np.arange(1000) // 500, w=weights)
@@ -248,7 +254,6 @@ def test_x_may_hold_whatever_the_estimator_takes():
 @pytest.mark.parametrize(
     "labels",
     [
-        lambda y, known: np.where(known, y, -1),
         lambda y, known: np.where(known, y, np.nan),
         lambda y, known: np.ma.masked_array(y, ~known),
         lambda y, known: pd.Series(y, dtype="Int64").where(known),
@@ -266,19 +271,58 @@ def test_rows_may_lack_a_label(labels):
     assert model.score(X, labels(y, known)) == pytest.approx(right[known].mean())
 
 
-def test_minus_one_can_be_a_class():
-    X, y = cycle(0)
-    model = HSMMClassifier(GaussianNB(), **QUICK)
-    assert model.fit(X, np.where(y, 1, -1)).classes_.tolist() == [-1, 1]
-    assert model.fit(X, y - 2).classes_.tolist() == [-2, -1, 0]
-    with pytest.warns(DataWarning, match="-1 is taken to mean no label"):
-        assert model.fit(X, y - 1).classes_.tolist() == [0, 1]
+@pytest.mark.parametrize("names", [[-1, 0, 1], [-1, 1, 2], ["", "-1", "nan"], ["NA", "None", "x"]])
+def test_every_label_but_none_and_nan_is_a_class(names):
+    X, y = cycle(0, 300)
+    numbered = HSMMClassifier(GaussianNB(), **QUICK).fit(X, y)
+    labels = np.array(names)[y]
+    named = clone(numbered).fit(X, labels)
+    assert_array_equal(named.predict(X), np.array(names)[numbered.predict(X)])
+    assert named.score(X, labels) == np.mean(numbered.predict(X) == y)
+    scorer = RemainingTimeScorer()
+    assert scorer(named, X, labels) == pytest.approx(scorer(numbered, X, y))
+
+
+def test_no_predicted_visit_is_shorter_than_min_dwell():
+    def dated(X):
+        return table(X).set_axis(pd.date_range("2025", periods=len(X), freq="30s"))
+
+    (X, y), new = cycle(0), dated(cycle(1, means=(5, 5, 5), cv=0.8, signal=2.5)[0])
+    free = HSMMClassifier(GaussianNB(), **QUICK).fit(dated(X), y)
+    assert free.segments(new)["length"].min() == 1
+    model = clone(free).set_params(min_dwell=["4min", 1, 16]).fit(dated(X), y)
+    assert pickle.loads(pickle.dumps(model)).min_dwell_.tolist() == [8, 1, 16]
+    shortest = model.segments(new).query("not censored").groupby("state")["length"].min()
+    assert shortest.tolist() == [8, 1, 16]
+    assert (model.dwell_pmf(15)["state_2"] == 0).all()
+    assert model.dwell_means_[0] == pytest.approx(free.dwell_means_[0], rel=0.02)
+    assert_allclose(model.stream().update(new[:40]), model.filter_proba(new[:40]), atol=1e-9)
+    assert np.isfinite(model.remaining_times(new[:40])["mean"]).all()
+
+
+def test_a_precomputed_matrix_gives_what_its_features_give():
+    (X, y), new = cycle(0, 400), cycle(1, 100)[0]
+    plain = HSMMClassifier(KNeighborsClassifier(9), dwell="geometric").fit(X, y)
+    model = clone(plain).set_params(estimator__metric="precomputed").fit(cdist(X, X), y)
+    assert_allclose(model.predict_proba(cdist(new, X)), plain.predict_proba(new))
+    with pytest.raises(ValueError, match="every row needs a label"):
+        model.fit(cdist(X, X), np.where(np.arange(400) < 9, np.nan, y))
+
+
+@pytest.mark.parametrize("names", [["Patient-A"], ["Patient-A", "Patient-B"]])
+def test_a_stored_classifier_names_no_subject(names):
+    X, y = cycle(0, 200)
+    X, y = pd.concat(dict.fromkeys(names, table(X))), np.tile(y, len(names))
+    model = HSMMClassifier(GaussianNB(), **QUICK).fit(X, y)
+    assert b"Patient" not in pickle.dumps(model)
+    assert model.segments(X)["subject"].unique().tolist() == names
+    assert_allclose(model.stream().update(X[:9]), model.filter_proba(X[:9]), atol=1e-9)
 
 
 def test_a_frozen_estimator_is_taken_as_it_is():
     fitted = LogisticRegression().fit(*cycle(5))
     coefficients, (X, y) = fitted.coef_.copy(), cycle(0)
-    model = HSMMClassifier(FrozenEstimator(fitted)).fit(X, np.where(y == 1, -1, y))
+    model = HSMMClassifier(FrozenEstimator(fitted)).fit(X, np.where(y == 1, np.nan, y))
     assert_array_equal(model.estimator_.coef_, coefficients)
     assert set(model.predict(X)) <= set(model.classes_) == {0, 1, 2}
     with pytest.raises(ValueError, match=r"y has 3 at row.*frozen"):
@@ -343,7 +387,7 @@ def test_folds_that_cannot_be_fitted_are_left_out():
     with pytest.warns(DataWarning, match="failed on 1 of 5 folds.*odd"):
         assert model.fit(words, y).score(words, y) > 0.85
     with pytest.warns(DataWarning, match="No fold could be fitted"):
-        assert HSMMClassifier(LogisticRegression()).fit(X[:2], [0, 1]).emission_weight_ == 1
+        assert HSMMClassifier(LogisticRegression()).fit(X[:2], [0, 1]).emission_weight_ == 64
 
 
 @pytest.mark.parametrize(
@@ -354,6 +398,8 @@ def test_folds_that_cannot_be_fitted_are_left_out():
         ({"dwell": ["auto", GeometricDwell()]}, r"one per class \(3\)"),
         ({"emission_weight": 0}, "emission_weight must be"),
         ({"prior_correction": 2}, "prior_correction must be"),
+        ({"min_dwell": [2, 3]}, r"min_dwell must be .* \(3\)"),
+        ({"min_dwell": "1h"}, "X has no DatetimeIndex"),
         ({"cv": 1}, "cv must be"),
         ({"allowed_transitions": np.eye(3, k=-1)}, "forbids, at rows"),
     ],
@@ -401,6 +447,22 @@ def test_heart_sounds(data_dir):
     alone, smoothed = held_out_merits(path, "recording", LogisticRegression(), LeaveOneGroupOut())
     assert alone[0] < 0.65
     assert smoothed[0] > 0.95
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        make_pipeline(StandardScaler(), LogisticRegression(max_iter=300)),
+        pytest.param(RandomForestClassifier(random_state=0), marks=pytest.mark.slow),
+    ],
+    ids=["logistic", "forest"],
+)
+@pytest.mark.parametrize("person", [0, 1])
+def test_one_recording_with_few_visits_does_no_harm_to_another(data_dir, estimator, person):
+    X = pd.read_csv(data_dir / "labelled" / "walking.csv.gz")
+    y, train = X.pop("label"), X.pop("person") == person
+    model, X, y = HSMMClassifier(estimator).fit(X[train], y[train]), X[~train], y[~train]
+    assert (merits(y, model.predict(X)) > merits(y, model.estimator_.predict(X)) - 0.02).all()
 
 
 @pytest.mark.slow

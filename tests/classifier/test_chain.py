@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import geom
 
 from skhsmm._classifier._chain import UNKNOWN, fit_chain
 from skhsmm._hsmm._dwell_laws import DwellLaw
 from skhsmm.families import DWELLS
-from skhsmm.likelihood._native import resolve_backend
 
 AUTOMATIC = ("geometric", "negative_binomial", "lognormal")
 
@@ -16,10 +16,10 @@ def alternating(lengths):
     return np.repeat(np.arange(np.size(lengths)) % 2, np.ravel(lengths))
 
 
-def chain_of(labels, every=None, names=AUTOMATIC):
+def chain_of(labels, every=None, names=AUTOMATIC, shortest=(1, 1)):
     starts = np.arange(len(labels)) % (every or len(labels)) == 0
     candidates = [[DWELLS[name]() for name in names]] * 2
-    return fit_chain(labels, starts, ~np.eye(2, dtype=bool), candidates, resolve_backend("auto"))
+    return fit_chain(labels, starts, ~np.eye(2, dtype=bool), candidates, np.array(shortest))
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +48,16 @@ def test_scattered_labels_give_the_dwells(labels):
     chain, _ = chain_of(np.where(kept, labels, UNKNOWN))
     # A twentieth of the geometric visits fall between two labels, and join their neighbours.
     assert_allclose(chain[0]["dwell_mean"], 20, rtol=0.15)
+
+
+def test_a_shortest_visit_delays_the_law_and_keeps_the_mean_of_whole_visits():
+    lengths = 9 + np.random.default_rng(2).geometric(1 / 5, (600, 2))
+    chain, families = chain_of(alternating(lengths), shortest=(10, 1))
+    assert families[0] == DWELLS["geometric"]() != families[1]
+    assert chain.thresholds[0] == 10
+    assert_allclose(chain[0]["dwell_mean"][0], lengths[:, 0].mean(), rtol=0.005)
+    pmf = np.exp(DwellLaw.of_logits(chain[0]["dwell_logits"][0]).log_pmf)
+    assert_allclose(pmf[:40], geom(1 / (lengths[:, 0].mean() - 9), 9).pmf(range(1, 41)), rtol=0.05)
 
 
 @pytest.mark.parametrize("name", ["poisson", "lognormal", "unstructured"])
