@@ -174,7 +174,7 @@ def test_it_pickles_as_a_versioned_state_and_refuses_to_save(model, new, tmp_pat
     content = pickle.dumps(model)
     assert_array_equal(pickle.loads(content).predict_proba(new[0]), model.predict_proba(new[0]))
     words = {word for _, word, _ in pickletools.genops(content) if isinstance(word, str)}
-    assert {word for word in words if "skhsmm" in word} == {"skhsmm._classifier._estimator"}
+    assert not [word for word in words if "skhsmm._classifier" in word]
     with pytest.raises(TypeError, match=r"HSMMClassifier.*LogisticRegression.*pickle"):
         model.save(tmp_path / "model")
     assert not list(tmp_path.iterdir())
