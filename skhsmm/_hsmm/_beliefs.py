@@ -14,6 +14,8 @@ from ._rows import Rows
 ToSteps = Callable[[str, Any], float]
 """From an argument's name and a number of steps or a duration, to steps."""
 
+_NEXT_TO_NO_COUNT = 0.1  # A run of zero counts is taken to have this mean.
+
 
 @dataclass(frozen=True)
 class Beliefs:
@@ -26,6 +28,8 @@ class Beliefs:
     subject_units: np.ndarray = field(default_factory=lambda: np.ones(0))
     information: dict[str, np.ndarray] = field(default_factory=dict)
     """By predictor with smooths, as in `Curves`. It only suits the coordinates to a sampler."""
+    without_zeros: bool = False
+    """Whether the prior of a zero-inflated mean is for the other values, as the default is."""
 
     @classmethod
     def of_no_data(cls, n_states: int, n_columns: int, n_subject_terms: int = 0) -> "Beliefs":
@@ -105,7 +109,12 @@ def complete(
             f"Prior's dwell_mean must be above min_dwell, {np.asarray(shortest).tolist()} steps; "
             f"got {dwell_mean.tolist()}."
         )
-    mean_scale = of_emissions("mean_scale", np.hypot(np.where(logged, 4, 2) * spreads, reach))
+    widths = np.hypot(np.where(logged, 4, 2) * spreads, reach)
+    if prior.mean_loc is None and prior.mean_scale is None:
+        for c in np.flatnonzero(logged).tolist():
+            scales = centres[c], widths[c], noises[c]
+            centres[c], widths[c], noises[c] = _reaching_down(rows.y[:, c], families[c], *scales)
+    mean_scale = of_emissions("mean_scale", widths)
     return Prior(
         dwell_mean=dwell_mean,
         dwell_sd=setting("dwell_sd", 1.5 * (dwell_mean - shortest), convert=to_steps),
@@ -122,6 +131,27 @@ def complete(
         ar_scale=float(setting("ar_scale", np.array(1.0))),
         subject_scale=float(setting("subject_scale", np.array(1.0))),
     )
+
+
+def _reaching_down(
+    column: np.ndarray, family: Emission, centre: float, width: float, noise: float
+) -> tuple[float, float, float]:
+    """Stretch the default lognormal prior of a mean down to the lowest level that a column holds.
+
+    On the log scale, a state near 0 may lie dozens of prior sds below the column's mean. Here the
+    point two sds above the median stays, and the point two sds below it comes down to the lowest
+    mean of three rows. The noise, which sets the prior of a state's sd, comes down in proportion.
+    """
+    values = column[column >= 0] + _NEXT_TO_NO_COUNT if family.discrete else column[column > 0]
+    if len(values) < 3 or centre <= 0:
+        return centre, width, noise
+    factor = 1 + width / centre  # One prior sd multiplies the mean by this.
+    lowest = np.convolve(values, np.ones(3) / 3, "valid").min()
+    fall = min(lowest * factor**2 / centre, 1.0)
+    if fall == 1:
+        return centre, width, noise
+    centre *= fall**0.5
+    return centre, centre * (factor / fall**0.25 - 1), noise * fall
 
 
 def as_objects(setting: Any) -> np.ndarray:

@@ -79,6 +79,11 @@ class Dwells:
         return np.array([isinstance(family, EndlessDwell) for family in self.families])
 
     @property
+    def known_means(self) -> np.ndarray:
+        """Each state's mean dwell where its family fixes that, and NaN where it is a parameter."""
+        return np.array([family._known_mean for family in self.families])
+
+    @property
     def shortest(self) -> np.ndarray:
         """Each state's shortest possible visit, in steps."""
         return np.array([split_shortest(family)[1] for family in self.families])
@@ -91,14 +96,17 @@ class Dwells:
         """Those of the families."""
         laws = [family.priors(beliefs.of_dwell(j)) for j, family in enumerate(self.families)]
         parameters = []
-        for name, shape in widest_shapes(self.blocks).items():
+        shapes = widest_shapes(self.blocks)
+        if not self.absorbing.all():
+            shapes.setdefault("mean", ())
+        for name, shape in shapes.items():
             slots = [
                 (of_state[name], (j, *map(slice, value_shape(of_state[name]))))
                 for j, of_state in enumerate(laws)
                 if name in of_state
             ]
             is_mean = name == "mean"
-            constants = np.full((len(laws), *shape), np.inf if is_mean else np.nan)
+            constants = self.known_means if is_mean else np.full((len(laws), *shape), np.nan)
             dims = ("state", *[f"dwell_{name}_term"] * len(shape))
             kind: Kind = "location" if is_mean else "shape"
             parameter = Parameter.of(f"dwell_{name}", dims, kind, constants, slots)
@@ -112,7 +120,13 @@ class Dwells:
     def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
         parameters = []
         for predictor in self.predictors:
-            free = np.outer(~self.absorbing, np.ones(predictor.width, bool))
+            moves = ~self.absorbing if predictor is self.hazard else np.isnan(self.known_means)
+            if not moves.any():
+                raise ValueError(
+                    "A TableDwell has no mean for terms on 'dwell_mean' to move. Put them on "
+                    "'hazard', or use another dwell family."
+                )
+            free = np.outer(moves, np.ones(predictor.width, bool))
             scale, units = beliefs.prior.switching_scale, beliefs.units_of(predictor)
             parameters += predictor.parameters(["state"], free, scale, units)
         return parameters

@@ -12,10 +12,10 @@ import numpy as np
 from .._runtime._arrays import Array
 from ..families import Emission
 from ..families._base import Peak
-from ..families.laws import Law, namespace
+from ..families.laws import Law, LogNormal, namespace
 from ._beliefs import Beliefs
 from ._blocks import Block, find_blocks, widest_shapes
-from ._parameter import Parameter, Params
+from ._parameter import Parameter, Params, WithoutZeros
 from ._predictor import SHRUNK, Predictor, Regressors, moved
 from ._rows import Padded, Rows
 
@@ -121,7 +121,14 @@ class Emissions:
                 for name, law in laws.items():
                     slots.setdefault(name, []).append((law, (j, *block.index(name))))
         shapes = widest_shapes(self.blocks)
-        return [self._parameter(name, shape, slots[name]) for name, shape in shapes.items()]
+        named = {name: self._parameter(name, shape, slots[name]) for name, shape in shapes.items()}
+        for block in self.blocks if beliefs.without_zeros else ():
+            if block.family._mean_and_zeros is not None:
+                mean, zeros = block.family._mean_and_zeros
+                laws_of_means = [laws[mean] for laws in self._laws(block, beliefs)]
+                index = block.index(mean)
+                named[mean] = _without_zeros(named[mean], named[zeros].name, laws_of_means, index)
+        return list(named.values())
 
     def _laws(self, block: Block[Emission], beliefs: Beliefs) -> Iterator[dict[str, Law]]:
         """Each state's. Most often they are all the same."""
@@ -196,6 +203,9 @@ class Emissions:
         """The (rows, columns) values, as shares where the number of trials differs by row."""
         for predictor in (one for one in self.predictors if one.target == TRIALS):
             y = y / np.maximum(x[predictor.name] @ np.transpose(predictor.acts_on), 1)
+        y = y.copy()
+        for block in self.blocks:
+            y[:, block.members] = block.family._comparable(y[:, block.members].T).T
         return y
 
     def residuals(self, rows: Rows, labels: np.ndarray) -> np.ndarray:
@@ -280,6 +290,15 @@ class Emissions:
         return next((block.prefix + name for name in locations if not block.shapes[name]), None)
 
 
+def _without_zeros(mean: Parameter, zeros: str, laws: list[Law], index: tuple) -> Parameter:
+    """Let each state's law, for the entries at `index`, hold for the mean without extra zeros."""
+    prior = mean.without_zeros or WithoutZeros(zeros, *np.full((2, *mean.shape), np.nan))
+    for j, law in enumerate(laws):
+        if isinstance(law, LogNormal):
+            prior.locs[j, *index], prior.scales[j, *index] = law.loc, law.scale
+    return replace(mean, without_zeros=prior)
+
+
 def _shifts_by_row(
     params: Params, x: Regressors, columns: slice | np.ndarray, predictor: Predictor
 ) -> Array:
@@ -315,5 +334,6 @@ def _moved(block: Block[Emission], params: Params, shifts: Params) -> Params:
         link, by = block.declarations[name].link, shifts[name]
         if link != "softmax":
             by = by.reshape(by.shape + (1,) * len(block.shapes[name]))
-        params[name] = moved(params[name], by, link, float(np.min(block.laws[name].floor)))
+        value = moved(params[name], by, link, float(np.min(block.laws[name].floor)))
+        params = block.family._replaced(params, name, value)
     return params

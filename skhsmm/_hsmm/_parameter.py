@@ -39,6 +39,18 @@ class Curves(NamedTuple):
     information: np.ndarray | float = 0.0  # roughly, the precision that the data give each entry
 
 
+class WithoutZeros(NamedTuple):
+    """A lognormal prior that holds for a mean once its extra zeros are left out.
+
+    Were it to hold for the mean itself, a state of nothing but zeros would keep the prior's mean,
+    and make up for that with rare values of absurd size.
+    """
+
+    zeros: str  # the name of the parameter that holds the shares of zeros, in the same shape
+    locs: np.ndarray  # the prior mean of each entry's logarithm, or NaN if it has no such prior
+    scales: np.ndarray
+
+
 @dataclass(frozen=True)
 class Parameter:
     """Entries outside every slot are constant, at their value in `constants`.
@@ -54,6 +66,7 @@ class Parameter:
     shown: np.ndarray  # the entries that are worth a row in a summary
     curves: Curves | None = None
     shrunk: np.ndarray | bool = False  # the entries whose prior is a penalty on the likelihood
+    without_zeros: WithoutZeros | None = None
 
     @classmethod
     def of(

@@ -59,6 +59,31 @@ class Scaling:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class ZeroCorrection:
+    """The factor that moves a prior from some means to those means without their extra zeros."""
+
+    locs: Array
+    scales: Array
+    zeros: str = field(metadata={"static": True})
+    places: tuple[int, ...] = field(metadata={"static": True})  # flat, of the means that are free
+
+    @classmethod
+    def of(cls, parameter: Parameter) -> "ZeroCorrection | None":
+        if (prior := parameter.without_zeros) is None:
+            return None
+        places = np.flatnonzero((parameter.copies == 1) & ~np.isnan(prior.locs))
+        locs, scales = prior.locs.flat[places], prior.scales.flat[places]
+        return cls(locs, scales, prior.zeros, tuple(places.tolist()))
+
+    def log_factor(self, means: Array, zeros: Array) -> Array:
+        xp, places = namespace(means), np.array(self.places, int)
+        with_zeros = (xp.log(means.ravel()[places]) - self.locs) / self.scales
+        without = with_zeros - xp.log(xp.maximum(1 - zeros.ravel()[places], 1e-16)) / self.scales
+        return (with_zeros**2 - without**2).sum() / 2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Map:
     """What a compiled program needs of a `Parameter`. Slots with like laws are stacked."""
 
@@ -70,6 +95,7 @@ class Map:
     sources: tuple[int, ...] = field(metadata={"static": True})
     """Each entry's place among the laws' values and then the constants; empty if it is its own."""
     scaling: Scaling | None
+    correction: ZeroCorrection | None
 
     def coordinates(self, theta: Array) -> Iterator[tuple[Law, Array]]:
         first = self.first
@@ -115,6 +141,9 @@ class Maps(NamedTuple):
             if one.scaling is not None:
                 roughness = self.constrain(theta, [one.scaling.roughness])
                 terms.append(one.scaling.log_ratio(roughness, one.constrain(theta)))
+            if one.correction is not None:
+                zeros = self.constrain(theta, [one.correction.zeros])[one.correction.zeros]
+                terms.append(one.correction.log_factor(one.constrain(theta), zeros))
         return sum(terms, self.log_constant)
 
 
@@ -165,7 +194,9 @@ class Space:
         in_place = (sources == np.arange(len(sources))).all()
         moved = () if in_place else tuple(sources.tolist())
         static = parameter.name, parameter.shape, first, moved
-        return Map(tuple(laws), constants, *static, Scaling.of(parameter))
+        return Map(
+            tuple(laws), constants, *static, Scaling.of(parameter), ZeroCorrection.of(parameter)
+        )
 
     def constrain(self, theta: np.ndarray, names: Container[str] | None = None) -> Params:
         """All parameters, or those with these names."""

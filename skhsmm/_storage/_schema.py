@@ -96,7 +96,8 @@ RECORDS = {
     ),
     "Symmetry": Record("skhsmm._hsmm._symmetry:Symmetry", "classes moves"),
     "Beliefs": Record(
-        "skhsmm._hsmm._beliefs:Beliefs", "prior sd_floors units subject_units information"
+        "skhsmm._hsmm._beliefs:Beliefs",
+        "prior sd_floors units subject_units information without_zeros",
     ),
     "HSMM": Record(
         "skhsmm._hsmm._model:HSMM", "start dwells transitions emissions backend effects"

@@ -19,13 +19,15 @@ from ..priors import Prior
 from ..terms import Linear, Periodic
 from ..terms._lag import raw_lag
 from ..terms._periodic import wave_names
+from . import _version_3
 
 PARTS = {"emission": "emission_mean", "hazard": "hazard", "transition": "transitions"}
 """Version 2's name for each part of a model that could have covariates, with today's name."""
 
 
 def dwells(families: tuple[Dwell, ...], n_terms: int = 0) -> Dwells:
-    return Dwells(families, Predictor.plain("hazard", n_terms) if n_terms else None)
+    hazard = Predictor.plain("hazard", n_terms) if n_terms else None
+    return _version_3.dwells(families=families, hazard=hazard)
 
 
 def transitions(destinations: tuple[tuple[int, ...], ...], n_terms: int = 0) -> Transitions:

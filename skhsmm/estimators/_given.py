@@ -35,7 +35,7 @@ def read_shape(emission_params: dict[str, Any]) -> tuple[int, int, np.ndarray]:
     if not isinstance(emission_params, dict) or not emission_params:
         raise ValueError(f"emission_params must be a dict of arrays, got {emission_params!r}.")
     # These have one number for each state and column. Any other is taken for a vector.
-    scalars = [name for name in ("mean", "probability", "zero") if name in emission_params]
+    scalars = [name for name in ("mean", "probability", "share", "zero") if name in emission_params]
     vectors = [name for name in ("weights", "probabilities") if name in emission_params]
     shape = np.shape(emission_params[[*scalars, *vectors, *emission_params][0]])
     if not shape:
@@ -92,6 +92,7 @@ def given_model(
     params = _of_part(reader, "emission_params", emission_params, hsmm.emissions.blocks)
     if settings.allowed.any():
         params |= _of_part(reader, "dwell_params", dwell_params, hsmm.dwells.blocks)
+    params = hsmm.dwells.with_means(hsmm.dwells.known_means) | params
     moves = hsmm.transitions.with_matrix(matrix)
     params |= {name: reader.array("transitions", name, values) for name, values in moves.items()}
     params |= fixed

@@ -266,6 +266,7 @@ def _beliefs(settings: Settings, design: Design, hsmm: HSMM, rows: Rows, frame: 
         units=units_of(design, rows),
         subject_units=half_ranges(design.subject_covariates(frame)),
         information=rough_information(hsmm, rows, prior) if settings.bayesian else {},
+        without_zeros=settings.bayesian and given.mean_loc is None,
     )
 
 

@@ -19,6 +19,7 @@ from ._counts import (
     BernoulliEmission,
     BinomialEmission,
     CategoricalEmission,
+    MultinomialEmission,
     NegativeBinomialEmission,
     PoissonEmission,
 )
@@ -29,6 +30,7 @@ from ._dwells import (
     MixtureDwell,
     NegativeBinomialDwell,
     PoissonDwell,
+    TableDwell,
     UnstructuredDwell,
 )
 from ._histogram import HistogramEmission
@@ -69,6 +71,7 @@ EMISSIONS: dict[str, type[Emission]] = {
     "zero_inflated_gamma": ZeroInflatedGammaEmission,
     "histogram": HistogramEmission,
     "bernoulli": BernoulliEmission,
+    "multinomial": MultinomialEmission,
     "beta": BetaEmission,
     "lognormal": LogNormalEmission,
     "weibull": WeibullEmission,
@@ -99,12 +102,14 @@ __all__ = [
     "LogTDwell",
     "Mixture",
     "MixtureDwell",
+    "MultinomialEmission",
     "MultivariateGaussianEmission",
     "NegativeBinomialDwell",
     "NegativeBinomialEmission",
     "PoissonDwell",
     "PoissonEmission",
     "StudentTEmission",
+    "TableDwell",
     "UnstructuredDwell",
     "VonMisesEmission",
     "WeibullEmission",

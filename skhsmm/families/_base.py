@@ -19,10 +19,10 @@ Params = dict[str, Array]
 
 
 class Peak(NamedTuple):
-    """A place where a density could close in on a repeated value."""
+    """The centre and width of a part of a density, which could collapse onto a repeated value."""
 
     centre: Array
-    width: Array  # NaN where there is no such danger
+    width: Array  # NaN where it cannot collapse
 
 
 class Declaration(NamedTuple):
@@ -33,7 +33,7 @@ class Declaration(NamedTuple):
 
 
 def _same(first: object, second: object) -> bool:
-    """Whether two attributes are alike. A lambda cannot be pickled, and is only like itself."""
+    """Whether two attributes are equal. One that cannot be pickled equals only itself."""
     if first is second or isinstance(first, Family):
         return first is second or first == second
     try:
@@ -43,7 +43,10 @@ def _same(first: object, second: object) -> bool:
 
 
 class Family(PicklesByPublicName):
-    """Families with the same class and attributes are equal, and share compiled programs."""
+    """What dwell and emission families share.
+
+    Two families with the same class and attributes are equal, and so share compiled programs.
+    """
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self) or vars(other).keys() != vars(self).keys():
@@ -54,7 +57,8 @@ class Family(PicklesByPublicName):
         return hash(type(self))
 
     def __repr__(self) -> str:
-        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        public = (item for item in vars(self).items() if not item[0].startswith("_"))
+        options = ", ".join(f"{name}={value!r}" for name, value in public)
         return f"{type(self).__name__}({options})"
 
     def declarations(self, laws: dict[str, Law]) -> dict[str, Declaration]:
@@ -130,7 +134,12 @@ class Dwell(Family, ABC):
     EMApproxHSMM(dwell=ShiftedPoisson())
     """
 
-    _is_peaked = False  # if so, terms on its mean need more tables to blend
+    _is_peaked = False  # If so, terms on its mean interpolate between more closely spaced tables.
+
+    @property
+    def _known_mean(self) -> float:
+        """The mean dwell of a family that has no parameter ``mean``, and NaN for any other."""
+        return np.nan
 
     @property
     def exact_threshold(self) -> int | None:
@@ -225,11 +234,11 @@ class ColumnBelief:
 
 
 ANY_BELIEF = ColumnBelief(1.0, 1.0, 1.0, 1.0)
-"""For finding out the names, shapes and ranges of a family's parameters."""
+"""An arbitrary prior, for finding out the names, shapes and ranges of a family's parameters."""
 
 
 def moved(value: Array, by: Array, link: Link) -> Array:
-    """A `value` once `by` has been added on the scale of the link."""
+    """Add `by` to a `value` on the scale of the `link`, and go back to the value's own scale."""
     xp = namespace(value, by)
     if link == "log":
         return value * xp.exp(by)
@@ -239,7 +248,7 @@ def moved(value: Array, by: Array, link: Link) -> Array:
 
 
 def weighted_means(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each state's weighted mean of each column's values, of shape (states, columns)."""
+    """Average (columns, rows) values with (states, rows) weights, leaving out any NaN."""
     seen = ~np.isnan(y)
     return weights @ np.where(seen, y, 0.0).T / (weights @ seen.T.astype(float))
 
@@ -427,8 +436,24 @@ class Emission(Family, ABC):
         """
         return None
 
+    def _replaced(self, params: Params, name: str, value: Array) -> Params:
+        """Give one parameter the `value` that terms moved it to, and adjust any that include it."""
+        return params | {name: value}
+
+    @property
+    def _mean_and_zeros(self) -> tuple[str, str] | None:
+        """The names of a mean on the log link and of a share of extra zeros that it counts in."""
+        return None
+
+    def _check_together(self, y: np.ndarray) -> None:
+        """Refuse (columns, rows) values that are each in the support, but not all together."""
+
+    def _comparable(self, y: np.ndarray) -> np.ndarray:
+        """Rescale (columns, rows) values so that the rows of one state are alike, for guesses."""
+        return y
+
     def _mask(self, observed: np.ndarray) -> Any:
-        """The `observed` that `joint_log_density` gets in a fit, worked out once beforehand."""
+        """Turn the mask of observed values into the form that `joint_log_density` gets in a fit."""
         return observed
 
     @property
@@ -442,22 +467,25 @@ class Emission(Family, ABC):
 
     @property
     def _adds(self) -> bool:
-        """Whether terms on the mean merely move the law along the line."""
+        """Whether terms on the mean add to the values, and leave the law's shape as it is."""
         is_plain = type(self).shifted is Emission.shifted
         return is_plain and (self.support, self.link) == ("real", "identity")
 
     @property
     def _component_key(self) -> str | None:
-        """If it has exchangeable components, the parameter by which they are put in order."""
+        """The parameter that puts a mixture's components in order; None for any other family."""
         return None
 
     @property
     def _trials_column(self) -> str | None:
-        """A column of X whose values its methods get as the further parameter ``trials``."""
+        """The column of X, if any, whose values the methods get as a parameter named ``trials``."""
         return None
 
     def _peaks(self, params: Params) -> list[Peak]:
-        """The widths are the scale parameters or, without any, the sd that the quartiles imply."""
+        """List the places where this density could collapse onto a repeated value.
+
+        The widths are the scale parameters or, without any, the sd that the quartiles imply.
+        """
         declared = self.declarations(self.joint_priors([ANY_BELIEF]))
         widths = [params[name] for name in declared if declared[name].role == "scale"]
         if widths:
@@ -470,5 +498,5 @@ class Emission(Family, ABC):
         return [Peak(centre, np.where(width < np.abs(centre) / 100, width, np.nan))]
 
     def _correlations(self, params: Params) -> list[Array]:
-        """The matrices whose collapse would make the density infinite."""
+        """List any correlation matrices, since a singular one would make the density infinite."""
         return []

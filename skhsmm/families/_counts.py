@@ -1,6 +1,6 @@
 """The emission families for whole numbers: counts, flags and categories."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -246,6 +246,131 @@ class BinomialEmission(Emission):
 
     def shifted(self, params: Params, by: Array) -> Params:
         return params | {"probability": moved(params["probability"], by, "logit")}
+
+
+class MultinomialEmission(Emission):
+    """Counts over several columns, such as words or reads, given each row's total.
+
+    The family ``"multinomial"``. Its parameter ``share`` is each column's share of the total, with
+    a uniform prior, and it takes no terms. The totals may differ from row to row, and say nothing
+    about the state. A row with missing counts is modelled by those that it has.
+
+    Parameters
+    ----------
+    trials : int, optional
+        The total, if every row has the same. Forecasts, simulation and residuals need it. Without
+        it, ``means_`` holds the shares.
+
+    Examples
+    --------
+    >>> from skhsmm import EMApproxHSMM
+    >>> from skhsmm.families import MultinomialEmission
+    >>> model = EMApproxHSMM.from_params(
+    ...     emission=MultinomialEmission(trials=10),
+    ...     emission_params={"share": [[0.1, 0.2, 0.7], [0.6, 0.3, 0.1]]},
+    ...     dwell="geometric",
+    ...     dwell_params={"mean": [5, 5]},
+    ... )
+    >>> model.predict([[1, 1, 8], [0, 3, 7], [7, 2, 1]]).tolist()
+    [0, 0, 1]
+    """
+
+    support, link = "counts", "logit"
+
+    def __init__(self, trials: int | None = None) -> None:
+        self.trials = None if trials is None else check_count("trials", trials, high=_MOST_TRIALS)
+
+    def _check_together(self, y: np.ndarray) -> None:
+        if len(y) < 2:
+            raise ValueError(
+                "A multinomial needs 2 or more columns of counts, but it has 1. For one column of "
+                "codes use emission='categorical', and for successes use BinomialEmission."
+            )
+        if self.trials is None:
+            return
+        totals = np.nansum(y, axis=0)
+        wrong = (totals > self.trials) | ((totals < self.trials) & ~np.isnan(y).any(axis=0))
+        if wrong.any():
+            raise ValueError(
+                f"{self!r} takes rows whose counts add up to {self.trials}, but those of row "
+                f"{wrong.argmax()} add up to {totals[wrong][0]:g}. If the totals differ, use "
+                "emission='multinomial'."
+            )
+
+    def _comparable(self, y: np.ndarray) -> np.ndarray:
+        totals = np.nansum(y, axis=0)
+        return y / np.where(totals > 0, totals, np.nan)
+
+    def priors(self, belief: ColumnBelief) -> dict[str, Law]:
+        return {"share": Beta(1, 1)}
+
+    def joint_priors(self, beliefs: Sequence[ColumnBelief]) -> dict[str, Law]:
+        return {"share": Dirichlet(np.ones(len(beliefs)))}
+
+    def declarations(self, laws: dict[str, Law]) -> dict[str, Declaration]:
+        return {"share": Declaration("shape", None)}
+
+    def log_density(self, y: Array, share: Array) -> Array:
+        return self._one_column().log_density(y, share)
+
+    def distribution(self, share: Array) -> Any:
+        return self._one_column().distribution(share)
+
+    def _one_column(self) -> BinomialEmission:
+        """Give the law of one column on its own, which exists only if the total is known."""
+        if self.trials is None:
+            raise ValueError(
+                "emission='multinomial' takes each row's total as given, so it has no forecasts, "
+                "simulated values or residuals. If every row has the same total, use "
+                "MultinomialEmission(trials=total)."
+            )
+        return BinomialEmission(self.trials)
+
+    def joint_log_density(self, y: Array, observed: Array, params: Params) -> Array:
+        share, counts = params["share"], jnp.where(observed, y, 0.0)
+        total = counts.sum(axis=0)
+        logs = _logs(share)[0] @ counts - gammaln(counts + 1).sum(axis=0)
+        if self.trials is None:
+            # The observed counts are multinomial given their own total.
+            return logs + gammaln(total + 1) - total * _logs(share @ observed)[0]
+        # The missing counts add up to the rest of the trials, and act as one more column.
+        rest = self.trials - total
+        logs += rest * _logs(share @ ~observed)[0] - gammaln(rest + 1)
+        return logs + gammaln(self.trials + 1.0)
+
+    def joint_ranks(self, uniform: np.ndarray, params: Params) -> np.ndarray:
+        share = np.asarray(params["share"])
+        law, left = self.distribution(share), np.full(uniform.shape[1], self.trials)
+        counts = np.empty(uniform.T.shape)
+        # Each count is binomial, given the trials and the shares that earlier columns leave.
+        for c, unused in enumerate(np.cumsum(share[::-1])[::-1]):
+            counts[:, c] = stats.binom.ppf(uniform[c], left, share[c] / unused if unused else 0.0)
+            left = left - counts[:, c]
+        return (law.cdf(counts - 1) + law.cdf(counts)).T / 2
+
+    def guess(self, y: np.ndarray) -> dict[str, Any]:
+        return {"share": (y.sum() + 0.1) / (len(y) + 1)}
+
+    def joint_guess(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        sums = np.nansum(y, axis=1) + 0.1
+        return {"share": sums / sums.sum()}
+
+    def maximise(
+        self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
+    ) -> dict[str, np.ndarray] | None:
+        if tied:
+            return None
+        share, missing, counts = np.asarray(params["share"]), np.isnan(y), np.nan_to_num(y)
+        # A missing count is replaced by its expectation: its share times the row's implied total.
+        some = missing.any(axis=0) & ~missing.all(axis=0)
+        lost, total = share @ missing[:, some], counts[:, some].sum(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            implied = total / (1 - lost) if self.trials is None else (self.trials - total) / lost
+            sums = weights @ counts.T + share * ((weights[:, some] * implied) @ missing[:, some].T)
+            return {"share": sums / sums.sum(axis=1, keepdims=True)}
+
+    def expectation(self, params: Params) -> Array:
+        return (self.trials or 1) * params["share"]
 
 
 class CategoricalEmission(Emission):

@@ -1,6 +1,8 @@
 """The dwell families. In all of them, dwell - 1 is the count that the name refers to."""
 
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from jax import lax
 from jax.nn import log_sigmoid, logsumexp
 from jax.scipy.special import gammainc, log_ndtr
 
-from .._limits import check_count
+from .._limits import MAX_THRESHOLD, check_count
 from .._runtime._arrays import Array
 from ._base import Dwell, DwellBelief
 from ._special import gamma_log_pdf, negative_binomial_log_pmf, poisson_log_pmf
@@ -17,9 +19,13 @@ from ._structured_laws import RandomWalk
 from ._survival import NEVER
 from .laws import Beta, Law, LogNormal, Odds
 
+_TYPED = 1e-4  # This is how far from 1 the sum of typed probabilities may be.
+_FINE = 64  # Short steps need so many nodes, since a peak may be far narrower than a step.
+_ORDERS = np.arange(2.0)  # The partial moments of these orders are the cdf and the partial mean.
+
 
 def _excess(mean: Array) -> Array:
-    """The paper's λ. A mean of exactly 1 is taken as a limit."""
+    """Give the mean dwell less 1, which is the paper's λ, kept just above 0."""
     return jnp.maximum(mean - 1, 1e-14)
 
 
@@ -45,7 +51,8 @@ class GeometricDwell(Dwell):
         return 1
 
     def priors(self, belief: DwellBelief) -> dict[str, Law]:
-        # The paper's Dirichlet row, whose mean dwell has the mean and the sd of the belief.
+        # As in the paper, the chance of staying has a beta prior. Its shapes are chosen so that the
+        # mean dwell has the mean and the sd of the belief.
         excess = belief.mean - 1
         leave = 2 + excess * belief.mean / belief.sd**2
         return {"mean": Odds(excess * (leave - 1), leave, floor=1.0)}
@@ -85,7 +92,7 @@ class PoissonDwell(Dwell):
 class NegativeBinomialDwell(Dwell):
     """Visits whose lengths may be regular or erratic, as the data decide.
 
-    The family ``"negative_binomial"``, and the estimators' default. The dwell minus 1 is a negative
+    The family ``"negative_binomial"``. The dwell minus 1 is a negative
     binomial count, with the parameters ``mean``, the mean dwell in steps, and ``dispersion``. A
     dispersion of 1 is geometric, less is more variable, and infinity is Poisson.
 
@@ -184,6 +191,8 @@ class UnstructuredDwell(Dwell):
         return {"mean": belief.mean_law(), "offsets": RandomWalk(self.n_free, self.roughness)}
 
     def _logits(self, mean: Array, offsets: Array) -> Array:
+        """Find the logits of the hazards, by solving for the last one so that `mean` holds."""
+
         def miss(tail: Array) -> Array:
             survival = np.tri(self.n_free) @ log_sigmoid(-tail - offsets)
             return logsumexp(jnp.append(survival, survival[-1] - tail)) - jnp.log(_excess(mean))
@@ -204,6 +213,7 @@ class UnstructuredDwell(Dwell):
         return self._survival(logits, steps) + log_sigmoid(logits)[np.minimum(steps, self.n_free)]
 
     def _survival(self, logits: Array, steps: np.ndarray) -> Array:
+        """Compute log P(D > d) for each d in `steps`, where the last of the `logits` goes on."""
         stays = log_sigmoid(-logits)
         free = np.tri(self.n_free + 1, k=-1) @ stays
         return free[np.minimum(steps, self.n_free)] + np.maximum(steps - self.n_free, 0) * stays[-1]
@@ -214,42 +224,146 @@ class UnstructuredDwell(Dwell):
         return (survival + log_sigmoid(logits)[np.minimum(steps, self.n_free)])[:-1], survival
 
 
-class _Rounded(Dwell):
-    """A positive variable with mean ``mean - 1``, rounded to the nearest step.
+class TableDwell(Dwell):
+    """Visits whose law is known, and is given as a table of probabilities.
 
-    Rounding moves the true mean a little: by under 0.05 steps for a ``mean`` of 2 or more and a
-    ``cv`` of at most 1.
+    It has no parameters, so a fit learns nothing about it, and terms on the mean dwell do not move
+    it. Terms on the hazard do. To learn a law of any shape, use `UnstructuredDwell`.
+
+    Parameters
+    ----------
+    pmf : sequence of float, dict or Series
+        The probabilities of visits of 1, 2, 3, ... steps, which must add up to 1. A dict or a
+        pandas Series has the numbers of steps as its keys, and may leave some out.
+
+    Examples
+    --------
+    >>> from skhsmm import EMApproxHSMM
+    >>> from skhsmm.families import TableDwell
+    >>> model = EMApproxHSMM.from_params(
+    ...     emission_params={"mean": [0, 5], "sd": [1, 1]},
+    ...     dwell=[TableDwell([0.25, 0.5, 0.25]), TableDwell({7: 0.5, 14: 0.5})],
+    ...     dwell_params={},
+    ... )
+    >>> model.dwell_means_.tolist()
+    [2.0, 10.5]
+    """
+
+    def __init__(self, pmf: Sequence[float] | Mapping[int, float] | np.ndarray) -> None:
+        table = _by_length(dict(pmf.items())) if hasattr(pmf, "items") else np.array(pmf, float)
+        if table.ndim != 1 or not (table >= 0).all() or not abs(table.sum() - 1) < _TYPED:
+            raise ValueError(
+                "pmf must be one row of probabilities that add up to 1, but it has the shape "
+                f"{table.shape}, the sum {table.sum():g} and the least entry "
+                f"{table.min(initial=np.inf):g}. For a table in each state, pass a list of "
+                "TableDwell as dwell."
+            )
+        table = np.trim_zeros(table, "b")
+        check_count("The longest visit in pmf", len(table), high=MAX_THRESHOLD)
+        self.pmf = tuple(table.tolist())
+
+    @property
+    def exact_threshold(self) -> int:
+        return len(self.pmf)
+
+    @property
+    def _known_mean(self) -> float:
+        return float(np.average(np.arange(1, len(self.pmf) + 1), weights=self.pmf))
+
+    def priors(self, belief: DwellBelief) -> dict[str, Law]:
+        return {}
+
+    def log_pmf(self, dwell: Array) -> Array:
+        return self._logs(np.array(self.pmf), np.asarray(dwell, int) - 1)
+
+    def table(self, length: int, **params: Array) -> tuple[Array, Array]:
+        survival, steps = np.cumsum(self.pmf[::-1])[::-1], np.arange(length + 1)
+        return self.log_pmf(steps[1:]), self._logs(survival, steps)
+
+    def _logs(self, masses: np.ndarray, places: np.ndarray) -> Array:
+        """Look up the logs of some `masses`, as shares of the whole table and 0 beyond its end."""
+        shares = np.append(masses, 0.0)[np.minimum(places, len(masses))] / sum(self.pmf)
+        return jnp.asarray(np.log(shares, out=np.full(len(shares), NEVER), where=shares > 0))
+
+
+def _by_length(probabilities: dict) -> np.ndarray:
+    """Lay out probabilities that are keyed by the length of a visit as a table that starts at 1."""
+    lengths = [check_count("Each key of pmf", key, high=MAX_THRESHOLD) for key in probabilities]
+    return np.bincount(np.array(lengths, int), list(probabilities.values()))[1:]
+
+
+SHORT = 16
+"""The number of steps up to which a continuous law is rounded at random."""
+
+
+class RoundedDwell(Dwell):
+    """A dwell that is 1 plus a positive variable with mean ``mean - 1``, rounded to whole steps.
+
+    Rounding to the nearest step would move the mean of short visits, by up to half a step. So a
+    value below `SHORT` is rounded up or down at random, with the chances that keep its mean: 2.3
+    becomes 3 with probability 0.3. Larger values go to the nearest step, which is cheaper.
+    """
+
+    _to_nearest = False  # Models saved in formats 1 to 3 rounded all values to the nearest step.
+
+
+class _FromDensity(RoundedDwell):
+    """A rounded law whose probabilities are integrals of its density.
+
+    Differences of the cdf would lose their precision in the tail.
     """
 
     def priors(self, belief: DwellBelief) -> dict[str, Law]:
         return {"mean": belief.mean_law(), "cv": LogNormal(0.7, 0.75, floor=0.02)}
 
     @abstractmethod
-    def _log_pdf(self, x: Array, mean: Array, cv: Array) -> Array: ...
+    def _log_pdf(self, x: Array, mean: Array, cv: Array) -> Array:
+        """Compute the log density of the variable before it is rounded."""
 
     @abstractmethod
-    def _log_cdf(self, x: float, mean: Array, cv: Array) -> Array: ...
+    def _log_partial_moments(self, x: float, mean: Array, cv: Array) -> Array:
+        """Compute log P(X < x) and log E[X; X < x], for the variable X before it is rounded."""
 
     def log_pmf(self, dwell: Array, mean: Array, cv: Array) -> Array:
-        # Differences of the cdf cancel in the tail, so each step's density is integrated.
-        def log_steps(middles: np.ndarray, n_nodes: int) -> jax.Array:
-            nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
-            logs = self._log_pdf(middles + nodes[:, None] / 2, _excess(mean), cv)
-            return logsumexp(logs + np.log(weights / 2)[:, None], axis=0)
+        counts, mean = np.asarray(dwell) - 1, _excess(mean)
+        short = self._log_short(mean, cv)[np.minimum(counts, SHORT).astype(int)]
+        long = self._log_terms(np.maximum(counts, SHORT) - 0.5, 1.0, 8, mean, cv)[1]
+        return jnp.where(counts <= SHORT, short, logsumexp(long, axis=1))
 
-        middles = np.maximum(np.asarray(dwell) - 1, 1)
-        # At the least cv, the peak of a short dwell is far narrower than one step.
-        short = np.flatnonzero(middles <= 10)
-        logs = log_steps(middles, 8).at[short].set(log_steps(middles[short], 64))
-        return jnp.where(dwell == 1, self._log_cdf(0.5, _excess(mean), cv), logs)
+    def _log_terms(
+        self, starts: np.ndarray, width: float, n_nodes: int, mean: Array, cv: Array
+    ) -> tuple[np.ndarray, Array]:
+        """Integrate the density over intervals of this `width`, by Gauss-Legendre quadrature.
+
+        Returns the nodes' offsets within an interval, and the (intervals, nodes) log terms to sum.
+        """
+        nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
+        offsets = width * (1 + nodes) / 2
+        logs = self._log_pdf(starts[:, None] + offsets, mean, cv)
+        return offsets, logs + np.log(width * weights / 2)
+
+    def _log_short(self, mean: Array, cv: Array) -> Array:
+        """Compute the log probabilities that the variable is rounded to 0, 1, ..., `SHORT`."""
+        terms = partial(self._log_terms, n_nodes=_FINE, mean=mean, cv=cv)
+        if self._to_nearest:
+            others = logsumexp(terms(np.arange(0.5, SHORT), 1.0)[1], axis=1)
+            return jnp.append(self._log_partial_moments(0.5, mean, cv)[0], others)
+        # The density may be infinite at 0, so the values below 1 are shared out in closed form.
+        below, up_to_one = self._log_partial_moments(1.0, mean, cv)
+        down_to_zero = below + jnp.log(jnp.maximum(-jnp.expm1(up_to_one - below), 1e-150))
+        offsets, logs = terms(np.arange(1.0, SHORT), 1.0)
+        up = jnp.append(up_to_one, logsumexp(logs, b=offsets, axis=1))
+        last = logsumexp(terms(np.array([SHORT]), 0.5)[1])
+        down = jnp.append(logsumexp(logs, b=1 - offsets, axis=1), last)
+        return jnp.append(down_to_zero, jnp.logaddexp(up, down))
 
 
-class GammaDwell(_Rounded):
+class GammaDwell(_FromDensity):
     """Visits with a gamma law, which suits long visits at a fine step.
 
     The family ``"gamma"``. The dwell minus 1 is a gamma variable with mean ``mean - 1`` and
-    coefficient of variation ``cv``, rounded to the nearest step. Rounding moves the true mean by
-    under 0.05 steps for a ``mean`` of 2 or more and a ``cv`` of at most 1.
+    coefficient of variation ``cv``, rounded to whole steps. Values below 16 are rounded up or down
+    at random, so that ``mean`` is the mean dwell even of the shortest visits.
 
     Examples
     --------
@@ -261,13 +375,13 @@ class GammaDwell(_Rounded):
     def _log_pdf(self, x: Array, mean: Array, cv: Array) -> Array:
         return gamma_log_pdf(x, mean, cv * mean)
 
-    def _log_cdf(self, x: float, mean: Array, cv: Array) -> Array:
-        probability = gammainc(cv**-2, x / (mean * cv**2))
-        seen = probability > 1e-300
-        return jnp.where(seen, jnp.log(jnp.where(seen, probability, 1.0)), NEVER)
+    def _log_partial_moments(self, x: float, mean: Array, cv: Array) -> Array:
+        moments = gammainc(cv**-2 + _ORDERS, x / (mean * cv**2)) * mean**_ORDERS
+        seen = moments > 1e-300
+        return jnp.where(seen, jnp.log(jnp.where(seen, moments, 1.0)), NEVER)
 
 
-class LogNormalDwell(_Rounded):
+class LogNormalDwell(_FromDensity):
     """Visits with a lognormal law, of which a few are very long.
 
     The family ``"lognormal"``. Its parameters ``mean`` and ``cv``, and its rounding to whole steps,
@@ -282,6 +396,7 @@ class LogNormalDwell(_Rounded):
 
     @staticmethod
     def _score(x: Array | float, mean: Array, cv: Array) -> tuple[Array, Array]:
+        """Standardise the logarithm of `x`, and give the sd of that logarithm too."""
         sd = jnp.sqrt(jnp.log1p(cv**2))
         return (np.log(x) - jnp.log(mean)) / sd + sd / 2, sd
 
@@ -289,8 +404,9 @@ class LogNormalDwell(_Rounded):
         z, sd = self._score(x, mean, cv)
         return -(z**2) / 2 - jnp.log(sd) - np.log(x * np.sqrt(2 * np.pi))
 
-    def _log_cdf(self, x: float, mean: Array, cv: Array) -> Array:
-        return log_ndtr(self._score(x, mean, cv)[0])
+    def _log_partial_moments(self, x: float, mean: Array, cv: Array) -> Array:
+        z, sd = self._score(x, mean, cv)
+        return log_ndtr(z - _ORDERS * sd) + _ORDERS * jnp.log(mean)
 
 
 class EndlessDwell(Dwell):
@@ -299,6 +415,10 @@ class EndlessDwell(Dwell):
     @property
     def exact_threshold(self) -> int:
         return 1
+
+    @property
+    def _known_mean(self) -> float:
+        return np.inf
 
     def priors(self, belief: DwellBelief) -> dict[str, Law]:
         return {}

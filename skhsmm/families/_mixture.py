@@ -222,6 +222,17 @@ class Mixture(Wrapper):
     def shifted(self, params: Params, by: Array) -> Params:
         return params | _prefixed(self.base.shifted(_unprefixed(params), by[..., None]))
 
+    @property
+    def _mean_and_zeros(self) -> tuple[str, str] | None:
+        names = self.base._mean_and_zeros
+        return names and (_PREFIX + names[0], _PREFIX + names[1])
+
+    def _replaced(self, params: Params, name: str, value: Array) -> Params:
+        if not name.startswith(_PREFIX):
+            return params | {name: value}
+        inner = self.base._replaced(_unprefixed(params), name.removeprefix(_PREFIX), value)
+        return params | _prefixed(inner)
+
     def _peaks(self, params: Params) -> list[Peak]:
         return [peak for one in self._components(params) for peak in self.base._peaks(one)]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._runtime._arrays import Array
 from ._base import Dwell, DwellBelief
-from ._dwells import EndlessDwell
+from ._dwells import EndlessDwell, TableDwell
 from ._survival import NEVER
 from .laws import Law
 
@@ -70,6 +70,13 @@ class DelayedDwell(Dwell):
 def with_shortest(family: Dwell, shortest: int) -> Dwell:
     """Give the family whose visits last for at least so many steps."""
     if shortest == 1 or isinstance(family, EndlessDwell):
+        return family
+    if isinstance(family, TableDwell):
+        if any(family.pmf[: shortest - 1]):
+            raise ValueError(
+                f"min_dwell is {shortest} steps, but a TableDwell gives shorter visits a chance. "
+                "Put zeros in its table, or give that state a min_dwell of None."
+            )
         return family
     return DelayedDwell(family, int(shortest))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._limits import check_choice
 from ._base import ColumnBelief, Emission
+from ._counts import MultinomialEmission
 from .laws import Law, Link
 
 NAMED_BASES: dict[str, type[Emission]] = {}
@@ -21,6 +22,11 @@ class Wrapper(Emission):
     def __init__(self, base: Emission | str) -> None:
         if not isinstance(base, Emission):
             base = NAMED_BASES[check_choice("base", base, NAMED_BASES)]()
+        if isinstance(base, MultinomialEmission):
+            raise ValueError(
+                f"{type(self).__name__} cannot be built on a multinomial, whose columns share one "
+                "total. Use more states, or a family for each column."
+            )
         self.base = base
 
     @property

@@ -12,7 +12,9 @@ from ._base import ColumnBelief, Declaration, Emission, Params, Peak, weighted_m
 from ._continuous import GammaEmission
 from ._counts import NegativeBinomialEmission, PoissonEmission
 from ._wrapper import Wrapper
-from .laws import Beta, Law
+from .laws import Beta, Law, namespace
+
+_MOST_ZEROS = 1 - 1e-12  # At a share of exactly 1, the base's mean could not be recovered.
 
 
 class ZeroInflated(Wrapper):
@@ -20,7 +22,8 @@ class ZeroInflated(Wrapper):
 
     Each column has its own zeros. ``mean`` counts them in, so that states are ordered by their true
     mean, and the other parameters are those of the base. A mean with the logit link is bounded, so
-    it stays the base's own, under the name ``base_mean``.
+    it stays the base's own, under the name ``base_mean``. Terms on ``zero`` leave the base as it
+    is, so a row's mean falls as its share of zeros rises.
 
     Parameters
     ----------
@@ -34,6 +37,9 @@ class ZeroInflated(Wrapper):
     >>> float(law.cdf(0.0)), round(float(law.mean()), 6)
     (0.25, 3.0)
     """
+
+    # In models saved in format 3, terms on the zeros kept the mean, and moved the base instead.
+    _zeros_keep_mean = False
 
     def __init__(self, base: Emission | str) -> None:
         super().__init__(base)
@@ -191,6 +197,16 @@ class ZeroInflated(Wrapper):
         if "mean" in params:
             return self.base.shifted(params, by)
         return self._from_base(self.base.shifted(self._to_base(params), by), params["zero"])
+
+    @property
+    def _mean_and_zeros(self) -> tuple[str, str] | None:
+        return ("mean", "zero") if self.link == "log" and "mean" in self._parameter_names else None
+
+    def _replaced(self, params: Params, name: str, value: Array) -> Params:
+        if name != "zero" or "mean" not in params or self._zeros_keep_mean:
+            return params | {name: value}
+        zero = namespace(value).minimum(value, _MOST_ZEROS)
+        return params | {"zero": zero, "mean": params["mean"] * (1 - zero) / (1 - params["zero"])}
 
     def _peaks(self, params: Params) -> list[Peak]:
         return self.base._peaks(self._to_base(params))

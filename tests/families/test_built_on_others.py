@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM, Prior
@@ -176,3 +176,29 @@ def test_states_whose_components_interleave_are_found():
     model = EMApproxHSMM(2, emission=Mixture("gaussian"), **QUICK).fit(y[:, None])
     # Four standard errors of the mean of 200 rows.
     assert_allclose(model.params_["emission_component_mean"][:, 0], [[0, 10], [5, 15]], atol=0.3)
+
+
+@pytest.mark.whole
+def test_a_term_on_the_zeros_leaves_the_positive_values_alone():
+    rng = np.random.default_rng(0)
+    x, sizes = rng.uniform(-2, 2, 1200), rng.gamma(8, 0.5, 1200)
+    X = pd.DataFrame({"y": sizes * (rng.random(1200) > special.expit(1.5 * x - 0.5)), "x": x})
+    options = {"emission": "zero_inflated_gamma", "terms": {"emission_zero": ["x"]}}
+    model = EMApproxHSMM(1, **options, **QUICK).fit(X)
+
+    # With one state, the model splits into a logistic regression and a gamma law.
+    signs = np.where(X["y"] == 0, 1, -1)
+    level, slope = optimize.minimize(
+        lambda line: np.logaddexp(0, -signs * (line[0] + line[1] * x)).sum(), [0, 0]
+    ).x
+    assert_allclose(model.params_["emission_zero_coef"].item(), slope, rtol=1e-3)
+    at = np.array([-2.0, 2.0])
+    expected = special.expit(-level - slope * at) * X["y"][X["y"] > 0].mean()
+    assert_allclose(model.forecast(2, covariates=at[:, None]).iloc[:, 0], expected, rtol=1e-3)
+
+
+def test_a_term_on_the_zeros_of_components_leaves_their_positive_values_alone():
+    params = {"component_mean": np.array([1.0, 6]), "component_zero": np.array([0.5, 0.25])}
+    family = Mixture("zero_inflated_poisson")
+    moved = family._replaced(params, "component_zero", np.array([0.75, 0.5]))
+    assert_allclose(moved["component_mean"], [0.25 * 2, 0.5 * 8])

@@ -4,15 +4,16 @@ import functools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM
 from skhsmm._hsmm._dwell_laws import DwellLaw
 from skhsmm._hsmm._dwells import hazard_logits
-from skhsmm.families import DWELLS, DwellBelief
+from skhsmm.families import DWELLS, DwellBelief, TableDwell
 from tests.simulate import SHORT_RUN, negative_binomial
 
 OFFSETS = np.linspace(-2.5, 0, 10)
@@ -37,6 +38,15 @@ def log_t_log_survival(mean, x, scale, df):
     return law.logsf(np.log(np.minimum(x, 4))) - hazard * np.maximum(x - 4, 0)
 
 
+def rounded(log_survival, dwells):
+    """log P(D > d), where values below 16 are rounded at random and the others to the nearest."""
+    logs = log_survival(dwells - 0.5)
+    offsets, weights = special.roots_legendre(500)
+    short = np.arange(16)[:, None] + (offsets + 1) / 2
+    logs[1:17] = special.logsumexp(log_survival(short), b=weights / 2, axis=1)
+    return logs
+
+
 def reference_log_survival(name, mean, shape, dwells):
     """log P(D > d) from SciPy."""
     if name == "geometric":
@@ -53,12 +63,12 @@ def reference_log_survival(name, mean, shape, dwells):
             w * short + (1 - w) * negative_binomial(1 + long, shape["dispersion"]).sf(dwells)
         )
     if name == "log_t":
-        return log_t_log_survival(mean, dwells - 0.5, **shape)
+        return rounded(lambda x: log_t_log_survival(mean, x, **shape), dwells)
     square = shape["cv"] ** 2
     law = stats.gamma(1 / square, scale=(mean - 1) * square)
     if name == "lognormal":
         law = stats.lognorm(np.sqrt(np.log1p(square)), scale=(mean - 1) / np.sqrt(1 + square))
-    return law.logsf(dwells - 0.5)
+    return rounded(law.logsf, dwells)
 
 
 @functools.cache
@@ -89,7 +99,10 @@ def test_survival_matches_scipy_far_past_and_far_short_of_the_bulk(name, mean):
         expected = reference_log_survival(name, mean, SHAPES[name], np.arange(201))
     kept = expected > -600  # below this SciPy's own values underflow
     # The far tail is a quadrature, and so are the steps of the rounded laws.
-    assert_allclose(log_survival[kept], expected[kept], rtol=1e-7, atol=1e-7)
+    short = np.arange(201) <= 16 * (name == "log_t")
+    assert_allclose(log_survival[kept & ~short], expected[kept & ~short], rtol=1e-7, atol=1e-7)
+    # To save time, log_t averages over most of its short steps with only four points.
+    assert_allclose(log_survival[short], expected[short], atol=1e-4)
 
 
 @every_family
@@ -97,8 +110,19 @@ def test_the_law_sums_to_one_and_has_its_mean(name):
     _, (log_pmf, log_survival) = table(name, mean=8.0)
     assert_allclose(np.exp(log_pmf).sum() + np.exp(log_survival[-1]), 1, atol=1e-9)
     assert_allclose(-np.diff(np.exp(log_survival)), np.exp(log_pmf), atol=1e-12)
-    rounded = name in ("gamma", "lognormal", "log_t")  # their documented error
-    assert_allclose(np.exp(log_survival).sum(), 8, atol=0.05 if rounded else 1e-6)
+    # Rounding to the nearest step from 16 on moves the mean by a 24th of the density there.
+    is_rounded = name in ("gamma", "lognormal", "log_t")
+    assert_allclose(np.exp(log_survival).sum(), 8, atol=1e-3 if is_rounded else 1e-6)
+
+
+@pytest.mark.parametrize("spread", [0.02, 0.3, 1.0])
+@pytest.mark.parametrize("name", ["gamma", "lognormal", "log_t"])
+def test_rounding_keeps_the_mean_of_short_visits(name, spread):
+    shape = {"scale" if name == "log_t" else "cv": spread}
+    for mean in (1.02, 1.3, 1.5, 2.0, 2.6, 3.4, 5.5):
+        found = np.exp(table(name, mean=mean, **shape)[1][1]).sum()
+        # The quadrature of log_t errs most where its peak is far narrower than a step.
+        assert_allclose(found, mean, atol=0.03 if (name, spread) == ("log_t", 0.02) else 0.002)
 
 
 @every_family
@@ -183,3 +207,81 @@ def test_each_state_may_have_its_own_family():
     limit = model("negative_binomial", dispersion=[1e12, 2, 1e12])
     assert_allclose(mixed.log_likelihood(X), limit.log_likelihood(X), atol=1e-7)
     assert_allclose(mixed.params_["dwell_dispersion"], [np.nan, 2, np.nan])
+
+
+TABLES = np.array([[0, 0, 0.2, 0, 0.5, 0.3], [0.6, 0.4, 0, 0, 0, 0]])
+
+
+def with_tables(**options):
+    return EMApproxHSMM.from_params(
+        emission_params={"mean": [0, 3], "sd": [1, 1]},
+        dwell=[TableDwell(pmf) for pmf in TABLES],
+        dwell_params={},
+        **options,
+    )
+
+
+@pytest.mark.parametrize("backend", ["auto", "jax"])
+def test_a_table_gives_the_likelihood_of_a_sum_over_all_visits(backend):
+    y = np.random.default_rng(0).normal(1, 2, 14)
+    densities = stats.norm.pdf(y, [[0], [3]])
+
+    def onwards(first, state):
+        """The density of the rows from `first` on, where a visit to `state` begins."""
+        if first >= len(y):
+            return 1.0
+        return sum(
+            chance * densities[state, first : first + n].prod() * onwards(first + n, 1 - state)
+            for n, chance in enumerate(TABLES[state], 1)
+        )
+
+    model = with_tables(initial=[1, 0], backend=backend)
+    assert_allclose(model.log_likelihood(y[:, None]), np.log(onwards(0, 0)), rtol=1e-12)
+    assert_allclose(model.dwell_means_, [4.9, 1.4])
+    assert_allclose(model.dwell_pmf(6).T, TABLES, atol=1e-15)
+
+
+@pytest.mark.whole
+def test_a_table_in_sampling_em_nuts_and_saving(tmp_path):
+    X, states = with_tables().sample(1280, random_state=0)
+    ends = np.flatnonzero(np.diff(states))
+    lengths = np.diff(ends)[states[ends[1:]] == 0]
+    counts = np.bincount(lengths, minlength=7)[1:]
+    assert stats.chisquare(counts[[2, 4, 5]], len(lengths) * TABLES[0, [2, 4, 5]]).pvalue > 0.001
+
+    # Five parameters are left beside one table, and four beside two.
+    tables = [TableDwell(pmf) for pmf in TABLES]
+    em = EMApproxHSMM(2, dwell=[tables[0], "geometric"], n_init=2, random_state=0)
+    for model, size in ((em, 5), (ApproxHSMM(2, dwell=tables, **SHORT_RUN), 4)):
+        summary = model.set_params(emission="gaussian").fit(X).summary()
+        assert model.n_parameters_ == size
+        assert_allclose(model.dwell_means_[0], 4.9)
+        estimates, errors = summary.filter(like="emission_mean", axis=0).iloc[:, :2].T.to_numpy()
+        assert (np.abs(estimates - [0, 3]) < 4 * errors).all()
+        assert np.isfinite(model.forecast(3)).all(axis=None)
+        model.save(tmp_path / "model")
+        assert skhsmm.load(tmp_path / "model").log_likelihood(X) == model.log_likelihood(X)
+
+
+def test_a_table_with_keys_is_read_by_length():
+    shares = pd.Series([5, 3, 5, 6, 5]).value_counts(normalize=True)
+    assert TableDwell(shares) == TableDwell([0, 0, 0.2, 0, 0.6, 0.2, 0])
+
+
+@pytest.mark.parametrize(
+    ("pmf", "message"),
+    [([3, 5], "the sum 8"), ([1.5, -0.5], "least entry -0.5"), (TABLES, "a list"), ({0: 1}, "key")],
+)
+def test_a_table_that_is_no_law_is_refused(pmf, message):
+    with pytest.raises(ValueError, match=message):
+        TableDwell(pmf)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"terms": {"dwell_mean": [1]}}, "TableDwell has no mean"), ({"min_dwell": 4}, "TableDwell")],
+)
+def test_a_table_refuses_what_would_change_it(options, message):
+    X = np.random.default_rng(0).normal(size=(50, 2))
+    with pytest.raises(ValueError, match=message):
+        EMApproxHSMM(2, emission="gaussian", dwell=TableDwell(TABLES[0]), **options).fit(X)

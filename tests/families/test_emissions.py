@@ -15,6 +15,7 @@ from skhsmm.families import (
     ColumnBelief,
     HistogramEmission,
     Mixture,
+    MultinomialEmission,
     ZeroInflated,
 )
 from tests.simulate import SHORT_RUN
@@ -39,6 +40,7 @@ PARAMS = {
 PARAMS |= {
     "bernoulli": {"mean": [0.1, 0.9]},
     "binomial": {"probability": [0.2, 0.7]},
+    "multinomial": {"share": [[0.1, 0.3, 0.6], [0.5, 0.3, 0.2]]},
     "beta": {"mean": [0.3, 0.8], "precision": [12, 20]},
     "lognormal": {"mean": [2, 20], "log_sd": [0.6, 0.4]},
     "weibull": {"mean": [2, 20], "shape": [1.7, 3]},
@@ -56,6 +58,7 @@ PARAMS |= {
 FAMILIES = {name: family() for name, family in EMISSIONS.items()} | {
     "categorical": CategoricalEmission(3),
     "binomial": BinomialEmission(12),
+    "multinomial": MultinomialEmission(12),
     "histogram": HistogramEmission([1.0, 3.0]).for_values(np.linspace(-2, 5, 50)),
     "zero_inflated_gaussian": ZeroInflated("gaussian"),
     "zero_inflated_beta": ZeroInflated("beta"),
@@ -65,7 +68,7 @@ FAMILIES = {name: family() for name, family in EMISSIONS.items()} | {
 every_family = pytest.mark.parametrize("name", FAMILIES)
 # A histogram's steps need another rule of integration; see test_histogram.py.
 smooth = pytest.mark.parametrize(
-    "name", sorted(FAMILIES.keys() - {"multivariate_gaussian", "histogram"})
+    "name", sorted(FAMILIES.keys() - {"multivariate_gaussian", "multinomial", "histogram"})
 )
 # What these add is a density and a guess, which the quick tests cover.
 COSTLY = [
@@ -175,7 +178,8 @@ def test_any_parameter_with_a_link_may_differ_from_row_to_row(name):
     family = FAMILIES[name]
     laws = family.joint_priors([ColumnBelief(2.0, 1.0, 1.0, 1.0)] * 2)
     declared = family.declarations(laws)
-    assert [key for key in laws if declared[key].link is None] in ([], ["correlation"], ["weights"])
+    unlinked = [key for key in laws if declared[key].link is None]
+    assert unlinked in ([], ["correlation"], ["weights"], ["share"])
     usual, other = ({k: law.constrain(law.centre + u) for k, law in laws.items()} for u in (0, 0.5))
     y, observed = np.array([[1.0, 2, 1], [2, 1, 1]]), np.array([[1, 1, 1], [1, 0, 1]], bool)
     y = y if family.link != "logit" else y - 1 if family.discrete else y / 3
@@ -211,6 +215,68 @@ def test_dependent_columns_match_scipy_with_partly_missing_rows():
         for row, seen in zip(X, ~np.isnan(X), strict=True)
     ]
     assert_allclose(model.score_samples(X), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("trials", [None, 12])
+def test_multinomial_counts_match_scipy_with_partly_missing_rows(trials):
+    share = np.array([0.1, 0.2, 0.3, 0.4])
+    model = EMApproxHSMM.from_params(
+        emission=MultinomialEmission(trials), emission_params={"share": [share]}, dwell_params={}
+    )
+    X = np.array([[1, 0, 5, 6], [2, np.nan, 3, np.nan], [0, 0, 0, np.nan], [np.nan, 12, 0, 0]])
+    expected = []
+    for row, seen in zip(X, ~np.isnan(X), strict=True):
+        counts, shares = row[seen], share[seen] / share[seen].sum()
+        if trials:
+            counts = np.append(counts, trials - counts.sum())
+            shares = np.append(share[seen], share[~seen].sum())
+        expected.append(stats.multinomial.logpmf(counts, counts.sum(), shares))
+    assert_allclose(model.score_samples(X), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("trials", [None, 12])
+def test_the_multinomial_m_step_ends_where_the_likelihood_is_level(trials):
+    rng, family = np.random.default_rng(0), MultinomialEmission(trials)
+    y = rng.multinomial(12, [0.2, 0.3, 0.5], 200).T.astype(float)
+    y[rng.random(y.shape) < 0.3] = np.nan
+    weights, params = rng.random((1, 200)), {"share": np.full((1, 3), 1 / 3)}
+    for _ in range(100):
+        params = family.maximise(y, weights, params, ())
+
+    def total(logs):
+        share = {"share": jax.nn.softmax(logs)}
+        return weights[0] @ family.joint_log_density(np.nan_to_num(y), ~np.isnan(y), share)
+
+    with jax.enable_x64(True):
+        assert_allclose(jax.jit(jax.grad(total))(np.log(params["share"][0])), 0, atol=1e-8)
+
+
+@pytest.mark.whole
+def test_multinomial_states_are_found_whatever_the_totals():
+    rng, states = np.random.default_rng(0), np.arange(800) // 25 % 2
+    shares = np.array([[0.2, 0.3, 0.5], [0.4, 0.3, 0.3]])
+    # The totals change in regimes of their own, which the states must not follow.
+    totals = rng.poisson(np.where(np.arange(800) // 60 % 2, 400, 8))
+    X = rng.multinomial(totals, shares[states])
+    model = EMApproxHSMM(2, dwell="geometric", emission="multinomial", random_state=0).fit(X)
+    assert np.mean(model.predict(X) == states) > 0.95
+    assert_allclose(model.means_, shares, atol=0.008)  # four standard errors
+    for method, argument in (("forecast", 3), ("sample", 3), ("pseudo_residuals", X)):
+        with pytest.raises(ValueError, match=r"'multinomial' .* MultinomialEmission\(trials="):
+            getattr(model, method)(argument)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"emission": "multinomial", "covariates": [2]}, "this model takes"),
+    ],
+)
+def test_a_multinomial_refuses_by_name(options, message):
+    with pytest.raises(ValueError, match=message):
+        EMApproxHSMM(2, **options).fit([[1, 1, 1], [2, 2, 0], [0, 1, 2]])
+    with pytest.raises(ValueError, match="cannot be built on a multinomial"):
+        Mixture("multinomial")
 
 
 @pytest.mark.whole

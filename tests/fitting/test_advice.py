@@ -7,8 +7,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.pipeline import make_pipeline
 
-from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, Prior, SqrtScaler
-from skhsmm.exceptions import PriorWarning
+from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, SqrtScaler
 from tests.simulate import SHORT_RUN, two_regimes
 
 pytestmark = pytest.mark.whole
@@ -69,18 +68,6 @@ def test_running_out_of_iterations_is_not_convergence(bayes):
         selector = DwellSelector(EMApproxHSMM(2, n_init=1), {"max_iter": [1, 500]}).fit(X)
     assert any("rank is unsure: max_iter=1." in str(warning.message) for warning in caught)
     assert selector.results_["converged"].tolist() == [False, True]
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_a_prior_that_holds_up_a_state_of_zeros_is_named():
-    outage = np.arange(600) % 60 < 5
-    counts = np.random.default_rng(0).negative_binomial(20, 20 / (20 + np.where(outage, 0.02, 300)))
-    model = ApproxHSMM(2, dwell="geometric", emission="negative_binomial", random_state=0)
-    model.set_params(inference="importance")
-    with pytest.warns(PriorWarning, match=r"State 0 .* Prior\(mean_loc"):
-        model.fit(counts[:, None])
-    model.set_params(prior=Prior(mean_loc=[0.02, 300])).fit(counts[:, None])
-    assert model.means_[0, 0] < 1
 
 
 def test_warnings_point_at_the_callers_line_through_a_pipeline_and_a_selector():
