@@ -1,16 +1,17 @@
 """A model at some parameter values, and its sweeps over rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._runtime._arrays import Array
 from .._runtime._compile import Shared, compiled, run
-from ..likelihood._sweep import best_path, sweep
+from .._runtime._progress import progress
+from ..likelihood._sweep import best_path, sweep, value_alone
 from ._dwells import Dwells
 from ._model import HSMM
 from ._parameter import Params
@@ -51,8 +52,24 @@ def _smoothed(hsmm: HSMM, params: Params, data: Padded) -> Array:
     return sweep(*arrays, hsmm.backend).smoothed
 
 
+def _smoothed_in_full(hsmm: HSMM, params: Params, data: Padded) -> tuple[Array, Array]:
+    """Return the log-likelihood, and P(state | all rows) with an absolute error near 1e-30."""
+    chain = hsmm.chain(params, data)
+    # Unless they must filter, the sweeps that count a visit down have errors near 1e-15.
+    filters = chain.is_steady and not chain.is_markov
+    arrays = hsmm.log_emissions(params, data), chain, data.layout
+    found = sweep(*arrays, hsmm.backend, filters=filters)
+    return found.value, found.smoothed / sum(found.smoothed)
+
+
+def _log_likelihood(hsmm: HSMM, params: Params, data: Padded) -> Array:
+    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
+    return value_alone(*arrays, hsmm.backend)
+
+
 def _best_path(hsmm: HSMM, params: Params, data: Padded) -> Array:
-    return best_path(hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout)
+    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
+    return best_path(*arrays)
 
 
 def _log_starts(hsmm: HSMM, width: int, params: Params, x: Regressors, thresholds: Array) -> Array:
@@ -127,19 +144,33 @@ class Draws:
         `starts` holds each draw's log law of the first sub-state, in place of the model's own.
         """
         data, places = self.hsmm.pad(rows, self.thresholds)
-        shared = Shared.of(data)
         resumed = np.bool_(starts is not None)
         shape, width = (self.hsmm.n_states, len(data.ages)), self.thresholds.max()
-        program = compiled(_one_pass, (self.hsmm,), self[0], shared, np.zeros(shape), resumed)
-        for i in range(len(self)):
+
+        def start_of(i: int) -> tuple:
             start = np.full(shape, -np.inf)
             if starts is not None:
                 start[:, :width] = starts[i]
-            value, by_row, log_last = program(self[i], shared, start, resumed)
-            fields = (np.asarray(field)[:, places].T for field in by_row)
-            log_emissions, log_predicted, smoothed, held_out = fields
-            log_last = np.asarray(log_last)[:, :width]
+            return start, resumed
+
+        for value, by_row, log_last in self._each(_one_pass, data, start_of):
+            log_emissions, log_predicted, smoothed, held_out = (x[:, places].T for x in by_row)
+            log_last = log_last[:, :width]
             yield Pass(float(value), log_emissions, log_predicted, smoothed, held_out, log_last)
+
+    def _each(
+        self, function: Callable, data: Padded, more: Callable[[int], tuple] = lambda i: ()
+    ) -> Iterator[Any]:
+        """Run ``function(hsmm, draw, data, *more(number of the draw))`` for each draw in turn."""
+        if len(self) == 1:
+            yield run(function, (self.hsmm,), self[0], data, *more(0))
+            return
+        shared = Shared.of(data)
+        program = compiled(function, (self.hsmm,), self[0], shared, *more(0))
+        with progress("Decoding", len(self), "draw") as advance:
+            for i in range(len(self)):
+                yield jax.tree.map(np.asarray, program(self[i], shared, *more(i)))
+                advance()
 
     def possible_passes(self, rows: Rows, starts: np.ndarray | None = None) -> Iterator[Pass]:
         """As `passes`, for uses that condition on the rows."""
@@ -148,7 +179,23 @@ class Draws:
             yield one
 
     def first_pass(self, rows: Rows) -> Pass:
-        return next(self.passes(rows))
+        """Sweep over the rows with the first draw."""
+        return next(self.only(slice(1)).passes(rows))
+
+    def log_likelihood(self, rows: Rows) -> float:
+        """Return the log-likelihood of the rows under the first draw."""
+        data, _ = self.hsmm.pad(rows, self.thresholds)
+        return float(run(_log_likelihood, (self.hsmm,), self[0], data))
+
+    def mean_smoothed(self, rows: Rows) -> np.ndarray:
+        """Return the (rows, K) probabilities of the states given all rows, averaged over draws."""
+        data, places = self.hsmm.pad(rows, self.thresholds)
+        total = None
+        for value, smoothed in self._each(_smoothed_in_full, data):
+            check_possible(value)
+            total = smoothed if total is None else total + smoothed
+        assert total is not None
+        return total[:, places].T / len(self)
 
     def smoothed(self, rows: Rows) -> np.ndarray:
         """That of the first `Pass` alone, which is quicker, for rows that are surely possible."""
@@ -158,6 +205,8 @@ class Draws:
     def best_path(self, rows: Rows) -> np.ndarray:
         """The Viterbi path of the first draw."""
         data, places = self.hsmm.pad(rows, self.thresholds)
+        # The kernel skips the padding of a table of ages, but this recursion cannot.
+        data = data._replace(ages=data.ages[: table_width(self.thresholds, "jax")])
         path = run(_best_path, (self.hsmm,), self[0], data)[places].astype(np.int64)
         if path[0] < 0:
             raise ValueError(_IMPOSSIBLE)

@@ -1,5 +1,6 @@
 """Which state a series is in, and how well the model explains it. Results follow the input rows."""
 
+from bisect import bisect_left
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,51 +9,132 @@ import numpy as np
 import pandas as pd
 
 from .._data._design import decided_by
+from .._data._labels import read_labels
 from .._data._sequences import Frame, Grid
-from .._hsmm._draws import log_forecast_density
+from .._hsmm._draws import check_possible, log_forecast_density
 from .._hsmm._rows import Rows
 from .._limits import check_cells
-from ._each import as_itself, each_subject, in_input_order, map_subjects
+from ._each import as_itself, each_subject, in_input_order, map_subjects, split_by_subject
 from ._filter import Filter
 from ._model import FittedModel
 from ._paths import posterior_paths
 from ._predictive import pseudo_residuals
 from ._stepping import log_sum
 
-
-def best_path(model: FittedModel, frame: Frame) -> np.ndarray:
-    return each_subject(_best_path, model, frame, with_draws=False)
+_IMPOSSIBLE_BELOW = -1e20  # A move that a dwell law forbids has a log probability near -1e30.
 
 
-def _best_path(model: FittedModel, frame: Frame) -> np.ndarray:
+def read_known_states(model: FittedModel, known: Any, X: Any, frame: Frame) -> np.ndarray | None:
+    """Turn ``known_states`` into a (rows, K) mask of the states that are ruled out, or None.
+
+    Labels that no path of the model can follow are an error that names the first such row.
+    """
+    if known is None:
+        return None
+    n_states = model.hsmm.n_states
+    ruled_out, names = read_labels(known, X, frame, np.ones((n_states, n_states), bool))
+    assert ruled_out is not None
+    if names is not None:  # They were numbered without regard to the names that the model has.
+        labelled = ruled_out.any(axis=1)
+        used, codes = np.unique(ruled_out[labelled].argmin(axis=1), return_inverse=True)
+        states = np.array([model.state_number("known_states", names[code]) for code in used], int)
+        ruled_out[labelled] = states[codes, None] != np.arange(n_states)
+    if (row := _first_impossible_label(model, frame, ruled_out)) is not None:
+        raise ValueError(
+            f"No path of states agrees with known_states at row {row} of X, given the labels "
+            "before it. The model forbids that move or that length of visit, or that state cannot "
+            "emit the row's value. Correct the label, or mark it as unknown with None."
+        )
+    return ruled_out
+
+
+def _first_impossible_label(model: FittedModel, frame: Frame, ruled_out: np.ndarray) -> int | None:
+    """Find the earliest input row whose label makes the rows impossible, if there is one."""
     rows, grid = model.encode(frame)
-    return model.point.best_path(rows)[decided_by(rows, grid)[grid.places]]
+
+    def log_likelihood_up_to(step: int) -> float:
+        earlier = ruled_out & (grid.places <= step)[:, None]
+        return model.point.log_likelihood(_with_labels(rows, grid, earlier))
+
+    unlabelled = log_likelihood_up_to(-1)
+    check_possible(unlabelled)
+
+    def is_impossible(step: int) -> bool:
+        return not log_likelihood_up_to(step) - unlabelled > _IMPOSSIBLE_BELOW
+
+    if not is_impossible(len(rows)):
+        return None
+    step = bisect_left(range(len(rows)), True, key=is_impossible)
+    return int(np.flatnonzero(grid.places == step)[0])
+
+
+def _with_labels(rows: Rows, grid: Grid, ruled_out: np.ndarray | None) -> Rows:
+    """Rule states out at the input rows.
+
+    A row that only serves as a lag takes the state of the first modelled row, so its label goes
+    to that row.
+    """
+    if ruled_out is None:
+        return rows
+    on_grid = np.zeros((len(rows), ruled_out.shape[1]), bool)
+    at, states = ruled_out.nonzero()
+    on_grid[decided_by(rows, grid)[grid.places[at]], states] = True
+    return replace(rows, ruled_out=on_grid)
+
+
+def _input_steps(model: FittedModel, frame: Frame, rows: Rows, grid: Grid) -> slice | np.ndarray:
+    """Find the step of the grid whose state each input row takes."""
+    if model.design.n_conditioned:
+        return decided_by(rows, grid)[grid.places]
+    fills_the_grid = len(frame.labels) == 1 and len(grid.places) == len(rows)
+    return slice(None) if fills_the_grid else grid.places
+
+
+def best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None) -> np.ndarray:
+    """Return each row's state on the most probable path."""
+    return each_subject(_best_path, model, frame, ruled_out, with_draws=False)
+
+
+def _best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
+    rows, grid = model.encode(frame)
+    path = model.point.best_path(_with_labels(rows, grid, ruled_out))
+    return path[_input_steps(model, frame, rows, grid)]
 
 
 def drawn_paths(
-    model: FittedModel, frame: Frame, count: int, rng: np.random.Generator
+    model: FittedModel,
+    frame: Frame,
+    count: int,
+    rng: np.random.Generator,
+    ruled_out: np.ndarray | None = None,
 ) -> np.ndarray:
+    """Draw (count, rows) paths of states, given the rows."""
     check_cells("These paths", count * len(frame.values), "Ask for fewer paths.")
-    return each_subject(partial(_drawn_paths, count), model, frame, rng=rng, axis=1)
+    return each_subject(partial(_drawn_paths, count), model, frame, ruled_out, rng=rng, axis=1)
 
 
 def _drawn_paths(
-    count: int, model: FittedModel, frame: Frame, rng: np.random.Generator
+    count: int,
+    model: FittedModel,
+    frame: Frame,
+    ruled_out: np.ndarray | None,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     rows, grid = model.encode(frame)
     check_cells("These paths", count * len(rows), "Ask for fewer paths.")
-    paths = posterior_paths(model.thinned(count), rows, count, rng)
-    return paths[:, decided_by(rows, grid)[grid.places]]
+    paths = posterior_paths(model.thinned(count), _with_labels(rows, grid, ruled_out), count, rng)
+    return paths[:, _input_steps(model, frame, rows, grid)]
 
 
-def smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
-    return each_subject(_smoothed, model, frame)
+def smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None) -> np.ndarray:
+    """Return the (rows, K) probabilities of the states, given the whole sequence."""
+    return each_subject(_smoothed, model, frame, ruled_out)
 
 
-def _smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
+def _smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
     rows, grid = model.encode(frame)
-    total = np.asarray(sum(one.smoothed for one in model.draws.possible_passes(rows)))
-    return (total / total.sum(axis=1, keepdims=True))[decided_by(rows, grid)[grid.places]]
+    probabilities = model.draws.mean_smoothed(_with_labels(rows, grid, ruled_out))
+    return probabilities[_input_steps(model, frame, rows, grid)]
 
 
 def filtered(model: FittedModel, frame: Frame) -> np.ndarray:
@@ -81,6 +163,21 @@ def log_densities(model: FittedModel, frame: Frame) -> np.ndarray:
     return np.where(rows.observed, total - np.log(len(model.draws)), np.nan)[grid.places]
 
 
+def mean_log_density(model: FittedModel, frame: Frame) -> float:
+    """Average `log_densities` over the rows that have a modelled value."""
+    hsmm, design = model.hsmm, model.design
+    if hsmm.effects is None and len(model.draws) == 1 and design.emission_weight == 1:
+        # Here the rows' log densities add up to the log-likelihood, which is quicker to find.
+        rows, _ = model.encode(frame)
+        total, count = model.draws.log_likelihood(rows), np.count_nonzero(rows.observed)
+    else:
+        densities = log_densities(model, frame)
+        total, count = np.nansum(densities), np.count_nonzero(~np.isnan(densities))
+    if not count:
+        raise ValueError("X is all NaN, or too short for its lags: there is nothing to score.")
+    return float(total / count)
+
+
 def _log_densities_in_time(model: FittedModel, frame: Frame) -> np.ndarray:
     filter_, parts = Filter(model), []
     for rows, places in filter_.stretches(frame):
@@ -92,7 +189,7 @@ def _log_densities_in_time(model: FittedModel, frame: Frame) -> np.ndarray:
 def log_likelihood(model: FittedModel, frame: Frame) -> float:
     if model.hsmm.effects is not None:
         return sum(map_subjects(partial(as_itself, log_likelihood, False), model, frame))
-    return model.point.first_pass(model.encode(frame)[0]).value
+    return model.point.log_likelihood(model.encode(frame)[0])
 
 
 def residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
@@ -109,22 +206,24 @@ def information_criteria(
 ) -> dict[str, float]:
     """AIC, BIC and, at the price of a decoding, ICL."""
     rows, _ = model.encode(frame, ruled_out)
-    value, size = model.point.first_pass(rows).value, model.n_parameters
+    value, size = model.point.log_likelihood(rows), model.n_parameters
     penalty = size * float(np.log(rows.observed.sum()))
     criteria = {"aic": 2 * size - 2 * value, "bic": penalty - 2 * value}
     if not with_icl:
         return criteria
     off_path = model.point.best_path(rows)[:, None] != np.arange(model.hsmm.n_states)
     along_path = replace(rows, ruled_out=off_path & rows.observed[:, None])
-    return criteria | {"icl": penalty - 2 * model.point.first_pass(along_path).value}
+    return criteria | {"icl": penalty - 2 * model.point.log_likelihood(along_path)}
 
 
-def segments(model: FittedModel, frame: Frame) -> pd.DataFrame:
+def segments(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None) -> pd.DataFrame:
+    """Tabulate the visits of the most probable path."""
     if model.hsmm.effects is not None:
-        tables = map_subjects(partial(as_itself, segments, False), model, frame)
+        masks = split_by_subject(ruled_out, frame)
+        tables = map_subjects(partial(as_itself, segments, False), model, frame, masks)
         return pd.concat(tables, ignore_index=True)
     rows, grid = model.encode(frame)
-    path = model.point.best_path(rows)[decided_by(rows, grid)]
+    path = model.point.best_path(_with_labels(rows, grid, ruled_out))[decided_by(rows, grid)]
     return visits_along(path, model, frame, rows, grid)
 
 

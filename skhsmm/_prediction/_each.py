@@ -40,18 +40,27 @@ def in_input_order(parts: list[np.ndarray], frame: Frame, axis: int = 0) -> np.n
     return np.concatenate(parts, axis=axis).take(order, axis=axis)
 
 
+def split_by_subject(by_row: np.ndarray | None, frame: Frame) -> list:
+    """Give each subject its own rows of an array, or None if there is no array."""
+    return [None if by_row is None else by_row[rows] for _, rows in frame.each_subject()]
+
+
 def each_subject(
     function: Callable,
     model: FittedModel,
     frame: Frame,
-    *,
+    *by_row: np.ndarray | None,
     rng: np.random.Generator | None = None,
     with_draws: bool = True,
     axis: int = 0,
 ) -> np.ndarray:
-    """``function(model, frame[, rng])``, whose `axis` is the rows, for any kind of model."""
+    """Call ``function(model, frame, *by_row[, rng])``, whose result has the rows on `axis`.
+
+    Under random effects, it is called for each subject with that subject's rows and parameters.
+    """
     if model.hsmm.effects is None:
-        return function(model, frame) if rng is None else function(model, frame, rng)
-    streams = () if rng is None else (rng.spawn(len(frame.labels)),)
-    parts = map_subjects(partial(as_itself, function, with_draws), model, frame, *streams)
+        return function(model, frame, *by_row, *([] if rng is None else [rng]))
+    each = [split_by_subject(array, frame) for array in by_row]
+    each += [] if rng is None else [rng.spawn(len(frame.labels))]
+    parts = map_subjects(partial(as_itself, function, with_draws), model, frame, *each)
     return in_input_order(parts, frame, axis)

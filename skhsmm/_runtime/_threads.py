@@ -45,7 +45,7 @@ def _share_of_cores(is_worker: bool) -> int:
     return 1 if is_worker else cpu_count()
 
 
-class Crew:
+class ThreadBudget:
     """Tasks that run side by side on `n_threads`. The last take over the threads of the others."""
 
     def __init__(self, n_tasks: int, n_threads: int) -> None:
@@ -54,11 +54,11 @@ class Crew:
         self._ended: list[None] = []  # threads can append without a lock, which would not pickle
 
     def run(self, task: Callable[..., T], *arguments: Any) -> T:
-        token = _crew.set(self)
+        token = _budget.set(self)
         try:
             return task(*arguments)
         finally:
-            _crew.reset(token)
+            _budget.reset(token)
             self._ended.append(None)
 
     @property
@@ -66,12 +66,12 @@ class Crew:
         return self.n_threads // (self.n_tasks - len(self._ended))
 
 
-_crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
+_budget: ContextVar[ThreadBudget | None] = ContextVar("budget", default=None)
 
 
 def _with_spare(n_threads: int) -> int:
-    crew = _crew.get()
-    return n_threads if crew is None else max(n_threads, crew.share)
+    budget = _budget.get()
+    return n_threads if budget is None else max(n_threads, budget.share)
 
 
 def in_batches(
@@ -84,7 +84,7 @@ def in_batches(
 
 
 def side_by_side(function: Callable[[Any], T], items: Sequence, n_threads: int) -> list[T]:
-    """``[function(item) for item in items]``, on so many threads, or on a `Crew`'s share."""
+    """``[function(item) for item in items]``, on so many threads, or on a `ThreadBudget`'s share."""
     return _on_threads(function, items, _with_spare(n_threads))
 
 

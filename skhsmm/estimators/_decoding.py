@@ -19,12 +19,12 @@ class Decoding(DensityMixin, Core):
     ``X`` and ``groups`` are as in ``fit``, and each sequence begins with the start distribution.
     """
 
-    __metadata_request__predict: ClassVar = {"groups": True}
-    __metadata_request__predict_proba: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True, "known_states": True}
+    __metadata_request__predict_proba: ClassVar = {"groups": True, "known_states": True}
     # With routing on, Pipeline.score always passes sample_weight, and fails unless it is known.
     __metadata_request__score: ClassVar = {"groups": True, "sample_weight": None}
 
-    def predict(self, X: Any, *, groups: Any = None) -> np.ndarray:
+    def predict(self, X: Any, *, groups: Any = None, known_states: Any = None) -> np.ndarray:
         """The most probable path of states through a series.
 
         This is the Viterbi path at the point estimate, ``params_``. It is the best path as a
@@ -33,6 +33,10 @@ class Decoding(DensityMixin, Core):
         Parameters
         ----------
         X, groups : as in `fit`
+        known_states : array-like of shape (n_rows,) or (n_rows, n_states), optional
+            States that the answer must agree with: a number or a name for each row, with None, NaN
+            or -1 where it is unknown, or a mask of the states that each row may be in. They leave
+            the parameters as they are. Labels that no path can follow are an error.
 
         Returns
         -------
@@ -40,14 +44,18 @@ class Decoding(DensityMixin, Core):
             Each row's state: its number or, if the model has ``state_names_``, its name.
         """
         model = self._model
-        return model.named(_decoding.best_path(model, model.read(X, groups)))
+        frame = model.read(X, groups)
+        ruled_out = _decoding.read_known_states(model, known_states, X, frame)
+        return model.named(_decoding.best_path(model, frame, ruled_out))
 
-    def predict_proba(self, X: Any, *, groups: Any = None) -> np.ndarray:
+    def predict_proba(self, X: Any, *, groups: Any = None, known_states: Any = None) -> np.ndarray:
         """The probability of each state at each row, given the whole sequence.
 
         Parameters
         ----------
         X, groups : as in `fit`
+        known_states : array-like, optional
+            States that are known at some rows, as in `predict`.
 
         Returns
         -------
@@ -55,7 +63,9 @@ class Decoding(DensityMixin, Core):
             Rows sum to 1. A Bayesian estimator averages over its draws.
         """
         model = self._model
-        return _decoding.smoothed(model, model.read(X, groups))
+        frame = model.read(X, groups)
+        ruled_out = _decoding.read_known_states(model, known_states, X, frame)
+        return _decoding.smoothed(model, frame, ruled_out)
 
     def filter_proba(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """The probability of each state at each row, given only that row and earlier ones.
@@ -78,6 +88,7 @@ class Decoding(DensityMixin, Core):
         *,
         n_paths: int = 100,
         groups: Any = None,
+        known_states: Any = None,
         random_state: RandomState = None,
     ) -> np.ndarray:
         """Draw whole paths of states that could lie behind a series.
@@ -91,6 +102,8 @@ class Decoding(DensityMixin, Core):
             The series, as in `fit`; by default the training data.
         n_paths : int, default=100
             How many paths to draw.
+        known_states : array-like, optional
+            States that are known at some rows, as in `predict`.
         random_state : int, RandomState or Generator, optional
             Seeds the draws; by default the estimator's ``random_state``.
 
@@ -101,9 +114,9 @@ class Decoding(DensityMixin, Core):
         """
         model, n_paths = self._model, check_count("n_paths", n_paths)
         frame = model.read_or_recall(X, groups, "a path")
-        return model.named(
-            _decoding.drawn_paths(model, frame, n_paths, self._generator(random_state))
-        )
+        ruled_out = _decoding.read_known_states(model, known_states, X, frame)
+        rng = self._generator(random_state)
+        return model.named(_decoding.drawn_paths(model, frame, n_paths, rng, ruled_out))
 
     def score_samples(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """The log predictive density of each row, given the rows before it.
@@ -139,10 +152,7 @@ class Decoding(DensityMixin, Core):
         model = self._model
         frame = model.read(X, groups)
         check_y(y, X, len(frame.values))
-        densities = _decoding.log_densities(model, frame)
-        if np.isnan(densities).all():
-            raise ValueError("X is all NaN, or too short for its lags: there is nothing to score.")
-        return float(np.nanmean(densities))
+        return _decoding.mean_log_density(model, frame)
 
     def score_sequences(self, X: Any, *, groups: Any = None) -> pd.Series:
         """The sum of `score_samples` over each sequence.
@@ -206,12 +216,14 @@ class Decoding(DensityMixin, Core):
         rng = generator(model.seed if random_state is None else random_state)
         return _decoding.residuals(model, model.read(X, groups), rng)
 
-    def segments(self, X: Any, *, groups: Any = None) -> pd.DataFrame:
+    def segments(self, X: Any, *, groups: Any = None, known_states: Any = None) -> pd.DataFrame:
         """The path of `predict` as a table of visits, each an unbroken stretch in one state.
 
         Parameters
         ----------
         X, groups : as in `fit`
+        known_states : array-like, optional
+            States that are known at some rows, as in `predict`.
 
         Returns
         -------
@@ -222,4 +234,6 @@ class Decoding(DensityMixin, Core):
             touches either end of its sequence.
         """
         model = self._model
-        return _decoding.segments(model, model.read(X, groups))
+        frame = model.read(X, groups)
+        ruled_out = _decoding.read_known_states(model, known_states, X, frame)
+        return _decoding.segments(model, frame, ruled_out)

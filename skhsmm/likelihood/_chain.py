@@ -24,6 +24,16 @@ class Chain(NamedTuple):
     log_initial: Array  # (K, W), or (G, K, W) if the layout has G groups
     blend: Blend | None = None  # gives each row its own logits, before the shifts
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether the hazards and the transitions are the same at every row."""
+        return self.blend is None and not self.shifts.size and len(self.log_transitions) == 1
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether the chain is steady and no state has ages, as in a plain hidden Markov model."""
+        return self.is_steady and self.logits.shape[1] == 1
+
     def from_linear(self) -> "Chain":
         """The proper chain for one that holds probabilities in place of logits and logarithms."""
         hazards, shifts, transitions, initial, blend = self

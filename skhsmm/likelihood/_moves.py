@@ -1,5 +1,6 @@
 """One step of the expanded chain in JAX, on probabilities or on their logarithms."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,10 +12,10 @@ from .._runtime._arrays import Array
 from ._blend import logits_at
 from ._chain import Chain
 
-_LEAST_LOG = -690.0  # of about 1e-300, which a double still holds in full
+LEAST_LOG = -690.0  # of about 1e-300, which a double still holds in full
 
 
-class Space(NamedTuple):
+class Arithmetic(NamedTuple):
     """The arithmetic of one way to hold probabilities."""
 
     zero: float
@@ -35,7 +36,7 @@ def _same(x: Array) -> Array:
 
 def _exp_above_underflow(x: Array) -> Array:
     """Keeps a path that underflow would lose visible to the range check."""
-    return jnp.where(jnp.isneginf(x), 0.0, jnp.exp(jnp.maximum(x, _LEAST_LOG)))
+    return jnp.where(jnp.isneginf(x), 0.0, jnp.exp(jnp.maximum(x, LEAST_LOG)))
 
 
 def _log_ratio(x: Array, total: Array) -> Array:
@@ -43,7 +44,7 @@ def _log_ratio(x: Array, total: Array) -> Array:
     return x - jnp.where(jnp.isneginf(total), 0.0, total)
 
 
-SCALED = Space(
+SCALED = Arithmetic(
     zero=0.0,
     one=1.0,
     probe=1e-30,
@@ -55,7 +56,7 @@ SCALED = Space(
     to_log=jnp.log,
     to_float=_same,
 )
-LOG = Space(
+LOG = Arithmetic(
     zero=-jnp.inf,
     one=0.0,
     probe=-jnp.inf,
@@ -69,24 +70,34 @@ LOG = Space(
 )
 
 
+def relative_densities(log_emissions: Array, arithmetic: Arithmetic) -> tuple[Array, Array]:
+    """Return the (T, K) densities over each row's largest, and the (T,) logs of those largest."""
+    lowest = jnp.full(log_emissions.shape[1], jnp.finfo(log_emissions.dtype).min)
+    # A chain of maxima takes a third of the time of XLA's reduction over so short an axis.
+    peaks = functools.reduce(jnp.maximum, list(log_emissions), lowest)
+    return arithmetic.from_log(log_emissions - peaks).T, peaks
+
+
 class Moves:
     """The moves of a chain, without its A x A matrix."""
 
-    def __init__(self, chain: Chain, thresholds: Array, space: Space) -> None:
-        self.space = space
+    def __init__(self, chain: Chain, thresholds: Array, arithmetic: Arithmetic) -> None:
+        self.arithmetic = arithmetic
         ages = jnp.arange(1, chain.logits.shape[1] + 1)
         self.tail, self.used = ages == thresholds[:, None], ages <= thresholds[:, None]
         self.leave, self.stay = self._odds(jnp.where(self.used, chain.logits, 0.0))
         self.blend = chain.blend
         self.shifts = self._odds(chain.shifts) if chain.shifts.size else None
-        self.transitions = space.from_log(chain.log_transitions)
-        self.initial = self.only(self.used, space.from_log(chain.log_initial))
+        self.transitions = arithmetic.from_log(chain.log_transitions)
+        self.initial = self.only(self.used, arithmetic.from_log(chain.log_initial))
 
     def _odds(self, logits: Array) -> tuple[Array, Array]:
-        return self.space.from_log(log_sigmoid(logits)), self.space.from_log(log_sigmoid(-logits))
+        return self.arithmetic.from_log(log_sigmoid(logits)), self.arithmetic.from_log(
+            log_sigmoid(-logits)
+        )
 
     def only(self, where: Array, values: Array) -> Array:
-        return jnp.where(where, values, self.space.zero)
+        return jnp.where(where, values, self.arithmetic.zero)
 
     def hazards(self, t: Array) -> tuple[Array, Array, Array | float]:
         """The chances to leave and to stay after row `t`, and their slope by the unshifted ones."""
@@ -94,15 +105,23 @@ class Moves:
         if self.blend is not None:
             leave, stay = self._odds(logits_at(self.blend.tables, self.blend.positions[:, t]))
         if self.shifts is None:
-            return leave, stay, self.space.one
-        times, over = self.space.times, self.space.over
+            return leave, stay, self.arithmetic.one
+        times, over = self.arithmetic.times, self.arithmetic.over
         yes, no = (side[:, t, None] for side in self.shifts)
-        total = self.space.plus(times(leave, yes), times(stay, no))
+        total = self.arithmetic.plus(times(leave, yes), times(stay, no))
         yes, no = over(yes, total), over(no, total)
         return times(leave, yes), times(stay, no), times(yes, no)
 
     def destinations(self, t: Array) -> Array:
         return self.transitions[t if len(self.transitions) > 1 else 0]
+
+    def markov_matrix(self, combine: Callable) -> Array:
+        """Return the (K, K) moves of a chain that `is_markov`.
+
+        A state can follow itself by a stay or by a new visit, and `combine` joins those two ways.
+        """
+        switching = self.arithmetic.times(self.leave, self.transitions[0])
+        return combine(switching, self.only(jnp.eye(len(switching), dtype=bool), self.stay))
 
     @staticmethod
     def older(entering: Array, staying: Array) -> Array:

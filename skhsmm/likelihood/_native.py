@@ -50,7 +50,7 @@ def sweep(
 def drawn_paths(
     log_emissions: Array, chain: Chain, layout: Layout, uniforms: Array, lanes: int = 8
 ) -> tuple[Array, Array]:
-    """As `_paths.drawn_paths`."""
+    """Draw paths of states with the kernel, as `_reference.drawn_paths` does in JAX."""
     found, paths = _call(log_emissions, chain, layout, uniforms, False, False, lanes)
     return found.value, paths
 

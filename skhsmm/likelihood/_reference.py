@@ -1,15 +1,17 @@
 """The forward-backward sweep in pure JAX. Unlike the kernel, it keeps all T x K x W masses."""
 
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .._runtime._arrays import Array
+from .._runtime._compile import as_one_function
+from . import _countdown
 from ._blend import Blend, blended_logits, nearby_knots
 from ._chain import Chain, Layout, Sweep, sweep_shapes
-from ._moves import LOG, SCALED, Moves
+from ._moves import LOG, SCALED, Moves, relative_densities
 
 _LARGEST = 1e240  # of a backward variable; see `sweep`
 
@@ -30,14 +32,48 @@ def sweep(log_emissions: Array, chain: Chain, layout: Layout, filters: bool, lin
     def in_log_space() -> Sweep:
         return _sweep(log_emissions, Moves(chain, layout.thresholds, LOG), layout, zeros, linear)[0]
 
-    moves = Moves(chain, layout.thresholds, SCALED)
-    result, reach = _sweep(log_emissions, moves, layout, zeros, linear)
-    return lax.cond(reach < _LARGEST, lambda: result, in_log_space)
+    def scaled() -> tuple[Sweep, Array]:
+        if _countdown.applies(chain, layout) and not (filters or linear):
+            return _countdown.sweep(log_emissions, chain, layout, zeros)
+        return _sweep(log_emissions, Moves(chain, layout.thresholds, SCALED), layout, zeros, linear)
+
+    result, in_range = scaled()
+    return lax.cond(in_range, lambda: result, in_log_space)
 
 
-def forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Array]:
+def markov_value(log_emissions: Array, chain: Chain, layout: Layout) -> tuple[Array, Array]:
+    """Return the log-likelihood of a chain that `is_markov`, and whether it can be trusted.
+
+    This forward pass records nothing, and so takes half the time of the kernel's sweep.
+    With no backward variables to check its range, it is trusted only if every state keeps a mass
+    that is far above the 1e-300 which underflow can lose.
+    """
+    moves, ends = Moves(chain, layout.thresholds, SCALED), layout.ends
+    matrix = moves.markov_matrix(jnp.add)
+    densities, peaks = relative_densities(log_emissions, SCALED)
+
+    def step(carry: tuple) -> tuple:
+        t, _, mass = carry
+        onward = reduce(jnp.add, (mass * densities[t])[:, None] * matrix)
+        return t + 1, ~ends[t] & (onward.min() > 1e-100), onward
+
+    def until_rescaling(carry: tuple) -> tuple:
+        t, mass, value, _ = carry
+        mass = jnp.where(layout.starts[t], moves.initial[:, 0], mass)
+        t, _, mass = lax.while_loop(lambda carry: carry[1], step, (t, True, mass))
+        return t, mass / mass.sum(), value + jnp.log(mass.sum()), mass.min() > 1e-250
+
+    def goes_on(carry: tuple) -> Array:
+        return (carry[0] < layout.n_rows) & carry[-1]
+
+    start: tuple = jnp.int32(0), moves.initial[:, 0], 0.0, True
+    *_, value, in_range = as_one_function(lambda: lax.while_loop(goes_on, until_rescaling, start))
+    return value + jnp.sum(peaks, where=jnp.arange(len(peaks)) < layout.n_rows), in_range
+
+
+def _forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Array]:
     """P(sub-state at t | earlier rows), and the density of row t given those rows."""
-    s = moves.space
+    s = moves.arithmetic
 
     def step(t: Array, carry: tuple[Array, jax.Array, jax.Array]) -> tuple:
         mass, masses, scales = carry
@@ -51,7 +87,8 @@ def forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Arra
         return moves.only(moves.used, onward), masses.at[t].set(mass), scales.at[t].set(scale)
 
     masses = jnp.full((len(densities), *moves.initial.shape), s.one)
-    return lax.fori_loop(0, layout.n_rows, step, (moves.initial, masses, masses[:, 0, 0]))[1:]
+    start = moves.initial, masses, jnp.full(len(densities), s.one)
+    return as_one_function(lambda: lax.fori_loop(0, layout.n_rows, step, start)[1:])
 
 
 def _credited(blend: Blend, gradient: Blend, t: Array, by_logit: Array) -> Blend:
@@ -71,13 +108,12 @@ def _sweep(
     log_emissions: Array, moves: Moves, layout: Layout, zeros: Sweep, linear: bool
 ) -> tuple[Sweep, Array]:
     """The sweep in one space, and how large its backward variables and inverse scales grew."""
-    s = moves.space
+    s = moves.arithmetic
     rows = jnp.arange(len(layout.starts))
     live, starts = rows < layout.n_rows, layout.starts | (rows == 0)
     ends = layout.ends
-    peaks = jnp.maximum(log_emissions.max(axis=0), jnp.finfo(log_emissions.dtype).min)
-    densities = s.from_log(log_emissions - peaks).T
-    masses, scales = forward(densities, moves, layout)
+    densities, peaks = relative_densities(log_emissions, s)
+    masses, scales = _forward(densities, moves, layout)
     value = jnp.sum(jnp.where(live, s.to_log(scales) + peaks, 0.0))
     densities = moves.only(~jnp.isneginf(value), s.over(densities, scales[:, None]))
 
@@ -122,7 +158,7 @@ def _sweep(
 
     empty = jnp.full_like(moves.initial, s.zero)
     start = (empty, jnp.full_like(densities, s.zero), empty, zeros)
-    _, weights, reach, out = lax.fori_loop(0, layout.n_rows, step, start)
+    _, weights, reach, out = as_one_function(lambda: lax.fori_loop(0, layout.n_rows, step, start))
     smoothed = jnp.where(live, s.to_float(s.times(weights, densities)).T, 0.0)
     out = out._replace(value=value, smoothed=smoothed)
     if out.log_last.size:
@@ -132,4 +168,54 @@ def _sweep(
             held_out=s.to_float(s.over(weights.T, s.total(weights, axis=1))),
             log_last=s.to_log(s.times(masses[last], densities[last][:, None])),
         )
-    return out, reach.sum() + (1 / scales).sum()
+    return out, reach.sum() + (1 / scales).sum() < _LARGEST
+
+
+def drawn_paths(
+    log_emissions: Array, chain: Chain, layout: Layout, uniforms: Array
+) -> tuple[Array, Array]:
+    """The log-likelihood, and the (T, paths) states that these uniform numbers draw.
+
+    Number ``(t, i)`` picks path i's sub-state at row t, given that at row t + 1. It inverts the
+    cdf over all sub-states in a line, so both back ends draw the same paths.
+    """
+    moves = Moves(chain, layout.thresholds, LOG)
+    log_masses, log_scales = _forward(log_emissions.T, moves, layout)
+    n_states, width = moves.initial.shape
+    states, tails = jnp.arange(n_states), layout.thresholds - 1
+    ends = layout.ends
+
+    def step(i: Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        state, age, paths = carry
+        t = layout.n_rows - 1 - i
+        joint = log_masses[t] + log_emissions[:, t, None]
+        leave, stay, _ = moves.hazards(t)
+        staying = joint + stay
+        into_first = joint + leave + moves.destinations(t).T[..., None]
+        holds_in_first = (states[:, None] == states)[..., None] & moves.tail & (tails == 0)[:, None]
+        into_first = jnp.logaddexp(into_first, moves.only(holds_in_first, staying))
+        sources = jnp.where(ends[t], joint, into_first).reshape(n_states, -1)
+        running = jnp.cumsum(jax.nn.softmax(sources, axis=1), axis=1)
+        source = _inverse_cdf(running, uniforms[t])[state, jnp.arange(len(state))]
+
+        just_reached = jax.nn.sigmoid(staying[states, tails - 1] - staying[states, tails])
+        was_younger = (age < tails[state]) | (uniforms[t] < just_reached[state])
+        jumps = ends[t] | (age == 0)
+        state = jnp.where(jumps, source // width, state)
+        age = jnp.where(jumps, source % width, age - was_younger)
+        return state, age, paths.at[t].set(state.astype("int8"))
+
+    nowhere = jnp.zeros(uniforms.shape[1], "int32")
+    start = nowhere, nowhere, jnp.zeros(uniforms.shape, "int8")
+    live = jnp.arange(len(log_scales)) < layout.n_rows
+    paths = as_one_function(lambda: lax.fori_loop(0, layout.n_rows, step, start)[2])
+    return jnp.sum(log_scales, where=live), paths
+
+
+def _inverse_cdf(running: Array, uniforms: Array) -> Array:
+    """For each row of running sums, the place that each uniform number picks."""
+
+    def places(sums: Array) -> Array:
+        return jnp.searchsorted(sums, uniforms * sums[-1], side="right").astype("int32")
+
+    return jax.vmap(places)(running)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._runtime._arrays import Array
-from . import _native, _paths, _reference, _viterbi
+from . import _native, _reference, _viterbi
 from ._chain import Chain, Layout, Sweep
 from ._groups import by_group, grouped_sweep
 
@@ -32,11 +32,23 @@ def sweep(
     return grouped_sweep(run, log_emissions, chain, layout)
 
 
+def value_alone(log_emissions: Array, chain: Chain, layout: Layout, backend: str) -> Array:
+    """Return the log-likelihood, in the quickest way for a caller who needs no gradient."""
+
+    def of_sweep() -> Array:
+        return sweep(log_emissions, chain, layout, backend).value
+
+    if not chain.is_markov or layout.groups is not None:
+        return of_sweep()
+    value, in_range = _reference.markov_value(log_emissions, chain, layout)
+    return jax.lax.cond(in_range, lambda: value, of_sweep)
+
+
 def drawn_paths(
     log_emissions: Array, chain: Chain, layout: Layout, uniforms: Array, backend: str
 ) -> tuple[Array, Array]:
     """The log-likelihood, and a path of states for each column of (T, paths) uniform numbers."""
-    back_end = _native if backend == "native" else _paths
+    back_end = _native if backend == "native" else _reference
     if layout.groups is None:
         return back_end.drawn_paths(log_emissions, chain, layout, uniforms)
 

@@ -20,7 +20,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from .._data._tables import as_table, has_no_time
 from .._runtime._progress import progress
-from .._runtime._threads import Crew, count_threads
+from .._runtime._threads import ThreadBudget, count_threads
 from .._warn import Finding, caught, concerning, warn
 from ..estimators._fit import Searched
 from ..estimators._pipelines import (
@@ -173,9 +173,9 @@ class Runner:
             n_jobs = min(len(tasks), n_threads)
         one_by_one = getattr(backend, "supports_return_generator", False)
         run = Parallel(n_jobs, prefer="threads", return_as="generator" if one_by_one else "list")
-        crew = Crew(len(tasks), n_threads)
+        budget = ThreadBudget(len(tasks), n_threads)
         calls = [
-            delayed(crew.run)(_with_findings, self.names[number], task, self.candidates[number])
+            delayed(budget.run)(_with_findings, self.names[number], task, self.candidates[number])
             for number, task in (tasks[i] for i in order)
         ]
         results = [None] * len(tasks)

@@ -172,8 +172,8 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     _optional: ClassVar = ("best_estimator_",)
 
     __metadata_request__fit: ClassVar = {"groups": True, "known_states": True}
-    __metadata_request__predict: ClassVar = {"groups": True}
-    __metadata_request__predict_proba: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True, "known_states": True}
+    __metadata_request__predict_proba: ClassVar = {"groups": True, "known_states": True}
     __metadata_request__score: ClassVar = {"groups": True, "sample_weight": None}
 
     def __init__(

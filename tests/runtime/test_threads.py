@@ -3,7 +3,7 @@ import threading
 import numpy as np
 import pytest
 
-from skhsmm._runtime._threads import Crew, in_batches, side_by_side
+from skhsmm._runtime._threads import ThreadBudget, in_batches, side_by_side
 
 PATIENCE = 30  # seconds, which only a failing test waits for
 
@@ -41,10 +41,10 @@ def test_batches_are_small_enough_and_shared_evenly(n_items, n_threads, sizes):
     assert [item for batch in batches for item in batch] == list(range(n_items))
 
 
-def test_the_last_of_a_crew_takes_over_its_threads():
+def test_the_last_tasks_take_over_the_threads_of_those_that_have_ended():
     def n_threads_at_hand():
         return len(in_batches(len, np.arange(100), 1, least=1, most=100))
 
-    crew = Crew(n_tasks=5, n_threads=4)
-    assert [crew.run(n_threads_at_hand) for _ in range(5)] == [1, 1, 1, 2, 4]
+    budget = ThreadBudget(n_tasks=5, n_threads=4)
+    assert [budget.run(n_threads_at_hand) for _ in range(5)] == [1, 1, 1, 2, 4]
     assert n_threads_at_hand() == 1
