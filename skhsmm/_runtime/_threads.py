@@ -84,7 +84,7 @@ def in_batches(
 
 
 def side_by_side(function: Callable[[Any], T], items: Sequence, n_threads: int) -> list[T]:
-    """``[function(item) for item in items]``, on so many threads, or on a `ThreadBudget`'s share."""
+    """Return ``[function(item) for item in items]``, computed on several threads."""
     return _on_threads(function, items, _with_spare(n_threads))
 
 
