@@ -11,7 +11,7 @@ import numpy as np
 from .._runtime._arrays import Array
 from .._runtime._compile import Shared, compiled, run
 from .._runtime._progress import progress
-from ..likelihood._sweep import best_path, sweep, value_alone
+from ..likelihood._sweep import best_path, smoothed_alone, sweep, value_alone
 from ._dwells import Dwells
 from ._model import HSMM
 from ._parameter import Params
@@ -52,14 +52,9 @@ def _smoothed(hsmm: HSMM, params: Params, data: Padded) -> Array:
     return sweep(*arrays, hsmm.backend).smoothed
 
 
-def _smoothed_in_full(hsmm: HSMM, params: Params, data: Padded) -> tuple[Array, Array]:
-    """Return the log-likelihood, and P(state | all rows) with an absolute error near 1e-30."""
-    chain = hsmm.chain(params, data)
-    # Unless they must filter, the sweeps that count a visit down have errors near 1e-15.
-    filters = chain.is_steady and not chain.is_markov
-    arrays = hsmm.log_emissions(params, data), chain, data.layout
-    found = sweep(*arrays, hsmm.backend, filters=filters)
-    return found.value, found.smoothed / sum(found.smoothed)
+def _value_and_smoothed(hsmm: HSMM, params: Params, data: Padded) -> tuple[Array, Array]:
+    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
+    return smoothed_alone(*arrays, hsmm.backend)
 
 
 def _log_likelihood(hsmm: HSMM, params: Params, data: Padded) -> Array:
@@ -191,11 +186,11 @@ class Draws:
         """Return the (rows, K) probabilities of the states given all rows, averaged over draws."""
         data, places = self.hsmm.pad(rows, self.thresholds)
         total = None
-        for value, smoothed in self._each(_smoothed_in_full, data):
+        for value, smoothed in self._each(_value_and_smoothed, data):
             check_possible(value)
             total = smoothed if total is None else total + smoothed
         assert total is not None
-        return total[:, places].T / len(self)
+        return total[places] / len(self)
 
     def smoothed(self, rows: Rows) -> np.ndarray:
         """That of the first `Pass` alone, which is quicker, for rows that are surely possible."""

@@ -120,14 +120,14 @@ def _advance(masses: _Countdown, density: Array, entering: Array, laws: _Laws) -
 
 def _forward(densities: Array, laws: _Laws, layout: Layout) -> tuple[Array, Array]:
     """Return the (T, 5, K) fields of each `_Row`, and each row's density given the earlier ones."""
-    n_rows, n_states = densities.shape
+    n_states, n_rows = densities.shape
     ends = layout.ends
 
     def step(carry: tuple) -> tuple:
         t, _, masses, entering, rows, scales = carry
         predicted = masses.total()
-        scale = jnp.sum(predicted * densities[t])
-        density = densities[t] / scale
+        scale = jnp.sum(predicted * densities[:, t])
+        density = densities[:, t] / scale
         row = _Row(density, predicted, entering, masses.cells[:, 0], masses.tail)
         entering = jnp.sum((row.leaving * density)[:, None] * laws.transitions, axis=0)
         records = rows.at[t].set(jnp.stack(row)), scales.at[t].set(scale)

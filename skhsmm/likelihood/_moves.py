@@ -71,11 +71,11 @@ LOG = Arithmetic(
 
 
 def relative_densities(log_emissions: Array, arithmetic: Arithmetic) -> tuple[Array, Array]:
-    """Return the (T, K) densities over each row's largest, and the (T,) logs of those largest."""
+    """Return the (K, T) densities over each row's largest, and the (T,) logs of those largest."""
     lowest = jnp.full(log_emissions.shape[1], jnp.finfo(log_emissions.dtype).min)
     # A chain of maxima takes a third of the time of XLA's reduction over so short an axis.
     peaks = functools.reduce(jnp.maximum, list(log_emissions), lowest)
-    return arithmetic.from_log(log_emissions - peaks).T, peaks
+    return arithmetic.from_log(log_emissions - peaks), peaks
 
 
 class Moves:

@@ -1,6 +1,6 @@
 """The forward-backward sweep in pure JAX. Unlike the kernel, it keeps all T x K x W masses."""
 
-from functools import partial, reduce
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -39,36 +39,6 @@ def sweep(log_emissions: Array, chain: Chain, layout: Layout, filters: bool, lin
 
     result, in_range = scaled()
     return lax.cond(in_range, lambda: result, in_log_space)
-
-
-def markov_value(log_emissions: Array, chain: Chain, layout: Layout) -> tuple[Array, Array]:
-    """Return the log-likelihood of a chain that `is_markov`, and whether it can be trusted.
-
-    This forward pass records nothing, and so takes half the time of the kernel's sweep.
-    With no backward variables to check its range, it is trusted only if every state keeps a mass
-    that is far above the 1e-300 which underflow can lose.
-    """
-    moves, ends = Moves(chain, layout.thresholds, SCALED), layout.ends
-    matrix = moves.markov_matrix(jnp.add)
-    densities, peaks = relative_densities(log_emissions, SCALED)
-
-    def step(carry: tuple) -> tuple:
-        t, _, mass = carry
-        onward = reduce(jnp.add, (mass * densities[t])[:, None] * matrix)
-        return t + 1, ~ends[t] & (onward.min() > 1e-100), onward
-
-    def until_rescaling(carry: tuple) -> tuple:
-        t, mass, value, _ = carry
-        mass = jnp.where(layout.starts[t], moves.initial[:, 0], mass)
-        t, _, mass = lax.while_loop(lambda carry: carry[1], step, (t, True, mass))
-        return t, mass / mass.sum(), value + jnp.log(mass.sum()), mass.min() > 1e-250
-
-    def goes_on(carry: tuple) -> Array:
-        return (carry[0] < layout.n_rows) & carry[-1]
-
-    start: tuple = jnp.int32(0), moves.initial[:, 0], 0.0, True
-    *_, value, in_range = as_one_function(lambda: lax.while_loop(goes_on, until_rescaling, start))
-    return value + jnp.sum(peaks, where=jnp.arange(len(peaks)) < layout.n_rows), in_range
 
 
 def _forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Array]:
@@ -113,6 +83,7 @@ def _sweep(
     live, starts = rows < layout.n_rows, layout.starts | (rows == 0)
     ends = layout.ends
     densities, peaks = relative_densities(log_emissions, s)
+    densities = densities.T
     masses, scales = _forward(densities, moves, layout)
     value = jnp.sum(jnp.where(live, s.to_log(scales) + peaks, 0.0))
     densities = moves.only(~jnp.isneginf(value), s.over(densities, scales[:, None]))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._runtime._arrays import Array
-from . import _native, _reference, _viterbi
+from . import _markov, _native, _reference, _viterbi
 from ._chain import Chain, Layout, Sweep
 from ._groups import by_group, grouped_sweep
 
@@ -35,13 +35,28 @@ def sweep(
 def value_alone(log_emissions: Array, chain: Chain, layout: Layout, backend: str) -> Array:
     """Return the log-likelihood, in the quickest way for a caller who needs no gradient."""
 
-    def of_sweep() -> Array:
+    def by_sweep() -> Array:
         return sweep(log_emissions, chain, layout, backend).value
 
     if not chain.is_markov or layout.groups is not None:
-        return of_sweep()
-    value, in_range = _reference.markov_value(log_emissions, chain, layout)
-    return jax.lax.cond(in_range, lambda: value, of_sweep)
+        return by_sweep()
+    value, in_range = _markov.log_likelihood(log_emissions, chain, layout)
+    return jax.lax.cond(in_range, lambda: value, by_sweep)
+
+
+def smoothed_alone(log_emissions: Array, chain: Chain, layout: Layout, backend: str) -> tuple:
+    """Return the log-likelihood and the (T, K) P(state | all rows), with errors near 1e-30."""
+
+    def by_sweep() -> tuple:
+        # A sweep that need not filter may count visits down, which leaves errors near 1e-15.
+        filters = chain.is_steady and not chain.is_markov
+        found = sweep(log_emissions, chain, layout, backend, filters=filters)
+        return found.value, (found.smoothed / found.smoothed.sum(axis=0)).T
+
+    if not chain.is_markov or layout.groups is not None:
+        return by_sweep()
+    results, in_range = _markov.smoothed(log_emissions, chain, layout)
+    return jax.lax.cond(in_range, lambda: results, by_sweep)
 
 
 def drawn_paths(

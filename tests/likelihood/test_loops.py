@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skhsmm._runtime._compile import run
-from skhsmm.likelihood import _countdown, _native, _reference
+from skhsmm.likelihood import _countdown, _markov, _native, _reference
 from skhsmm.likelihood._chain import sweep_shapes
-from skhsmm.likelihood._sweep import best_path, value_alone
+from skhsmm.likelihood._sweep import best_path, smoothed_alone, value_alone
 from tests import dense
 from tests.likelihood.test_kernel import arrays, assert_same
 
@@ -61,21 +61,24 @@ def whole_sweep(*inputs):
     return _reference.sweep(*inputs, filters=False, linear=False)
 
 
-def both_values(*inputs):
-    return value_alone(*inputs, "native"), _reference.markov_value(*inputs)[1]
+def without_gradient(*inputs):
+    in_range = _markov.log_likelihood(*inputs)[1], _markov.smoothed(*inputs)[1]
+    return value_alone(*inputs, "native"), *smoothed_alone(*inputs, "native"), in_range
 
 
 @pytest.mark.parametrize("cyclic", [False, True])
-def test_the_value_of_a_markov_chain_needs_no_backward_pass_unless_a_state_is_lost(cyclic):
+def test_a_markov_chain_needs_no_sweep_unless_a_state_is_lost(cyclic):
     log_emissions, chain, layout = steady((1, 1, 1), n_rows=55)
     log_emissions *= 300
-    chain = chain._replace(logits=chain.logits - 20)  # It must rescale within a sequence too.
+    chain = chain._replace(logits=chain.logits - 40)  # It must rescale within a sequence too.
     if cyclic:
         cycle = np.where(np.roll(np.eye(3), 1, axis=1), 0.0, -np.inf)
         chain = chain._replace(log_transitions=cycle[None])
-    value, in_range = run(both_values, (), log_emissions, chain, layout)
-    assert in_range != cyclic
-    assert_allclose(value, run(in_log_space, (), log_emissions, chain, layout).value, rtol=1e-12)
+    *values, smoothed, in_range = run(without_gradient, (), log_emissions, chain, layout)
+    expected = run(in_log_space, (), log_emissions, chain, layout)
+    assert_array_equal(in_range, not cyclic)
+    assert_allclose(values, expected.value, rtol=1e-12)
+    assert_allclose(smoothed[:55], expected.smoothed.T[:55], rtol=1e-9, atol=1e-28)
 
 
 @pytest.mark.parametrize("thresholds", [(1, 1, 1), (16, 9, 1)])
