@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._data._periodicity import openings_of, phase_steps, resolve_frequency
+from ._data._periodicity import digests_by_label, digests_of, phase_steps, resolve_frequency
 from ._data._seeds import RandomState, generator
 from ._data._sequences import read_frame
 from ._data._tables import (
@@ -25,15 +25,13 @@ from ._data._tables import (
 from ._data._time_axis import name_rows
 from ._limits import MAX_HARMONICS, check_count
 from ._storage import Storable
-from ._warn import warn
-from .exceptions import DataWarning
 from .terms._periodic import wave_names, waves
 
 __all__ = ["CircadianFeatures", "SqrtScaler"]
 
 
 def _like(X: Any, values: np.ndarray, columns: Any, texts: dict[int, Any] | None = None) -> Any:
-    """A DataFrame if `X` has an index, times, sequences or `texts` to keep, or else an array."""
+    """Wrap `values` in a DataFrame if `X` has an index or `texts` to keep, or else return them."""
     table, is_pandas = as_table(X), isinstance(X, pd.DataFrame | pd.Series)
     if not isinstance(table, pd.DataFrame) or (has_no_time(table) and not (is_pandas or texts)):
         return values
@@ -44,7 +42,10 @@ def _like(X: Any, values: np.ndarray, columns: Any, texts: dict[int, Any] | None
 
 
 class _KeepsIndex(Storable, TransformerMixin, BaseEstimator):
-    """A polars frame has no index, so polars output carries it in columns after the others."""
+    """The base of transformers that pass the times and subjects of X on to the next step.
+
+    A polars frame has no index, so polars output carries it in columns after the others.
+    """
 
     _index_columns: Sequence[str] = ()
 
@@ -53,10 +54,12 @@ class _KeepsIndex(Storable, TransformerMixin, BaseEstimator):
         return (chosen or get_config()["transform_output"]) == "polars"
 
     def _learn_index(self, X: Any) -> None:
+        """Name the columns in which polars output will carry the index of rows like `X`."""
         table = as_table(X)
         self._index_columns = index_columns(X, table.index) if tells_time(table) else []
 
     def _names_out(self, input_features: Any, added: Sequence[str] = ()) -> np.ndarray:
+        """List the input's names, the `added` ones, and any that carry the index."""
         if input_features is not None:
             input_features = [name for name in input_features if name not in self._index_columns]
         names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
@@ -64,6 +67,7 @@ class _KeepsIndex(Storable, TransformerMixin, BaseEstimator):
         return np.array([*names, *added, *carried], object)
 
     def _output(self, X: Any, values: np.ndarray, texts: dict[int, Any] | None = None) -> Any:
+        """Put the transformed `values` in the container that was asked for, with X's index."""
         names = self.get_feature_names_out()[: values.shape[1]]
         output = _like(X, values, names, texts)
         if not self._gives_polars():
@@ -71,12 +75,10 @@ class _KeepsIndex(Storable, TransformerMixin, BaseEstimator):
         table = as_table(output) if hasattr(output, "iloc") else pd.DataFrame(values, None, names)
         index = table.index if tells_time(table, consecutive=bool(self._index_columns)) else None
         if index is not None and index.nlevels != len(self._index_columns):
-            warn(
-                f"{type(self).__name__} drops the index of X, for which its polars output has no "
-                "columns. Fit it to rows with this index, or use set_output(transform='pandas').",
-                DataWarning,
+            raise ValueError(
+                f"{type(self).__name__} would drop the index of X, for which its polars output has "
+                "no columns. Fit it to rows with this index, or use set_output(transform='pandas')."
             )
-            index = None
         return to_polars(table, index, self._index_columns)
 
 
@@ -190,10 +192,11 @@ class SqrtScaler(OneToOneFeatureMixin, _KeepsIndex):
 class CircadianFeatures(_KeepsIndex):
     """Add columns that tell a model where each row is in a cycle, such as the day.
 
-    The columns are ``cos_1``, ``sin_1``, ``cos_2``, ... of each row's time. Time is elapsed time,
-    in steps, and is 1 at the first training row. An HSMM that takes these columns as covariates
-    continues them through absent rows and into the future. Columns of text pass through, and
-    the index is kept as by `SqrtScaler`.
+    The columns are ``cos_1``, ``sin_1``, ``cos_2``, ... of each row's time. Time is counted in
+    steps, and is 1 at the first training row. As in `~skhsmm.terms.Periodic`, a day or a week
+    follows the local clock if the index has a time zone. An HSMM that takes these columns as
+    covariates continues them through absent rows and into the future. Columns of text pass
+    through, and the index is kept as by `SqrtScaler`.
 
     Parameters
     ----------
@@ -238,9 +241,11 @@ class CircadianFeatures(_KeepsIndex):
         "_added",
         "_axis",
         "_openings",
+        "_is_local",
         "_index_columns",
     )
-    _optional: ClassVar = ("feature_names_in_", "_index_columns")
+    _optional: ClassVar = ("feature_names_in_", "_is_local", "_index_columns")
+    _is_local = False
 
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__transform: ClassVar = {"groups": True}
@@ -272,7 +277,8 @@ class CircadianFeatures(_KeepsIndex):
         rng = generator(self.random_state)
         self.frequency_, self.frequency_draws_ = resolve_frequency(self.period, frame, 0, rng)
         self.period_ = 1 / self.frequency_
-        self._added, self._axis, self._openings = names, frame.axis, openings_of(frame)
+        self._added, self._axis, self._openings = names, frame.axis, digests_of(frame)
+        self._is_local = frame.axis.is_local_period(self.period_)
         self._learn_index(X)
         return self
 
@@ -292,7 +298,7 @@ class CircadianFeatures(_KeepsIndex):
         check_is_fitted(self, "frequency_")
         coded, texts = with_codes(X)
         frame = read_frame(X, read_values(self, coded, reset=False), groups, self._axis)
-        steps = phase_steps(frame, self._axis, self._openings)
+        steps = phase_steps(frame, self._axis, self._openings, self._is_local)
         added = waves(steps, self.frequency_, len(self._added) // 2)
         return self._output(X, np.hstack([frame.values, added]), texts)
 
@@ -343,6 +349,11 @@ class CircadianFeatures(_KeepsIndex):
         """
         check_is_fitted(self, "frequency_")
         return self._names_out(input_features, self._added)
+
+    def _restored(self) -> None:
+        """Replace the first rows of each sequence, which formats 1 to 3 stored, by digests."""
+        if isinstance(rows := getattr(self, "_openings", None), list):
+            self._openings = digests_by_label(enumerate(rows))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

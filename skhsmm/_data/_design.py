@@ -1,4 +1,4 @@
-"""From validated rows in time to the arrays that a model sees."""
+"""The design of a model: what turns validated rows into the arrays that its likelihood takes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,10 +10,12 @@ import pandas as pd
 from .._hsmm._model import HSMM
 from .._hsmm._predictor import PlacedTerm, by_predictor, regressors_at
 from .._hsmm._rows import LeadIn, Rows
+from .._limits import check_cells
 from ..families import Emission
 from ..terms import Memory, Periodic, Steps
 from ..terms._steps import Schema
 from ._clocks import Clock
+from ._periodicity import check_phase, digests_of
 from ._roles import Roles, positions, without_columns
 from ._sequences import LONGEST_GAP, Frame, Grid
 from ._tables import Columns
@@ -33,6 +35,7 @@ class Design:
     frequency_draws: np.ndarray | None = None  # if the `rhythm` had its period estimated
 
     def named(self, columns: list[int]) -> list[str]:
+        """Look up the names of the columns at these positions."""
         return [self.columns.names[c] for c in columns]
 
     @property
@@ -48,6 +51,7 @@ class Design:
         return Schema(self.columns.names, self.roles.observed, self.columns.symbols)
 
     def inputs(self, placed: PlacedTerm) -> list[int]:
+        """Find the positions of the columns of X that a term reads."""
         return positions("terms", placed.term.inputs, self.columns.names)
 
     @property
@@ -63,16 +67,22 @@ class Design:
 
     @property
     def uses_time(self) -> bool:
+        """Whether any term is a function of time, so that the phase of new rows matters."""
         return any(placed.term._is_of_time for placed in self.terms)
+
+    def check_phase(self, frame: Frame, training: Frame) -> None:
+        """Refuse new rows that the terms of time cannot place on the training clock."""
+        is_local = any(isinstance(p.term, Periodic) and p.term._is_local for p in self.terms)
+        check_phase(frame, training.axis, lambda: digests_of(training), is_local)
 
     @cached_property
     def depth(self) -> int:
-        """How many steps any term looks back."""
+        """The greatest number of steps that any term looks back."""
         return max((placed.term.depth for placed in self.terms), default=0)
 
     @cached_property
     def n_conditioned(self) -> int:
-        """How many rows at the start of a sequence are only lags of an emission."""
+        """The number of rows at the start of a sequence that serve only as lags of an emission."""
         return max((p.term.depth for p in self.terms if not p.on_switching), default=0)
 
     @cached_property
@@ -84,15 +94,18 @@ class Design:
 
     @property
     def feeds_switching(self) -> bool:
+        """Whether past observations affect the changes of state."""
         return any(placed.on_switching for placed in self.feedback)
 
     @cached_property
     def lead_in(self) -> LeadIn | None:
+        """The unobserved steps before each sequence, if a rhythm acts on the switching."""
         terms = tuple(p for p in self.terms if p.on_switching and p.term._is_of_time)
         return LeadIn(self.lead_in_length, terms) if terms and self.lead_in_length else None
 
     @cached_property
     def row_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of one row of each predictor's regressors."""
         shapes = {}
         for name, terms in by_predictor(self.terms).items():
             columns = (len(self.roles.observed),) if terms[0].of_each_column else ()
@@ -100,18 +113,18 @@ class Design:
         return shapes
 
     def values(self, table: object, check_names: bool) -> np.ndarray:
-        """Those of new data, with NaN in the columns that are left out."""
+        """Read the values of new data, with NaN in the columns that the model leaves out."""
         left_out = self.roles.left_out(len(self.columns.names))
         return self.columns.values(without_columns(table, left_out), check_names)
 
     def values_of(self, columns: list[int], table: object) -> np.ndarray:
-        """Of a table that holds just these columns."""
+        """Read the values of a table that holds just these columns of X."""
         symbols = self.columns.symbols
         theirs = {place: symbols[c] for place, c in enumerate(columns) if c in symbols}
         return Columns(self.named(columns), False, theirs).values(table, check_names=False)
 
     def subject_covariates(self, frame: Frame) -> np.ndarray:
-        """From their origins, of shape (subjects, terms)."""
+        """Measure each subject's covariates from their origins, in shape (subjects, covariates)."""
         columns = self.roles.of_subjects
         by_subject = pd.DataFrame(frame.values[:, columns]).groupby(frame.subjects)
         low, high = by_subject.min().to_numpy(), by_subject.max().to_numpy()
@@ -127,7 +140,12 @@ class Design:
     def encode(
         self, frame: Frame, hsmm: HSMM, ruled_out: np.ndarray | None = None
     ) -> tuple[Rows, Grid]:
+        """Lay the rows out step by step, and compute the columns of the terms.
+
+        `ruled_out` marks the states that each row is known not to be in.
+        """
         grid = frame.grid()
+        check_regressors(len(grid.starts), sum(len(placed.labels) for placed in self.terms))
         if grid.starts.sum() > len(frame.labels) and not hsmm.transitions.irreducible:
             raise ValueError(
                 f"X has a gap of more than {LONGEST_GAP:,} steps, after which a sequence starts "
@@ -162,7 +180,7 @@ class Design:
         return rows, grid
 
     def on_grid(self, frame: Frame, grid: Grid) -> np.ndarray:
-        """With NaN at the absent steps, but for the columns of clocks."""
+        """Give every step a row. Absent steps get NaN, except that clocks run on through them."""
         table = grid.spread(frame.values, np.nan)
         table = table.copy() if self.clocks else table
         for clock in self.clocks:
@@ -170,7 +188,7 @@ class Design:
         return table
 
     def _filled(self, table: np.ndarray, grid: Grid) -> np.ndarray:
-        """With typical covariates where there are none."""
+        """Fill in missing covariates with their typical values, or with the subject's own."""
         columns = self.roles.covariates
         given, typical = table[:, columns], self.roles.typical[columns]
         if not np.isnan(given).any():
@@ -185,7 +203,7 @@ class Design:
     def _modelled(
         self, table: np.ndarray, x: dict[str, np.ndarray], ages: np.ndarray
     ) -> np.ndarray:
-        """A value that lacks a lag is conditioned on: it is not modelled, but is a lag itself."""
+        """Take the observed columns, with NaN for values that lack a lag and go unmodelled."""
         y = table[:, self.roles.observed]
         y[ages < self.n_conditioned] = np.nan
         for placed in (p for p in self.terms if p.term.depth and not p.on_switching):
@@ -194,6 +212,7 @@ class Design:
         return y
 
     def check_support(self, values: np.ndarray, families: Sequence[Emission]) -> None:
+        """Refuse values that their column's family cannot emit."""
         for column, family in zip(self.roles.observed, families, strict=False):  # scores have none
             words, allowed = family.allowed(values[:, column])
             if family._trials_column is not None:
@@ -214,6 +233,7 @@ class Design:
                 )
 
     def _trials(self, values: np.ndarray, name: str) -> np.ndarray:
+        """Read and check the column that holds a binomial family's numbers of trials."""
         trials = values[:, positions("trials", [name], self.columns.names)[0]]
         if (wrong := (trials < 0) | (trials % 1 > 0)).any():
             raise ValueError(
@@ -223,6 +243,7 @@ class Design:
         return trials
 
     def _check_covariates(self, values: np.ndarray) -> None:
+        """Refuse a covariate that is missing in a row where it would have an effect."""
         missing = np.isnan(values)
         any_observed = ~missing[:, self.roles.observed].all(axis=1)
         for placed in self.terms:
@@ -235,18 +256,26 @@ class Design:
                     )
 
 
+def check_regressors(n_steps: int, n_columns: int) -> None:
+    """Refuse terms whose columns would not fit in memory, where a fit holds about three copies."""
+    what = f"A model whose terms make {n_columns:,} columns at {n_steps:,} steps"
+    check_cells(
+        what, 3 * n_steps * n_columns, "Use fewer terms, harmonics or knots, or resample X."
+    )
+
+
 def ages_on(grid: Grid) -> np.ndarray:
-    """The steps since each one's sequence began."""
+    """Count, at each step, how many steps of its sequence come before it."""
     rows = np.arange(len(grid.starts))
     return rows - np.maximum.accumulate(np.where(grid.starts, rows, 0))
 
 
 def _only_lags(starts: np.ndarray, grid: Grid) -> np.ndarray:
-    """The steps before a sequence's first modelled one, which are no part of its chain."""
+    """Mark the steps before a sequence's first modelled one, which are no part of its chain."""
     return np.append((starts & ~grid.starts)[1:], False)
 
 
 def decided_by(rows: Rows, grid: Grid) -> np.ndarray:
-    """For each step, the one whose state it takes: itself, unless it only serves as a lag."""
+    """For each step, find the one whose state it reports: itself, unless it is only a lag."""
     deciding = np.where(_only_lags(rows.starts, grid), len(rows), np.arange(len(rows)))
     return np.minimum.accumulate(deciding[::-1])[::-1]

@@ -8,16 +8,14 @@ import pandas as pd
 
 from .._hsmm._predictor import by_predictor
 from .._limits import MAX_HORIZON, check_count
-from .._warn import warn
-from ..exceptions import DataWarning
 from ._design import Design
 from ._sequences import Frame
-from ._tables import as_table, has_no_time, is_dated
+from ._tables import as_table, counts_from_zero, has_no_time, is_dated
 from ._time_axis import TimeAxis, read_ticks
 
 
 def horizon_steps(axis: TimeAxis, horizon: Any) -> int:
-    """A horizon in whole steps, from that or from a duration."""
+    """Read a horizon, which is a number of steps or a duration, as whole steps."""
     is_number = isinstance(horizon, int | float | np.integer | np.floating)
     if not is_number or isinstance(horizon, np.timedelta64):
         horizon = int(np.ceil(axis.to_steps("horizon", horizon) - 1e-9))
@@ -25,7 +23,7 @@ def horizon_steps(axis: TimeAxis, horizon: Any) -> int:
 
 
 def share_out(covariates: Any, labels: list, count: int | None) -> list:
-    """The covariates of each sequence, for a horizon of `count` steps."""
+    """Split future covariates among the sequences with these `labels`, for `count` steps each."""
     covariates = as_table(covariates)
     if covariates is None or labels == [None]:
         return [covariates] * len(labels)
@@ -45,29 +43,45 @@ def share_out(covariates: Any, labels: list, count: int | None) -> list:
 
 
 def at_times(covariates: Any, axis: TimeAxis, first: int, count: int) -> Any:
-    """Of dated covariates, those for `count` steps from the tick `first`."""
+    """Pick the rows of dated covariates for the `count` steps that begin at the tick `first`."""
     if (ticks := _ticks(covariates, axis)) is None:
+        _check_step_numbers(covariates, axis, first)
         return covariates
     wanted, order = first + axis.step * np.arange(count), np.argsort(ticks)
     rows = pd.Index(ticks[order]).get_indexer(wanted, "nearest", tolerance=axis.step // 2)
     if (rows >= 0).all():
         return covariates.iloc[order[rows]]
-    problem = f"covariates has no row for {axis.index(wanted)[(rows < 0).argmax()]}"
-    if len(covariates) != count:
-        raise ValueError(f"{problem}.")
-    warn(f"{problem}, so its dates are ignored and its rows taken in order.", DataWarning)
-    return covariates
+    raise ValueError(
+        f"covariates has no row for {axis.index(wanted)[(rows < 0).argmax()]}. Date its rows like "
+        "the steps that are forecast, or use covariates.reset_index(drop=True) to have them taken "
+        "in order."
+    )
+
+
+def _check_step_numbers(covariates: Any, axis: TimeAxis, first: int) -> None:
+    """Refuse covariates whose step numbers overlap those of the forecast, but begin elsewhere."""
+    if axis.kind != "integer" or not isinstance(covariates, pd.DataFrame) or covariates.empty:
+        return
+    index = covariates.index
+    if index.dtype.kind != "i" or counts_from_zero(covariates):
+        return
+    if 0 < abs(index[0] - first) < len(index):
+        raise ValueError(
+            f"covariates begins at step {index[0]}, but the forecast begins at step {first}. "
+            "Number its rows like the steps that are forecast, or use "
+            "covariates.reset_index(drop=True) to have them taken in order."
+        )
 
 
 def steps_covered(covariates: Any, last: Frame) -> int:
-    """How many of the covariates' rows come after the `last` one seen; all, if none is so dated."""
+    """Count the covariates' rows that come after the `last` row seen, or all of undated ones."""
     ticks = _ticks(covariates, last.axis)
     later = 0 if ticks is None else np.count_nonzero(ticks > last.ticks[0] + last.axis.step // 2)
     return int(later) or len(covariates)
 
 
 def _ticks(covariates: Any, axis: TimeAxis) -> np.ndarray | None:
-    """The times of dated covariates, of which there are none if they are on another clock."""
+    """Read the times of dated covariates. The result is empty if they are of another kind."""
     if axis.kind == "integer" or not _is_timeline(covariates):
         return None
     found = read_ticks(covariates.index.get_level_values(-1), axis)
@@ -75,13 +89,14 @@ def _ticks(covariates: Any, axis: TimeAxis) -> np.ndarray | None:
 
 
 def _is_timeline(covariates: Any) -> bool:
+    """Whether the covariates are a table in which each row has a date of its own."""
     if not isinstance(covariates, pd.DataFrame) or covariates.empty:
         return False
     return is_dated(covariates) and covariates.index.get_level_values(-1).is_unique
 
 
 def blank_frame(design: Design, like: Frame, first: int, count: int, covariates: Any) -> Frame:
-    """`count` steps from the tick `first`, with the given covariates and nothing observed."""
+    """Make `count` rows from the tick `first` on, with these covariates and nothing observed."""
     values = np.full((count, len(design.columns.names)), np.nan)
     values[:, design.roles.of_subjects] = like.values[-1, design.roles.of_subjects]
     known = {*design.clock_columns, *design.roles.of_subjects}
@@ -105,7 +120,10 @@ def blank_frame(design: Design, like: Frame, first: int, count: int, covariates:
 
 
 def _given_columns(design: Design, needed: list[int], covariates: Any) -> tuple[list[int], Any]:
-    """Which covariates are there, and those alone. Those of clocks and subjects may be left out."""
+    """Return the positions in X of the covariates that were given, and just their values.
+
+    Those of clocks and subjects are not `needed`, and so may have been left out.
+    """
     everything = design.roles.covariates
     is_table = isinstance(covariates, pd.DataFrame)
     was_array = is_table and has_no_time(covariates) and covariates.columns.dtype.kind == "i"
@@ -126,7 +144,7 @@ def _given_columns(design: Design, needed: list[int], covariates: Any) -> tuple[
 
 
 def _check_order(design: Design, columns: list[int]) -> None:
-    """Columns without names could be in the order of X, or in that of the coefficients."""
+    """Refuse unnamed columns if their order in X differs from that of their coefficients."""
     for terms in by_predictor(design.terms).values():
         named = [column for placed in terms for column in design.inputs(placed)]
         listed = [column for column in dict.fromkeys(named) if column in columns]

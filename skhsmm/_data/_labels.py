@@ -1,24 +1,25 @@
-"""The ``known_states`` of a fit."""
+"""Reading ``known_states``: the states that the user has given for some or all of the rows."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ._sequences import Frame
-from ._tables import IN_A_LIST, as_table
+from ._tables import IN_A_LIST, as_table, plain_label
 from ._time_axis import name_rows
-
-_UNKNOWN = ("-1", "-1.0", "", "nan", "None")  # as an array of text spells them
 
 
 class Labels(NamedTuple):
-    ruled_out: np.ndarray | None = None  # (rows, K)
-    names: list | None = None
+    """What is known of the states of the rows."""
+
+    ruled_out: np.ndarray | None = None  # (rows, K), true for the states that a row cannot be in
+    names: list | None = None  # of the states, unless they were given as numbers
 
 
 def read_labels(known: Any, X: Any, frame: Frame, allowed: np.ndarray) -> Labels:
-    """`allowed` says which state may follow which."""
+    """Read and check ``known_states``. The matrix `allowed` says which state may follow which."""
     if known is None:
         return Labels()
     n_rows, n_states = len(frame.values), len(allowed)
@@ -50,7 +51,7 @@ def read_labels(known: Any, X: Any, frame: Frame, allowed: np.ndarray) -> Labels
 
 
 def in_one_piece(known: Any, X: Any, argument: str = "known_states") -> Any:
-    """A list of sequences may come with a list of their labels."""
+    """Join labels that come as one list per sequence of `X`. Return other labels as they are."""
     if not isinstance(known, list | tuple | np.ndarray) or not any(map(np.ndim, known[:1])):
         return known
     table = as_table(X)
@@ -74,7 +75,7 @@ def in_one_piece(known: Any, X: Any, argument: str = "known_states") -> Any:
 
 
 def _as_mask(known: Any) -> np.ndarray:
-    """True for the states that a row may be in, as it may where the entry is missing."""
+    """Read a table that is true for the states that each row may be in. Missing counts as true."""
     entries = pd.DataFrame(np.asarray(known)).astype("Float64").to_numpy(float, na_value=1.0)
     _refuse_probabilities(entries, (entries != 0) & (entries != 1))
     return entries == 1
@@ -91,31 +92,48 @@ def _refuse_probabilities(entries: np.ndarray, wrong: np.ndarray) -> None:
 
 
 def _coded(known: Any, frame: Frame, allowed: np.ndarray) -> tuple[np.ndarray, list | None]:
-    """A number per row, with -1 for no label, and the names if the labels are no numbers."""
-    keeps_categories = isinstance(
-        known, pd.Series | pd.api.extensions.ExtensionArray | pd.Index | list
-    )
-    column = pd.Series(known if keeps_categories else np.asarray(known))
-    seen = [label for label in column.dropna().unique() if str(label) not in _UNKNOWN]
-    if all(not isinstance(label, str) or label.isdigit() for label in seen):
+    """Number the labels, with -1 where there is none. Also return the names, if they are names."""
+    column = _as_column(known, len(allowed))
+    seen = [plain_label(label) for label in column.dropna().unique() if not _is_minus_one(label)]
+    if all(isinstance(label, Real | np.bool_) for label in seen):
         return column.astype(object).where(column.isin(seen), -1).to_numpy(float), None
     if isinstance(column.dtype, pd.CategoricalDtype):
-        orders = [[name for name in column.cat.categories if str(name) not in _UNKNOWN]]
+        orders = [[name for name in column.cat.categories if not _is_minus_one(name)]]
     else:
-        orders = [sorted(map(str, seen)), list(map(str, seen))]
-        column = column.astype(str).where(column.isin(seen))
+        orders = [sorted(seen, key=str), seen]
     if len(orders[0]) > len(allowed):
         raise ValueError(
             f"known_states has {len(orders[0])} names, {orders[0]}, but n_states is {len(allowed)}."
         )
     # Sorted names may not fit a cycle or a series of stages, where their order of appearance does.
-    options = [(pd.Index(names).get_indexer(column.astype(object)), names) for names in orders]
+    labels = pd.Index(column, object)
+    options = [(pd.Index(names, object).get_indexer(labels), names) for names in orders]
     codes, names = min(options, key=lambda option: barred_moves(option[0], frame, allowed).size)
     return codes, names + [f"state_{j}" for j in range(len(names), len(allowed))]
 
 
+def _is_minus_one(label: Any) -> bool:
+    return isinstance(label, Real) and label == -1
+
+
+def _as_column(known: Any, n_states: int) -> pd.Series:
+    """Put the labels in a Series, and undo what an array of text has made of numbers and NaN."""
+    if not isinstance(known, np.ndarray) or known.dtype.kind != "U":
+        keeps_types = isinstance(known, pd.Series | pd.api.extensions.ExtensionArray | pd.Index)
+        return pd.Series(known if keeps_types or isinstance(known, list) else np.asarray(known))
+    if (is_nan := known == "nan").any():
+        raise ValueError(
+            f"known_states is an array of text with 'nan' at {name_rows(is_nan)}, which may be a "
+            "name or a missing label. Pass a list or a Series, with None where the state is "
+            "unknown."
+        )
+    if np.isin(known, np.arange(-1, n_states).astype(str)).all():
+        return pd.Series(known.astype(int))
+    return pd.Series(known).where(known != "-1")
+
+
 def barred_moves(codes: np.ndarray, frame: Frame, allowed: np.ndarray) -> np.ndarray:
-    """The rows whose label may not follow that of the step before."""
+    """Find the rows whose label may not follow the label of the step before."""
     grid = frame.grid()
     states = grid.spread(np.where(np.isin(codes, range(len(allowed))), codes, -1).astype(int), -1)
     before, after = states[:-1], states[1:]

@@ -1,16 +1,19 @@
 """The period of a series, and the phase of new rows."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._limits import check_count
 from .._warn import warn
-from ..exceptions import DataWarning, PeriodWarning
+from ..exceptions import PeriodWarning
 from ..inference._frequency import FrequencyPosterior, sample_frequency
+from ..terms import Periodic
 from ._seeds import RandomState, generator
 from ._sequences import Frame, read_frame
 from ._tables import read_values
@@ -84,6 +87,7 @@ def _sample(
     n_draws: int = 5000,
     n_warmup: int = 500,
 ) -> FrequencyPosterior:
+    """Sample the posterior of the frequency of one column."""
     values, grid = frame.values[:, column], frame.grid()
     seen = ~np.isnan(values)
     if len(np.unique(values[seen])) < 2:
@@ -112,7 +116,7 @@ def _warn_if_unclear(posterior: FrequencyPosterior) -> None:
 def resolve_frequency(
     period: Any, frame: Frame, column: int, rng: np.random.Generator
 ) -> tuple[float, np.ndarray | None]:
-    """Cycles per step for the `period` argument, with the draws if it had to be estimated."""
+    """Turn the `period` argument into cycles per step, with the draws if it had to be estimated."""
     if isinstance(period, str) and period == "auto":
         posterior = _sample(frame, column, rng)
         # The paper's prior rules out periods under ten steps, such as a week of daily rows.
@@ -128,7 +132,7 @@ def resolve_frequency(
 
 @contextmanager
 def following(earlier: Frame | None) -> Iterator[None]:
-    """Tell each clock, however deep in a Pipeline, which rows the next ones come after."""
+    """Tell every `CircadianFeatures` in a Pipeline which rows the next ones follow."""
     token = _earlier.set(earlier)
     try:
         yield
@@ -136,46 +140,129 @@ def following(earlier: Frame | None) -> Iterator[None]:
         _earlier.reset(token)
 
 
-def phase_steps(frame: Frame, axis: TimeAxis, openings: list[np.ndarray]) -> np.ndarray:
-    """Each row's time on the training clock, in steps."""
+Digests = dict[str, dict[int, str]]
+"""By the digest of a training sequence's label, the digests of its first 1, 2, 4, ... rows.
+
+They let a clock recognise its training rows when those come without times, and store no values.
+"""
+
+
+def phase_steps(frame: Frame, axis: TimeAxis, digests: Digests, is_local: bool) -> np.ndarray:
+    """Give each row its time in steps on the training `axis`, by the local clock if `is_local`."""
     earlier = _earlier.get()
-    follows = frame.labels == [None] and _has_no_clock(frame)
+    follows = frame.labels == [None] and _has_no_clock(frame, axis)
     if earlier is not None and follows and earlier.axis.has_clock_of(axis):
-        return axis.steps(earlier.ticks[-1]) + 1 + frame.ticks
-    check_phase(frame, axis, openings)
-    return axis.steps(frame.ticks)
+        steps = axis.steps(earlier.ticks[-1]) + 1 + frame.ticks
+    else:
+        check_phase(frame, axis, lambda: digests, is_local)
+        steps = axis.steps(frame.ticks)
+    return axis.local_steps(steps) if is_local else steps
 
 
-def _has_no_clock(frame: Frame) -> bool:
-    """An index that counts from 0 may have been reset, and says as little as none."""
-    counting = frame.axis.kind == "integer" and frame.labels == [None]
-    return not frame.timed or (counting and frame.ticks[0] == 0)
+def _has_no_clock(frame: Frame, axis: TimeAxis) -> bool:
+    """Whether the rows have no times. An index from 0 may have been reset, and counts as none.
+
+    The exception is an index that runs up to the training rows, as a first test fold's does.
+    """
+    counting = frame.axis.kind == "integer" and frame.labels == [None] and frame.ticks[0] == 0
+    return not frame.timed or (counting and frame.ticks[-1] + 1 != axis.origin)
 
 
-def check_phase(frame: Frame, axis: TimeAxis, openings: list[np.ndarray]) -> None:
-    """Make sure that rows get their phase from the training clock, and not by accident.
+def check_phase(
+    frame: Frame, axis: TimeAxis, digests: Callable[[], Digests], is_local: bool
+) -> None:
+    """Refuse rows whose place in the cycle cannot be read from the training `axis`.
 
-    `openings` are the first few rows of each training sequence.
+    Rows without times begin at step 1. That is right for a training sequence, which the `digests`
+    recognise, and it is the convention for a sequence with a new label.
     """
     if frame.axis.kind != axis.kind:
         raise ValueError(
             f"The phase of X is unknown: its index is of kind {frame.axis.kind!r}, and that of "
             f"the training data was {axis.kind!r}. Give both the same kind of time index."
         )
-    if not _has_no_clock(frame):
+    if is_local:
+        _check_zone(frame, axis)
+    if not _has_no_clock(frame, axis):
         return
-    for _, rows in frame.each_subject():
-        pairs = ((frame.values[rows[: len(known)]], known[: len(rows)]) for known in openings)
-        if not any(np.array_equal(*pair, equal_nan=True) for pair in pairs):
-            warn(
-                "X has no time index but its row numbers, so its phase is taken to be that of the "
-                "first training row. If it starts at another time, as a test fold does, pass "
-                "DataFrames that keep their index.",
-                DataWarning,
+    known = digests()
+    for label, rows in frame.each_subject():
+        if label is not None and _digest(str(label).encode()) not in known:
+            continue
+        values = frame.values[rows]
+        if not any(_begins_like(values, starts) for starts in known.values()):
+            raise ValueError(
+                "The phase of X is unknown: it has no time index but its row numbers, and it is "
+                "not the training data. Pass DataFrames that keep their index, here and in fit, "
+                "and let each step of a Pipeline keep it with set_output(transform='pandas'). If X "
+                "begins at the same phase as the training data, say so by passing the list [X]."
             )
-            return
 
 
-def openings_of(frame: Frame) -> list[np.ndarray]:
-    """What `check_phase` needs to recognise the training sequences."""
-    return [frame.values[rows[:32]] for _, rows in frame.each_subject()]
+def _check_zone(frame: Frame, axis: TimeAxis) -> None:
+    """Refuse rows in another region's time, since they could mean either local clock."""
+    zones = [str(one.zone) for one in (frame.axis, axis)]
+    if zones[0] == zones[1] or not all("/" in zone and "Etc/" not in zone for zone in zones):
+        return
+    given, fitted = (one.index(frame.ticks).tz_localize(None) for one in (frame.axis, axis))
+    if not given.equals(fitted):
+        raise ValueError(
+            f"X is in the time zone {zones[0]}, but the model's clock follows local time in "
+            f"{zones[1]}. For rows from that place, use X.tz_convert({zones[1]!r}). To follow the "
+            "clock wherever the rows were taken, use X.tz_localize(None), here and in fit."
+        )
+
+
+def digests_of(frame: Frame) -> Digests:
+    """Summarise the training rows for `check_phase`. Dated rows never need to be recognised."""
+    if frame.axis.kind != "integer":
+        return {}
+    return digests_by_label((label, frame.values[rows]) for label, rows in frame.each_subject())
+
+
+def digests_by_label(sequences: Iterable[tuple[Any, np.ndarray]]) -> Digests:
+    """Compute the `Digests` of some sequences, each of which comes after its label."""
+    return {
+        _digest(str(label).encode()): {
+            length: _digest_of_rows(values[:length])
+            for length in (2**power for power in range(len(values).bit_length()))
+        }
+        for label, values in sequences
+    }
+
+
+def _begins_like(values: np.ndarray, starts: dict[int, str]) -> bool:
+    """Whether these rows match the longest of a training sequence's `starts` that they cover."""
+    length = max(length for length in starts if length <= len(values))
+    return _digest_of_rows(values[:length]) == starts[length]
+
+
+def _digest_of_rows(values: np.ndarray) -> str:
+    """Hash values in single precision, since a transformer may round differently each time."""
+    with np.errstate(over="ignore"):
+        return _digest(np.where(np.isnan(values), np.inf, values + 0.0).astype("<f4").tobytes())
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.blake2b(content, digest_size=8).hexdigest()
+
+
+def set_clock(term: Periodic, frame: Frame) -> None:
+    """Tie a periodic term to the times of the training rows.
+
+    A term that comes from another fit keeps the phase that it had there, so that the coefficients
+    of that fit keep their meaning.
+    """
+    axis, earlier = frame.axis, term._axis
+    if isinstance(earlier, TimeAxis):
+        if earlier.kind == axis.kind and earlier.step != axis.step:
+            raise ValueError(
+                f"{term!r} was fitted to steps of {earlier.describe_step()}, but those of X are "
+                f"{axis.describe_step()}. Give a new Periodic."
+            )
+        check_phase(frame, earlier, lambda: term._digests, term._is_local)
+        term._shift = float(term._clock_time(earlier.steps(np.array([axis.origin])))[0]) - 1
+        axis = replace(axis, zone=earlier.zone)
+    else:
+        term._is_local = axis.is_local_period(1 / term.frequency_)
+    term._axis, term._digests = axis, digests_of(frame)

@@ -1,4 +1,4 @@
-"""From the terms that a user asks for to fitted ones, each in its place."""
+"""Fitting the terms that a user asks for, and placing each on the parameter that it moves."""
 
 import copy
 import re
@@ -11,9 +11,10 @@ import numpy as np
 from .._hsmm._emissions import Emissions
 from .._hsmm._predictor import PlacedTerm, by_predictor, coefficients_name
 from .._hsmm._rows import Rows
-from ..terms import Memory, Steps, Term
+from ..terms import Memory, Periodic, Steps, Term
 from ..terms._steps import Purpose
-from ._design import Design, ages_on
+from ._design import Design, ages_on, check_regressors
+from ._periodicity import set_clock
 from ._sequences import Frame
 
 SWITCHING = {"dwell_mean": "log", "hazard": "logit", "transitions": "softmax", "initial": "softmax"}
@@ -23,7 +24,7 @@ _KEY = re.compile(r"(\w+)(?:\[(.+)\])?", re.DOTALL)
 
 
 class Request(NamedTuple):
-    """A term under its key, and the argument that asks for it."""
+    """A term that the user asks for, with its key in ``terms`` and the argument that gave it."""
 
     argument: str
     key: str
@@ -37,7 +38,7 @@ def place_terms(
     frame: Frame,
     ending_states: Sequence[int],
 ) -> tuple[PlacedTerm, ...]:
-    """Fit copies of the terms to the training rows. Neither `design` nor `emissions` has any."""
+    """Fit copies of the terms to the training rows. `design` and `emissions` have none yet."""
     grid, names = frame.grid(), design.observed_names
     families = zip(names, emissions.families, strict=True)
     circular = [name for name, family in families if family.support == "circle"]
@@ -67,10 +68,11 @@ def place_terms(
             link = emissions.link(acted_on[0], target) if acted_on else SWITCHING[target]
             column = names[acted_on[0]] if of_each_column else None
             its_steps = steps._for(link=link, column=column)
-            term = _fitted(request.term, its_steps)
+            term = _fitted(request.term, its_steps, frame)
             first = _first_free(placed, coefficients_name(target, of_each_column), acted_on)
             labels = tuple(term.labels(its_steps))
             new = PlacedTerm(term, target, labels, first, acted_on, of_each_column)
+            check_regressors(len(grid.starts), sum(len(one.labels) for one in (*placed, new)))
             beside = [old for old in placed if _overlap(old, new)]
             if isinstance(term, Memory):
                 _check_memory(new, beside, ending_states)
@@ -80,15 +82,19 @@ def place_terms(
     return tuple(placed)
 
 
-def _fitted(term: Term, steps: Steps) -> Term:
+def _fitted(term: Term, steps: Steps, frame: Frame) -> Term:
+    """Fit a copy of the term, unless it comes fitted from another model's ``terms_``."""
     term = copy.deepcopy(term)
     if not term._is_fitted:
         term.fit(steps)
         term._is_fitted = True
+    if isinstance(term, Periodic):
+        set_clock(term, frame)
     return term
 
 
 def _first_free(placed: list[PlacedTerm], name: str, columns: tuple[int, ...]) -> int:
+    """Find the first regressor of the predictor `name` that no placed term has taken."""
     rivals = (
         p for p in placed if p.name == name and (not p.of_each_column or p.columns == columns)
     )
@@ -96,12 +102,13 @@ def _first_free(placed: list[PlacedTerm], name: str, columns: tuple[int, ...]) -
 
 
 def _overlap(one: PlacedTerm, other: PlacedTerm) -> bool:
-    """Whether both act on the same thing."""
+    """Whether two terms act on the same parameter and, for an emission, on a common column."""
     share_a_column = one.on_switching or bool({*one.columns} & {*other.columns})
     return one.target == other.target and share_a_column
 
 
 def _with_distinct_labels(new: PlacedTerm, beside: list[PlacedTerm]) -> PlacedTerm:
+    """Add the term's name to its labels if another term on the same parameter has those too."""
     taken = {label for old in beside if old.name == new.name for label in old.labels}
     if taken.isdisjoint(new.labels):
         return new
@@ -111,7 +118,7 @@ def _with_distinct_labels(new: PlacedTerm, beside: list[PlacedTerm]) -> PlacedTe
 def _acted_on(
     request: Request, design: Design, emissions: Emissions
 ) -> tuple[str, tuple[int, ...]]:
-    """The parameter, and the observed columns in which the term moves it."""
+    """Find the parameter that a term moves and, for an emission, in which observed columns."""
     if request.key in SWITCHING:
         return request.key, ()
     target, columns = read_key(request.argument, request.key, design, emissions, SWITCHING)
@@ -130,7 +137,10 @@ def _acted_on(
 def read_key(
     argument: str, key: str, design: Design, emissions: Emissions, others: Iterable[str]
 ) -> tuple[str, tuple[int, ...]]:
-    """An emission's parameter, and the observed columns that the key means and that have it."""
+    """Split a key such as ``"emission_sd[step]"`` into its parameter and its observed columns.
+
+    Without brackets, it means all columns that have the parameter. Errors list the `others` too.
+    """
     names, targets = design.observed_names, list(_emission_targets(emissions))
     parts = _KEY.fullmatch(str(key))
     target, column = parts.groups() if parts else (key, None)
@@ -149,6 +159,7 @@ def read_key(
 
 
 def _emission_targets(emissions: Emissions) -> Iterator[str]:
+    """Yield the names of the emission parameters that can take terms."""
     names = dict.fromkeys(["mean", *(name for block in emissions.blocks for name in block.shapes)])
     for target in (f"emission_{name}" for name in names):
         if any(emissions.link(column, target) for column in range(len(emissions.families))):
@@ -156,6 +167,7 @@ def _emission_targets(emissions: Emissions) -> Iterator[str]:
 
 
 def _check_memory(new: PlacedTerm, beside: list[PlacedTerm], ending_states: Sequence[int]) -> None:
+    """Refuse a `Memory` on the wrong parameter, a second one, or one fitted to other states."""
     if new.target != "dwell_mean":
         raise ValueError(f"{new.term!r} goes on 'dwell_mean', but terms puts it on {new.target!r}.")
     if any(isinstance(old.term, Memory) for old in beside):
@@ -183,7 +195,10 @@ def _check_new(new: PlacedTerm, beside: list[PlacedTerm], steps: Steps) -> None:
 
 
 def _is_redundant(new: PlacedTerm, others: list[PlacedTerm], steps: Steps) -> bool:
-    """The curves of smooths are left aside, since their penalty settles their coefficients."""
+    """Whether the new term's columns are collinear with a constant and the other terms' columns.
+
+    The curves of splines are left aside, since their penalty settles their coefficients.
+    """
     others = [p for p in others if not isinstance(p.term, Memory)]
     parts = [p.at(steps)[:, : len(p.labels) - p.term.n_penalised] for p in (*others, new)]
     x, width = np.hstack(parts), parts[-1].shape[1]
@@ -197,7 +212,7 @@ def _is_redundant(new: PlacedTerm, others: list[PlacedTerm], steps: Steps) -> bo
 
 
 def units_of(design: Design, rows: Rows) -> dict[str, np.ndarray]:
-    """By predictor, the change in each regressor whose effect has the prior's scale."""
+    """Give, by predictor, a large change in each regressor. The prior is on the effect of that."""
     units = {name: np.ones(shape) for name, shape in rows.row_shapes.items()}
     for name, terms in by_predictor(design.terms).items():
         for placed in terms:
@@ -207,7 +222,7 @@ def units_of(design: Design, rows: Rows) -> dict[str, np.ndarray]:
 
 
 def reach_of(design: Design, emissions: Emissions, rows: Rows) -> np.ndarray:
-    """For each observed column, how far lags that add to its mean are from their origin."""
+    """Measure how far from their origin each observed column's own lags lie, on average."""
     reach = np.zeros(len(emissions.families))
     for placed in (p for p in design.feedback if p.target == "emission_mean"):
         lags = np.nan_to_num(np.abs(rows.x[placed.name][placed.index]))

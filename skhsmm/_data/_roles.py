@@ -1,7 +1,8 @@
-"""What each column of X is for."""
+"""Which columns of X are observed, which are covariates, and which are left out."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,10 @@ from ..terms import Factor, Term
 from ..terms._linear import origin_of
 from ..terms._steps import Column, position_of
 
-Named = tuple[str, Column]
-"""A column, after the argument that names it."""
-
 
 @dataclass(frozen=True)
 class Uses:
-    """Columns by position. One that is in no list is left out."""
+    """The positions of the observed columns and of the covariates. Any other is left out."""
 
     observed: list[int]
     covariates: list[int]  # those of subjects too
@@ -30,7 +28,7 @@ class Uses:
         terms: Iterable[tuple[str, Term]],
         subject_covariates: Sequence[Column],
     ) -> "Uses":
-        """Each of the `terms` comes after the name of its argument."""
+        """Work out the uses from the arguments. Each term comes with its argument's name."""
         of_subjects = positions("subject_covariates", subject_covariates, names)
         read_now = set(of_subjects)
         read_before: set[int] = set()
@@ -57,7 +55,7 @@ class Uses:
 
 @dataclass(frozen=True)
 class Roles(Uses):
-    """With what the training data say of the covariates."""
+    """The uses of the columns, with each covariate's typical value and origin in training."""
 
     typical: np.ndarray  # what absent rows are given; NaN if each subject has one value
     origins: np.ndarray  # the value of each covariate at which it has no linear effect
@@ -80,7 +78,7 @@ class Roles(Uses):
 
 
 def typical_values(values: np.ndarray, factors: Iterable[int]) -> np.ndarray:
-    """Each column's mean or, for a factor, its commonest level."""
+    """Compute each column's mean or, for the columns in `factors`, its commonest level."""
     n_seen = np.count_nonzero(~np.isnan(values), axis=0)
     typical = np.nansum(values, axis=0) / np.maximum(n_seen, 1)
     for position in factors:
@@ -89,24 +87,27 @@ def typical_values(values: np.ndarray, factors: Iterable[int]) -> np.ndarray:
 
 
 def factors_among(terms: Iterable[Term], names: Sequence[str]) -> list[int]:
+    """Find the positions of the columns that are read by a `Factor`."""
     return positions("terms", [term.column for term in terms if isinstance(term, Factor)], names)
 
 
 def varies_within(column: np.ndarray, subjects: np.ndarray) -> np.ndarray:
-    """For each subject, whether it has more than one value."""
+    """Say for each subject whether the column takes more than one value among its rows."""
     by_subject = pd.Series(column).groupby(subjects)
     return (by_subject.max() > by_subject.min()).to_numpy()
 
 
 def positions(argument: str, columns: Iterable[Column], names: Sequence[str]) -> list[int]:
-    """Of the columns that an argument names or numbers, each once."""
+    """Find the positions of the columns that an argument names or numbers, without repeats."""
     return list(dict.fromkeys(position_of(argument, column, names) for column in columns))
 
 
-def without_columns(table: object, left_out: Sequence[int]) -> object:
-    """With NaN in these columns of a DataFrame, which may then hold anything."""
-    if not left_out or not isinstance(table, pd.DataFrame) or max(left_out) >= table.shape[1]:
+def without_columns(table: Any, left_out: Sequence[int]) -> Any:
+    """Blank these columns with NaN, so that they may hold anything and are never stored."""
+    if not left_out or np.ndim(table) != 2 or max(left_out) >= np.shape(table)[1]:
         return table
+    if not isinstance(table, pd.DataFrame):
+        return np.where(np.isin(np.arange(np.shape(table)[1]), left_out), np.nan, table)
     blanked = table.copy(deep=False)
     for position in left_out:
         blanked.isetitem(position, np.full(len(table), np.nan))

@@ -1,4 +1,4 @@
-"""From scikit-learn's ``X`` to sequences in time. This happens once, at the door."""
+"""Reading the time and the subject of each row of ``X``, and laying the rows out step by step."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,15 +11,15 @@ from .._limits import MAX_ROWS
 from .._warn import warn
 from ..exceptions import DataWarning
 from ._tables import IN_A_LIST, as_table
-from ._time_axis import TimeAxis, name_rows, plain_times, read_ticks, usual_step
+from ._time_axis import TimeAxis, check_step_numbers, name_rows, plain_times, read_ticks, usual_step
 
 LONGEST_GAP = 10_000
 """After more absent steps than this the chain has forgotten its state, and starts afresh."""
 
 _BY_ROW = ("values", "ticks", "subjects")
-_JITTER = 0.25  # of a step: stamps may be this far from their beat
-_RESTART = 8  # steps; a device that was off for so long may resume on another beat
-_SWAPPED = 20  # subjects per row of the longest one, from which they look like times
+_JITTER = 0.25  # the share of a step by which a time stamp may be early or late
+_RESTART = 8  # after a gap of so many steps, a device may resume out of step with its earlier rows
+_SWAPPED = 20  # with so many times more subjects than rows in each, the subjects look like times
 
 
 class Grid(NamedTuple):
@@ -28,10 +28,11 @@ class Grid(NamedTuple):
     places: np.ndarray  # (input rows,) where each lies on the grid
     ticks: np.ndarray  # (T,)
     subjects: np.ndarray  # (T,)
-    starts: np.ndarray  # (T,) bool
+    starts: np.ndarray  # (T,) true at the first step of each sequence
+    axis: TimeAxis
 
     def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
-        """Input rows on the grid, with `fill` at the absent steps."""
+        """Put input rows in their places on the grid, with `fill` at the absent steps."""
         if len(values) == len(self.starts) and (np.diff(self.places) == 1).all():
             return values
         result = np.full((len(self.starts), *values.shape[1:]), fill, values.dtype)
@@ -57,28 +58,30 @@ class Frame:
         return self.index_names[0] == IN_A_LIST
 
     def take(self, which: slice | np.ndarray) -> "Frame":
+        """Select some of the rows."""
         return replace(self, **{name: getattr(self, name)[which] for name in _BY_ROW})
 
     def followed_by(self, later: "Frame") -> "Frame":
+        """Append the rows of a later frame, which has the same subjects and time axis."""
         both: dict = {
             name: np.concatenate([getattr(f, name) for f in (self, later)]) for name in _BY_ROW
         }
         return replace(later, **both)
 
     def each_subject(self) -> Iterator[tuple[Any, np.ndarray]]:
-        """Each label with the positions of its rows."""
+        """Yield each subject's label, with the positions of its rows."""
         order = np.argsort(self.subjects, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(self.subjects[order])) + 1):
             yield self.labels[self.subjects[rows[0]]], rows
 
     def alone(self, which: np.ndarray) -> "Frame":
-        """These rows of one subject, as a frame that knows no other."""
+        """Select rows of one subject, and drop the labels of all the other subjects."""
         subject = self.take(which)
         label = self.labels[subject.subjects[0]]
         return replace(subject, subjects=0 * subject.subjects, labels=[label])
 
     def steps_between(self, earlier: np.ndarray, later: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Whole steps from each `earlier` tick to the `later` one, which belongs to `rows`."""
+        """Count the steps from each `earlier` tick to the `later` one. Errors name its `rows`."""
         ratios = (later - earlier) / self.axis.step
         steps = np.rint(ratios).astype(np.int64)
         uneven = (np.abs(ratios - steps) > _JITTER) & (steps < _RESTART)
@@ -91,6 +94,7 @@ class Frame:
         return steps
 
     def grid(self) -> Grid:
+        """Lay the sequences end to end, with a place for every absent step."""
         order = np.argsort(self.subjects, kind="stable")
         ticks, subjects = self.ticks[order], self.subjects[order]
         steps, same = np.ones(len(order), np.int64), np.append(False, np.diff(subjects) == 0)
@@ -103,10 +107,11 @@ class Frame:
         places[order], starts[sorted_places[first]] = sorted_places, True
         latest = np.repeat(np.arange(len(order)), np.diff(sorted_places, append=length))
         since = np.arange(length) - sorted_places[latest]
-        return Grid(places, ticks[latest] + since * self.axis.step, subjects[latest], starts)
+        ticks = ticks[latest] + since * self.axis.step
+        return Grid(places, ticks, subjects[latest], starts, self.axis)
 
     def after(self, last: "Frame") -> "Frame":
-        """These rows on the time axis of the one row that they follow."""
+        """Move these rows to the time axis of the `last` row, which they must come after."""
         ticks = self.ticks
         if not self.timed:
             ticks = last.ticks[0] + last.axis.step * (ticks - ticks[0] + 1)
@@ -123,15 +128,26 @@ class Frame:
             )
         return replace(last, values=self.values, ticks=ticks, subjects=self.subjects)
 
+    def before(self, later: "Frame") -> np.ndarray:
+        """Mark the rows of this sequence on which a forecast of the `later` rows may build.
+
+        A test fold of ``KFold`` lies before or among its training rows, and its forecast must not
+        see the rows after it. If both hold the same times, all are marked, and `after` objects.
+        """
+        comparable = self.timed and later.timed and self.axis.kind == later.axis.kind
+        if not comparable or np.isin(later.ticks, self.ticks).any():
+            return np.ones(len(self.ticks), bool)
+        return self.ticks < later.ticks[0]
+
     def subject_index(self) -> pd.Index:
-        """The labels, where a single series without a name is number 0."""
+        """The subjects' labels as an index. A single series without a name is number 0."""
         if self.labels == [None]:
             return pd.RangeIndex(1)
         index, names = pd.Index(self.labels), self.index_names[:-1]
         return index.set_names(names) if len(names) == index.nlevels else index
 
     def index(self) -> pd.Index:
-        """Time, under the subject if there are subjects."""
+        """An index for these rows: their times, or (subject, time) if there are subjects."""
         times = self.axis.index(self.ticks).rename(self.index_names[-1])
         if self.labels == [None]:
             return times
@@ -168,12 +184,8 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: TimeAxis | None 
             "zone; mark several sequences with groups or a (subject, time) index; and do not "
             "shuffle folds."
         )
-    if axis.kind == "integer" and fitted is None and len(gaps) > 1 and gaps.min() > 1:
-        warn(
-            f"The integer index of X counts steps, but no two rows are closer than {gaps.min():,}, "
-            "so most steps are missing. If it holds time stamps, convert it with pd.to_datetime.",
-            DataWarning,
-        )
+    if axis.kind == "integer":
+        check_step_numbers(ticks, gaps, fitted)
     if fitted is None and axis.kind == "integer" and _may_be_swapped(index, subjects):
         warn(
             f"X holds {len(labels):,} very short sequences. If time is the first level of its "
@@ -187,7 +199,7 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: TimeAxis | None 
 def _with_step(
     axis: TimeAxis, fitted: TimeAxis | None, ticks: np.ndarray, gaps: np.ndarray
 ) -> TimeAxis:
-    """A fitted step that is a duration holds for any kind of dates or durations."""
+    """Complete an axis with its step and origin, from the fit if possible and else the rows."""
     if fitted is not None and fitted.kind == axis.kind:
         return replace(axis, step=fitted.step, origin=fitted.origin)
     if fitted is not None and "integer" not in (fitted.kind, axis.kind):
@@ -196,6 +208,7 @@ def _with_step(
 
 
 def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarray, list, list]:
+    """Return each row's subject as a number, the subjects' labels, and their levels' names."""
     keys = [index.get_level_values(level) for level in range(index.nlevels - 1)]
     if groups is not None:
         if np.shape(groups) != (n_rows,):

@@ -1,7 +1,8 @@
-"""From whatever was passed as ``X`` to one table, and from that to a matrix of numbers.
+"""Conversion of whatever was passed as ``X`` to one table, and of that to a matrix of numbers.
 
-In them a column of dates or durations stands for the index. Any other index is spelt as Arrow
-spells it, in columns ``__index_level_0__``, ``__index_level_1__``, ..., each followed by its name.
+Frames of polars and pyarrow have no index. In them, a column of dates or durations stands for it.
+Any other index is spelt as Arrow spells it, in columns ``__index_level_0__``,
+``__index_level_1__``, ..., each followed by the name of its level.
 """
 
 import re
@@ -17,15 +18,18 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from .._limits import MAX_CATEGORIES, MAX_ROWS
-from .._warn import warn
-from ..exceptions import DataWarning
-from ._time_axis import looks_like_a_date, name_rows, plain_times, zone_name
+from ._time_axis import name_rows, plain_times, zone_name
 
 _LEVEL = re.compile(r"__index_level_(\d+)__(.*)")
+_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d")
+_WIDE = 10  # a flat array in a list that has so many values is as likely a sequence as a row
 
 
 def from_other_library(X: Any) -> tuple[pd.DataFrame, bool] | None:
-    """The table, and whether any of the columns became its index. None if `X` is no such frame."""
+    """Convert a frame of polars, pyarrow or the like to pandas, or return None for anything else.
+
+    The second result says whether some of its columns became the index.
+    """
     frame = _eager(X)
     if frame is None:
         return None
@@ -46,17 +50,15 @@ def from_other_library(X: Any) -> tuple[pd.DataFrame, bool] | None:
     else:
         return table, False
     if levels and keys[-1].dtype.kind == "f" and (keys[-1] % 1 != 0).any():
-        warn(
+        raise ValueError(
             "A step of the Pipeline has transformed the column that carries the index of X, so "
-            "rows are taken as consecutive steps. Use set_output(transform='pandas').",
-            DataWarning,
+            "the times of the rows are lost. Use set_output(transform='pandas')."
         )
-        return table, False
     return table.set_index(keys), not keys[-1].isna().all()
 
 
 def _eager(X: Any) -> Any:
-    """As a narwhals DataFrame, or None."""
+    """Wrap a frame or series of any library as a narwhals DataFrame, or else return None."""
     if X is None or isinstance(X, np.ndarray | list | tuple):
         return None
     frame = narwhals.from_native(X, pass_through=True, allow_series=True)
@@ -68,6 +70,7 @@ def _eager(X: Any) -> Any:
 
 
 def _column(column: Any) -> Any:
+    """Convert a narwhals Series for pandas, with its categories or its time zone."""
     if isinstance(column.dtype, narwhals.Enum):
         return pd.Categorical(column.to_numpy(), column.dtype.categories)
     if zone := getattr(column.dtype, "time_zone", None):
@@ -77,14 +80,14 @@ def _column(column: Any) -> Any:
 
 
 def with_columns(X: Any, names: Sequence[str]) -> Any:
-    """These columns of a frame, in its own library, with NaN for those that it lacks."""
+    """Select columns of a frame in its own library, with NaN for those that it lacks."""
     frame = _eager(X)
     lacking = [narwhals.lit(np.nan).alias(name) for name in names if name not in frame.columns]
     return frame.with_columns(lacking).select(names).to_native()
 
 
 def index_columns(X: Any, index: pd.Index) -> list[str]:
-    """Names for the columns that carry the `index` of `X`. A column of dates keeps its own."""
+    """Name the columns that carry the `index` of `X`. A column of dates keeps its own name."""
     frame = None if isinstance(X, pd.DataFrame | pd.Series) else _eager(X)
     if frame is not None and index.name in frame.columns:
         return [index.name]
@@ -93,7 +96,7 @@ def index_columns(X: Any, index: pd.Index) -> list[str]:
 
 
 def to_polars(table: pd.DataFrame, index: pd.Index | None, names: Sequence[str]) -> Any:
-    """The table, and the `index` under these `names`. Without an index they hold nulls."""
+    """Convert a table to polars, with the `index` (or else nulls) in columns of these `names`."""
     import polars
 
     columns = [_series(str(name), pd.Index(column)) for name, column in table.items()]
@@ -104,7 +107,7 @@ def to_polars(table: pd.DataFrame, index: pd.Index | None, names: Sequence[str])
 
 
 def _series(name: str, values: pd.Index) -> Any:
-    """By way of NumPy, since polars needs pyarrow to read pandas."""
+    """Make a polars Series by way of NumPy, since polars needs pyarrow to read pandas."""
     import polars
 
     if (
@@ -131,7 +134,7 @@ IN_A_LIST = "sequence in list"
 
 
 def as_table(X: Any) -> Any:
-    """A DataFrame for anything with names, times, symbols or sequences; otherwise `X` itself.
+    """Make a DataFrame of anything with names, times, text or sequences; return other `X` as is.
 
     Every input enters here. Dates leave as a DatetimeIndex and durations as a TimedeltaIndex, or as
     such a last level of the index.
@@ -146,19 +149,28 @@ def as_table(X: Any) -> Any:
         X = np.ma.filled(X.astype(float), np.nan)
     if is_list_of_sequences(X):
         return _stacked(list(X))
-    if isinstance(X, list) and X and isinstance(X[0], np.ndarray) and X[0].size > len(X) > 1:
-        warn(
-            f"X is taken as {len(X)} rows of {X[0].size} columns. If its items are sequences, "
-            "give each the shape (n, 1), as in [x[:, None] for x in X].",
-            DataWarning,
-        )
+    _refuse_flat_sequences(X)
     if (other := from_other_library(X)) is not None:
         table, is_indexed = other
         return _with_plain_times(table) if is_indexed else without_time(table)
     return without_time(pd.DataFrame(X)) if _holds_text(X) else X
 
 
+def _refuse_flat_sequences(X: Any) -> None:
+    """Refuse a list of equally long flat items that could be sequences as well as rows."""
+    if not isinstance(X, list | tuple) or len(X) < 2 or np.ndim(X[0]) != 1:
+        return
+    is_long, is_wide = len(X[0]) > len(X), len(X[0]) >= _WIDE
+    if (is_long or is_wide) if isinstance(X[0], np.ndarray) else (is_long and is_wide):
+        raise ValueError(
+            f"X is a list that could hold {len(X)} sequences, or {len(X)} rows of {len(X[0])} "
+            "columns. For sequences, give each the shape (n, 1), as in "
+            "[np.reshape(x, (-1, 1)) for x in X]. For rows, pass np.array(X)."
+        )
+
+
 def _with_plain_times(table: pd.DataFrame) -> pd.DataFrame:
+    """Apply `plain_times` to the last level of the table's index."""
     index = table.index
     given = index.levels[-1] if isinstance(index, pd.MultiIndex) else index
     times = plain_times(given)
@@ -196,17 +208,25 @@ def counts_from_zero(X: Any) -> bool:
 
 
 def is_list_of_sequences(X: Any) -> bool:
-    """A list of flat items of equal length is a table, whose items are rows."""
+    """Whether `X` holds several sequences. A list of flat items of equal length holds rows."""
     if isinstance(X, np.ndarray):
         return X.ndim == 3
     if not isinstance(X, list | tuple) or not X or not np.ndim(X[0]):
         return False
     lengths = {len(item) if hasattr(item, "__len__") else 0 for item in X}
-    long_series = isinstance(X[0], pd.Series) and len(X[0]) > len(X)
-    return np.ndim(X[0]) == 2 or long_series or (len(lengths) > 1 and min(lengths) > 0)
+    # A Series that is a row has the names of the columns for its index.
+    is_series = isinstance(X[0], pd.Series) and (len(X[0]) > len(X) or _is_timeline(X[0]))
+    return np.ndim(X[0]) == 2 or is_series or (len(lengths) > 1 and min(lengths) > 0)
+
+
+def _is_timeline(series: pd.Series) -> bool:
+    """Whether a Series is indexed by dates, or by more numbers than a row usually has columns."""
+    kind = plain_times(series.index).dtype.kind
+    return kind in "mM" or (kind in "iu" and len(series) >= _WIDE)
 
 
 def _stacked(sequences: list) -> pd.DataFrame:
+    """Join a list of sequences into one table, whose first index level numbers them."""
     tables = [pd.DataFrame(as_table(sequence)) for sequence in sequences]
     for number, table in enumerate(tables):
         if table.empty or list(table.columns) != list(tables[0].columns):
@@ -218,7 +238,7 @@ def _stacked(sequences: list) -> pd.DataFrame:
 
 
 def without_time(table: pd.DataFrame) -> pd.DataFrame:
-    """With labels for an index, so that its rows are consecutive steps like a bare array's."""
+    """Give a table blank labels for an index, so that its rows are read like a bare array's."""
     return table.set_axis(pd.Index(np.full(len(table), ""), object))
 
 
@@ -228,12 +248,13 @@ def has_no_time(table: pd.DataFrame | pd.Series) -> bool:
 
 
 def _holds_text(X: Any) -> bool:
+    """Whether the first row of a list or an array has any text."""
     first = X[0] if isinstance(X, list | tuple | np.ndarray) and np.ndim(X[:1]) and len(X) else None
     return any(isinstance(value, str) for value in np.array(first, object).ravel())
 
 
 def read_values(estimator: Any, X: Any, *, reset: bool, least: int = 1) -> np.ndarray:
-    """A float matrix with NaN for missing values, checked against `estimator` if there is one."""
+    """Read `X` as floats, with NaN where missing, and check its columns against any `estimator`."""
     X = as_table(X)
     if (n_rows := getattr(X, "shape", None) and X.shape[0]) and n_rows > MAX_ROWS:
         raise ValueError(f"X has {n_rows:,} rows; the limit is {MAX_ROWS:,}.")
@@ -246,7 +267,7 @@ def read_values(estimator: Any, X: Any, *, reset: bool, least: int = 1) -> np.nd
 
 
 def check_y(y: Any, X: Any, n_rows: int) -> None:
-    """Other HMM libraries take sequence lengths where scikit-learn has y; do not ignore those."""
+    """Refuse a `y` that may be sequence lengths, which other HMM libraries take in that place."""
     if y is None or (is_list_of_sequences(X) and len(y) == len(X)):
         return
     if (shape := np.asarray(y).shape)[:1] != (n_rows,):
@@ -264,6 +285,7 @@ def _numeric(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _numbers(name: Any, column: pd.Series) -> pd.Series:
+    """Convert a column to numbers, or raise an error that names it."""
     if column.dtype.kind in "fiub":
         return column
     if _holds_times(column):
@@ -278,17 +300,19 @@ def _numbers(name: Any, column: pd.Series) -> pd.Series:
 
 
 def _holds_times(column: pd.Series) -> bool:
+    """Whether a column holds dates or durations. Categories of text are levels, however spelt."""
     first = next(iter(column.dropna()), None)
-    return column.dtype.kind in "mM" or looks_like_a_date(first) or hasattr(first, "strftime")
+    is_spelt = isinstance(first, str) and column.dtype != "category" and _DATE.match(first)
+    return column.dtype.kind in "mM" or bool(is_spelt) or hasattr(first, "strftime")
 
 
-class HSMM(BaseEstimator):
-    """Stands in for the estimator in scikit-learn's checks of columns, which name its class."""
+# scikit-learn's checks of columns name the estimator's class in their messages.
+_StandIn = type("HSMM", (BaseEstimator,), {})
 
 
 @dataclass(frozen=True)
 class Columns:
-    """What the columns of X were in training."""
+    """The names of the training data's columns, and the symbols of those that held text."""
 
     names: list[str]
     named: bool  # False if the names are made up
@@ -296,22 +320,24 @@ class Columns:
 
     @classmethod
     def numbered(cls, count: int) -> "Columns":
+        """Make up the names x0, x1, ... for columns of numbers."""
         return cls([f"x{i}" for i in range(count)], False, {})
 
     @classmethod
     def learn(cls, table: Any) -> tuple["Columns", np.ndarray]:
-        """The columns of the result of `as_table`, and its values."""
+        """Learn the columns of a result of `as_table`, and return them with its values."""
         symbols = _find_symbols(table) if isinstance(table, pd.DataFrame) else {}
-        stand_in = HSMM()
+        stand_in = _StandIn()
         values = read_values(stand_in, _coded(table, symbols), reset=True, least=2).copy()
         names = getattr(stand_in, "feature_names_in_", None)
         made_up = cls.numbered(values.shape[1]).names
         return cls(made_up if names is None else list(names), names is not None, symbols), values
 
     def values(self, table: Any, check_names: bool) -> np.ndarray:
+        """Check that new rows have these columns, and return their values with text as codes."""
         if self._is_plain(table) and not np.isinf(values := table.to_numpy()).any():
             return values  # scikit-learn's checks would be most of the cost of streaming a row
-        stand_in = HSMM()
+        stand_in = _StandIn()
         stand_in.n_features_in_ = len(self.names)
         if self.named:
             stand_in.feature_names_in_ = np.array(self.names, object)
@@ -333,12 +359,13 @@ class Columns:
         return all(isinstance(name, str) for name in table) and list(table) != self.names
 
     def _is_plain(self, table: Any) -> bool:
+        """Whether the table has just these columns, all of floats, and so needs no conversion."""
         if not isinstance(table, pd.DataFrame) or self.symbols or not 0 < len(table) <= MAX_ROWS:
             return False
         return list(table.columns) == self.names and set(table.dtypes) == {np.dtype(float)}
 
     def table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
-        """The inverse of `values`."""
+        """Turn a matrix of values back into a table, with names and symbols."""
         table = pd.DataFrame(values, index, self.names if self.named else None)
         for position, symbols in self.symbols.items():
             codes = values[:, position].astype(int)
@@ -347,7 +374,7 @@ class Columns:
 
 
 def with_codes(X: Any) -> tuple[Any, dict[int, Any]]:
-    """`X` with any columns of text coded as numbers, and those columns by their positions."""
+    """Code any columns of text in `X` as numbers, and also return those columns by position."""
     table = as_table(X)
     symbols = _find_symbols(table) if isinstance(table, pd.DataFrame) else {}
     texts = {position: table.iloc[:, position].array for position in symbols}
@@ -355,34 +382,48 @@ def with_codes(X: Any) -> tuple[Any, dict[int, Any]]:
 
 
 def _find_symbols(table: pd.DataFrame) -> dict[int, list]:
+    """List the distinct values of each column that holds no numbers, by the column's position."""
     symbols = {}
     for position, (name, column) in enumerate(table.items()):
+        if column.dtype.kind in "fiub":
+            continue
         try:
             _numbers(name, column)
         except ValueError as error:
             if _holds_times(column):
                 raise
-            symbols[position] = list(map(_plain, column.astype("category").cat.categories))
-            if (count := len(symbols[position])) > MAX_CATEGORIES:
+            if (count := len(_levels(column))) > MAX_CATEGORIES:
                 raise ValueError(
                     f"{error} Nor can it be a column of symbols: it has {count:,} different "
                     f"values, and the limit is {MAX_CATEGORIES}."
                 ) from None
+        else:
+            # Text stays text even if it spells numbers, since "1.1" and "1.10" differ.
+            is_text = pd.api.types.infer_dtype(column.dropna().astype(object)) == "string"
+            if not is_text or len(_levels(column)) > MAX_CATEGORIES:
+                continue
+        symbols[position] = _levels(column)
     return symbols
 
 
-def _plain(symbol: Any) -> Any:
-    """Before pandas 3, a column keeps NumPy's own strings."""
-    return str(symbol) if isinstance(symbol, np.str_) else symbol
+def _levels(column: pd.Series) -> list:
+    """The categories of a categorical column, or else the column's distinct values, sorted."""
+    return list(map(plain_label, column.astype("category").cat.categories))
+
+
+def plain_label(label: Any) -> Any:
+    """Convert NumPy's own strings, which columns keep before pandas 3, to Python's."""
+    return str(label) if isinstance(label, np.str_) else label
 
 
 def _coded(table: Any, symbols: dict[int, list]) -> Any:
+    """Replace each symbol by its position among the `symbols` of its column."""
     table = table.copy() if symbols else table
     for position, known in symbols.items():
         column = table.iloc[:, position].astype(object)
-        codes = pd.Index(known).get_indexer(column)
+        codes = pd.Index(known, object).get_indexer(pd.Index(column, object))
         if (unknown := (codes < 0) & column.notna().to_numpy()).any():
-            first = _plain(column[unknown].iloc[0])
+            first = plain_label(column[unknown].iloc[0])
             raise ValueError(
                 f"Column {column.name!r} has {first!r} at {name_rows(unknown)}, "
                 f"which is none of the training symbols {known}. An observed column can allow it, "

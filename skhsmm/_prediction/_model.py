@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._data._design import Design
-from .._data._periodicity import check_phase, openings_of
 from .._data._sequences import Frame, Grid, read_frame
 from .._data._tables import as_table
 from .._data._time_axis import TimeAxis
@@ -166,8 +165,7 @@ class FittedModel:
 
     def check_phase(self, frame: Frame) -> None:
         if self.design.uses_time:
-            training = self.history("the phase")
-            check_phase(frame, training.axis, openings_of(training))
+            self.design.check_phase(frame, self.history("the phase"))
 
     def named(self, states: np.ndarray) -> np.ndarray:
         """The states under the names that the labels gave them, if they did."""
@@ -193,7 +191,10 @@ def _warn_of_origins(frame: Frame) -> None:
 
 def _among_subjects(frame: Frame, training: Frame, warn_if_single: bool) -> Frame:
     """New rows for a model that was fitted to several sequences."""
-    if frame.labels == [None] and warn_if_single and not training.anonymous:
+    is_unmarked = frame.labels == [None] and warn_if_single
+    if is_unmarked and np.array_equal(frame.values, training.values, equal_nan=True):
+        return training  # These are the training rows, whose sequences we know.
+    if is_unmarked and not training.anonymous:
         warn(
             f"The model was fitted to {len(training.labels)} sequences, but X has no groups or "
             "(subject, time) index, so it is taken as one. If it is one, pass [X] or "

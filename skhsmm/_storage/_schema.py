@@ -125,7 +125,7 @@ RECORDS = {
     ),
     "Columns": Record("skhsmm._data._tables:Columns", "names named symbols"),
     "Roles": Record("skhsmm._data._roles:Roles", "observed covariates of_subjects typical origins"),
-    "Dial": Record("skhsmm._data._clocks:Clock", "columns step"),
+    "Dial": Record("skhsmm._data._clocks:Clock", "columns step zone"),
     "Frame": Record(
         "skhsmm._data._sequences:Frame", "values ticks subjects labels axis timed index_names"
     ),

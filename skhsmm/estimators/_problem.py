@@ -34,7 +34,7 @@ from ..families._automatic import choose_emission
 from ..families._shortest import with_shortest
 from ..families._wrapper import Wrapper
 from ..priors import Prior
-from ..terms import Linear
+from ..terms import Linear, Periodic
 from ..terms._base import half_ranges
 from ._settings import Settings, one_each
 from ._training import Training, check_learnable, not_numeric
@@ -106,6 +106,7 @@ def specify(settings: Settings, training: Training) -> Problem:
     reader = Reader(hsmm, frame.axis)
     tied = reader.tied(settings.tied)
     fixed = reader.shared(reader.fixed(settings.fixed, settings.initial), tied)
+    _check_origins(settings, design, fixed, has_all=fixed.keys() >= reader.parameters.keys())
     beliefs = _beliefs(settings, design, hsmm, rows, frame)
     spec = Specification.of(hsmm, beliefs, settings.bayesian, fixed, tied)
     check_stationary(hsmm, spec.space.constrain(spec.space.centre))
@@ -114,7 +115,6 @@ def specify(settings: Settings, training: Training) -> Problem:
     starting = hsmm.effects.population(starting) if hsmm.effects else starting
 
     findings += _ignored_values(settings)
-    findings += _new_origins(settings, design, fixed)
     findings += findings_of_ties(rows.y, families, design.observed_names)
     thresholds = rule.first(spec.pooled, rows, starting)
     target = Target(spec.pooled, rows, thresholds, count_threads(settings.n_jobs))
@@ -289,17 +289,20 @@ def _ignored_values(settings: Settings) -> Iterator[Finding]:
         yield Finding(message, message, IgnoredValueWarning)
 
 
-def _new_origins(settings: Settings, design: Design, fixed: Params) -> Iterator[Finding]:
-    """Notice fixed coefficients of a term that takes its origin from these rows."""
-    unfitted = {repr(request.term) for request in settings.terms if not request.term._is_fitted}
+def _check_origins(settings: Settings, design: Design, fixed: Params, has_all: bool) -> None:
+    """Refuse fixed coefficients of a term that would take its origin or phase from these rows.
+
+    The values may come from a fit to other rows, where the term meant something else. A wave's
+    phase is doubted only if `fixed` has all the parameters, as another fit's ``params_`` does.
+    """
+    fitted = {repr(request.term) for request in settings.terms if request.term._is_fitted}
     for placed in design.terms:
-        intercept = "dwell_mean" if placed.target == "hazard" else placed.target
-        is_held = placed.name in fixed and intercept in fixed
-        if is_held and repr(placed.term) in unfitted and placed.term._depends_on_training:
-            message = (
-                f"fixed holds {intercept} and {placed.name}, but {placed.term!r} takes its origin "
-                "from these rows. If the values come from a fit to other rows, pass that fit's "
-                "terms_ as terms, in place of any covariates or lags."
+        term, intercept = placed.term, "dwell_mean" if placed.target == "hazard" else placed.target
+        is_held = has_all if isinstance(term, Periodic) else {placed.name, intercept} <= {*fixed}
+        if is_held and repr(term) not in fitted and term._depends_on_training:
+            raise ValueError(
+                f"fixed holds {intercept} and {placed.name}, but {term!r} would take its origin "
+                "from these rows, and so change what those values mean. Pass the terms_ of the fit "
+                "that they belong to as terms, in place of any covariates, lags or harmonics. If "
+                "they are meant for these rows, take terms_ from a fit without fixed."
             )
-            yield Finding("new origins", message, DataWarning)
-            return

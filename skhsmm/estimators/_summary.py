@@ -126,7 +126,7 @@ def wave_entries(model: FittedModel, draws: Params) -> Entries:
     cycles = 1 / (placed.term.frequency_ * np.arange(1, count + 1))
     # Angles are unwrapped around their circular mean, so that an interval can straddle 0.
     usual = np.angle(np.exp(1j * np.angle(waves)).mean(axis=(0, 1)))
-    first = (usual / (2 * np.pi) * cycles - 1) % cycles
+    first = (usual / (2 * np.pi) * cycles - 1 - placed.term._shift) % cycles
     peaks = first + np.angle(waves * np.exp(-1j * usual)) / (2 * np.pi) * cycles
     derived = {"amplitude": np.abs(waves), "peak_time": peaks}
     axis = model.history("the phase").axis

@@ -1,6 +1,7 @@
 """The first step of a fit: reading the training data, and learning what each column is for."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,6 @@ from .._data._roles import Roles, Uses, factors_among, without_columns
 from .._data._sequences import Frame, read_frame
 from .._data._tables import Columns, as_table, check_y
 from .._data._weight import automatic_weight
-from .._warn import warn
-from ..exceptions import DataWarning
 from ..terms import Linear, Periodic
 from ._settings import Settings
 
@@ -51,7 +50,8 @@ def read_training(
     roles = Roles.learn(_uses(settings, columns.names), frame.values, frame.subjects, factors)
     design = Design(columns, roles)
     check_learnable(frame.values[:, roles.observed], design.observed_names, settings.n_states)
-    _warn_of_times(frame.values[:, roles.observed], design.observed_names)
+    if settings.observed is None:
+        _refuse_times(frame, roles.observed, design.observed_names)
     for column in set(roles.of_subjects) & set(columns.symbols):
         raise not_numeric(design, column, "Use pd.get_dummies")
 
@@ -70,11 +70,11 @@ def read_training(
     return Training(frame, labels, design, (*settings.terms, *harmonics))
 
 
-def _learn_columns(settings: Settings, table: object) -> tuple[Columns, np.ndarray]:
+def _learn_columns(settings: Settings, table: Any) -> tuple[Columns, np.ndarray]:
     """Read the table as numbers. Columns that the model leaves out may hold anything."""
-    if isinstance(table, pd.DataFrame) and settings.observed is not None:
-        are_names = all(isinstance(name, str) for name in table.columns)
-        names = list(table.columns) if are_names else Columns.numbered(table.shape[1]).names
+    if settings.observed is not None and np.ndim(table) == 2:
+        is_named = isinstance(table, pd.DataFrame) and table.columns.inferred_type == "string"
+        names = list(table) if is_named else Columns.numbered(np.shape(table)[1]).names
         table = without_columns(table, _uses(settings, names).left_out(len(names)))
     return Columns.learn(table)
 
@@ -106,17 +106,21 @@ def not_numeric(design: Design, column: int, cure: str) -> ValueError:
     )
 
 
-def _warn_of_times(y: np.ndarray, names: list[str]) -> None:
-    """Notice a column of dates that a transformer of scikit-learn has turned into numbers."""
-    if len(names) < 2 or len(y) < _FEWEST_TIMES:
+def _refuse_times(frame: Frame, observed: list[int], names: list[str]) -> None:
+    """Refuse a column of times, such as the dates that a scaler has turned into numbers."""
+    if len(observed) < 2 or len(frame.values) < _FEWEST_TIMES + len(frame.labels):
         return
-    for rises, name in zip(np.diff(y, axis=0).T, names, strict=True):
-        if rises.min() > 0 and np.mean(rises < 1.001 * rises.min()) > 0.5:
-            warn(
-                f"Column {name!r} rises in even steps, as time does, but is modelled as a signal. "
-                "Time belongs in the index of a pandas frame. If a step of a Pipeline made "
-                "numbers of dates, give it such a frame, and set_output(transform='pandas').",
-                DataWarning,
+    order = np.argsort(frame.subjects, kind="stable")
+    within = np.diff(frame.subjects[order]) == 0
+    for column, name in zip(observed, names, strict=True):
+        rises = np.diff(frame.values[order, column])[within]
+        # The margin allows for jitter, and for the unequal lengths of months.
+        if rises.min() > 0 and np.mean(np.abs(rises / np.median(rises) - 1) < 0.1) > 0.5:
+            raise ValueError(
+                f"Column {name!r} rises in even steps, as time does, so it cannot be a signal of "
+                "the states. Time belongs in the index of a pandas frame. If a step of a Pipeline "
+                "made numbers of dates, give it such a frame, and set_output(transform='pandas'). "
+                "To model the column all the same, list it in `observed`."
             )
 
 

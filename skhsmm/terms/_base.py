@@ -1,4 +1,4 @@
-"""What a term must provide."""
+"""The base class of terms, which says what a term must provide."""
 
 from abc import ABC, abstractmethod
 from inspect import signature
@@ -34,12 +34,12 @@ class Term(PicklesByPublicName, ABC):
 
     @property
     def inputs(self) -> tuple[Column, ...]:
-        """The columns of X that it reads."""
+        """The columns of X that the term reads."""
         return (vars(self)["column"],) if "column" in vars(self) else ()
 
     @property
     def depth(self) -> int:
-        """The greatest lag that it reads."""
+        """The greatest lag that the term reads."""
         return 0
 
     def fit(self, steps: Steps) -> None:
@@ -47,20 +47,20 @@ class Term(PicklesByPublicName, ABC):
 
     @abstractmethod
     def transform(self, steps: Steps) -> np.ndarray:
-        """Its columns at the `steps`, of shape (n,) or (n, width); NaN where a lag is missing."""
+        """Make the term's columns, of shape (n,) or (n, width), with NaN where a lag is missing."""
 
     def labels(self, steps: Steps) -> list[str]:
-        """A name for each of its columns at the training `steps`, for ``summary``."""
+        """Name each of the term's columns for ``summary``, given the training `steps`."""
         width = self.transform(steps).size // len(steps)
         return [repr(self) if width == 1 else f"{self!r}_{i + 1}" for i in range(width)]
 
     @property
     def n_penalised(self) -> int:
-        """How many of its last columns have coefficients with a common, learnt spread."""
+        """The number of its last columns that have coefficients with a common, learnt spread."""
         return 0
 
     def _units(self, columns: np.ndarray, on_switching: bool) -> np.ndarray:
-        """The change in each column whose effect has the prior's scale."""
+        """Give the size of a large change in each column. The prior is on the effect of that."""
         return half_ranges(columns)
 
     @property
@@ -75,6 +75,7 @@ class Term(PicklesByPublicName, ABC):
 
     @property
     def _is_of_time(self) -> bool:
+        """Whether the term is a function of time alone."""
         return not self.inputs and not self.depth
 
     @property
@@ -94,6 +95,6 @@ class Term(PicklesByPublicName, ABC):
 
 
 def half_ranges(columns: np.ndarray) -> np.ndarray:
-    """Of each column, or 1 for a constant one."""
+    """Compute half the range of each column, or 1 for a constant column."""
     halves = (np.fmax.reduce(columns) - np.fmin.reduce(columns)) / 2
     return np.where(halves > 0, halves, 1.0)

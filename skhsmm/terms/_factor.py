@@ -1,4 +1,4 @@
-"""A covariate that is one of a few levels."""
+"""The term for a covariate that takes one of a few levels."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Factor(Term):
     Attributes
     ----------
     levels_ : list
-        Those in the training data.
+        The levels in the training data, with the reference first.
 
     Examples
     --------
@@ -62,6 +62,7 @@ class Factor(Term):
         return [f"{steps.name(self.column)}={level}" for level in self.levels_[1:]]
 
     def _named(self, steps: Steps, codes: np.ndarray) -> list:
+        """Turn the column's numeric codes back into the levels that the user gave."""
         if symbols := steps.symbols(self.column):
             return [symbols[int(code)] for code in codes]
         return [int(code) if code.is_integer() else code for code in codes.tolist()]

@@ -1,4 +1,4 @@
-"""A covariate as it is."""
+"""The term for an effect in proportion to a covariate."""
 
 import numpy as np
 
@@ -17,7 +17,8 @@ class Linear(Term):
     Attributes
     ----------
     origin_ : float
-        Where it has no effect: 0, or its training mean if 0 is far outside its range.
+        The value at which the covariate has no effect. It is 0, or the training mean if 0 is far
+        outside the covariate's range.
 
     Examples
     --------
@@ -46,7 +47,10 @@ class Linear(Term):
 
 
 def origin_of(values: np.ndarray) -> float:
-    """An intercept far outside the data would get its order and prior where nothing is seen."""
+    """Choose where a covariate has no effect: at 0, or at its mean if 0 is far outside its range.
+
+    Priors and the order of the states refer to the intercepts, so those should lie near the data.
+    """
     if not len(values):
         return 0.0
     is_far = max(values.min(), -values.max()) > np.ptp(values)

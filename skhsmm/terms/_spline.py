@@ -1,9 +1,9 @@
-"""A smooth function of a covariate."""
+"""The term for a smooth function of a covariate."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._limits import check_count
+from .._limits import check_cells, check_count
 from ._base import Term
 from ._steps import Column, Steps, numbers_of
 
@@ -63,9 +63,10 @@ class Spline(Term):
 
     def fit(self, steps: Steps) -> None:
         values = numbers_of(self, steps, self.column)
+        check_cells(f"{self!r} on these rows", 3 * len(values) * self.n_knots, "Use fewer knots.")
         values = values if self.period is None else values % self.period
         self.knots_ = self._knots(values, steps.name(self.column))
-        # Each of these is 1 at one knot and 0 at the others. A cycle's last knot is its first.
+        # A cardinal spline is 1 at one knot and 0 at the others. A cycle's last knot is its first.
         cardinal = np.eye(len(self.knots_))
         if self.period is not None:
             cardinal = np.vstack([cardinal[:-1, :-1], cardinal[0, :-1]])
@@ -88,6 +89,7 @@ class Spline(Term):
         return self.basis_.shape[1] - (self.period is None)
 
     def _knots(self, values: np.ndarray, name: str) -> np.ndarray:
+        """Place the knots at quantiles of the distinct values, or evenly around a cycle."""
         distinct = np.unique(values)
         if len(distinct) < 3:
             problem = "is constant" if len(distinct) < 2 else "has only two values; use Linear"
@@ -98,16 +100,21 @@ class Spline(Term):
         return knots[0] + np.linspace(0, self.period, len(knots) + 1)
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
+        """Map the first knot to 0 and the last to 1."""
         return (values - self.knots_[0]) / np.ptp(self.knots_)
 
     def _spline(self, at_knots: np.ndarray) -> CubicSpline:
+        """Interpolate each column of values at the knots, as a function of the scaled covariate."""
         if self.period is None:
             return CubicSpline(self._scaled(self.knots_), at_knots, bc_type="natural")
         closed = np.vstack([at_knots[:-1], at_knots[0]])
         return CubicSpline(self._scaled(self.knots_), closed, bc_type="periodic")
 
     def _apart_from_the_line(self, curves: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The line, and curves that are uncorrelated over the data, with a total variance of 1."""
+        """Build the basis: any straight line, and then what the `curves` add to that line.
+
+        Over the training `values`, the curves come out uncorrelated, with a total variance of 1.
+        """
         unpenalised = np.ones((len(self.knots_), 1))
         if self.period is None:
             unpenalised = np.column_stack([unpenalised, self.knots_ - values.mean()])
@@ -123,7 +130,7 @@ class Spline(Term):
 
 
 def _of_unit_penalty(spline: CubicSpline) -> np.ndarray:
-    """Mixes of a spline's columns whose coefficients' squared sum is the integral of f''²."""
+    """Find a basis of curves in which the integral of f''² is the sum of squared coefficients."""
     nodes, weights = np.polynomial.legendre.leggauss(2)  # exact, since f'' is piecewise linear
     widths = np.diff(spline.x)[:, None]
     places = spline.x[:-1, None] + widths * (1 + nodes) / 2

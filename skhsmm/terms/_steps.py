@@ -1,4 +1,4 @@
-"""What a term may know of the series."""
+"""The view of the series that an estimator hands to a term."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ Duration = float | str | timedelta | np.timedelta64
 
 
 def position_of(argument: str, column: object, names: Sequence[str]) -> int:
-    """Of the column that an argument names or numbers."""
+    """Find the position of the column that an argument names or numbers."""
     if isinstance(column, str) and column in names:
         return names.index(column)
     is_whole = isinstance(column, Integral) and not isinstance(column, bool)
@@ -28,7 +28,7 @@ def position_of(argument: str, column: object, names: Sequence[str]) -> int:
 
 @dataclass(frozen=True)
 class Schema:
-    """The columns of X."""
+    """The names of the columns of X, which of them are observed, and the symbols of any text."""
 
     names: Sequence[str] = ()
     observed: Sequence[int] = ()
@@ -37,13 +37,13 @@ class Schema:
 
 @dataclass(frozen=True)
 class Purpose:
-    """What a term is being fitted for."""
+    """What a term may need to know, while it is fitted, about the model that it is part of."""
 
-    link: str = "identity"
-    column: str | None = None  # the observed column, for a term that each has a copy of
+    link: str = "identity"  # of the parameter that the term acts on
+    column: str | None = None  # the observed column, if each of them gets its own copy of the term
     varying: Sequence[str] = ()  # the observed columns that are not constant
-    circular: Sequence[str] = ()
-    ending_states: Sequence[int] = ()  # all but the absorbing ones
+    circular: Sequence[str] = ()  # the observed columns that are angles
+    ending_states: Sequence[int] = ()  # the states that are not absorbing
     to_steps: Callable[[str, Duration], float] | None = None
 
 
@@ -126,16 +126,17 @@ class Steps:
         return position_of("A term", column, self._schema.names)
 
     def _all_values(self, column: Column) -> np.ndarray:
-        """At the steps themselves, even if the column is observed."""
+        """Read a column at the steps themselves, which `values` refuses for an observed one."""
         return self._table[self._at, self._position(column)]
 
     def _for(self, **purpose: object) -> "Steps":
+        """Copy these steps, with some fields of their `Purpose` changed."""
         changed = replace(self._purpose, **purpose)  # type: ignore[arg-type]
         return Steps(self._table, self.time, self._ages, self._at, self._schema, changed)
 
 
 def numbers_of(term: object, steps: Steps, column: Column) -> np.ndarray:
-    """The training values that are there, of a column that must not be text."""
+    """Read a column's training values that are not missing, and refuse a column of text."""
     if symbols := steps.symbols(column):
         raise ValueError(
             f"{term!r} needs numbers, but column {steps.name(column)!r} is not numeric: it has "

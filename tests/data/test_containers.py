@@ -21,7 +21,7 @@ from tests.simulate import two_regimes
 
 pytestmark = pytest.mark.whole
 
-N_STEPS, N_AHEAD, PERIOD, ZONE = 120, 5, 24, "Europe/London"
+N_STEPS, N_AHEAD, PERIOD, ZONE = 120, 5, 25, "Europe/London"  # 25 hours follow elapsed time
 MEANS, DWELLS, AMPLITUDE = np.array([8.0, 11.0]), np.array([12.0, 8.0]), 1.5
 # Nothing is estimated, so that the answers can be worked out without the library.
 FIXED = {"emission_mean": MEANS, "emission_sd": [1, 1], "dwell_mean": DWELLS}

@@ -15,7 +15,6 @@ from skhsmm import CircadianFeatures, SqrtScaler
 from skhsmm._data._labels import read_labels
 from skhsmm._data._sequences import read_frame
 from skhsmm._data._tables import Columns, as_table, has_no_time
-from skhsmm.exceptions import DataWarning
 from tests.simulate import dated, subjects
 
 SERIES = dated(np.arange(8.0) ** 2)
@@ -40,11 +39,11 @@ def test_polars_output_keeps_subjects_and_symbols():
 @pytest.mark.whole
 def test_an_index_that_polars_output_cannot_carry_is_not_lost_in_silence():
     fitted = to_polars().fit(SERIES.reset_index(drop=True))
-    with pytest.warns(DataWarning, match="drops the index of X"):
-        assert fitted.transform(SERIES).columns == ["activity"]
+    with pytest.raises(ValueError, match="would drop the index of X"):
+        fitted.transform(SERIES)
     scaled = make_pipeline(to_polars(), StandardScaler().set_output(transform="polars"))
-    with pytest.warns(DataWarning, match="transformed the column that carries the index"):
-        assert list(as_table(scaled.fit_transform(SERIES))) == ["activity"]
+    with pytest.raises(ValueError, match="transformed the column that carries the index"):
+        as_table(scaled.fit_transform(SERIES))
 
 
 @pytest.mark.whole

@@ -2,7 +2,6 @@
 
 import tracemalloc
 import uuid
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -45,28 +44,13 @@ def test_row_numbers_are_no_common_clock():
     assert_array_equal(
         features.fit_transform(table, groups=groups), features.fit_transform(X, groups=groups)
     )
-    with pytest.warns(UserWarning, match="no time index"):
+    with pytest.raises(ValueError, match="no time index"):
         features.fit(table[:300]).transform(table[310:].reset_index(drop=True))
 
 
 def test_misplaced_time_is_noticed():
     with pytest.raises(ValueError, match="last level"):
         clone(EM).fit(subjects([50, 50]).swaplevel().sort_index())
-    with pytest.warns(UserWarning, match="closer than 300.*to_datetime"):
-        CircadianFeatures(48).fit(pd.DataFrame(X, index=1_700_000_000 + 300 * np.arange(400)))
-
-
-def test_dates_left_as_text_are_noticed(em, series):
-    with pytest.warns(UserWarning, match="text such as.*to_datetime"):
-        em.predict(series.set_axis(series.index.astype(str)))
-
-
-def test_dates_as_text_are_noticed_in_training_and_not_again(series):
-    X = series.set_axis(series.index.astype(str))
-    with pytest.warns(UserWarning, match="text such as.*dayfirst"):
-        model = EMApproxHSMM(2, dwell="geometric", n_init=1, random_state=0).fit(X)
-    with warnings.catch_warnings(action="error"):
-        assert len(model.predict(X)) == len(X)
 
 
 def test_a_pandas_offset_is_a_duration(em):

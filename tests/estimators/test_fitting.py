@@ -158,7 +158,7 @@ def test_the_phase_is_never_silently_wrong(harmonic, rhythmic):
     with pytest.raises(ValueError, match="phase of X is unknown"):
         harmonic.score(rhythmic[500:].reset_index(drop=True))
     features = CircadianFeatures(48).fit(rhythmic[:500].to_numpy())
-    with pytest.warns(UserWarning, match="no time index"):
+    with pytest.raises(ValueError, match="no time index"):
         features.transform(rhythmic[500:].to_numpy())
 
 

@@ -23,7 +23,6 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 
 import skhsmm
 from skhsmm import CircadianFeatures, DwellSelector, EMApproxHSMM, SqrtScaler
-from skhsmm.exceptions import DataWarning
 from skhsmm.metrics import forecast_log_score
 from tests.simulate import dated, two_regimes
 
@@ -83,7 +82,6 @@ def test_a_scorer_need_not_take_groups():
     assert selector.fit(Y, groups=GROUPS).best_score_ == 100
 
 
-@pytest.mark.filterwarnings("ignore:X has no time index:skhsmm.exceptions.DataWarning")
 def test_groups_reach_a_clock_inside_a_column_transformer(routing):
     X, hsmm = Y + WAVES, clone(EM).set_params(covariates=[1, 2])
     pipeline = make_pipeline(ColumnTransformer([("clock", CircadianFeatures(24), [0])]), hsmm)
@@ -243,7 +241,7 @@ def test_a_step_that_mixes_in_a_covariate_is_refused():
 def test_dates_that_a_foreign_step_turns_into_numbers_are_noticed():
     frame = pl.from_pandas(PAST[["activity"]].drop(PAST.index[50:70]).reset_index())
     pipeline = make_pipeline(SqrtScaler(), StandardScaler(), clone(EM))
-    with pytest.warns(DataWarning, match="'time' rises in even steps"):
+    with pytest.raises(ValueError, match="'time' rises in even steps"):
         pipeline.set_output(transform="polars").fit(frame)
 
 

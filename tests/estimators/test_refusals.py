@@ -53,7 +53,6 @@ def test_y_is_ignored_but_lengths_are_not(em, series):
             clone(estimator).fit(X[:100], [50, 50])
 
 
-@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.DataWarning")  # the sparse index
 def test_absurd_sizes_are_refused_with_the_limit(em):
     for call in (
         lambda: ApproxHSMM(thresholds=10**9).fit(X),
@@ -62,7 +61,7 @@ def test_absurd_sizes_are_refused_with_the_limit(em):
         lambda: em.forecast(10**12),
         lambda: em.sample(10**12),
         lambda: EMApproxHSMM().fit(np.broadcast_to(1.0, (10**10, 1))),
-        lambda: EMApproxHSMM().fit(pd.DataFrame(np.arange(5000.0), np.arange(5000) * 9000)),
+        lambda: EMApproxHSMM().fit(pd.DataFrame(np.arange(5000.0), np.r_[0, 1:5000] ** 2)),
     ):
         with pytest.raises(ValueError, match=r"limit (of|is) \d"):
             call()

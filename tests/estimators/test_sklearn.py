@@ -41,6 +41,8 @@ ESTIMATORS = [
 
 def rows_are_time_steps(estimator):
     checks = ["check_methods_subset_invariance", "check_methods_sample_order_invariance"]
+    if isinstance(estimator, HarmonicApproxHSMM | CircadianFeatures):
+        checks.append("check_fit_idempotent")  # A shuffled subset of an array has no phase.
     return {} if isinstance(estimator, SqrtScaler) else dict.fromkeys(checks, "rows are time steps")
 
 
@@ -49,12 +51,11 @@ CHECKS = estimator_checks.parametrize_with_checks(
 )
 
 
-# The checks' data has no states to find, and no time index.
+# The checks' data has no states to find.
 @pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.ConvergenceWarning",
     "ignore::skhsmm.exceptions.SelectionWarning",
     "ignore::skhsmm.exceptions.UnusedStateWarning",
-    "ignore:X has no time index:skhsmm.exceptions.DataWarning",
 )
 # scikit-learn 1.8 gives a generator, which pytest no longer takes.
 @pytest.mark.parametrize(("estimator", "check"), list(CHECKS.args[1]), **CHECKS.kwargs)
@@ -114,8 +115,9 @@ def test_held_out_subjects_stay_apart(routing, scoring):
 def test_forgetting_groups_after_a_grouped_fit_is_not_silent():
     X, groups = two_regimes(200)[0], np.arange(200) // 50
     model = EMApproxHSMM(**TINY).fit(X, groups=groups)
+    assert model.score(X) == model.score(X, groups=groups)
     with pytest.warns(UserWarning, match="taken as one"):
-        model.score(X)
+        model.score(X[50:])
     with pytest.raises(ValueError, match="whose rows"):
         model.forecast_score(X)
 

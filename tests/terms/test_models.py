@@ -116,8 +116,7 @@ def test_streams_files_and_pickles_agree(model, tmp_path):
 def test_simulated_series_have_normal_residuals(model):
     simulated, _ = model.sample(N, covariates=X[["dose", "sex"]], random_state=0)
     assert list(simulated["sex"]) == list(SEX)
-    with pytest.warns(DataWarning, match="phase is taken to be that of the first training row"):
-        residuals = model.pseudo_residuals(simulated)
+    residuals = model.pseudo_residuals([simulated])
     assert stats.kstest(residuals[1:].ravel(), "norm").pvalue > 0.001
 
 
@@ -154,7 +153,7 @@ def test_a_fit_far_from_zero_can_be_rebuilt():
     fit, later = model_with(covariates="dose", lags=1).fit(data[:500]), data[500:] + 3
     rebuilt = model_with(terms=fit.terms_, fixed=fit.params_).fit(later)
     assert_allclose(rebuilt.log_likelihood_, fit.log_likelihood(later))
-    with pytest.warns(DataWarning, match="takes its origin from these rows"):
+    with pytest.raises(ValueError, match="would take its origin from these rows"):
         clone(fit).set_params(fixed=fit.params_).fit(data[:400])
 
     fit, y = model_with(lags=1).fit(data[["a"]].to_numpy()), later[["a"]].to_numpy()
