@@ -16,32 +16,34 @@ from ._base import ColumnBelief, Emission, Params, Peak
 from ._special import tilted
 from .laws import Dirichlet, Law
 
-_N_POINTS = 500  # quantiles that stand for the column when its bins are placed
-_LEAST_GAIN = 1e-3  # the share of the variance that a bin must explain; uniform values get 13 bins
-_CLOSEST = 1 / 24  # in ranges; levels that lie closer, such as a drifting standby, share a bin
-_HEAP_SHARE, _HEAP_ROWS = 0.05, 20
-_NARROWEST = 1 / 500  # of a cell, in ranges
-_FAR = 5.0  # in ranges of all but the outer 2%
-_GLITCHES = 0.002  # a share of the rows that is too small to be a state
-_REACH = 10.0  # ranges beyond the lasting values, from where on strays are left to the tails
-_TAIL_SCALE = 0.1  # in ranges
-_UNSEEN = 0.5  # rows added to every cell
-_IMPLAUSIBLE = 1e-9  # rows below zero, in a column that comes down to zero and stops there
+# Distances here are multiples of the range of a column's usual values.
+_N_POINTS = 500  # So many quantiles stand for the column while its bins are placed.
+_LEAST_GAIN = 1e-3  # A further bin must explain this share of the variance. Uniform values get 13.
+_CLOSEST = 1 / 24  # Levels that lie closer than this, such as a drifting standby, share a bin.
+_HEAP_SHARE, _HEAP_ROWS = 0.05, 20  # A heap is a value with this share of the rows, and so many.
+_NARROWEST = 1 / 500  # No cell is split to be narrower than this.
+_FAR = 5.0  # A value this far from the middle 96% of the values may be left out as unusual.
+_GLITCHES = 0.002  # A smaller share of the rows than this is too small to be a state.
+_REACH = 10.0  # Rare values further out than this get no cells, and are left to the tails.
+_TAIL_SCALE = 0.1  # This is the scale of the heavy tails beyond the outer cells.
+_UNSEEN = 0.5  # This count is added to every cell, so that none has probability 0.
+_IMPLAUSIBLE = 1e-9  # This is the count below 0, for a column that comes down to 0 and stops there.
 
 TAIL_POWER = 3.0
 """A tail's survival is (1 + distance / scale) ** -TAIL_POWER: heavy, but with a variance."""
 
 
 def lasting(y: np.ndarray) -> np.ndarray:
-    """The series without its excursions of a single row, unless they are all that it has."""
+    """Smooth away the spikes that last for one row, unless the series is constant without them."""
     smoothed = median_filter(y, 3, mode="mirror")
     return smoothed if np.ptp(smoothed) > 0 else y
 
 
 def usual(y: np.ndarray) -> np.ndarray:
-    """The `lasting` values, without a few that are so far out that they would dwarf the rest.
+    """Take out one-row spikes, and a few values so far out that they would dwarf the rest.
 
-    Those are kept where the rest has a single level, as the rare uses of a kettle must be.
+    Far values are kept if the rest has a single level, since they may be a rare state, such as a
+    kettle in use.
     """
     steady = lasting(y)
     low, high = np.quantile(steady, [0.02, 0.98])
@@ -53,13 +55,13 @@ def usual(y: np.ndarray) -> np.ndarray:
 
 
 def heaps(y: np.ndarray) -> np.ndarray:
-    """The values that recur so often that they need a probability, and not a density."""
+    """Find the values that recur so often that they need a probability, and not a density."""
     values, counts = np.unique(y, return_counts=True)
     return values[counts >= min(max(_HEAP_SHARE * len(y), _HEAP_ROWS), len(y))]
 
 
 def find_edges(y: np.ndarray, n_bins: int | None) -> np.ndarray:
-    """The boundaries between bins: those of exact k-means, and one before any strays at each end.
+    """Place the boundaries between bins by exact k-means, and set outliers apart at each end.
 
     Equal widths would let a few large values merge all other levels, and equal counts would let
     states differ by the mere noise of a steady level.
@@ -80,7 +82,11 @@ def find_edges(y: np.ndarray, n_bins: int | None) -> np.ndarray:
 
 
 def _clusters(points: np.ndarray, weights: np.ndarray, count: int | None) -> np.ndarray:
-    """Where each cluster but the first starts among `points`, which rise from 0 to 1."""
+    """Solve k-means for weighted `points` that rise from 0 to 1, by dynamic programming.
+
+    Returns the position of the first point of each cluster but the first. Without a `count`,
+    clusters are added for as long as they explain enough and lie far enough apart.
+    """
     sums = (np.append(0.0, np.cumsum(weights * points**power)) for power in range(3))
     mass, first, second = (total - total[:, None] for total in sums)
     # These are the mean of points[i:j] and the sum of squares about it.
@@ -103,6 +109,7 @@ def _clusters(points: np.ndarray, weights: np.ndarray, count: int | None) -> np.
 
 
 def _traced_back(last_starts: list[np.ndarray], end: int) -> list[int]:
+    """Read the clusters' bounds off the tables of where each best split's last cluster starts."""
     bounds = [end]
     for last_start in reversed(last_starts):
         bounds.append(last_start[bounds[-1]])
@@ -111,19 +118,19 @@ def _traced_back(last_starts: list[np.ndarray], end: int) -> list[int]:
 
 @dataclass(frozen=True)
 class Cells:
-    """The pieces of the bins: a lower tail, a flat cell between each two knots, an upper tail.
+    """The shape of the density within the bins: flat cells between knots, and a tail at each end.
 
     A cell includes its lower knot. Where a knot is repeated, the cell between is an atom.
     """
 
     edges: np.ndarray
-    knots: np.ndarray  # the edges are among them
-    counts: np.ndarray  # of the training values in each cell
+    knots: np.ndarray  # the bounds of the cells, which include the edges of the bins
+    counts: np.ndarray  # how many training values each cell holds
     tail_scale: float
 
     @classmethod
     def of(cls, y: np.ndarray, edges: np.ndarray) -> Self:
-        """The cells that the training values `y` call for."""
+        """Split the bins between these `edges` into cells that follow the training values `y`."""
         steady = np.append(usual(y), edges)
         span = np.ptp(steady) or 1.0
         atoms = heaps(y)
@@ -148,7 +155,7 @@ class Cells:
 
     @property
     def bins(self) -> np.ndarray:
-        """The bin of each cell."""
+        """The number of the bin that each cell lies in."""
         return np.append(0, self.edges.searchsorted(self.knots, side="right"))
 
     @property
@@ -169,13 +176,16 @@ class Cells:
 
     @property
     def log_heights(self) -> np.ndarray:
-        """Given the bin: the log density in each cell, at a tail's start, or an atom's log mass."""
+        """Each cell's log density given its bin.
+
+        For a tail it is the density where the tail starts, and for an atom it is a probability.
+        """
         widths = np.pad(np.diff(self.knots), 1, constant_values=self.tail_scale / TAIL_POWER)
         return np.log(self.shares / np.where(widths > 0, widths, 1.0))
 
 
 def locate(knots: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The cell of each value."""
+    """Find the number of the cell that each value in `y` falls into."""
     return np.minimum(knots.searchsorted(y, side="right"), knots.searchsorted(y) + 1)
 
 
@@ -198,7 +208,7 @@ def _cuts(y: np.ndarray, low: float, high: float, resolution: float) -> list[flo
     return [*_cuts(y, low, cut, resolution), cut, *_cuts(y, cut, high, resolution)]
 
 
-_STRAY = 1e-3  # the share of each state that is spread evenly over the bins
+_STRAY = 1e-3  # This share of each state's law is spread evenly over the bins.
 
 
 class HistogramEmission(Emission):
@@ -303,13 +313,14 @@ class HistogramEmission(Emission):
         if tied:
             return None
         counts = np.stack([self._counts(column, weights) for column in y], axis=1)
-        # The even share already covers bins with so few rows. No bin is emptied for good.
+        # The evenly spread share already explains a few rows in each bin, so those are taken off.
+        # A little is always left, since EM could never raise a probability from 0.
         strays = _STRAY * counts.mean(axis=-1, keepdims=True)
         counts = np.maximum(counts - strays, 1e-3 * strays)
         return {"probabilities": counts / counts.sum(axis=-1, keepdims=True)}
 
     def _counts(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each state's weight in each bin. Missing values go to a further bin, which is dropped."""
+        """Add up each state's weights of the values in each bin, leaving out missing values."""
         n_bins = len(self.edges) + 1
         bins = np.append(self.edges, np.inf).searchsorted(y, side="right")
         return np.stack([np.bincount(bins, state, n_bins)[:n_bins] for state in weights])
@@ -342,12 +353,13 @@ def _checked(bins: Any) -> int | tuple[float, ...]:
 
 
 def _with_strays(probabilities: Array) -> Array:
+    """Mix a little of the uniform law into the bins' probabilities, so that none is 0."""
     return (1 - _STRAY) * probabilities + _STRAY / probabilities.shape[-1]
 
 
 @dataclass
 class _Histogram:
-    """The law whose bins have the `probabilities` on the last axis."""
+    """The distribution of a histogram whose bins have the `probabilities` on the last axis."""
 
     cells: Cells
     probabilities: np.ndarray
@@ -395,6 +407,6 @@ class _Histogram:
 
 
 def _pick(table: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """The entries at `bins` on the last axis. The other axes broadcast against `bins`."""
+    """Index the last axis of `table` by `bins`, which broadcasts against its other axes."""
     rows = np.arange(0, table.size, table.shape[-1]).reshape(table.shape[:-1])
     return table.ravel()[rows + bins]

@@ -23,7 +23,7 @@ from .laws import Dirichlet, Law, namespace
 _PREFIX = "component_"
 _MOST_COMPONENTS = 50
 _K_MEANS_STEPS = 10
-_CONCENTRIC = 0.25  # the share of guesses whose components differ in spread, and not in place
+_CONCENTRIC = 0.25  # In this share of the guesses, components differ in spread and not in place.
 
 
 class Mixture(Wrapper):
@@ -77,7 +77,7 @@ class Mixture(Wrapper):
 
     @property
     def _component_key(self) -> str:
-        if isinstance(self.base, HistogramEmission):  # which has no laws before it has bins
+        if isinstance(self.base, HistogramEmission):  # It has no priors until it has bins.
             return _PREFIX + "probabilities"
         laws = self.base.joint_priors([ANY_BELIEF])
         orderable = [name for name, law in laws.items() if not isinstance(law, Angle | Correlation)]
@@ -101,7 +101,7 @@ class Mixture(Wrapper):
         return declared | {"weights": Declaration("shape", laws["weights"].link)}
 
     def _by_component(self, params: Params) -> Params:
-        """The base's parameters, with the components on the first axis."""
+        """Give the parameters under the base's names, with the components on the first axis."""
         laws = self.base.joint_priors([ANY_BELIEF])
         components = {}
         if "trials" in params:
@@ -128,7 +128,7 @@ class Mixture(Wrapper):
         return logsumexp(self._log_shares(y, observed, params), axis=0)
 
     def _log_shares(self, y: Array, observed: Array, params: Params) -> Array:
-        """The joint log density of each component and each row, of shape (components, rows)."""
+        """Compute log(weight x density) of each component at each row, as (components, rows)."""
         of_component = partial(self.base.joint_log_density, y, observed)
         logs = jax.vmap(of_component, axis_size=self.n_components)(self._by_component(params))
         return logs + jnp.log(jnp.atleast_2d(params["weights"][0])).T
@@ -153,7 +153,7 @@ class Mixture(Wrapper):
         ranks = self.distribution(**params).cdf(values).T
         if self.support == "circle":
             return ranks % 1
-        return ranks * (1 - 1e-12)  # so that rounding does not step over an atom
+        return ranks * (1 - 1e-12)  # Rounding must not carry a rank past its value's atom.
 
     def joint_guess(self, y: np.ndarray) -> dict[str, np.ndarray]:
         y = y[:, ~np.isnan(y).all(axis=0)]
@@ -174,11 +174,11 @@ class Mixture(Wrapper):
         return self._sorted(_prefixed(stacked) | {"weights": np.tile(weights, (len(y), 1))})
 
     def _sorted(self, params: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """One state's parameters, with the components in the order of the first column's key."""
+        """Sort one state's components by their mean, or the like, in the first column."""
         if self._component_key not in params:
             return params
         values = params[self._component_key][0]
-        # Of a vector of probabilities, it is the first free number that is kept in order.
+        # Vectors of probabilities are sorted by the odds of their second entry to their first.
         order = np.argsort(values if values.ndim == 1 else values[:, 1] / values[:, 0])
         return {name: value[:, order] for name, value in params.items()}
 
@@ -197,7 +197,7 @@ class Mixture(Wrapper):
             return None
         best = {}
         for name, values in after.items():
-            held = np.where(np.isfinite(values), values, before[name])  # by an empty component
+            held = np.where(np.isfinite(values), values, before[name])  # An empty component stays.
             best[_PREFIX + name] = np.stack(np.split(held, len(weights))).swapaxes(1, 2)
         totals = shares.sum(axis=-1)[:, None]
         best["weights"] = np.repeat(totals / totals.sum(axis=-1, keepdims=True), len(y), axis=1)
@@ -205,9 +205,9 @@ class Mixture(Wrapper):
         return {name: np.stack([state[name] for state in states]) for name in best}
 
     def _memberships(self, y: np.ndarray, params: Params) -> np.ndarray:
-        """P(component | row, state), of shape (states, components, rows)."""
+        """Compute P(component | row, state), of shape (states, components, rows)."""
         n_rows = y.shape[1]
-        # Series of like lengths share a program.
+        # Padding lets series of similar lengths share a compiled program.
         y = np.pad(y, ((0, 0), (0, max(1 << (n_rows - 1).bit_length(), 1024) - n_rows)), "edge")
         observed = ~np.isnan(y)
         stand_in = np.nan_to_num(y[np.arange(len(y)), observed.argmax(axis=1)], nan=1.0)
@@ -258,13 +258,13 @@ def _standardised(y: np.ndarray) -> np.ndarray:
 
 
 def _in_shells(y: np.ndarray, count: int) -> np.ndarray:
-    """Labels for the rows of (columns, rows) values, by their distance from the centre."""
+    """Split the rows of (columns, rows) values into equal groups, by distance from the centre."""
     ranks = np.argsort(np.argsort((_standardised(y) ** 2).sum(axis=1)))
     return ranks * count // len(ranks)
 
 
 def clustered(y: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Labels for the rows of (columns, rows) values, by k-means++."""
+    """Label the rows of (columns, rows) values with one of `count` clusters, by k-means++."""
     points = _standardised(y)
     chosen = points[rng.integers(len(points), size=1)]
     nearest = np.full(len(points), np.inf)
@@ -280,7 +280,7 @@ def clustered(y: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray
 
 @dataclass
 class _Mixed:
-    """The `laws`, with the `weights` on the first axis."""
+    """The distribution of a mixture of `laws`, whose `weights` are on the first axis."""
 
     weights: np.ndarray
     laws: list
@@ -307,12 +307,12 @@ class _Mixed:
 
     @property
     def probabilities(self) -> np.ndarray:
-        """Of each category, if the laws are categorical."""
+        """The mixture's probability of each category, if its components are categorical."""
         pairs = zip(self.weights, self.laws, strict=True)
         return np.sum([weight[..., None] * law.probabilities for weight, law in pairs], axis=0)
 
     def ppf(self, q: np.ndarray) -> np.ndarray:
-        """By bisection between the components' own quantiles."""
+        """Find the quantiles by bisection, between the least and the greatest component's."""
         each = np.broadcast_arrays(*(law.ppf(q) for law in self.laws))
         low, high = np.min(each, axis=0) - self.discrete, np.max(each, axis=0)
         for _ in range(40):

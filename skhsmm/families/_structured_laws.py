@@ -1,4 +1,4 @@
-"""Laws that tie several parameters together."""
+"""Priors for parameters with a structure: ordered means, smooth vectors, angles, correlations."""
 
 import numpy as np
 
@@ -7,9 +7,10 @@ from .laws import Beta, Dirichlet, Gamma, Law, Normal, namespace
 
 
 class Ordered(Law):
-    """Means of shape (K, columns), independent but for the first column rising with the state.
+    """The prior of (K, columns) means whose first column must rise from state to state.
 
-    The states share one law, so one of K! equally likely orders is kept; the model adds log K!.
+    Otherwise they are independent, with the law `base`. All states have the same law, so this keeps
+    one of K! equally likely orders, and the model adds log K! to normalise it.
     """
 
     def __init__(self, base: Law) -> None:
@@ -22,12 +23,14 @@ class Ordered(Law):
         return np.outer(np.arange(u.shape[-2]) > 0, np.arange(u.shape[-1]) == 0)
 
     def _levels(self, u: Array) -> Array:
+        """Turn free numbers, in which the first column holds log gaps, into those of the base."""
         xp, gap = namespace(u), self._is_gap(u)
         steps = xp.where(gap, xp.exp(xp.where(gap, u, 0.0)), u)
         lower = np.tri(u.shape[-2])[:, :, None]
         return xp.where(gap, (lower * steps[..., None, :, :]).sum(axis=-2), u)
 
     def _gaps(self, levels: Array) -> Array:
+        """Turn the base's free numbers into this law's, by taking the first column's log gaps."""
         gaps = np.diff(levels, axis=-2, prepend=0.0)
         return np.where(self._is_gap(levels), np.log(np.maximum(gaps, 1e-9)), levels)
 
@@ -47,7 +50,7 @@ class Ordered(Law):
 
 
 class RandomWalk(Normal):
-    """A smooth vector: a walk with Normal steps, which ends at 0 just after its last entry."""
+    """The prior of a smooth vector: a random walk with normal steps, that reaches 0 at its end."""
 
     def __init__(self, length: int, scale: float) -> None:
         super().__init__(np.zeros(length), scale)
@@ -60,7 +63,7 @@ class RandomWalk(Normal):
 
 
 class Share(Dirichlet):
-    """The probabilities that share what is left, `total`, once others have been fixed."""
+    """The prior of probabilities that add up to `total`, which is what fixed ones leave over."""
 
     def __init__(self, concentration: Array, total: float) -> None:
         super().__init__(concentration)
@@ -71,14 +74,14 @@ class Share(Dirichlet):
 
 
 class HalfNormal(Gamma):
-    """The size of a Normal(0, scale) number."""
+    """The half-normal prior, which is the law of the absolute value of a Normal(0, scale)."""
 
     def __init__(self, scale: Array | float) -> None:
         super().__init__(0.5, 0.5 / scale**2, power=2)
 
 
 class Angle(Law):
-    """A direction that is uniform on the circle. Its free number is the angle, on any turn."""
+    """The uniform prior of a direction. Its free number is the angle, give or take whole turns."""
 
     link = "identity"
 
@@ -100,13 +103,13 @@ class Angle(Law):
 
 
 def wrapped(angles: Array, centre: Array | float = 0.0) -> np.ndarray:
-    """The same directions, within half a turn of `centre`."""
+    """Add or take away whole turns, so that the `angles` lie within half a turn of `centre`."""
     turns = np.round((angles - centre) / (2 * np.pi))
     return np.asarray(angles) - 2 * np.pi * turns
 
 
 class Correlation(Beta):
-    """A correlation matrix with the LKJ(2) law, through its partial correlations.
+    """The LKJ(2) prior of a correlation matrix, whose free numbers give partial correlations.
 
     A share `floor` of the identity is mixed in, which no eigenvalue can fall below.
     """
@@ -142,7 +145,7 @@ class Correlation(Beta):
 
 
 class _Arranged(Law):
-    """A `base` law whose value is laid out in another way. Its free numbers are one vector."""
+    """A prior with the density of `base`, whose value is laid out in an array of another shape."""
 
     def __init__(self, base: Law) -> None:
         self.base, self.centre, self.constant = base, base.centre, base.constant
@@ -155,7 +158,7 @@ class _Arranged(Law):
 
 
 class Correlations(_Arranged):
-    """Independent matrices, one for each of `count` components, as (column, component, column)."""
+    """The prior of a mixture's correlation matrices, laid out as (column, component, column)."""
 
     def __init__(self, one: Correlation, count: int) -> None:
         super().__init__(Law.stack([one] * count))
@@ -183,7 +186,7 @@ class Correlations(_Arranged):
 
 
 class Repeated(_Arranged):
-    """One vector that `count` columns share, and that each of them shows."""
+    """The prior of one vector, such as a mixture's weights, that is repeated for each column."""
 
     def __init__(self, base: Law, count: int) -> None:
         super().__init__(base)

@@ -1,4 +1,4 @@
-"""Survival from a log pmf, without the cancellation of ``1 - cdf``."""
+"""A dwell law's survival function from its log pmf, without the rounding of ``1 - cdf``."""
 
 from collections.abc import Callable
 
@@ -11,13 +11,13 @@ from jax.nn import logsumexp
 from .._runtime._arrays import Array
 
 NEVER = -1e30
-"""Stands in for log(0), which would put NaN in differences and gradients."""
+"""A finite stand-in for log(0), which would put NaN in differences and gradients."""
 
 _TERMS, _NODES = 32, 32
 
 
 def dwell_table(log_pmf: Callable[[Array], Array], length: int) -> tuple[Array, Array]:
-    """log P(D = d) for d = 1..length, and log P(D > d) for d = 0..length.
+    """Tabulate log P(D = d) for d = 1..length, and log P(D > d) for d = 0..length.
 
     Survival is summed from the far end, so it only ever adds positive terms. The mass beyond the
     table is the complement of the rest while that is accurate, and is otherwise summed directly.
@@ -33,7 +33,7 @@ def dwell_table(log_pmf: Callable[[Array], Array], length: int) -> tuple[Array, 
 
 
 def _tail_rule(length: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights that sum a smooth, falling pmf over all dwells beyond `length`.
+    """Give points and weights that sum a smooth, falling pmf over all dwells beyond `length`.
 
     The first terms are taken one by one, and the others as an integral with Gregory's correction.
     """
@@ -48,6 +48,8 @@ def _tail_rule(length: int) -> tuple[np.ndarray, np.ndarray]:
 
 @jax.custom_vjp
 def _log_sums_from_the_end(logs: Array) -> Array:
+    """Compute the log of the sum of exp(logs) from each position to the end."""
+
     # The running sum is exp(peak) * total. With the peaks known, the loop needs no exp or log.
     def highest(peak: Array, log: Array) -> tuple[Array, Array]:
         return (jnp.maximum(peak, log),) * 2
@@ -58,6 +60,8 @@ def _log_sums_from_the_end(logs: Array) -> Array:
 
 
 def _recurrence(factors: Array, terms: Array, reverse: bool) -> Array:
+    """Run ``total = total * factor + term`` along the arrays, and give each total."""
+
     def step(total: jax.Array, pair: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
         factor, term = pair
         total = total * factor + term
@@ -72,6 +76,7 @@ def _forward(logs: Array) -> tuple[Array, tuple[Array, Array]]:
 
 
 def _backward(saved: tuple[Array, Array], cotangent: Array) -> tuple[Array]:
+    """Give the gradient of `_log_sums_from_the_end`, by one recurrence the other way."""
     logs, sums = saved
     surviving = jnp.exp(sums - jnp.append(sums[0], sums[:-1]))
     return (jnp.exp(logs - sums) * _recurrence(surviving, cotangent, reverse=False),)

@@ -25,7 +25,7 @@ Role = Literal["location", "scale", "shape"]
 
 
 def namespace(*arrays: Array) -> Any:
-    """``jax.numpy`` if any of the arrays belongs to JAX, and else ``numpy``."""
+    """Return ``jax.numpy`` if any of the arrays belongs to JAX, and otherwise ``numpy``."""
     return jax.numpy if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
@@ -90,7 +90,7 @@ class Law(ABC):
 
     @property
     def _distinct(self) -> np.ndarray:
-        """Which entries of the value do not merely repeat others."""
+        """A mask of the parameter's entries that repeat no other, and so belong in a summary."""
         return np.ones(np.shape(self.constrain(self.centre)), bool)
 
     def part(self, index: int) -> Self:
