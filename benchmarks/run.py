@@ -5,7 +5,7 @@ import importlib
 
 from peers import unit
 
-PARTS = ("fits", "r_peers", "gradients", "prediction", "wide", "scaling")
+PARTS = ("fits", "r_peers", "gradients", "calls", "prediction", "wide", "scaling")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

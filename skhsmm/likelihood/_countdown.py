@@ -127,7 +127,7 @@ def _forward(densities: Array, laws: _Laws, layout: Layout) -> tuple[Array, Arra
         t, _, masses, entering, rows, scales = carry
         predicted = masses.total()
         scale = jnp.sum(predicted * densities[:, t])
-        density = densities[:, t] / scale
+        density = jnp.asarray(densities[:, t] / scale)
         row = _Row(density, predicted, entering, masses.cells[:, 0], masses.tail)
         entering = jnp.sum((row.leaving * density)[:, None] * laws.transitions, axis=0)
         records = rows.at[t].set(jnp.stack(row)), scales.at[t].set(scale)
