@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from .._hsmm._blocks import find_blocks
 from .._hsmm._model import HSMM
 from .._hsmm._predictor import PlacedTerm, by_predictor, regressors_at
 from .._hsmm._rows import LeadIn, Rows
@@ -231,6 +232,8 @@ class Design:
                     f"{self.columns.names[column]!r} has {values[outside, column][0]:g}, outside "
                     f"that support, at {name_rows(outside)}. {cure}"
                 )
+        for block in find_blocks(families, "emission_"):
+            block.family._check_together(values[:, np.take(self.roles.observed, block.members)].T)
 
     def _trials(self, values: np.ndarray, name: str) -> np.ndarray:
         """Read and check the column that holds a binomial family's numbers of trials."""

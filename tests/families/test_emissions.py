@@ -269,6 +269,8 @@ def test_multinomial_states_are_found_whatever_the_totals():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"emission": MultinomialEmission(3)}, "row 1 add up to 4"),
+        ({"emission": ["multinomial", "poisson", "poisson"]}, "2 or more columns"),
         ({"emission": "multinomial", "covariates": [2]}, "this model takes"),
     ],
 )
