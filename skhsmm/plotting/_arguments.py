@@ -7,17 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
-from sklearn.base import is_classifier
 from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils.validation import check_is_fitted
 
 from .._data._sequences import Frame, read_frame
 from .._data._tables import Columns, as_table
 from ..estimators import _pipelines
-from ._canvas import label_time, positions
+from ._canvas import AS_WRITTEN, label_time, positions, title
+
+# Absent rows are drawn as a gap only if there are more of them than a weekend and its holidays
+# have, and if they take up more than a thin stripe of the picture.
+_LONGEST_CLOSURE = 4  # steps
+_THINNEST_GAP = 0.005  # share of the width
 
 
 @dataclass(frozen=True)
-class Series:
+class ShownColumn:
     """One observed column of one sequence, as the HSMM sees it."""
 
     model: Any
@@ -26,7 +31,7 @@ class Series:
     column: int  # among the observed ones
     times: pd.Index
     values: np.ndarray
-    resumed: np.ndarray  # the rows that follow absent ones
+    resumed: np.ndarray  # the rows that follow a gap
     name: str
     subject: Any
     symbols: list | None  # what the values stand for, if they are codes
@@ -48,28 +53,38 @@ class Series:
 
     def label(self, ax: Any) -> None:
         label_time(ax, self.times)
-        ax.set_ylabel(self.name)
+        ax.set_ylabel(self.name, **AS_WRITTEN)
         if self.symbols:
-            ax.set_yticks(range(len(self.symbols)), list(map(str, self.symbols)))
+            ax.set_yticks(range(len(self.symbols)), list(map(str, self.symbols)), **AS_WRITTEN)
         name_subject(ax, self.subject)
 
 
 def name_subject(ax: Any, subject: Any) -> None:
     if subject is not None:
-        ax.set_title(f"subject {subject}", loc="left", fontsize="medium")
+        title(ax, f"subject {subject}")
 
 
 def fitted_hsmm(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any, Any]:
-    """`unwrap`, with an error for what is not a fitted HSMM."""
-    _pipelines.fitted_hsmm(estimator)
+    """Return the fitted model of states inside `estimator`, and `X` as it reaches that model."""
+    check_is_fitted(last := _pipelines.layers(estimator)[1])
+    if not hasattr(last, "dwell_means_"):
+        raise ValueError(
+            "estimator must be a fitted HSMM, or a Pipeline or a refitted selector around one; got "
+            f"{type(last).__name__}."
+        )
     return _pipelines.unwrap(estimator, X, groups)
+
+
+def column_names(model: Any) -> list[str]:
+    """List the names of the columns that the model observes, which leaves out covariates."""
+    known = getattr(model, "feature_names_in_", None)
+    observed = getattr(model, "observed_columns_", range(model.n_features_in_))
+    return [f"x{c}" if known is None else str(known[c]) for c in observed]
 
 
 def choose_column(model: Any, column: int | str) -> tuple[int, str]:
     """The position of `column` among the observed ones, and its name."""
-    known = getattr(model, "feature_names_in_", None)
-    shown = range(model.n_features_in_) if is_classifier(model) else model.observed_columns_
-    names = [f"x{c}" if known is None else str(known[c]) for c in shown]
+    names = column_names(model)
     if column in names:
         return names.index(str(column)), str(column)
     if isinstance(column, Integral) and 0 <= int(column) < len(names):
@@ -87,7 +102,9 @@ def choose_subject(labels: list, subject: Any) -> Any:
     return subject
 
 
-def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int | str) -> Series:
+def read_series(
+    estimator: Any, X: Any, groups: Any, subject: Any, column: int | str
+) -> ShownColumn:
     """Read `X` as the estimators do, so that a picture has their times and subjects."""
     model, seen = fitted_hsmm(estimator, X, groups)
     place, name = choose_column(model, column)
@@ -97,14 +114,16 @@ def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int |
     subject = choose_subject(frame.labels, subject)
     rows = dict(frame.each_subject())[subject]
     ticks = frame.ticks[rows]
-    return Series(
+    steps = np.diff(ticks) / frame.axis.step
+    is_gap = steps > max(_LONGEST_CLOSURE + 1.5, _THINNEST_GAP * steps.sum())
+    return ShownColumn(
         model=model,
         X=_take(seen, frame, rows),
         groups=None if groups is None else np.asarray(groups)[rows],
         column=place,
         times=frame.axis.index(ticks),
         values=values[rows],
-        resumed=np.flatnonzero(np.diff(ticks) > 1.5 * frame.axis.step) + 1,
+        resumed=np.flatnonzero(is_gap) + 1,
         name=name if untransformed or _is_a_column(values, X) else f"{name} (transformed)",
         subject=subject,
         symbols=symbols,
@@ -113,7 +132,7 @@ def read_series(estimator: Any, X: Any, groups: Any, subject: Any, column: int |
 
 def _read_column(model: Any, table: Any, place: int) -> tuple[np.ndarray, list | None]:
     """Its values, and any symbols that they stand for."""
-    if is_classifier(model):  # whose model reads scores, and knows nothing of the columns
+    if not hasattr(model, "observed_columns_"):  # Its states come from scores or features of X.
         column = _safe_indexing(indexable(table)[0], [place], axis=1)
         columns, values = Columns.learn(as_table(column.toarray() if issparse(column) else column))
         return values[:, 0], columns.symbols.get(0)

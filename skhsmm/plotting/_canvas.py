@@ -9,6 +9,8 @@ import pandas as pd
 
 INK, GREY, BLUE, RED = "#22262b", "#a9afb7", "#2f5f9e", "#cf4a30"
 WIDE = (10.0, 3.4)
+# Every text that holds a user's words gets this, or "$5 to $10" would be typeset as a formula.
+AS_WRITTEN: dict[str, Any] = {"parse_math": False}
 
 # Told apart with any common colour blindness; the first three run from cool to hot.
 _STATES = (BLUE, "#e5a823", RED, "#2a9d8f", "#a45fa8", "#6fb7e0", "#7a5c3a", "#555555")
@@ -30,14 +32,18 @@ def one_panel(ax: Any, size: tuple[float, float] = WIDE) -> Any:
 
 
 def panels(
-    ax: Any, count: int, size: tuple[float, float], widths: Sequence[float] | None = None
+    ax: Any,
+    count: int,
+    size: tuple[float, float],
+    widths: Sequence[float] | None = None,
+    per_row: int = 4,
 ) -> np.ndarray:
     """`count` axes: those in `ax`, or else those of a new figure, in rows of `size` inches."""
     if ax is not None:
         if len(given := np.ravel(np.asarray(ax, object))) != count:
             raise ValueError(f"ax must hold {count} axes, one per panel; got {len(given)}.")
         return given
-    columns = min(count, 4)
+    columns = min(count, per_row)
     rows = -(-count // columns)
     figure = matplotlib("pyplot").figure(figsize=(size[0], size[1] * rows), layout="constrained")
     grid = figure.add_gridspec(rows, columns, width_ratios=widths)
@@ -62,24 +68,43 @@ def state_labels(state_names: Sequence[str] | None, model: Any) -> list[str]:
         return list(map(str, getattr(model, "state_names_", numbered)))
     if isinstance(state_names, str) or len(state_names) != n_states:
         raise ValueError(f"state_names must hold {n_states} names, got {state_names!r}.")
-    return list(state_names)
+    return list(map(str, state_names))
+
+
+def legend_label(name: object) -> str:
+    """Spell a user's name so that a legend keeps it, even if it begins with an underscore."""
+    text = str(name)
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text
+
+
+def legend(ax: Any, **style: Any) -> Any:
+    """Add a legend without a frame, whose labels are shown as they are written."""
+    made = ax.legend(frameon=False, **style)
+    for text in made.get_texts():
+        text.set(**AS_WRITTEN)
+    return made
 
 
 def legend_above(ax: Any) -> None:
-    """A legend over the right end of the axes, where it hides no data."""
-    legend = ax.legend(
+    """Add a legend over the right end of the axes, where it hides no data."""
+    made = legend(
+        ax,
         loc="lower right",
         bbox_to_anchor=(1, 1),
         ncols=7,
-        frameon=False,
         borderaxespad=0,
         columnspacing=1.2,
         handlelength=1.3,
         handletextpad=0.5,
     )
-    for handle in legend.legend_handles:
+    for handle in made.legend_handles:
         if hasattr(handle, "set_markersize"):
             handle.set_markersize(6)
+
+
+def title(ax: Any, text: str) -> None:
+    """Write a small title over the left end of the axes."""
+    ax.set_title(text, loc="left", fontsize="medium", **AS_WRITTEN)
 
 
 def positions(times: pd.Index) -> np.ndarray:
@@ -116,6 +141,6 @@ def draw_ribbon(ax: Any, x: np.ndarray, proba: np.ndarray, names: Sequence[str |
     layers = zip(tops - _RIBBON * proba.T, tops, state_colours(len(tops)), names, strict=True)
     style = {"transform": ax.get_xaxis_transform(), "step": "mid", "linewidth": 0}
     for bottom, top, colour, name in layers:
-        ax.fill_between(x, bottom, top, color=colour, label=name, **style)
+        ax.fill_between(x, bottom, top, color=colour, label=name and legend_label(name), **style)
     # The strip has its own scale, so no tick of the values may stand beside it.
     ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])

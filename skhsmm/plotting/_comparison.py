@@ -86,7 +86,7 @@ def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
         note = ("best" if row == 0 else note) + ("" if converged else doubt)
         weight = "bold" if row == 0 else "normal"
         ax.text(1.02, row, note, va="center", weight=weight, transform=ax.get_yaxis_transform())
-    ax.set_yticks(rows, [textwrap.fill(names[i], 40) for i in table.index])
+    ax.set_yticks(rows, [textwrap.fill(names[i], 40) for i in table.index], **_canvas.AS_WRITTEN)
     ax.set(xlim=(edge, values[0] - 0.05 * worse), ylim=(len(table) - 0.5, -0.5))
     ax.locator_params(axis="x", nbins=4)
     ax.ticklabel_format(axis="x", useOffset=False)

@@ -25,6 +25,9 @@ _TITLES = {
 }
 _FEW_VALUES = 8  # up to which they are drawn as points, like a factor's levels
 _WIDE_RANGE = 100  # the ratio of dwells from which they get a log scale
+# Dwells get logarithmic axes if the longest is this many times their lower quartile, since a
+# quarter of them would then share the first bin of a histogram.
+_WIDE_DWELLS = 40
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -40,6 +43,7 @@ def plot_dwells(
     """Plot how long a visit to each state lasts.
 
     Each curve is the state's posterior predictive dwell law, with any covariates at their origin.
+    A state that has both very short and very long visits is drawn on logarithmic axes.
 
     Parameters
     ----------
@@ -79,33 +83,53 @@ def plot_dwells(
     values = getattr(model, "state_names_", range(n_states))
     axes = _canvas.panels(ax, n_states, (min(3.4 * n_states, 10), 2.9))
     for state, (one, (_, pmf)) in enumerate(zip(axes, laws.items(), strict=True)):
-        last = max(int(np.searchsorted(pmf.cumsum(), 0.99)) + 2, 5)
-        lengths = None if visits is None else visits["length"][visits["state"] == values[state]]
-        if lengths is not None and len(lengths):
-            last = max(last, lengths.max())
-            _draw_visits(one, lengths.to_numpy(), last)
+        lengths = [] if visits is None else visits["length"][visits["state"] == values[state]]
         colours = _canvas.state_colours(max(n_states, len(one.lines) + 1))
-        colour = colours[state if label is None else len(one.lines)]
-        one.plot(pmf.iloc[:last], color=colour, marker="." if last <= 15 else "", label=label)
-        title = names[state] + " (absorbing)" * bool(np.isinf(model.dwell_means_[state]))
-        one.set_title(title, loc="left", fontsize="medium")
-        one.set_xlabel("dwell (steps)")
-        one.locator_params(axis="x", integer=True, nbins=5, steps=[1, 2, 5, 10])
-        # Sticky edges, unlike limits, leave room for a model that is drawn later.
-        one.lines[-1].sticky_edges.y.append(0)
-        one.update_datalim([(0, 0)])
-        one.autoscale_view()
+        style = {"color": colours[state if label is None else len(one.lines)]}
+        if label is not None:
+            style["label"] = _canvas.legend_label(label)
+        _draw_dwells(one, pmf, np.asarray(lengths, int), style)
+        _canvas.title(
+            one, names[state] + " (absorbing)" * bool(np.isinf(model.dwell_means_[state]))
+        )
     axes[0].set_ylabel("probability")
-    # In the first panel, which in actigraphy is the long rest state and so the emptiest.
     if axes[0].get_legend_handles_labels()[0]:
-        axes[0].legend(frameon=False, fontsize="small", handlelength=1.3)
+        _canvas.legend(axes[0], fontsize="small", handlelength=1.3)
     return axes
 
 
-def _draw_visits(ax: Any, lengths: np.ndarray, last: int) -> None:
-    # Bins of whole steps, or some would hold more possible dwells than others.
-    width = -(-last // int(np.clip(3 * np.sqrt(len(lengths)), 15, 40)))
-    edges = np.arange(0.5, last + width, width)
+def _draw_dwells(ax: Any, pmf: pd.Series, lengths: np.ndarray, style: dict[str, Any]) -> None:
+    """Draw one state's dwell law, over a histogram of the `lengths` of any decoded visits."""
+    quartile, last = np.searchsorted(pmf.cumsum(), [0.25, 0.99]) + 1
+    last = max(last + 1, lengths.max(initial=5))
+    quartile = min(quartile, np.quantile(lengths, 0.25)) if len(lengths) else quartile
+    is_log = ax.get_xscale() == "log" or last > _WIDE_DWELLS * quartile
+    if len(lengths):
+        _draw_visits(ax, lengths, last, is_log)
+    ax.set_xlabel("dwell (steps)")
+    if is_log:
+        # Negligible probabilities are left out, or they would stretch the axis by many decades.
+        ax.plot(pmf.iloc[:last].where(pmf > 0.001 / last), **style)
+        ax.set(xscale="log", yscale="log")
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.xaxis.set_minor_formatter("")
+        return
+    (curve,) = ax.plot(pmf.iloc[:last], marker="." if last <= 15 else "", **style)
+    ax.locator_params(axis="x", integer=True, nbins=5, steps=[1, 2, 5, 10])
+    # Sticky edges, unlike limits, leave room for a model that is drawn later.
+    curve.sticky_edges.y.append(0)
+    ax.update_datalim([(0, 0)])
+    ax.autoscale_view()
+
+
+def _draw_visits(ax: Any, lengths: np.ndarray, last: int, is_log: bool) -> None:
+    """Draw a histogram of the visits' lengths, as a probability for each whole number of steps."""
+    n_bins = int(np.clip(3 * np.sqrt(len(lengths)), 15, 40))
+    if is_log:
+        edges = np.unique(np.geomspace(1, last + 1, n_bins // 2 + 1).round()) - 0.5
+    else:
+        width = -(-last // n_bins)
+        edges = np.arange(0.5, last + width, width)
     ax.hist(lengths, edges, density=True, color=_canvas.GREY, alpha=0.5, label="decoded visits")
 
 
@@ -147,7 +171,8 @@ def plot_transitions(
     if (n_states := len(model.transitions_)) < 2:
         raise ValueError("A model with one state has no transitions to plot.")
     names, colours = _canvas.state_labels(state_names, model), _canvas.state_colours(n_states)
-    moves = np.argwhere(model._model.hsmm.transitions.allowed)
+    is_hsmm = hasattr(model, "_model")  # A segmenter only wraps one.
+    moves = np.argwhere(model._model.hsmm.transitions.allowed if is_hsmm else model.transitions_)
     summary: Any = model.summary(level) if hasattr(model, "summary") else {}
 
     ax = _canvas.one_panel(ax, (6.5, min(1 + 0.45 * len(moves), 30)))
@@ -161,7 +186,9 @@ def plot_transitions(
             ends = summary.loc[f"transitions[{j}, {k}]", ["lower", "upper"]]
             ax.hlines(row, *ends, color=_canvas.INK, linewidth=1.5)
         ax.plot(model.transitions_[j, k], row, "o", color=colours[j], mec=_canvas.INK)
-    ax.set_yticks(range(len(moves)), [f"{names[j]} → {names[k]}" for j, k in moves])
+    ax.set_yticks(
+        range(len(moves)), [f"{names[j]} → {names[k]}" for j, k in moves], **_canvas.AS_WRITTEN
+    )
     ax.set(xlim=(-0.02, 1.02), ylim=(len(moves) - 0.5, -1))
     ax.set_xlabel("transition probability" + f", with {level:.0%} interval" * ("lower" in summary))
     return ax
@@ -220,7 +247,8 @@ def plot_effect(
     n_drawn = dict.fromkeys(states, 0)
     for i, ((state, *others), curve) in enumerate(curves):
         others = [f"to {names[others[0]]}"] if quantity == "transitions" else others
-        style = {"color": colours[state], "label": " ".join(map(str, [names[state], *others]))}
+        words = " ".join(map(str, [names[state], *others]))
+        style = {"color": colours[state], "label": _canvas.legend_label(words)}
         if are_levels:
             _draw_points(ax, x + 0.4 * ((i + 0.5) / len(curves) - 0.5), curve, style)
         else:
@@ -230,16 +258,17 @@ def plot_effect(
             ax.plot(x, curve["estimate"], ls=_DASHES[n_drawn[state] % len(_DASHES)], **style)
         n_drawn[state] += 1
 
-    ax.set(xlabel=covariate.name, ylabel=_TITLES.get(quantity, quantity))
+    ax.set_xlabel(covariate.name, **_canvas.AS_WRITTEN)
+    ax.set_ylabel(_TITLES.get(quantity, quantity), **_canvas.AS_WRITTEN)
     if are_levels:
-        ax.set_xticks(x, list(map(str, covariate)))
+        ax.set_xticks(x, list(map(str, covariate)), **_canvas.AS_WRITTEN)
     elif isinstance(covariate, pd.DatetimeIndex | pd.TimedeltaIndex):
         _canvas.label_time(ax, covariate, most_ticks=8)
     else:
         _draw_training_values(ax, model, covariate)
     if quantity == "dwell_mean" and table["upper"].max() > _WIDE_RANGE * table["lower"].min():
         ax.set_yscale("log")
-    ax.legend(frameon=False, fontsize="small")
+    _canvas.legend(ax, fontsize="small")
     return ax
 
 
@@ -322,7 +351,7 @@ def plot_subjects(
     axes = _canvas.panels(ax, len(names), size)
     colours = _canvas.state_colours(len(labels))
     for state, one in enumerate(axes):
-        one.set_title(names[state], loc="left", fontsize="medium")
+        _canvas.title(one, names[state])
         if np.isfinite(population[:, state]).all():
             ends = np.quantile(population[:, state], tails)
             one.axvspan(*ends, color=_canvas.GREY, alpha=0.3, lw=0, label="population")
@@ -331,14 +360,13 @@ def plot_subjects(
                 of_group = draws[:, order[rows], state]
                 one.hlines(rows, *np.quantile(of_group, tails, axis=0), color=colours[code], lw=1.2)
                 means = of_group.mean(axis=0)
-                one.plot(means, rows, "o", color=colours[code], ms=3.5, label=str(label))
-        named = state == 0 and len(subjects) <= 60
-        one.set_yticks(
-            range(len(subjects)) if named else [], map(str, subjects[order]) if named else []
-        )
+                style = {"color": colours[code], "label": _canvas.legend_label(label)}
+                one.plot(means, rows, "o", ms=3.5, **style)
+        named = list(map(str, subjects[order])) if state == 0 and len(subjects) <= 60 else []
+        one.set_yticks(range(len(named)), named, **_canvas.AS_WRITTEN)
         one.tick_params(axis="y", labelsize="small")
         one.set(xlabel=name.replace("_", " "), ylim=(len(subjects) - 0.5, -0.5))
-    axes[-1].legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    _canvas.legend(axes[-1], fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return axes
 
 

@@ -14,9 +14,10 @@ from ..estimators._pipelines import check_generates
 from ..estimators._units import transformed_covariates, units_of
 from . import _canvas
 from ._arguments import (
-    Series,
+    ShownColumn,
     choose_column,
     choose_subject,
+    column_names,
     fitted_hsmm,
     name_subject,
     read_series,
@@ -25,7 +26,8 @@ from ._arguments import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OPACITIES = {0.9: 0.18, 0.5: 0.3}  # by level
+_OPACITIES = {0.9: 0.18, 0.5: 0.3}  # of a forecast's intervals, by their level
+_MOST_PANELS = 6
 
 
 def plot_states(
@@ -34,23 +36,27 @@ def plot_states(
     *,
     groups: Any = None,
     subject: Any = None,
-    column: int | str = 0,
+    column: int | str | None = None,
     state_names: Sequence[str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot a series in the colours of its hidden states.
 
-    The colours follow the most probable path. A strip below shows the probability of each state,
-    given the whole series.
+    The colours follow the most probable path. A strip under the first column shows the probability
+    of each state, given the whole series.
 
     Parameters
     ----------
-    estimator, X, groups, subject, column, state_names, ax
+    estimator, X, groups, subject, state_names, ax
         See `skhsmm.plotting`.
+    column : int or str, optional
+        The one observed column to show. By default each of the first six gets a panel, or the
+        first alone if `ax` is given, and a note names those that are left out.
 
     Returns
     -------
     Axes
+        That of the first column. Any other panels are in its ``figure.axes``.
 
     Examples
     --------
@@ -63,22 +69,50 @@ def plot_states(
     >>> ax.get_legend_handles_labels()[1]
     ['night', 'day']
     """
-    series = read_series(estimator, X, groups, subject, column)
-    path = series.model.predict(series.X, groups=series.groups)
-    proba = series.model.predict_proba(series.X, groups=series.groups)
-    names = _canvas.state_labels(state_names, series.model)
+    model, room = fitted_hsmm(estimator)[0], _MOST_PANELS if ax is None else 1
+    observed = column_names(model)
+    wanted = range(len(observed))[:room] if column is None else [column]
+    first, *others = shown = [read_series(estimator, X, groups, subject, c) for c in wanted]
+    path = model.predict(first.X, groups=first.groups)
+    proba = model.predict_proba(first.X, groups=first.groups)
+    names = _canvas.state_labels(state_names, model)
+    states = getattr(model, "state_names_", range(len(names)))
 
-    ax, x, y = _canvas.one_panel(ax), series.x, series.broken(series.values)
-    ax.plot(x, y, color=_canvas.GREY, linewidth=0.5, alpha=0.7)
-    values = getattr(series.model, "state_names_", range(len(names)))
-    for state, colour in enumerate(_canvas.state_colours(len(names))):
-        in_state = series.broken(path == values[state]) == 1
-        dots = x[in_state], y[in_state]
-        ax.plot(*dots, "o", color=colour, ms=series.dot_size, mew=0, label=names[state])
-    _canvas.draw_ribbon(ax, x, series.broken(proba), [None] * len(names))
-    series.label(ax)
-    _canvas.legend_above(ax)
-    return ax
+    size = (_canvas.WIDE[0], 1.9) if others else _canvas.WIDE
+    axes = _canvas.panels(ax, len(shown), size, per_row=1)
+    for panel, series in zip(axes, shown, strict=True):
+        x, y = series.x, series.broken(series.values)
+        panel.plot(x, y, color=_canvas.GREY, linewidth=0.5, alpha=0.7)
+        for state, name, colour in zip(
+            states, names, _canvas.state_colours(len(names)), strict=True
+        ):
+            in_state = series.broken(path == state) == 1
+            style = {"color": colour, "ms": series.dot_size, "label": _canvas.legend_label(name)}
+            panel.plot(x[in_state], y[in_state], "o", mew=0, **style)
+        if series is first:
+            _canvas.draw_ribbon(panel, x, series.broken(proba), [None] * len(names))
+            series.label(panel)
+        else:
+            panel.sharex(axes[0])
+            replace(series, subject=None).label(panel)
+    _canvas.legend_above(axes[0])
+    if column is None and observed[room:]:
+        _note_left_out(axes[-1], observed[room:])
+    return axes[0]
+
+
+def _note_left_out(ax: "Axes", columns: list[str]) -> None:
+    """Say under the axes which observed columns have no panel."""
+    listed = ", ".join(columns[:5]) + f" and {len(columns) - 5} more" * (len(columns) > 5)
+    ax.annotate(
+        f"Not shown: {listed}. Choose one with column=.",
+        xy=(1, 0),
+        xycoords=(ax, ax.xaxis.label),
+        ha="right",
+        va="top",
+        fontsize="small",
+        **_canvas.AS_WRITTEN,
+    )
 
 
 def plot_forecast(
@@ -126,6 +160,7 @@ def plot_forecast(
     >>> ax.get_legend_handles_labels()[1]
     ['90%', '50%', 'mean', 'state 0', 'state 1']
     """
+    check_generates(estimator, "plot_forecast")
     model = fitted_hsmm(estimator)[0]
     place = choose_column(model, column)[0]
     units = units_of(estimator if original_scale else model)
@@ -157,7 +192,7 @@ def plot_forecast(
     ax.plot(x, table[f"mean{suffix}"], color=_canvas.INK, marker=marker, label="mean")
     _canvas.draw_ribbon(ax, x, table.iloc[:, -len(names) :].to_numpy(), names)
     _canvas.label_time(ax, table.index)
-    ax.set_ylabel(name if past is None else past.name)
+    ax.set_ylabel(name if past is None else past.name, **_canvas.AS_WRITTEN)
     name_subject(ax, shown if past is None else past.subject)
     _canvas.legend_above(ax)
     return ax
@@ -173,7 +208,7 @@ def _of_subject(table: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Any]:
     return rows.set_axis(rows.index.get_level_values(-1)), subject
 
 
-def _draw_history(ax: "Axes", past: Series, count: int) -> None:
+def _draw_history(ax: "Axes", past: ShownColumn, count: int) -> None:
     x, y = past.x[-count:], past.broken(past.values)[-count:]
     ax.plot(x, y, color=_canvas.GREY, linewidth=0.5)
     ax.plot(x, y, "o", color=_canvas.INK, ms=np.clip(50 / np.sqrt(count), 1, 4), mew=0)

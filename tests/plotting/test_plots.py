@@ -8,7 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
@@ -22,6 +24,8 @@ from skhsmm import (
     plotting,
 )
 from skhsmm.datasets import make_actigraphy
+
+PLAIN = {"emission": "gaussian", "dwell": "geometric", "initial": "stationary"}
 
 # The fits are small, so their advice is beside the point here.
 pytestmark = [
@@ -51,7 +55,7 @@ def recording():
 
 @pytest.fixture(scope="module")
 def pipeline(recording):
-    hsmm = ApproxHSMM(inference="importance", n_draws=125, n_init=3, random_state=0)
+    hsmm = ApproxHSMM(**PLAIN, inference="importance", n_draws=125, n_init=3, random_state=0)
     selector = DwellSelector(hsmm, {"dwell": ["geometric", "negative_binomial"]})
     return make_pipeline(SqrtScaler(), selector).fit(recording)
 
@@ -70,7 +74,7 @@ def cohort(truth):
     """Two subjects with two columns each, and an EM fit to them."""
     index = pd.MultiIndex.from_product([["ann", "bo"], range(100, 300)], names=["subject", "t"])
     X = pd.DataFrame(truth.sample(400, random_state=0)[0], index, ["move", "pulse"])
-    return X, EMApproxHSMM(dwell="geometric", n_init=2, random_state=0).fit(X)
+    return X, EMApproxHSMM(**PLAIN, n_init=2, random_state=0).fit(X)
 
 
 def line(ax, label):
@@ -98,6 +102,51 @@ def test_nothing_is_drawn_across_absent_rows(pipeline, recording):
     ax = plotting.plot_states(pipeline, recording)
     assert np.isnan(ax.lines[0].get_ydata()[300])
     assert [len(layer.get_paths()) for layer in ax.collections] == [2, 2, 2]
+
+
+@pytest.mark.parametrize("n_days", [30, 400])
+def test_market_holidays_leave_no_stripes(truth, n_days):
+    days = pd.bdate_range("2024-12-16", periods=n_days).drop(
+        ["2024-12-25", "2024-12-26", "2025-01-01"]
+    )
+    ax = plotting.plot_states(truth, pd.DataFrame(truth.sample(len(days), random_state=0)[0], days))
+    assert [len(layer.get_paths()) for layer in ax.collections] == [1, 1, 1]
+
+
+def test_every_column_is_shown_or_named(cohort):
+    X, model = cohort
+    panels = plotting.plot_states(model, X).figure.axes
+    assert [ax.get_ylabel() for ax in panels] == ["move", "pulse"]
+    assert_array_equal(panels[1].lines[0].get_ydata(), X.loc["ann", "pulse"])
+    assert not any(ax.texts for ax in panels)
+    (note,) = plotting.plot_states(model, X, ax=plt.figure().subplots()).texts
+    assert note.get_text().startswith("Not shown: pulse.")
+
+
+def test_users_words_are_drawn_as_they_are_written(cohort):
+    # Matplotlib cannot typeset the first of these, and would leave the second out of a legend.
+    names, X = ["$5_$10", "_idle", "$a$"], cohort[0].rename(index={"ann": "$_$"})
+    X = X.set_axis(["$_x_$", "pulse"], axis=1)
+    model = clone(cohort[1]).fit(X)
+    legend = plotting.plot_states(model, X, state_names=names).get_legend()
+    assert [text.get_text().strip("\u200b") for text in legend.get_texts()] == names
+    plotting.plot_dwells(model, state_names=names, label="$_$")
+    plotting.plot_transitions(model, state_names=names)
+    plotting.plot_forecast(model, 10, state_names=names)
+    for number in plt.get_fignums():
+        texts = [t for t in plt.figure(number).findobj(Text) if "$" in t.get_text()]
+        assert texts
+        assert not any(text.get_parse_math() for text in texts)
+
+
+def test_visits_of_very_different_lengths_get_logarithmic_axes(truth):
+    lengths = np.tile([1, 1, 2, 3, 9, 40, 400], 2)
+    path = np.concatenate([[1] * 5 + [0] * length for length in lengths] + [[1] * 5])
+    wide, narrow, _ = plotting.plot_dwells(truth, truth.means_[path])
+    assert (wide.get_xscale(), wide.get_yscale(), narrow.get_xscale()) == ("log", "log", "linear")
+    shares = np.array([bar.get_width() * bar.get_height() for bar in wide.patches])
+    assert shares[0] == pytest.approx(2 / 7)  # The visits of one step have a bar of their own.
+    assert shares.sum() == pytest.approx(1)
 
 
 def test_zoned_times_are_labelled_by_the_local_clock(truth):
@@ -195,7 +244,7 @@ def test_forecast_of_one_subject(cohort, horizon, with_history):
 def test_covariates_are_not_taken_for_observations(recording):
     waves = CircadianFeatures(period="24h").fit_transform(np.sqrt(recording))
     X = waves[["cos_1", "sin_1", "activity"]]
-    model = EMApproxHSMM(dwell="geometric", covariates=["cos_1", "sin_1"], n_init=1, random_state=0)
+    model = EMApproxHSMM(**PLAIN, covariates=["cos_1", "sin_1"], n_init=1, random_state=0)
     past, future = X.iloc[:280], X.iloc[280:290]
     ax = plotting.plot_forecast(model.fit(past), 10, past, covariates=future)
     assert_array_equal(line(ax, "mean").get_ydata(), model.forecast(10, covariates=future)["mean"])

@@ -18,8 +18,10 @@ def selector():
     states = np.repeat(rng.integers(1, 3, 120).cumsum() % 3, 6)
     X = pd.DataFrame({"y": rng.normal(6 * states), "dose": rng.random(720)})
     terms = {"transitions": ["dose", Factor("site")]}
-    model = EMApproxHSMM(3, dwell="geometric", terms=terms, n_init=1, random_state=0)
-    return DwellSelector([model]).fit(X.assign(site=rng.choice(["north", "south"], 720)))
+    model = EMApproxHSMM(3, dwell="geometric", emission="gaussian", n_init=1, random_state=0)
+    return DwellSelector([model.set_params(terms=terms)]).fit(
+        X.assign(site=rng.choice(["$0_$5", "more"], 720))
+    )
 
 
 def test_each_move_has_a_curve(selector):
@@ -39,6 +41,7 @@ def test_values_in_any_order_and_with_repeats_make_one_curve(selector):
 
 def test_levels_are_points(selector):
     ax = plot_effect(selector, "stationary", "site")
-    assert [label.get_text() for label in ax.get_xticklabels()] == ["north", "south"]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["$0_$5", "more"]
+    ax.figure.draw_without_rendering()  # As a formula, the first level would be an error.
     # Visits are equally long and moves are even, so each state has a third of the time.
     assert_allclose([line.get_ydata() for line in ax.lines], 1 / 3, atol=0.08)
