@@ -30,10 +30,11 @@ class Grid(NamedTuple):
     subjects: np.ndarray  # (T,)
     starts: np.ndarray  # (T,) true at the first step of each sequence
     axis: TimeAxis
+    is_input: bool = False  # true if the input has a row for every step, and in this order
 
     def spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
         """Put input rows in their places on the grid, with `fill` at the absent steps."""
-        if len(values) == len(self.starts) and (np.diff(self.places) == 1).all():
+        if self.is_input:
             return values
         result = np.full((len(self.starts), *values.shape[1:]), fill, values.dtype)
         result[self.places] = values
@@ -95,6 +96,12 @@ class Frame:
 
     def grid(self) -> Grid:
         """Lay the sequences end to end, with a place for every absent step."""
+        starts = np.ones(len(self.ticks), bool)
+        starts[1:] = self.subjects[1:] > self.subjects[:-1]
+        follows = self.ticks[1:] - self.ticks[:-1] == self.axis.step
+        follows &= self.subjects[1:] == self.subjects[:-1]
+        if (starts[1:] | follows).all():  # This is the usual case, and takes a tenth of the time.
+            return Grid(np.arange(len(starts)), self.ticks, self.subjects, starts, self.axis, True)
         order = np.argsort(self.subjects, kind="stable")
         ticks, subjects = self.ticks[order], self.subjects[order]
         steps, same = np.ones(len(order), np.int64), np.append(False, np.diff(subjects) == 0)
@@ -160,6 +167,10 @@ class Frame:
 def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: TimeAxis | None = None) -> Frame:
     """Give each row of `values` the time and subject that `X` and `groups` say it has."""
     X = as_table(X)
+    if groups is None and not isinstance(X, pd.DataFrame):
+        rows = np.arange(len(values))
+        axis = _with_step(TimeAxis("integer", 1, 0), fitted, rows[:1], rows[:0])
+        return Frame(values, rows, np.zeros(len(rows), np.int64), [None], axis, False, [None])
     index = X.index if isinstance(X, pd.DataFrame) else pd.Index([], object)
     subjects, labels, names = _read_subjects(index, groups, len(values))
     time = index.get_level_values(-1)

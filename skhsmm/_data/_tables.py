@@ -139,6 +139,8 @@ def as_table(X: Any) -> Any:
     Every input enters here. Dates leave as a DatetimeIndex and durations as a TimedeltaIndex, or as
     such a last level of the index.
     """
+    if _is_matrix_of_floats(X):
+        return X
     if isinstance(X, pd.Series):
         X = X.to_frame()
     if isinstance(X, pd.DataFrame):
@@ -154,6 +156,10 @@ def as_table(X: Any) -> Any:
         table, is_indexed = other
         return _with_plain_times(table) if is_indexed else without_time(table)
     return without_time(pd.DataFrame(X)) if _holds_text(X) else X
+
+
+def _is_matrix_of_floats(X: Any) -> bool:
+    return type(X) is np.ndarray and X.ndim == 2 and X.dtype == np.float64
 
 
 def _refuse_flat_sequences(X: Any) -> None:
@@ -335,8 +341,8 @@ class Columns:
 
     def values(self, table: Any, check_names: bool) -> np.ndarray:
         """Check that new rows have these columns, and return their values with text as codes."""
-        if self._is_plain(table) and not np.isinf(values := table.to_numpy()).any():
-            return values  # scikit-learn's checks would be most of the cost of streaming a row
+        if self._is_plain(table) and not np.isinf(values := np.asarray(table)).any():
+            return values  # scikit-learn's checks would be much of the cost of a small call
         stand_in = _StandIn()
         stand_in.n_features_in_ = len(self.names)
         if self.named:
@@ -360,9 +366,12 @@ class Columns:
 
     def _is_plain(self, table: Any) -> bool:
         """Whether the table has just these columns, all of floats, and so needs no conversion."""
-        if not isinstance(table, pd.DataFrame) or self.symbols or not 0 < len(table) <= MAX_ROWS:
-            return False
-        return list(table.columns) == self.names and set(table.dtypes) == {np.dtype(float)}
+        if isinstance(table, pd.DataFrame):
+            fits = list(table.columns) == self.names and set(table.dtypes) == {np.dtype(float)}
+        else:
+            fits = _is_matrix_of_floats(table) and not self.named
+            fits = fits and table.shape[1] == len(self.names)
+        return fits and not self.symbols and 0 < len(table) <= MAX_ROWS
 
     def table(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
         """Turn a matrix of values back into a table, with names and symbols."""

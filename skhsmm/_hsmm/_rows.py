@@ -159,15 +159,17 @@ def pad(rows: Rows, thresholds: np.ndarray, backend: str, shortest: int, blended
     def spread(field: np.ndarray, repeat_last: bool = True) -> np.ndarray:
         result = np.zeros((*field.shape[1:], length), field.dtype)
         result[..., :n_rows] = field.transpose(*range(1, field.ndim), 0)
-        if repeat_last:
+        if repeat_last and result.size:
             result[..., n_rows:] = field[-1, ..., None]
         return result
 
-    observed = ~np.isnan(rows.y)
-    stand_in = np.nan_to_num(rows.y[observed.argmax(axis=0), np.arange(rows.y.shape[1])], nan=1.0)
+    y, observed = rows.y, ~np.isnan(rows.y)
+    if not observed.all():
+        stand_in = np.nan_to_num(y[observed.argmax(axis=0), np.arange(y.shape[1])], nan=1.0)
+        y = np.where(observed, y, stand_in)
     starts = spread(rows.starts, repeat_last=False)
     return Padded(
-        y=spread(np.where(observed, rows.y, stand_in)),
+        y=spread(y),
         observed=spread(observed, repeat_last=False),
         x={name: spread(np.nan_to_num(columns)) for name, columns in rows.x.items()},
         ruled_out=spread(rows.ruled_out),
