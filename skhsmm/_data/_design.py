@@ -147,7 +147,7 @@ class Design:
         """
         grid = frame.grid()
         check_regressors(len(grid.starts), sum(len(placed.labels) for placed in self.terms))
-        if grid.starts.sum() > len(frame.labels) and not hsmm.transitions.irreducible:
+        if np.count_nonzero(grid.starts) > len(frame.labels) and not hsmm.transitions.irreducible:
             raise ValueError(
                 f"X has a gap of more than {LONGEST_GAP:,} steps, after which a sequence starts "
                 "afresh. That would be wrong for a chain that never returns to some states. Use "
@@ -155,8 +155,10 @@ class Design:
             )
         self.check_support(frame.values, hsmm.emissions.families)
         table = self.on_grid(frame, grid)
-        self._check_covariates(table[grid.places])
-        table, time, ages = self._filled(table, grid), frame.axis.steps(grid.ticks), ages_on(grid)
+        if self.roles.covariates:
+            self._check_covariates(table[grid.places])
+            table = self._filled(table, grid)
+        time, ages = frame.axis.steps(grid.ticks), ages_on(grid)
         steps = Steps(table, time, ages, schema=self.schema)
         x = regressors_at(self.terms, steps, self.row_shapes)
         # The chain starts afresh until the first modelled row, so that the start law applies there.
@@ -206,7 +208,8 @@ class Design:
     ) -> np.ndarray:
         """Take the observed columns, with NaN for values that lack a lag and go unmodelled."""
         y = table[:, self.roles.observed]
-        y[ages < self.n_conditioned] = np.nan
+        if self.n_conditioned:
+            y[ages < self.n_conditioned] = np.nan
         for placed in (p for p in self.terms if p.term.depth and not p.on_switching):
             lacking = np.isnan(x[placed.name][placed.index]).any(axis=1)
             y[np.ix_(lacking, placed.columns)] = np.nan
@@ -270,6 +273,8 @@ def check_regressors(n_steps: int, n_columns: int) -> None:
 def ages_on(grid: Grid) -> np.ndarray:
     """Count, at each step, how many steps of its sequence come before it."""
     rows = np.arange(len(grid.starts))
+    if not grid.starts[1:].any():
+        return rows
     return rows - np.maximum.accumulate(np.where(grid.starts, rows, 0))
 
 

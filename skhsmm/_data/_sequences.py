@@ -135,17 +135,6 @@ class Frame:
             )
         return replace(last, values=self.values, ticks=ticks, subjects=self.subjects)
 
-    def before(self, later: "Frame") -> np.ndarray:
-        """Mark the rows of this sequence on which a forecast of the `later` rows may build.
-
-        A test fold of ``KFold`` lies before or among its training rows, and its forecast must not
-        see the rows after it. If both hold the same times, all are marked, and `after` objects.
-        """
-        comparable = self.timed and later.timed and self.axis.kind == later.axis.kind
-        if not comparable or np.isin(later.ticks, self.ticks).any():
-            return np.ones(len(self.ticks), bool)
-        return self.ticks < later.ticks[0]
-
     def subject_index(self) -> pd.Index:
         """The subjects' labels as an index. A single series without a name is number 0."""
         if self.labels == [None]:
