@@ -4,12 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import special, stats
+from sklearn.exceptions import ConvergenceWarning
 
-from .._hsmm._dwell_laws import sufficient_thresholds
 from .._hsmm._parameter import Params
 from .._warn import Finding, warn
 from ..exceptions import (
-    PriorWarning,
     RepeatedValueWarning,
     SkhsmmWarning,
     SlowFitWarning,
@@ -19,8 +18,10 @@ from ..exceptions import (
 )
 from ..families import Emission
 from ._degenerate import MANY_TIES, commonest, is_flat, on_the_floor
+from ._identification import RUNS_AWAY, runaways
+from ._posterior import Posterior
 from ._target import Target
-from ._uncertainty import runaways
+from ._thresholds import automatic_thresholds
 
 _NEIGHBOURS = 0.1  # the share of a state's visits next to a twin's that makes the two one regime
 _PLAIN_SHARE, _PLAIN_ROWS = 0.1, 20  # a state in plain use holds at least these of the rows,
@@ -59,7 +60,7 @@ def unused_states(target: Target, params: Params) -> dict[int, int | None]:
             if min(leads[state, twin], leads[twin, state]) > _BEYOND_DOUBT * price:
                 continue
             options = _made_alike(target, params, shares, state, twin)
-            best = max(target.at(option).first_pass(rows).value for option in options)
+            best = max(target.at(option).log_likelihood(rows) for option in options)
             unused[state] = fitted.value - best < price
             twin_of[state] = twin
     allowed = ~rows.ruled_out
@@ -115,8 +116,7 @@ _PLAINLY = 1e-4  # the p-value of first states that contradict the start law
 _FIRST_VISITS = 0.05  # their share of all visits, from which a wrong start law biases dwells
 _FEWEST_TIES = 20  # in a short series, fewer can be chance
 _FEW_READINGS = 30  # distinct values, up to which a column can be taken as categories
-_ENOUGH_ROWS = 10  # in a state, for their mean to outweigh any sensible prior
-_FAR_ABOVE = 5  # times that mean, plus one count
+_ENOUGH_ROWS = 10  # A state with fewer rows than this has too few to show its spread.
 _MOST_NAMED = 4  # entries in one warning
 
 
@@ -165,20 +165,25 @@ def _cure_for_ties(values: np.ndarray, commonest_value: float) -> str:
 
 def findings_of_fit(
     target: Target,
-    params: Params,
+    posterior: Posterior,
     approximation_errors: np.ndarray,
     alike: bool,
     labels: Labels,
 ) -> Iterator[Finding]:
-    """Check a finished fit. Checks that compare `params` with the rows need subjects `alike`."""
+    """Check a finished fit. Those checks that compare it with the rows need subjects `alike`."""
+    params = posterior.point
+    if problems := [problem for problem in posterior.problems if problem != RUNS_AWAY]:
+        what = "The posterior sample" if target.spec.bayesian else "EM"
+        message = f"{what} has not converged: {'; '.join(problems)}."
+        yield Finding("convergence", message, ConvergenceWarning)
     if not target.spec.bayesian:
         yield from _findings_of_floors(target, params, labels)
+    if RUNS_AWAY in posterior.problems:
         yield from _findings_of_runaways(target, params, labels)
     yield from _findings_of_thresholds(target, params, approximation_errors)
     if not alike:
         return
     yield from _findings_of_start(target, params)
-    yield from _findings_of_count_means(target, params)
     yield from _findings_of_unused(target, params)
 
 
@@ -218,7 +223,7 @@ def _cause_of_floor(column: np.ndarray, of_state: np.ndarray) -> str:
 
 def _findings_of_runaways(target: Target, params: Params, labels: Labels) -> Iterator[Finding]:
     space = target.space
-    masks = runaways(target, space.unconstrain(params))
+    masks = runaways(target, space.unconstrain(params)).masks
     if not masks:
         return
     entries = []
@@ -267,41 +272,21 @@ def _findings_of_unused(target: Target, params: Params) -> Iterator[Finding]:
 def _findings_of_thresholds(
     target: Target, params: Params, errors: np.ndarray
 ) -> Iterator[Finding]:
-    if (poor := np.flatnonzero(errors > _DISTORTED)).size:
-        longest = target.hsmm.dwells.at_longest(params, target.rows.regressors)
-        enough = np.maximum(sufficient_thresholds(target.hsmm.dwells, longest), target.thresholds)
+    """Name the thresholds that distort a dwell law, if higher ones could change the fit."""
+    if not (errors > _DISTORTED).any():
+        return
+    enough = np.maximum(automatic_thresholds(target, params), target.thresholds)
+    can_matter = enough > target.thresholds
+    if not target.hsmm.start.has_long_run_ages:
+        can_matter &= target.thresholds < target.rows.lengths.max()
+    if (poor := np.flatnonzero((errors > _DISTORTED) & can_matter)).size:
         yield Finding(
             "threshold",
             f"The thresholds {target.thresholds.tolist()} distort the dwell law of state "
-            f"{_listed(poor)}, by up to {errors.max():.2f} in total variation. "
+            f"{_listed(poor)}, by up to {errors[poor].max():.2f} in total variation. "
             f"thresholds={enough.tolist()} would do for the fitted laws; a low threshold biases "
             "them, so check again after refitting.",
             ThresholdWarning,
-        )
-
-
-def _findings_of_count_means(target: Target, params: Params) -> Iterator[Finding]:
-    """A count law can explain zeros by its shape, and leave its mean where the prior put it."""
-    emissions, rows = target.hsmm.emissions, target.rows
-    counted = emissions.families[0].discrete and emissions.link(0, "emission_mean") == "log"
-    counted = counted and emissions.level is not None
-    if not (target.spec.bayesian and counted) or emissions.has_regressors:
-        return
-    if emissions.level in target.spec.fixed:
-        return
-    seen = ~np.isnan(rows.y[:, 0])
-    shares = target.at(params).first_pass(rows).smoothed[seen]
-    sizes = shares.sum(axis=0)
-    found = rows.y[seen, 0] @ shares / np.maximum(sizes, _ENOUGH_ROWS)
-    fitted = emissions.levels(params)[:, 0]
-    for state in np.flatnonzero((sizes >= _ENOUGH_ROWS) & (fitted > _FAR_ABOVE * found + 1)):
-        levels = [float(f"{max(level, 0.01):.2g}") for level in found]
-        yield Finding(
-            "prior",
-            f"State {state} has a mean of {fitted[state]:.3g}, but its rows average "
-            f"{found[state]:.2g}: the prior holds it up. Give each state its own "
-            f"Prior(mean_loc=...), near {levels}, or use EMApproxHSMM.",
-            PriorWarning,
         )
 
 
@@ -315,8 +300,10 @@ def _findings_of_start(target: Target, params: Params) -> Iterator[Finding]:
     found = fitted.smoothed[first].sum(axis=0)
     expected = np.exp(fitted.log_predicted[first]).sum(axis=0)
     p_value = stats.chi2.sf(2 * special.rel_entr(found, expected).sum(), hsmm.n_states - 1)
-    n_visits = (fitted.smoothed.sum(axis=0) / hsmm.dwells.means(params)).sum()
-    if p_value < _PLAINLY and first.sum() > _FIRST_VISITS * n_visits:
+    if not p_value < _PLAINLY:
+        return
+    n_visits = (fitted.smoothed.sum(axis=0) / target.mean_dwells(params)).sum()
+    if first.sum() > _FIRST_VISITS * n_visits:
         state = (found - expected).argmax()
         yield Finding(
             "start law",

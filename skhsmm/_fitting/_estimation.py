@@ -20,11 +20,12 @@ from ..inference._optimiser import Maximum
 from ..priors import Prior
 from ._cohort import Cohort
 from ._cohort_sampling import CohortMaximum, cohort_maximum
+from ._identification import RUNS_AWAY, count_unidentified
 from ._modes import normal_at, rivals
 from ._posterior import Mode, Posterior
 from ._sampling import Maxima
 from ._search import Search, numbered
-from ._smoothing import effective_parameters, first_roughness, smoothed, with_roughness
+from ._smoothing import first_roughness, smoothed, with_roughness
 from ._target import Target
 from ._thresholds import Rule
 
@@ -83,11 +84,12 @@ class MaximumLikelihood:
     ) -> tuple[Target, Posterior]:
         """Learn how rough any smooths are, and number the states."""
         target, (best,) = found
-        if target.spec.roughness:
-            target, best = smoothed(target, best, search)
+        n_parameters: float = target.space.size
+        if target.space.maps.penalised.size:
+            target, best, n_parameters = smoothed(target, best, search)
             target, (best,) = rule.settle(target, [best], search)
         penalty = float(target.space.maps.penalty(best.theta))
-        n_effective = effective_parameters(target, best.theta)
+        n_open, runs_away = count_unidentified(target, best.theta)
         best, order = numbered(target, best)
         roughness = {name: values[order] for name, values in target.spec.roughness.items()}
         problems = {
@@ -100,7 +102,9 @@ class MaximumLikelihood:
         params = target.space.constrain(best.theta) | roughness
         modes = (Mode(params, params),)
         history = np.array(best.history)
-        posterior = Posterior("em", modes, problems[best.ending], {}, history, penalty, n_effective)
+        # Where there is no finite maximum, more iterations or other starts cannot help.
+        reasons = (RUNS_AWAY,) if runs_away else problems[best.ending]
+        posterior = Posterior("em", modes, reasons, {}, history, penalty, n_parameters - n_open)
         target = with_roughness(target, roughness)
         return target.with_thresholds(target.thresholds[order]), posterior
 

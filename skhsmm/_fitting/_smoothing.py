@@ -14,15 +14,18 @@ import numpy as np
 
 from .._hsmm._parameter import Params
 from .._hsmm._specification import Specification
-from ..inference._optimiser import Maximum, covariance_at
+from ..inference._optimiser import Curvature, Maximum
+from ._identification import WIDEST
 from ._search import Search
 from ._target import Target
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 12  # each of which takes a Hessian
+_MOST_STEPS = 100  # within a round
+_CLOSE = 0.5  # standard errors; a maximum that moves less than this needs no new Hessian
+_STEP = 1e-6  # of the differences that give the Hessian
 _FLAT_ENOUGH = 0.02  # the slope at which a roughness has settled
-_LARGEST_FACTOR = 4.0  # by which one round changes a roughness
+_LARGEST_FACTOR = 4.0  # by which one step changes a roughness
 _ROUGHEST = 10.0  # times the first: a covariate that separates the rows would ask for any
-_WIDEST = 20.0  # the sd given to a flat direction
 
 
 class _Curve(NamedTuple):
@@ -46,44 +49,76 @@ def first_roughness(spec: Specification) -> Params:
     return space.constrain(space.centre, names)
 
 
-def smoothed(target: Target, best: Maximum, search: Search) -> tuple[Target, Maximum]:
-    """The target whose roughness suits the data, and its maximum."""
+def smoothed(target: Target, best: Maximum, search: Search) -> tuple[Target, Maximum, float]:
+    """Learn each roughness. Return the target that has them, its maximum, and its effective size.
+
+    That size counts how far each coordinate is settled by the data and not by its penalty, from 0
+    to 1, and one more for each roughness. A Hessian costs a pass over the rows for each coordinate,
+    so each round takes one, and settles the roughness on the quadratic that it gives.
+    """
     curves, first = list(_curves(target)), target.spec.roughness
-    for _ in range(_MOST_ROUNDS if curves else 0):
-        freedom = _freedom(target, best.theta)
-        squares = np.array([np.sum(best.theta[curve.coordinates] ** 2) for curve in curves])
-        counts = np.array([freedom[curve.coordinates].sum() for curve in curves])
-        factors = np.sqrt(squares / np.maximum(counts, 1e-9))
-        factors = np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+    for _ in range(_MOST_ROUNDS):
         roughness = {name: np.array(values) for name, values in target.spec.roughness.items()}
-        slopes = np.abs(squares - counts)
-        for i, (name, places, _) in enumerate(curves):
-            ceiling = _ROUGHEST * np.take(first[name], places)
-            if factors[i] > 1 and (roughness[name].flat[places] >= ceiling).all():
-                slopes[i] = 0.0
-            roughness[name].flat[places] = np.minimum(
-                factors[i] * roughness[name].flat[places], ceiling
-            )
-        if slopes.max() < _FLAT_ENOUGH:
+        room = [np.min(np.take(first[n], at) / np.take(roughness[n], at)) for n, at, _ in curves]
+        quadratic = _Quadratic(target, best.theta)
+        factors, n_steps = quadratic.best_factors(curves, _ROUGHEST * np.array(room))
+        if not n_steps:
+            return target, best, float(quadratic.freedom.sum()) + len(curves)
+        for (name, places, _), factor in zip(curves, factors, strict=True):
+            roughness[name].flat[places] *= factor
+        target, curvature = with_roughness(target, dict(roughness)), quadratic.covariance
+        start = best._replace(theta=quadratic.maximum, curvature=Curvature.diagonal(curvature))
+        best = search.ascend(target, start)
+        if quadratic.distance_moved < _CLOSE:
             break
-        params = target.space.constrain(best.theta)
-        target = with_roughness(target, dict(roughness))
-        theta = target.space.unconstrain(params)
-        best = search.ascend(target, best._replace(theta=theta, curvature=None))
-    return target, best
+    return target, best, float(quadratic.freedom.sum()) + len(curves)
 
 
-def effective_parameters(target: Target, theta: np.ndarray) -> float | None:
-    """With one more for each roughness that was learnt; None if nothing is penalised."""
-    if not target.space.maps.penalised.size:
-        return None
-    return float(_freedom(target, theta).sum()) + len(list(_curves(target)))
+class _Quadratic:
+    """The log-likelihood to second order about a maximum, under a roughness that may change."""
 
+    def __init__(self, target: Target, theta: np.ndarray) -> None:
+        self._theta, self._penalised = theta, target.space.maps.penalised
+        points = theta + _STEP * np.eye(1 + len(theta), len(theta), k=-1)
+        gradients = target.density.values_and_gradients(points)[1]
+        with np.errstate(invalid="ignore"):
+            hessian = np.nan_to_num((gradients[0] - gradients[1:]) / _STEP, posinf=0.0, neginf=0.0)
+        self._information = (hessian + hessian.T) / 2 - np.diag(self._penalised)
+        self._rescale(np.ones(len(theta)))
 
-def _freedom(target: Target, theta: np.ndarray) -> np.ndarray:
-    """How far each coordinate is settled by the data, and not by its penalty: from 0 to 1."""
-    variances = np.diag(covariance_at(target.density, theta, widest=_WIDEST))
-    return np.where(target.space.maps.penalised, np.maximum(1 - variances, 0.0), 1.0)
+    def _rescale(self, scales: np.ndarray) -> None:
+        """Find the maximum once the roughness of each coordinate is multiplied by its scale."""
+        precision = scales[:, None] * self._information * scales + np.diag(self._penalised)
+        curvatures, axes = np.linalg.eigh(precision)
+        self.covariance = axes / np.maximum(curvatures, WIDEST**-2) @ axes.T
+        # One Newton step from where the curves are 0. At the old maximum, the slope of the
+        # log-likelihood balanced that of the penalty, which is the curves' own coordinates.
+        curves = self._penalised * self._theta
+        slope = scales * (curves + self._information @ curves)
+        self.maximum = self._theta - curves + self.covariance @ slope
+        move = scales * self.maximum - self._theta
+        self.distance_moved = np.sqrt(abs(move @ self._information @ move))
+
+    @property
+    def freedom(self) -> np.ndarray:
+        """How far each coordinate is settled by the data and not by its penalty, from 0 to 1."""
+        return np.where(self._penalised, np.maximum(1 - np.diag(self.covariance), 0.0), 1.0)
+
+    def best_factors(self, curves: list[_Curve], most: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return the factor by which to multiply each roughness, and the steps that this took."""
+        members = np.array([curve.coordinates for curve in curves], float)
+        members, factors = members.reshape(-1, len(self._theta)), np.ones(len(curves))
+        for n_steps in range(_MOST_STEPS):
+            squares, counts = members @ self.maximum**2, members @ self.freedom
+            slopes = np.where((squares > counts) & (factors >= 0.999 * most), 0, squares - counts)
+            unsettled = np.abs(slopes) > (_FLAT_ENOUGH / 4 if n_steps else _FLAT_ENOUGH)
+            if not unsettled.any():
+                break
+            ratios = np.sqrt(squares / np.maximum(counts, 1e-9))
+            ratios = np.clip(ratios, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+            factors = np.minimum(np.where(unsettled, factors * ratios, factors), most)
+            self._rescale(np.exp(np.log(factors) @ members))
+        return factors, n_steps
 
 
 def _curves(target: Target) -> Iterator[_Curve]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._hsmm._draws import Draws
+from .._hsmm._hazards import Hazards
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Padded, Rows
@@ -153,6 +154,8 @@ _LIMIT = 20.0
 """A shape this far from its centre, on the log scale, is as good as at its limit."""
 
 _LEAST_CURVATURE = 4.0  # so that a first step in a flat direction stays near the start
+_MOSTLY_WHOLE = 10  # visits that end for each that is cut off, from which counts give mean dwells
+_SAMPLED_ROWS = 4096  # at which mean dwells are worked out otherwise
 _SOFT_WIDTH = 0.02  # of the logistic step between levels, in category codes
 
 
@@ -263,6 +266,33 @@ class Target:
 
     def at(self, params: Params) -> Draws:
         return Draws.at(self.hsmm, params, self.thresholds)
+
+    def expected_counts(self, params: Params) -> Expectation:
+        """Run the E-step at these parameters, without any lead-in, whose visits are no data."""
+        bare = replace(self, rows=replace(self.rows, lead_in=None)) if self.rows.lead_in else self
+        point = {name: params[name] for name in self.space.parameters}
+        return bare.density.expect(self.space.unconstrain(point), whole=False)
+
+    def mean_dwells(self, params: Params, expected: Expectation | None = None) -> np.ndarray:
+        """Return the mean length of each state's visits in these rows, under the rows' own terms.
+
+        It is the expected number of rows over that of visits. Where the ends of sequences cut off
+        many visits, those are counted as if each row's terms held for a whole visit.
+        """
+        dwells, rows = self.hsmm.dwells, self.rows
+        if not dwells.predictors:
+            return np.asarray(dwells.means(params))
+        expected = expected or self.expected_counts(params)
+        cut_off = expected.states @ (np.append(rows.starts[1:], True) & ~rows.starts)
+        mostly_whole = expected.exits > _MOSTLY_WHOLE * np.maximum(cut_off, 1)
+        means = expected.states.sum(axis=1) / np.maximum(expected.exits, 1)
+        if mostly_whole.all():
+            return means
+        some = np.random.default_rng(0).permutation(len(rows))[:_SAMPLED_ROWS]
+        held = Hazards(self.at(params), rows[some].regressors).mean_dwells(len(some))[0].T
+        weights = expected.states[:, some] + 1e-12  # so that a state without rows has a mean too
+        with np.errstate(divide="ignore"):  # An absorbing state's mean is infinite.
+            return np.where(mostly_whole, means, weights.sum(axis=1) / (weights / held).sum(axis=1))
 
     def with_thresholds(self, thresholds: np.ndarray) -> "Target":
         return (

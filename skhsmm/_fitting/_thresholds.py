@@ -17,6 +17,8 @@ from ._target import Target
 _MOST_ROUNDS = 8
 _START_TOLERANCE = 1e-6  # in any probability of the periodic start law
 _LONGEST_LEAD_IN = 2**14
+_OLDEST = 20  # times the longest sequence, up to which the ages of first visits are counted
+_ODDS_RANGE = -20.0, 5.0  # of log odds about their median, so that running sums stay accurate
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,10 @@ class Rule:
         dwells, longest = target.hsmm.dwells, int(target.rows.lengths.max())
         if self.numbers is not None or self.wanted == "prior":
             return target.thresholds
-        params = dwells.at_longest(params, target.rows.regressors)
-        if self.wanted == "exact":
-            return laws.exact_thresholds(dwells, params, longest)
-        # A state that never ends in the data can ask for any threshold, to no purpose.
-        return np.minimum(
-            laws.sufficient_thresholds(dwells, params), max(256, 2 * longest, *dwells.shortest)
-        )
+        if self.wanted == "auto":
+            return automatic_thresholds(target, params)
+        stretched = dwells.at_longest(params, target.rows.regressors)
+        return laws.exact_thresholds(dwells, stretched, longest, _lowest_shift(target, params))
 
     def settle(
         self, target: Target, maxima: list[Maximum], search: Search
@@ -89,11 +88,51 @@ class Rule:
         return target.with_thresholds(thresholds)
 
 
+def automatic_thresholds(target: Target, params: Params) -> np.ndarray:
+    """Return the thresholds that suit each dwell law wherever the terms make its visits longest."""
+    hsmm, rows = target.hsmm, target.rows
+    # A state that never ends in the data can ask for any threshold, to no purpose. Visits that
+    # began before their sequences can be older than any sequence is long.
+    longest = int(rows.lengths.max())
+    begun_before = min(_OLDEST * longest, len(rows)) if hsmm.start.has_long_run_ages else 0
+    most = min(max(256, 2 * longest, begun_before, *hsmm.dwells.shortest), MAX_THRESHOLD)
+    stretched = hsmm.dwells.at_longest(params, rows.regressors)
+    return laws.sufficient_thresholds(hsmm.dwells, stretched, _lowest_shift(target, params), most)
+
+
 def approximation_errors(target: Target, params: Params) -> np.ndarray:
-    """Of each state's dwell law, at the row where its mean is longest."""
-    dwells = target.hsmm.dwells
-    longest = dwells.at_longest(params, target.rows.regressors)
-    return laws.approximation_errors(dwells, longest, target.thresholds)
+    """Return the error of each state's dwell law, where the terms make its visits longest."""
+    dwells, lowest = target.hsmm.dwells, _lowest_shift(target, params)
+    stretched = dwells.at_longest(params, target.rows.regressors)
+    return laws.approximation_errors(dwells, stretched, target.thresholds, lowest)
+
+
+def _lowest_shift(target: Target, params: Params) -> laws.LowestShift | None:
+    """Return how low the terms on the hazard keep it, or None if there are no such terms.
+
+    A single row with a low hazard hardly lengthens a visit. What counts is the mean odds of ending
+    over a run of rows within one sequence, or over the whole of a shorter sequence.
+    """
+    dwells, rows = target.hsmm.dwells, target.rows
+    if dwells.hazard is None or all(family.exact_threshold for family in dwells.families):
+        return None
+    shifts = np.asarray(dwells.shifts(params, rows.regressors))
+    typical = np.median(shifts, axis=1)
+    odds = np.exp(np.clip(shifts - typical[:, None], *_ODDS_RANGE))
+    sums = np.pad(np.cumsum(odds, axis=1), ((0, 0), (1, 0)))
+    firsts = np.union1d(0, np.flatnonzero(rows.ages == 0))
+    lengths = np.diff(firsts, append=len(rows))
+    begins, ends = firsts.repeat(lengths), (firsts + lengths).repeat(lengths)
+
+    def lowest(state: int, n_steps: int | None) -> float:
+        if n_steps is None:
+            return typical[state] + np.log(odds[state].mean())
+        last = np.minimum(np.arange(len(rows)) + n_steps, ends)
+        first = np.maximum(last - n_steps, begins)
+        means = (sums[state, last] - sums[state, first]) / (last - first)
+        return typical[state] + np.log(max(means.min(), odds[state].min()))
+
+    return lowest
 
 
 def _with_lead_in(target: Target, points: Sequence[Params]) -> Target:

@@ -14,21 +14,14 @@ from .._hsmm._parameter import Parameter, Params
 from .._hsmm._space import Space
 from ..inference._density import Density
 from ..inference._optimiser import covariance_at, covariance_within
+from ._identification import WIDEST, idle_parameters, runaways
 from ._target import Target
-
-WIDEST = 20.0
-"""The sd that is given to a level direction, in free coordinates."""
 
 _OUTWARDS = 5.0  # a step that takes a probability 150 times nearer to 0
 _LEVEL = 0.01  # the loss of log-likelihood over that step, below which it is level
 _SMALL = 0.01  # a probability above this is not worth probing
 _FALL = 1.35  # the loss of log-likelihood at the end of a 90% interval
 _BISECTIONS = 12
-
-# A coefficient's free coordinate is 3 when its term moves a logit by 9 over its range.
-_HUGE = 3.0
-_VAGUE = 2.0  # an sd on that scale
-_FIRM = 3.0  # so many standard errors from 0 show that even a huge coefficient is determined
 
 
 class Edges(NamedTuple):
@@ -101,29 +94,6 @@ def _distances_to(
     return far
 
 
-def runaways(target: Target, theta: np.ndarray, covariance: np.ndarray | None = None) -> Params:
-    """Masks of the coefficients that are huge and yet hardly limited, as under separation.
-
-    If there are any, so are the means that have gone with them. Parameters with none are left out.
-    """
-    space = target.space
-    sizes = np.abs(theta - space.centre)
-    coefficients = space.of_kind("coefficient")
-    if not (sizes[coefficients] > _HUGE).any():
-        return {}
-    if covariance is None:
-        covariance = covariance_at(target.density, theta, widest=WIDEST)
-    sds = np.sqrt(np.diag(covariance))
-    vague = sds > np.clip(sizes / _FIRM, _VAGUE, WIDEST / 2)
-    running = (sizes > _HUGE) & vague
-    if not running[coefficients].any():
-        return {}
-    running &= space.of_kind("coefficient", "location") & ~space.coordinates(_shares(space))
-    here, there = space.constrain(theta), space.constrain(theta + running)
-    moved = {name: np.asarray((there[name] != here[name]) & ~np.isnan(here[name])) for name in here}
-    return {name: mask for name, mask in moved.items() if mask.any()}
-
-
 _STEP = 1e-4
 _MOST_DRAWS, _MOST_CELLS = 10_000, 10_000_000
 _DWARFS = 30  # times an entry's error from all other directions
@@ -136,6 +106,8 @@ class Uncertainty(NamedTuple):
     """Normal in the free coordinates, so they respect each range; and one-sided at an edge."""
     at_edge: Params
     """Masks of the entries that are at an end of their range, made idle by one, or running away."""
+    unidentified: Params
+    """Masks of the entries that the data cannot identify. Their standard errors are NaN."""
 
 
 def uncertainty(target: Target, params: Params) -> Uncertainty:
@@ -156,9 +128,15 @@ def uncertainty(target: Target, params: Params) -> Uncertainty:
     draws = space.constrain(theta + normal @ factor.T + edges.offsets(one_sided))
 
     at_edge = _ruled_by_edges(space, theta, inside, factor, std_errors)
-    for name, mask in runaways(target, theta, covariance).items():
-        at_edge[name] = at_edge[name] | mask
-    return Uncertainty(std_errors, draws, at_edge)
+    running = runaways(target, theta, covariance).masks
+    idle = idle_parameters(target, params, target.expected_counts(params)).masks
+    unidentified: Params = {}
+    for name, errors in std_errors.items():
+        at_edge[name] = at_edge[name] | running.get(name, False)
+        unidentified[name] = np.zeros(errors.shape, bool) | idle.get(name, False)
+        unidentified[name] |= running.get(name, False)
+        std_errors[name] = np.where(unidentified[name], np.nan, errors)
+    return Uncertainty(std_errors, draws, at_edge, unidentified)
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Fitted dwell laws as NumPy tables, and the thresholds that they call for."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,12 @@ from ._space import Space
 
 TOLERANCE = 0.005
 """The total variation that ``thresholds="auto"`` stays under."""
+
+LowestShift = Callable[[int, int | None], float]
+"""Given a state and a number of steps, the least that terms add to its hazard's logit for so long.
+
+For None in place of the steps, it gives what they add on average.
+"""
 
 
 class DwellLaw(NamedTuple):
@@ -82,18 +89,47 @@ def capped(dwells: Dwells, thresholds: np.ndarray | list[int]) -> np.ndarray:
     return np.array([family.exact_threshold or threshold for family, threshold in pairs])
 
 
-def sufficient_thresholds(dwells: Dwells, params: Params) -> np.ndarray:
-    """What ``thresholds="auto"`` asks for at these parameters."""
-    if all(family.exact_threshold for family in dwells.families):
-        return capped(dwells, [1] * len(dwells.families))
-    return capped(dwells, [law.sufficient_threshold() for law in dwell_laws(dwells, params)])
+def sufficient_thresholds(
+    dwells: Dwells, params: Params, lowest: LowestShift | None = None, most: int = MAX_THRESHOLD
+) -> np.ndarray:
+    """Return the thresholds that ``"auto"`` asks for at these parameters, up to `most`."""
+    thresholds = capped(dwells, [0] * len(dwells.families))
+    if thresholds.all():
+        return thresholds
+    laws = dwell_laws(dwells, params)
+    for state in np.flatnonzero(thresholds == 0):
+        law = laws[state]
+        threshold = (law.shifted(lowest(state, None)) if lowest else law).sufficient_threshold()
+        while lowest and threshold < most:
+            if law.shifted(lowest(state, threshold)).error(threshold) <= TOLERANCE / 2:
+                break
+            threshold += 1 + threshold // 10
+        thresholds[state] = min(threshold, most)
+    return thresholds
 
 
-def exact_thresholds(dwells: Dwells, params: Params, longest: int) -> np.ndarray:
-    """No visit that begins in the data reaches these, and next to none that began before it."""
+def exact_thresholds(
+    dwells: Dwells, params: Params, longest: int, lowest: LowestShift | None = None
+) -> np.ndarray:
+    """Return thresholds that no visit begun in the data reaches, and next to none begun before."""
     laws = dwell_laws(dwells, params, left_out=1e-12)
+    if lowest:
+        laws = [law.shifted(lowest(state, longest)) for state, law in enumerate(laws)]
     ends = [min(law.quantile(1 - 1e-12), MAX_THRESHOLD) for law in laws]
     return capped(dwells, np.maximum(ends, longest))
+
+
+def approximation_errors(
+    dwells: Dwells, params: Params, thresholds: np.ndarray, lowest: LowestShift | None = None
+) -> np.ndarray:
+    """Return the total variation between each state's dwell law and its approximation."""
+    pairs = list(zip(dwells.families, thresholds, strict=True))
+    if all(threshold >= (family.exact_threshold or np.inf) for family, threshold in pairs):
+        return np.zeros(len(dwells.families))
+    laws = dwell_laws(dwells, params)
+    if lowest:
+        laws = [law.shifted(lowest(state, thresholds[state])) for state, law in enumerate(laws)]
+    return np.array([law.error(a) for law, a in zip(laws, thresholds, strict=True)])
 
 
 def prior_thresholds(dwells: Dwells, space: Space) -> np.ndarray:
@@ -107,12 +143,3 @@ def prior_thresholds(dwells: Dwells, space: Space) -> np.ndarray:
         if thresholds.max() < length:
             break
     return np.minimum(thresholds, MAX_THRESHOLD)
-
-
-def approximation_errors(dwells: Dwells, params: Params, thresholds: np.ndarray) -> np.ndarray:
-    """Each state's total variation between its dwell law and the approximation."""
-    pairs = list(zip(dwells.families, thresholds, strict=True))
-    if all(threshold >= (family.exact_threshold or np.inf) for family, threshold in pairs):
-        return np.zeros(len(dwells.families))
-    laws = dwell_laws(dwells, params)
-    return np.array([law.error(a) for law, a in zip(laws, thresholds, strict=True)])

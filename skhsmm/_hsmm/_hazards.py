@@ -1,12 +1,15 @@
 """The hazards of some draws at some rows, under all their terms, in NumPy."""
 
 from functools import cached_property
+from itertools import product
 
 import numpy as np
+from scipy.special import expit
 
 from .._runtime._arrays import Array
 from ..likelihood._blend import blended_logits, logits_at, nearby_knots
 from ._draws import Draws
+from ._dwells import bounded
 from ._predictor import Regressors
 
 
@@ -62,6 +65,26 @@ class Hazards:
             stretches = stretches if more_stretch is None else stretches + more_stretch
             logits = unshifted_logits(self.draws, draw, state, age, stretches)
         return logits + self.shifts[draw, state, row] if self.shifts.size else logits
+
+    def mean_dwells(self, n_rows: int) -> np.ndarray:
+        """Return the (draw, row, K) mean dwells, if the terms kept their values at each row.
+
+        Under terms on the hazard they are those of the model's laws, which end in geometric tails.
+        """
+        draws, dwells = self.draws, self.draws.hsmm.dwells
+        if self.stretches.size and not self.shifts.size:
+            stretches = bounded(np.swapaxes(self.stretches, 1, 2))
+            return np.asarray(
+                dwells.stretched_means(dwells.means(draws.params)[:, None], stretches)
+            )
+        means = np.full((len(draws), n_rows, len(draws.thresholds)), np.inf)
+        for draw, state in product(range(len(draws)), np.flatnonzero(~dwells.absorbing)):
+            logits = self.by_age(draw, np.full(n_rows, state), np.arange(n_rows))
+            logits = logits[:, : draws.thresholds[state]]
+            survival = np.cumprod(expit(-logits), axis=1)
+            tail = survival[:, -1] / np.maximum(expit(logits[:, -1]), 1e-300)
+            means[draw, :, state] = 1 + survival[:, :-1].sum(axis=1) + tail
+        return means
 
     @cached_property
     def _steady_table(self) -> np.ndarray | None:

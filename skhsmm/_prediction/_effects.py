@@ -5,13 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from .._data._placing import read_key
 from .._data._roles import factors_among, typical_values
 from .._fitting._uncertainty import uncertainty
 from .._hsmm._draws import Draws
-from .._hsmm._dwells import bounded
 from .._hsmm._hazards import Hazards
 from .._hsmm._predictor import PlacedTerm, regressors_at, time_last
 from .._hsmm._transitions import reachable
@@ -206,7 +204,7 @@ def _quantity(
         return _emission(model, quantity, draws, x)
     count = len(next(iter(x.values())))
     if quantity == "dwell_mean":
-        return _mean_dwells(draws, x, count), {}
+        return Hazards(draws, time_last(x)).mean_dwells(count), {}
     if quantity == "initial":
         return _first_states(draws, x, count), {}
     transitions = draws.hsmm.transitions
@@ -222,7 +220,7 @@ def _quantity(
         return np.ones((len(draws), count, 1)), {}
     system = np.swapaxes(np.eye(n_states) - matrices + 1.0, -1, -2)
     visits = np.linalg.solve(system, np.ones((n_states, 1)))[..., 0]
-    time_spent = np.maximum(visits, 0.0) * _mean_dwells(draws, x, count)
+    time_spent = np.maximum(visits, 0.0) * Hazards(draws, time_last(x)).mean_dwells(count)
     return time_spent / time_spent.sum(axis=-1, keepdims=True), {}
 
 
@@ -236,23 +234,6 @@ def _first_states(draws: Draws, x: dict[str, np.ndarray], count: int) -> np.ndar
         )
     probabilities = start.probabilities(draws.params, time_last(x))
     return np.broadcast_to(probabilities, (len(draws), count, start.n_states))
-
-
-def _mean_dwells(draws: Draws, x: dict[str, np.ndarray], count: int) -> np.ndarray:
-    """Under terms on the hazard, those of the model's laws, which end in geometric tails."""
-    dwells, hazards = draws.hsmm.dwells, Hazards(draws, time_last(x))
-    if dwells.stretch is not None and dwells.hazard is None:
-        stretches = bounded(np.swapaxes(hazards.stretches, 1, 2))
-        return np.asarray(dwells.stretched_means(dwells.means(draws.params)[:, None], stretches))
-    means = np.full((len(draws), count, len(draws.thresholds)), np.inf)
-    for i in range(count):
-        table = hazards.table(i)
-        for state in np.flatnonzero(~dwells.absorbing):
-            logits = table[:, state, : draws.thresholds[state]]
-            survival = np.cumprod(expit(-logits), axis=1)
-            tail = survival[:, -1] / np.maximum(expit(logits[:, -1]), 1e-300)
-            means[:, i, state] = 1 + survival[:, :-1].sum(axis=1) + tail
-    return means
 
 
 def _emission(

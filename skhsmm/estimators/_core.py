@@ -16,8 +16,6 @@ from .._hsmm._emissions import TRIALS
 from .._hsmm._parameter import Params
 from .._prediction._model import FittedModel
 from .._storage import Storable
-from .._warn import warn
-from ..exceptions import IgnoredValueWarning
 from ..families._shortest import split_shortest
 from ..likelihood._native import resolve_backend
 from ..terms import Lag, Linear, Term
@@ -44,10 +42,10 @@ class Core(Storable, BaseEstimator):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _ESTIMATES:
-            warn(
-                f"Assigning {name} does not change the model. Pass values as fixed to hold them, "
-                "or as start_params to begin a fit there, or use EMApproxHSMM.from_params.",
-                IgnoredValueWarning,
+            raise AttributeError(
+                f"{name} only reports the fit, so it cannot be assigned. Pass values as fixed to "
+                "hold them, or as start_params to begin a fit there, or use "
+                "EMApproxHSMM.from_params."
             )
         super().__setattr__(name, value)
 

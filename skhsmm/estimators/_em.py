@@ -311,8 +311,9 @@ class EMApproxHSMM(BaseHSMM):
         DataFrame
             One row per parameter, such as ``dwell_mean[0]``, with its ``estimate``, ``std_error``,
             ``lower`` and ``upper``. If anything is fixed or tied, ``constraint`` says which. If
-            any estimate is at an edge or runs away, ``at_edge`` says which. A model from
-            `from_params` has only estimates.
+            any estimate is at an edge or runs away, ``at_edge`` says which. If the data cannot
+            identify some, ``identified`` is False for those, and ``n_parameters_`` leaves them
+            out. A model from `from_params` has only estimates.
         """
         model, level = self._model, check_fraction("level", level)
 
@@ -322,11 +323,14 @@ class EMApproxHSMM(BaseHSMM):
         point = model.posterior.point
         columns = {"estimate": stacked(point)}
         if model.training is not None and model.spec.space.size:
-            std_errors, draws, at_edge = uncertainty(self._target("a standard error"), point)
-            columns |= {
-                "std_error": stacked(std_errors),
-                **_summary.interval(stacked(draws), level),
-            }
-            if stacked(at_edge).any():
-                columns["at_edge"] = stacked(at_edge)
+            found = uncertainty(self._target("a standard error"), point)
+            at_edge, identified = stacked(found.at_edge), ~stacked(found.unidentified)
+            columns["std_error"] = stacked(found.std_errors)
+            for name, ends in _summary.interval(stacked(found.draws), level).items():
+                # At an edge, the data still limit an estimate on one side.
+                columns[name] = np.where(identified | at_edge, ends, np.nan)
+            if at_edge.any():
+                columns["at_edge"] = at_edge
+            if not identified.all():
+                columns["identified"] = identified
         return _summary.table(model, columns, list(_summary.entries(model, point)))

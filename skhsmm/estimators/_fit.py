@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from .._fitting._advice import findings_of_fit
 from .._fitting._estimation import Found
@@ -72,12 +71,7 @@ def summarise(searched: Searched) -> tuple[FittedModel, list[Finding]]:
         state_names=training.labels.names,
         digest=problem.digest,
     )
-    findings = list(problem.findings)
-    if posterior.problems:
-        what = "The posterior sample" if settings.bayesian else "EM"
-        message = f"{what} has not converged: {'; '.join(posterior.problems)}."
-        findings.append(Finding("convergence", message, ConvergenceWarning))
-    findings += findings_of_fit(
-        target, posterior.point, model.approximation_errors, cohort is None, axis_labels(model)
+    findings = findings_of_fit(
+        target, posterior, model.approximation_errors, cohort is None, axis_labels(model)
     )
-    return model, findings
+    return model, [*problem.findings, *findings]

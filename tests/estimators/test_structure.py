@@ -242,9 +242,9 @@ def test_a_warm_start_begins_at_the_last_fit(bayes):
 def test_values_that_would_be_dropped_are_not_dropped_silently():
     given = {"emission_params": {"mean": [4, 0], "sd": 1}, "dwell_params": {"mean": [8, 12]}}
     model = EMApproxHSMM.from_params(dwell="poisson", **given)
-    with pytest.warns(IgnoredValueWarning, match="fixed.*start_params"):
+    with pytest.raises(AttributeError, match=r"fixed.*start_params"):
         model.means_ = np.zeros((2, 1))
-    with pytest.warns(IgnoredValueWarning, match="fixed.*start_params"):
+    with pytest.warns(IgnoredValueWarning, match=r"fixed.*start_params"):
         model.fit(X)
     warm = EMApproxHSMM.from_params(dwell="poisson", **given).set_params(warm_start=True).fit(X)
     assert_allclose(warm.means_[:, 0], [4, 0], atol=0.2)
