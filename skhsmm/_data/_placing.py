@@ -11,7 +11,7 @@ import numpy as np
 from .._hsmm._emissions import Emissions
 from .._hsmm._predictor import PlacedTerm, by_predictor, coefficients_name
 from .._hsmm._rows import Rows
-from ..terms import Memory, Periodic, Steps, Term
+from ..terms import Periodic, Steps, Term
 from ..terms._steps import Purpose
 from ._design import Design, ages_on, check_regressors
 from ._periodicity import set_clock
@@ -74,8 +74,8 @@ def place_terms(
             new = PlacedTerm(term, target, labels, first, acted_on, of_each_column)
             check_regressors(len(grid.starts), sum(len(one.labels) for one in (*placed, new)))
             beside = [old for old in placed if _overlap(old, new)]
-            if isinstance(term, Memory):
-                _check_memory(new, beside, ending_states)
+            if term._is_of_states:
+                term._check_place(target, [old.term for old in beside], ending_states)
             else:
                 _check_new(new, beside, steps)
             placed.append(_with_distinct_labels(new, beside))
@@ -166,16 +166,6 @@ def _emission_targets(emissions: Emissions) -> Iterator[str]:
             yield target
 
 
-def _check_memory(new: PlacedTerm, beside: list[PlacedTerm], ending_states: Sequence[int]) -> None:
-    """Refuse a `Memory` on the wrong parameter, a second one, or one fitted to other states."""
-    if new.target != "dwell_mean":
-        raise ValueError(f"{new.term!r} goes on 'dwell_mean', but terms puts it on {new.target!r}.")
-    if any(isinstance(old.term, Memory) for old in beside):
-        raise ValueError(f"{new.term!r} duplicates another Memory on 'dwell_mean'. Drop one.")
-    if list(vars(new.term)["states_"]) != list(ending_states):
-        raise ValueError(f"{new.term!r} was fitted with other states. Give a new Memory().")
-
-
 def _check_new(new: PlacedTerm, beside: list[PlacedTerm], steps: Steps) -> None:
     """Refuse a term that adds nothing to the intercept and the terms `beside` it."""
     if np.isinf(new.at(steps)).any():
@@ -199,7 +189,7 @@ def _is_redundant(new: PlacedTerm, others: list[PlacedTerm], steps: Steps) -> bo
 
     The curves of splines are left aside, since their penalty settles their coefficients.
     """
-    others = [p for p in others if not isinstance(p.term, Memory)]
+    others = [p for p in others if not p.term._is_of_states]
     parts = [p.at(steps)[:, : len(p.labels) - p.term.n_penalised] for p in (*others, new)]
     x, width = np.hstack(parts), parts[-1].shape[1]
     x = x[~np.isnan(x).any(axis=1)]
@@ -229,5 +219,5 @@ def reach_of(design: Design, emissions: Emissions, rows: Rows) -> np.ndarray:
         for column in (c for c in placed.columns if emissions.families[c].link == "identity"):
             sources = getattr(placed.term, "columns_", [])
             if (name := design.observed_names[column]) in sources:
-                reach[column] = lags[:, sources.index(name) * placed.term.depth].mean()
+                reach[column] = lags[:, sources.index(name) * lags.shape[1] // len(sources)].mean()
     return reach

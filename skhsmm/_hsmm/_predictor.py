@@ -195,7 +195,7 @@ def regressors_at(
     A missing lag is NaN for an emission. Switching goes on regardless, so there it has no effect.
     """
     x = {name: np.zeros((len(steps), *shape)) for name, shape in shapes.items()}
-    for placed in terms:
+    for placed in (one for one in terms if not one.term._is_of_states):
         values = placed.at(steps)
         if placed.on_switching or not placed.term.depth:
             values = np.where(np.isnan(values), 0.0, values)

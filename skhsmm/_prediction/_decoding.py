@@ -14,12 +14,12 @@ from .._data._sequences import Frame, Grid
 from .._hsmm._draws import check_possible, log_forecast_density
 from .._hsmm._rows import Rows
 from .._limits import check_cells
+from ..likelihood._stepping import log_sum
 from ._each import as_itself, each_subject, in_input_order, map_subjects, split_by_subject
 from ._filter import Filter
 from ._model import FittedModel
 from ._paths import posterior_paths
 from ._predictive import pseudo_residuals
-from ._stepping import log_sum
 
 _IMPOSSIBLE_BELOW = -1e20  # A move that a dwell law forbids has a log probability near -1e30.
 

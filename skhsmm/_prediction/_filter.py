@@ -1,4 +1,4 @@
-"""One sequence, followed row by row in time. Streams, forecasts and their scores start here."""
+"""The filter that follows one sequence in time. Streams, forecasts and their scores start here."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,40 +9,52 @@ import numpy as np
 
 from .._data._future import at_times, blank_frame
 from .._data._sequences import Frame, Grid
-from .._hsmm._draws import Draws, check_possible
-from .._hsmm._rows import Rows
+from .._hsmm._draws import FEW_ROWS, Draws, check_possible
+from .._hsmm._hazards import Hazards
+from .._hsmm._model import HSMM
+from .._hsmm._parameter import Params
+from .._hsmm._predictor import Regressors
+from .._hsmm._rows import USUAL_LENGTH, Padded, Rows
+from .._runtime._arrays import Array
+from .._runtime._compile import Shared, run
 from .._warn import warn
 from ..exceptions import DataWarning
+from ..likelihood._stepping import LogStep, by_state, log_sum
+from ..likelihood._visits import predict_in_blocks, tight_width
+from ._memory import MemoryFilter, tightly_padded, with_columns
 from ._model import FittedModel
-from ._recall import Recall
-from ._stepping import by_state, is_worth_stepping, log_sum, moves
 from ._subjects import Subject
+
+# Rough costs, in units of the time that a NumPy step spends on one sub-state of one draw.
+_STEP, _KERNEL_CALL = 5_000, 50_000
 
 
 class Latest(NamedTuple):
-    """The last row that was seen."""
+    """The last row that a filter has seen, and the law of the sub-state there."""
 
     row: Rows
     log_masses: np.ndarray  # (draw, K, largest threshold), given that row and earlier ones
 
     def followed_by(self, rows: Rows) -> Rows:
-        """One sequence, which begins with this row because its terms rule the next move."""
+        """Put this row, unobserved, before the next ones, since its terms rule the first move."""
         return replace(Rows.join([self.row.unseen(), rows]), lead_in=None).as_one_sequence()
 
 
-class Swept(NamedTuple):
-    """Some of the draws, over some rows."""
+class Filtered(NamedTuple):
+    """The filter's results over some rows, for some of the draws."""
 
     log_predicted: np.ndarray  # (draw, rows, K)
     log_emissions: np.ndarray  # (draw, rows, K)
     log_last: np.ndarray  # (draw, K, largest threshold)
 
 
-def sweeps(draws: Draws, rows: Rows, latest: Latest | None) -> Iterator[Swept]:
-    """For all the draws in turn. The rows go on from the `latest`, unless they start afresh."""
+def _filter_rows(draws: Draws, rows: Rows, latest: Latest | None) -> Iterator[Filtered]:
+    """Filter the rows for all draws in turn. They follow the `latest`, unless they start afresh."""
     latest = None if rows.starts[0] else latest
     has_lead_in = latest is None and rows.lead_in is not None
-    if is_worth_stepping(draws, len(rows)) and not has_lead_in:
+    cells = len(draws) * len(draws.thresholds) * draws.thresholds.max()
+    stepping_is_quicker = len(rows) * (_STEP + cells) < len(draws) * _KERNEL_CALL
+    if (len(rows) <= FEW_ROWS or stepping_is_quicker) and not has_lead_in:
         yield _stepped(draws, rows, latest)
         return
     if latest is None:
@@ -51,32 +63,75 @@ def sweeps(draws: Draws, rows: Rows, latest: Latest | None) -> Iterator[Swept]:
         passes = draws.possible_passes(latest.followed_by(rows), latest.log_masses)
     new = np.s_[None, -len(rows) :]
     for one in passes:
-        yield Swept(one.log_predicted[new], one.log_emissions[new], one.log_last[None])
+        yield Filtered(one.log_predicted[new], one.log_emissions[new], one.log_last[None])
 
 
-def _stepped(draws: Draws, rows: Rows, latest: Latest | None) -> Swept:
+def _stepped(draws: Draws, rows: Rows, latest: Latest | None) -> Filtered:
+    """Filter a few rows in NumPy, for all draws at once."""
     log_predicted = np.empty((len(draws), len(rows), draws.hsmm.n_states))
     any_seen = rows.observed.any()
     log_emissions = draws.log_emissions(rows) if any_seen else np.zeros_like(log_predicted)
     log_masses = draws.log_start(rows) if latest is None else latest.log_masses
-    each_move = moves(draws, rows if latest is None else latest.followed_by(rows))
+    steps = _log_steps(draws, rows if latest is None else latest.followed_by(rows))
     for t in range(len(rows)):
         if t or latest is not None:
-            log_masses = next(each_move).of(log_masses)
+            log_masses = next(steps).forward(log_masses)
+        if t and rows.starts[t]:
+            log_masses = draws.log_start(rows, t)
         log_predicted[:, t] = by_state(log_masses, draws.thresholds)
         if any_seen:
             density = np.logaddexp.reduce(log_predicted[:, t] + log_emissions[:, t], axis=1)
             check_possible(density)
             log_masses = log_masses + (log_emissions[:, t] - density[:, None])[..., None]
-    return Swept(log_predicted, log_emissions, log_masses)
+    return Filtered(log_predicted, log_emissions, log_masses)
 
 
-LONGEST_FILL = 64
-"""Steps of a gap before an autoregressive forecast that are simulated, to give it its lags."""
+def _log_steps(draws: Draws, rows: Rows) -> Iterator[LogStep]:
+    """Yield the step of the chain that follows each row."""
+    hazards, (log_leave, log_stay) = Hazards(draws, rows.regressors), draws.log_hazards
+    matrices = draws.hsmm.transitions.log_matrices(draws.params, rows.regressors)
+    for t in range(len(rows)):
+        if hazards.have_terms and (t == 0 or hazards.change_at(t)):
+            logits = hazards.table(t)
+            log_leave, log_stay = -np.logaddexp(0, -logits), -np.logaddexp(0, logits)
+        yield LogStep(log_leave, log_stay, matrices[:, t % matrices.shape[1]], draws.thresholds)
+
+
+def _blocks_program(
+    hsmm: HSMM, params: Params, data: Padded, blind_x: Regressors, log_first: Array, block: Array
+) -> Array:
+    chains = hsmm.chain(params, data), hsmm.chain(params, data._replace(x=blind_x))
+    log_emissions = hsmm.log_emissions(params, data)
+    return predict_in_blocks(log_emissions, *chains, data.layout, log_first, block)
+
+
+def _predicted_in_blocks(
+    draws: Draws, latest: Latest, rows: Rows, blind: Rows, block: int
+) -> np.ndarray:
+    """Return the (draw, rows, K) log probabilities of the states, each from before its block.
+
+    `blind` holds the same rows with the regressors that their forecasts use.
+    """
+    data = Shared.of(tightly_padded(draws, latest.followed_by(rows), USUAL_LENGTH))
+    blind_x = Shared.of(tightly_padded(draws, latest.followed_by(blind), USUAL_LENGTH).x)
+    padding = tight_width(draws.thresholds) - latest.log_masses.shape[2]
+    firsts = np.pad(latest.log_masses, ((0, 0), (0, 0), (0, padding)), constant_values=-np.inf)
+    each = [
+        run(_blocks_program, (draws.hsmm,), draws[i], data, blind_x, first, np.int32(block))
+        for i, first in enumerate(firsts)
+    ]
+    return np.array([found[1 : len(rows) + 1] for found in each])
+
+
+_LONGEST_FILL = 64
+"""Steps that are kept besides those that lags need, so that a recent gap can be simulated."""
 
 
 class Timeline:
-    """The rows that it gives have no columns of a `Memory` yet."""
+    """The latest rows of one sequence, which place new rows in time and supply their lags.
+
+    The rows that it encodes do not have the columns of a `Memory` yet.
+    """
 
     def __init__(self, model: FittedModel, recent: Frame | None = None) -> None:
         self.model, self.recent = model, recent
@@ -84,9 +139,11 @@ class Timeline:
 
     @property
     def last(self) -> Frame:
+        """The last row seen."""
         return self._recent_rows().take(slice(-1, None))
 
     def check_has_rows(self) -> None:
+        """Raise an error if no row has been seen."""
         if self.recent is None:
             raise ValueError("This filter has seen no rows yet: call update first.")
 
@@ -99,18 +156,30 @@ class Timeline:
         return self.model.design.encode(frame, self.model.hsmm)
 
     def last_step(self) -> Rows:
+        """Encode the last row seen."""
         return self._encode(self._recent_rows())[0][-1:]
 
     def past(self) -> Rows:
-        """The latest steps, back to where a whole set of lags is known."""
+        """Encode the latest steps, back to where a whole set of lags is known."""
         design = self.model.design
-        rows = self._encode(self._recent_rows())[0][-(design.depth + LONGEST_FILL) :]
+        rows = self._encode(self._recent_rows())[0][-self._n_for_lags :]
+        if (n_steps := rows.ages[-1] + 1) < design.n_conditioned:
+            raise ValueError(
+                f"The model's lags reach {design.n_conditioned:,} steps back, but the sequence to "
+                f"be forecast has only {n_steps:,}. Give a longer history as X."
+            )
         missing = np.isnan(rows.table[:, design.roles.observed]).any(axis=1)
-        whole = np.flatnonzero(np.convolve(missing, np.ones(design.depth))[: len(rows)] == 0)
-        return rows[max(whole.max(initial=0) + 1 - design.depth, 0) :]
+        n_missing = np.append(0, missing.cumsum())
+        whole = np.flatnonzero(n_missing[design.depth :] == n_missing[: -design.depth])
+        return rows[whole.max(initial=0) :]
+
+    @property
+    def _n_for_lags(self) -> int:
+        """The number of steps that hold the next rows' lags, and the lags of those in turn."""
+        return 2 * self.model.design.depth + _LONGEST_FILL
 
     def future(self, count: int, covariates: object) -> tuple[Frame, Rows]:
-        """The next steps, with nothing observed."""
+        """Make and encode the next `count` steps, with nothing observed."""
         future = frame_after(self.model, self.last, count, covariates)
         rows = self._encode(self._recent_rows().followed_by(future))[0][-count:]
         return future, replace(rows, starts=np.zeros(count, bool))
@@ -118,10 +187,10 @@ class Timeline:
     def stretches(
         self, frame: Frame, cut_every: int | None = None, cut_at: Sequence[int] = ()
     ) -> Iterator[tuple[Rows, np.ndarray]]:
-        """The steps since the latest row, cut where the chain starts afresh and as asked.
+        """Yield the steps since the latest row, cut where the chain starts afresh and as asked.
 
-        Each comes with the places of the frame's rows in it. It counts as seen once the caller
-        asks for the next.
+        Each stretch comes with the places of the frame's rows in it. It counts as seen once the
+        caller asks for the next.
         """
         n_old = 0
         if self.recent is not None:
@@ -130,7 +199,7 @@ class Timeline:
         rows, grid = self._encode(frame)
         begin = grid.places[n_old - 1] + 1 if n_old else 0
         regular = range(begin, len(rows), cut_every or len(rows))
-        cuts = {*np.flatnonzero(rows.starts), *regular, *cut_at, *self._opening_rows(grid)}
+        cuts = {*regular, *cut_at, *self._opening_cuts(grid)}
         firsts = sorted(cut for cut in cuts if begin <= cut < len(rows))
         n_kept = self._n_kept(len(rows))
         for first, end in pairwise([*firsts, len(rows)]):
@@ -141,86 +210,88 @@ class Timeline:
             if ends_among_absent_rows:
                 self.recent = self.recent.followed_by(self._absent(grid.ticks[end - 1]))
 
-    def _opening_rows(self, grid: Grid) -> np.ndarray:
-        """A sequence's first rows come one by one, until there are lags to go on from."""
+    def _opening_cuts(self, grid: Grid) -> np.ndarray:
+        """Cut where sequences start. Under lags, also set the first modelled row apart."""
         n_lags = self.model.design.n_conditioned
-        if not n_lags:
-            return np.zeros(0, int)
-        return np.ravel(np.flatnonzero(grid.starts)[:, None] + np.arange(n_lags + 2))
+        offsets = [0, n_lags, n_lags + 1] if n_lags else [0]
+        return np.ravel(np.flatnonzero(grid.starts)[:, None] + offsets)
 
     def _n_kept(self, n_steps: int) -> int:
-        """How many of the latest rows it has to remember."""
+        """Say how many of the latest rows have to be kept."""
         if self.keeps_all:
             return n_steps
-        if depth := self.model.design.depth:
-            return depth + LONGEST_FILL
-        return 1
+        return self._n_for_lags if self.model.design.depth else 1
 
     def _absent(self, tick: int) -> Frame:
-        """A row with the last one's covariates, and nothing observed."""
+        """Make a row at this time, with the last row's covariates and nothing observed."""
         values = self.last.values.copy()
         values[:, self.model.design.roles.observed] = np.nan
         return replace(self.last, values=values, ticks=np.array([tick]))
 
 
 def frame_after(model: FittedModel, last: Frame, count: int, covariates: object) -> Frame:
-    """The steps that follow a `last` row, with these covariates and nothing observed."""
+    """Make the steps that follow a `last` row, with these covariates and nothing observed."""
     first = last.ticks[0] + last.axis.step
     covariates = at_times(covariates, last.axis, first, count)
     return blank_frame(model.design, last, first, count, covariates)
 
 
-_RELEARNING = [16 * 2**i for i in range(22)]  # steps of a new subject
+_RELEARNING = [16 * 2**i for i in range(22)]  # the steps after which a new subject gets new draws
+_FEW_BLOCKS = 8  # Up to so many forecasts are made one by one, which needs no program of its own.
 
 
 class Filter:
-    """Its state is the latest rows, and each draw's law of the sub-state at the last of them.
+    """The latest rows of one sequence, and each draw's law of the sub-state at the last of them.
 
-    A new subject of a cohort is learnt on the way. Its draws are weighted by the rows so far, and
-    made afresh whenever the number of those has doubled. So its filter keeps all its rows.
+    Under random effects, a subject that was not in the training data is learnt on the way. Its
+    draws are weighted by the rows so far, and made afresh whenever the number of those has doubled.
+    So the filter of such a subject keeps all its rows.
 
-    The columns of a `Memory` are made only as rows are taken in. Until then they are held, so
-    nothing that looks ahead can see them.
+    The columns of a `Memory` are made only as rows are taken in. Until then they keep their last
+    values, so nothing that looks ahead can see them.
     """
 
     def __init__(self, model: FittedModel) -> None:
         self.model, self.draws = model, model.draws
         self.log_weights = np.full(len(self.draws), -np.log(len(self.draws)))
         self.timeline = Timeline(model)
-        self.recall = None if model.design.memory is None else Recall.blank(model.design.memory)
+        memory = model.design.memory
+        self.memory = None if memory is None else MemoryFilter.blank(memory)
         self._latest: Latest | None = None
         self._new_subject: Subject | None = None
         self._seen: list[Rows] = []
 
     @classmethod
     def after(cls, model: FittedModel, history: Frame) -> "Filter":
+        """Make a filter that has seen one subject's `history`."""
         result = cls(model)
         result.update(history)
         return result
 
     @classmethod
     def resumed(cls, model: FittedModel, state: dict) -> "Filter":
-        """From the `state` of another filter."""
+        """Make a filter that goes on from the `state` of another."""
         result = cls(model)
         if state["last"] is None:
             return result
-        result._meet(state["last"])
+        result._choose_draws(state["last"])
         if result.learns:
             return cls.after(model, state["last"])
         result.timeline.recent = state["last"]
-        if result.recall is not None:
-            result.recall = result.recall.resumed(state["memory"])
+        if result.memory is not None:
+            result.memory = result.memory.resumed(state["memory"])
         result._latest = Latest(result.held(result.timeline.last_step()), state["log_masses"])
         return result
 
     def state(self) -> dict:
-        """Its keys are part of the saved format."""
+        """Gather what a pickle keeps. The keys are part of the saved format."""
         log_masses = np.empty(0) if self._latest is None else self._latest.log_masses
-        memory = None if self.recall is None else self.recall.state()
+        memory = None if self.memory is None else self.memory.state()
         return {"last": self.timeline.recent, "log_masses": log_masses, "memory": memory}
 
     @property
     def latest(self) -> Latest:
+        """The last row seen, with the law of the sub-state there."""
         self.timeline.check_has_rows()
         assert self._latest is not None
         return self._latest
@@ -232,9 +303,11 @@ class Filter:
 
     @property
     def learns(self) -> bool:
+        """Whether this is a new subject, whose own parameters are learnt from its rows."""
         return self._new_subject is not None
 
     def proba(self) -> np.ndarray:
+        """Return the probability of each state at the last row seen."""
         return self.weights @ np.exp(self.latest.log_masses).sum(axis=2)
 
     def read(self, X: object) -> Frame:
@@ -247,6 +320,7 @@ class Filter:
         return frame
 
     def _read_first(self, X: object) -> Frame:
+        """Validate the first rows, which say whose sequence this is and when it starts."""
         frame = self.model.read(X, None, continues=True)
         _check_one_sequence(frame.labels)
         if self.model.hsmm.effects is not None and frame.labels == [None]:
@@ -266,13 +340,14 @@ class Filter:
     def stretches(
         self, frame: Frame, cut_every: int | None = None
     ) -> Iterator[tuple[Rows, np.ndarray]]:
-        """As `Timeline.stretches`. The caller must take each one in."""
+        """Cut the new rows as `Timeline.stretches` does. The caller must take each stretch in."""
         if self.timeline.recent is None:
-            self._meet(frame)
+            self._choose_draws(frame)
         cut_at = _RELEARNING if self.learns and not cut_every else ()
         return self.timeline.stretches(frame, cut_every, cut_at)
 
-    def _meet(self, frame: Frame) -> None:
+    def _choose_draws(self, frame: Frame) -> None:
+        """Under random effects, switch to the draws of the subject that these rows belong to."""
         if self.model.hsmm.effects is not None:
             subject = Subject(self.model, frame)
             self.draws, _ = subject.draws(None)
@@ -280,31 +355,59 @@ class Filter:
             self.timeline.keeps_all = self.learns
 
     def held(self, rows: Rows) -> Rows:
-        """The rows, with what is remembered now."""
-        return rows if self.recall is None else self.recall.held(rows)
+        """Give future rows the present columns of the `Memory`, if the model has one."""
+        return rows if self.memory is None else self.memory.held(rows)
 
     def future(self, count: int, covariates: object) -> tuple[Frame, Rows]:
-        """The next steps, with nothing observed."""
+        """Make and encode the next `count` steps, with nothing observed."""
         frame, rows = self.timeline.future(count, covariates)
         return frame, self.model.checked(self.held(rows))
 
     def look_ahead(self, rows: Rows) -> np.ndarray:
-        """log P(draw, state) of shape (draw, rows, K), at the next rows and without seeing them."""
+        """Return the (draw, rows, K) log P(draw, state) at the next rows, without seeing them."""
         # A fresh start remembers nothing, and its rows come with columns of 0.
         blind = rows.unseen() if rows.starts[0] else self.held(rows).unseen()
-        each = sweeps(self.draws, blind, self._latest)
-        log_predicted = np.concatenate([swept.log_predicted for swept in each])
+        each = _filter_rows(self.draws, blind, self._latest)
+        log_predicted = np.concatenate([found.log_predicted for found in each])
         return log_predicted + self.log_weights[:, None, None]
 
     def take_in(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """log P(draw, state | earlier rows) and the log emissions, both (draw, rows, K).
+        """Update the filter with the next rows.
 
-        They are those of the draws that the filter had before the call.
+        Returns log P(draw, state | earlier rows) and the log emissions, both of shape
+        (draw, rows, K), for the draws that the filter had before the call.
         """
-        rows, recall = self._remembered(rows)
-        fields = zip(*sweeps(self.draws, rows, self._latest), strict=True)
+        return self._take_in(*self._remembered(rows))
+
+    def take_in_blocks(self, rows: Rows, block: int) -> tuple[np.ndarray, np.ndarray]:
+        """Do as `take_in` does, but predict each `block` of rows from the rows before it."""
+        if block == 1:
+            return self.take_in(rows)
+        n_singly = len(rows) if len(rows) <= _FEW_BLOCKS * block or self.learns else 0
+        n_singly = max(n_singly, block * rows.starts[0])  # A start has no masses to go on from.
+        parts = []
+        for first in range(0, n_singly, block):
+            part = rows[first : first + block]
+            parts.append((self.look_ahead(part), self.take_in(part)[1]))
+        if n_singly < len(rows):
+            parts.append(self._take_in_many_blocks(rows[n_singly:], block))
+        log_predicted, log_emissions = (np.hstack(field) for field in zip(*parts, strict=True))
+        return log_predicted, log_emissions
+
+    def _take_in_many_blocks(self, rows: Rows, block: int) -> tuple[np.ndarray, np.ndarray]:
+        seen, memory = self._remembered(rows)
+        blind = seen
+        if self.memory is not None:
+            placed = self.memory.placed
+            columns = np.vstack([self.memory.columns, seen.x[placed.name][placed.index]])
+            blind = with_columns(seen, placed, columns[np.arange(len(rows)) // block * block])
+        log_predicted = _predicted_in_blocks(self.draws, self.latest, seen, blind, block)
+        return log_predicted + self.log_weights[:, None, None], self._take_in(seen, memory)[1]
+
+    def _take_in(self, rows: Rows, memory: MemoryFilter | None) -> tuple[np.ndarray, np.ndarray]:
+        fields = zip(*_filter_rows(self.draws, rows, self._latest), strict=True)
         log_predicted, log_emissions, log_last = map(np.concatenate, fields)
-        self._latest, self.recall = Latest(rows[-1:], log_last), recall
+        self._latest, self.memory = Latest(rows[-1:], log_last), memory
         if self._new_subject is None:
             return log_predicted + self.log_weights[:, None, None], log_emissions
         gains = np.cumsum(log_sum(log_predicted + log_emissions), axis=1)
@@ -314,14 +417,18 @@ class Filter:
         self._learn(self._new_subject, rows)
         return log_predicted + log_weights[:, :-1, None], log_emissions
 
-    def _remembered(self, rows: Rows) -> tuple[Rows, Recall | None]:
-        if self.recall is None:
+    def _remembered(self, rows: Rows) -> tuple[Rows, MemoryFilter | None]:
+        """Give the next rows the columns of any `Memory`, and return its filter after them too."""
+        if self.memory is None:
             return self.model.checked(rows), None
-        rows, recall = self.recall.through(rows)
-        return self.model.checked(rows), recall
+        rows, memory = self.memory.through(rows)
+        return self.model.checked(rows), memory
 
     def _learn(self, subject: Subject, rows: Rows) -> None:
-        """The draws depend on the rows up to the last doubling, however those came in."""
+        """Give a new subject new draws, if the number of its rows has just doubled.
+
+        They depend on the rows up to that doubling, in whatever pieces those came in.
+        """
         before = sum(map(len, self._seen))
         self._seen.append(rows)
         passed = [count for count in _RELEARNING if before < count <= before + len(rows)]
@@ -335,17 +442,18 @@ class Filter:
         self.log_weights = log_weights + values - log_sum(log_weights + values)
 
     def _filtered(self, rows: Rows) -> np.ndarray:
+        """Take in the next rows, and return their (rows, K) filtered state probabilities."""
         if self.learns:
             joint = log_sum(np.add(*self.take_in(rows)), axis=0)
             return np.exp(joint - log_sum(joint)[:, None])
         # A long history is summed draw by draw, to spare memory.
-        rows, recall = self._remembered(rows)
+        rows, memory = self._remembered(rows)
         total, ends = np.zeros((len(rows), self.draws.hsmm.n_states)), []
-        for swept in sweeps(self.draws, rows, self._latest):
-            joint = swept.log_predicted + swept.log_emissions
+        for found in _filter_rows(self.draws, rows, self._latest):
+            joint = found.log_predicted + found.log_emissions
             total += np.exp(joint - np.logaddexp.reduce(joint, axis=2, keepdims=True)).sum(axis=0)
-            ends.append(swept.log_last)
-        self._latest, self.recall = Latest(rows[-1:], np.concatenate(ends)), recall
+            ends.append(found.log_last)
+        self._latest, self.memory = Latest(rows[-1:], np.concatenate(ends)), memory
         return total / len(self.draws)
 
 

@@ -21,7 +21,7 @@ from .._hsmm._specification import Specification
 from .._warn import warn
 from ..exceptions import DataWarning, ThresholdWarning
 from ..terms._linear import origin_of
-from ._recall import remembered
+from ._memory import remembered
 
 PREDICTION_DRAWS = 128
 """Predictions average over this many draws, spread evenly through the chains."""
@@ -31,7 +31,7 @@ _ENOUGH_FOR_A_RANGE = 20  # rows
 
 @dataclass(frozen=True)
 class FittedModel:
-    """All that a fitted estimator knows."""
+    """All that a fitted estimator knows: the model, its estimates, and the training data."""
 
     spec: Specification
     design: Design
@@ -51,71 +51,75 @@ class FittedModel:
 
     @property
     def n_parameters(self) -> float:
-        """Those that are free or, where some are penalised, their effective number."""
+        """The number of free parameters or, where some are penalised, their effective number."""
         return self.posterior.n_effective or self.spec.space.size
 
     def on(self, backend: str) -> "FittedModel":
+        """Return the same model on another back end of the likelihood."""
         if backend == self.hsmm.backend:
             return self
         return replace(self, spec=replace(self.spec, hsmm=replace(self.hsmm, backend=backend)))
 
     @cached_property
     def point(self) -> Draws:
+        """The point estimate, as a single draw."""
         return self._typical({name: value[None] for name, value in self.posterior.point.items()})
 
     @cached_property
     def draws(self) -> Draws:
+        """The draws that predictions average over. A point estimate has only one."""
         return self.thinned(PREDICTION_DRAWS)
 
     def thinned(self, count: int) -> Draws:
-        """At most so many draws."""
+        """Pick at most `count` draws, spread evenly through the posterior sample."""
         if self.posterior.draws is None:
             return self.point
         return self._typical(self.posterior.thinned(count))
 
     def _typical(self, params: Params) -> Draws:
-        """Under random effects, those of a subject with no offsets and covariates at the origin."""
+        """Wrap parameters as `Draws`. Under random effects, they become a typical subject's."""
         effects = self.hsmm.effects
         params = effects.population(params) if effects else params
         return Draws(self.spec.pooled.hsmm, params, self.thresholds)
 
     @property
     def links(self) -> np.ndarray:
-        """Of the training subjects, of shape (draw, subject, link)."""
+        """The training subjects' own parameters on their link scales, as (draw, subject, link)."""
         links = self.posterior.modes[0].links
         assert links is not None
         return links.reshape(-1, *links.shape[2:])
 
     @cached_property
     def subject_means(self) -> Params:
+        """Each training subject's posterior mean of every parameter that has random effects."""
         names = self.hsmm.effects.names if self.hsmm.effects else []
         return {name: self.subject_draws(name).mean(axis=0) for name in names}
 
     def subject_draws(self, name: str) -> np.ndarray:
-        """Of a parameter that has random effects, of shape (draw, subject, ...)."""
+        """Return the (draw, subject, ...) values of a parameter that has random effects."""
         assert self.hsmm.effects is not None
         draws = self.posterior.thinned(len(self.links))
         population = {name: values[:, None] for name, values in draws.items()}
         return np.asarray(self.hsmm.effects.personal(population, self.links)[name])
 
     def history(self, purpose: str) -> Frame:
-        """The training data."""
+        """Return the training data, or else raise an error that says what `purpose` needs."""
         if self.training is None:
             raise ValueError(f"This model was built from parameters, so {purpose} needs X.")
         return self.training
 
     def target(self, purpose: str, n_threads: int) -> Target:
-        """The density that was fitted."""
+        """Rebuild the density that was fitted."""
         rows, _ = self.encode(self.history(purpose), self.known_states)
         return Target(self.spec, rows, self.thresholds, n_threads)
 
     def encode(self, frame: Frame, ruled_out: np.ndarray | None = None) -> tuple[Rows, Grid]:
-        """Whole sequences as the model takes them."""
+        """Turn whole sequences into the model's arrays, with any `Memory` filled in."""
         rows, grid = self.design.encode(frame, self.hsmm, ruled_out)
         return self.checked(remembered(rows, self.design.memory)), grid
 
     def checked(self, rows: Rows) -> Rows:
-        """The rows, with a warning if terms take a mean dwell beyond what the model can hold."""
+        """Return the rows, and warn if terms take a mean dwell beyond what the model holds."""
         dwells, params = self.hsmm.dwells, self.point[0]
         if dwells.stretch is None:
             return rows
@@ -161,17 +165,20 @@ class FittedModel:
         return frame
 
     def read_or_recall(self, X: Any, groups: Any, purpose: str) -> Frame:
+        """Validate `X` or, if that is None, return the training data."""
         return self.history(purpose) if X is None else self.read(X, groups)
 
     def check_phase(self, frame: Frame) -> None:
+        """Refuse rows whose place on the training clock is unknown, if any term needs it."""
         if self.design.uses_time:
             self.design.check_phase(frame, self.history("the phase"))
 
     def named(self, states: np.ndarray) -> np.ndarray:
-        """The states under the names that the labels gave them, if they did."""
+        """Replace the states' numbers by their names, if the training labels gave them any."""
         return states if self.state_names is None else np.array(self.state_names, object)[states]
 
     def state_number(self, argument: str, state: Any) -> int:
+        """Find the state that an argument names or numbers."""
         known = [*(self.state_names or ()), *range(self.hsmm.n_states)]
         if isinstance(state, bool) or np.ndim(state) or state not in known:
             raise ValueError(f"{argument} must be one of the states {known}, got {state!r}.")
@@ -179,7 +186,7 @@ class FittedModel:
 
 
 def _warn_of_origins(frame: Frame) -> None:
-    """A fit to rows like these would have measured its lags from their mean."""
+    """Warn if a fit to rows like these would have measured its lags from their mean, not from 0."""
     columns = (column[~np.isnan(column)] for column in frame.values.T)
     if any(len(column) >= _ENOUGH_FOR_A_RANGE and origin_of(column) for column in columns):
         warn(
@@ -190,7 +197,7 @@ def _warn_of_origins(frame: Frame) -> None:
 
 
 def _among_subjects(frame: Frame, training: Frame, warn_if_single: bool) -> Frame:
-    """New rows for a model that was fitted to several sequences."""
+    """Settle which sequences new rows form, for a model that was fitted to several."""
     is_unmarked = frame.labels == [None] and warn_if_single
     if is_unmarked and np.array_equal(frame.values, training.values, equal_nan=True):
         return training  # These are the training rows, whose sequences we know.

@@ -26,7 +26,7 @@ _PLAIN_HALVINGS = 40  # of a quantile's bracket
 
 
 class _Knots(NamedTuple):
-    """One end of each cell. The first two have one column if all rows share their cells."""
+    """One end of each cell. Values and places have one column if all rows share their cells."""
 
     values: np.ndarray  # (cells, rows or 1)
     places: np.ndarray  # the same values, on the scale of the integral
@@ -51,13 +51,14 @@ class Quadrature:
     counts: bool
 
     def tail_areas(self, y: np.ndarray, power: int) -> np.ndarray:
-        """The integrals of ``cdf ** power`` below `y`, and of ``(1 - cdf) ** power`` above it."""
+        """Integrate ``cdf ** power`` below `y`, and ``(1 - cdf) ** power`` above it."""
         return self._halve(y, power)[0]
 
     def crps_of_blends(self, probes: np.ndarray, weights: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Of many mixtures of the few laws here, which have `weights` of shape (laws, mixtures).
+        """Return the CRPS of many mixtures of these few laws, with (laws, mixtures) `weights`.
 
-        Cells that serve each law at each of its `probes` serve its mixtures, so those need no more.
+        Cells that are fine enough for each law at each of its `probes` are fine enough for any
+        mixture of those laws. So all the mixtures share one set of cells.
         """
         each_probe = replace(self, cdf=lambda values: np.tile(self.cdf(values), len(probes)))
         knots = self._at(np.unique(each_probe._halve(probes.ravel(), 2)[1])[:, None])
@@ -65,7 +66,8 @@ class Quadrature:
         places, y, top = knots.places[:, 0], self.place(y), self._top(low, high)
         halves = np.diff(places) / 2
         # Below y the integrand is cdf², and above it 1 - 2 cdf more.
-        squares = halves @ ((low.cdf @ weights) ** 2 + (top @ weights) ** 2)
+        products = (low.cdf.T * halves) @ low.cdf + (top.T * halves) @ top
+        squares = (weights * (products @ weights)).sum(axis=0)
         parts = 2 * halves[:, None] * (1 - low.cdf - top)
         to_the_end = np.vstack([np.cumsum(parts[::-1], axis=0)[::-1], np.zeros(len(weights))])
         more = np.array([np.interp(y, places, integral) for integral in to_the_end.T])
@@ -73,7 +75,7 @@ class Quadrature:
         return squares + (weights * more).sum(axis=0) + beyond
 
     def _halve(self, y: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray]:
-        """The two areas, and the values at which the cdf was needed."""
+        """Halve cells until the two tail areas are known. Return those, and the cells' ends."""
         low, high, y = self._at(self.span[:1]), self._at(self.span[1:]), self.place(y)
         areas = np.maximum([y - high.places[0], low.places[0] - y], 0)
         used, is_shared = [self.span], self.span.shape[1] == 1
@@ -95,12 +97,13 @@ class Quadrature:
         return areas, np.concatenate(used)
 
     def _at(self, values: np.ndarray) -> _Knots:
+        """Evaluate the cdf at these ends of cells."""
         is_shared = values.shape[1] == 1  # If not, all at once would take much memory.
         cdf = self.cdf(values) if is_shared else np.array([self.cdf(row) for row in values])
         return _Knots(values, self.place(values), cdf)
 
     def _top(self, low: _Knots, high: _Knots) -> np.ndarray:
-        """The cdf just before the end of each cell, where that of counts takes its last step."""
+        """Return the cdf just before each cell's upper end, where a cdf of counts jumps."""
         if not self.counts:
             return high.cdf
         return high.cdf - (high.cdf - low.cdf) / np.maximum(high.values - low.values, 1)
@@ -108,7 +111,7 @@ class Quadrature:
     def _bounds(
         self, low: _Knots, high: _Knots, y: np.ndarray, power: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most that each cell adds to each area, of shape (2, cells, rows)."""
+        """Return (2, cells, rows) lower and upper bounds on what each cell adds to each area."""
         top, cut = self._top(low, high), np.clip(y, low.places, high.places)
         below, above = cut - low.places, high.places - cut
         least = np.array([below * low.cdf**power, above * (1 - top) ** power])
@@ -117,13 +120,13 @@ class Quadrature:
 
 
 def _cells_to_halve(doubt: np.ndarray) -> np.ndarray:
-    """For each column the worst cells, and as many of them as any column has in doubt."""
+    """Pick each column's least certain cells, as many as any column has above the tolerance."""
     count = (doubt > 0).sum(axis=0).max()
     return np.argsort(-doubt, axis=0)[:count]
 
 
 def first_reaching(cdf: Cdf, level: float, span: np.ndarray, *, counts: bool) -> np.ndarray:
-    """The least value in the `span` at which the cdf reaches `level`."""
+    """Find by bisection the least value in the `span` at which the cdf reaches `level`."""
     low, high = span[0], span[1]
     at_low = cdf(low)
     at_high = np.ones_like(at_low)
@@ -146,7 +149,7 @@ def first_reaching(cdf: Cdf, level: float, span: np.ndarray, *, counts: bool) ->
 
 
 def _halfway_in_magnitude(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The geometric mean, or 0 between ends of opposite signs."""
+    """Return the geometric mean of the ends, or 0 if they have opposite signs."""
     roots = np.sqrt(np.maximum(np.abs([low, high]), np.finfo(float).tiny))
     middle = np.where((low < 0) & (high > 0), 0.0, np.sign(low + high) * roots[0] * roots[1])
     return np.clip(middle, low, high)
@@ -163,7 +166,7 @@ _N_ARCS = 360
 
 
 class Predictive(Protocol):
-    """Every method gives one number per row."""
+    """The forecast law of one column at each of some rows. Every method gives a number per row."""
 
     def mean(self, rescale: Rescale | None = None) -> np.ndarray: ...
     def quantile(self, level: float) -> np.ndarray: ...
@@ -172,22 +175,22 @@ class Predictive(Protocol):
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """Over draws and states."""
+class MixedLaw:
+    """A forecast law in closed form: the emission laws, mixed over the draws and the states."""
 
     weights: np.ndarray  # (draw, rows, K), summing to 1 over draws and states
     law: Any
     counts: bool
 
     def average(self, values: np.ndarray) -> np.ndarray:
-        """Of `values` of shape (..., draw, rows or 1, K)."""
+        """Average (..., draw, rows or 1, K) values over the draws and the states."""
         if values.shape[-2] == 1:  # the same at every row
             return np.tensordot(values[..., 0, :], self._by_component, 2)
         return np.einsum("dtk,...dtk->...t", self.weights, values)
 
     @cached_property
     def _by_component(self) -> np.ndarray:
-        """The weights as (draw, K, rows)."""
+        """The weights, rearranged to the shape (draw, K, rows)."""
         return np.ascontiguousarray(self.weights.transpose(0, 2, 1))
 
     def mean(self, rescale: Rescale | None = None) -> np.ndarray:
@@ -210,13 +213,13 @@ class Mixture:
         return self.average(self.law.sf(y[:, None]))
 
     def just_below(self, y: np.ndarray) -> np.ndarray:
-        """Where the cdf is P(Y < y)."""
+        """Return a value so little below `y` that the cdf there is P(Y < y)."""
         return y - (0.5 if self.counts else np.maximum(np.spacing(np.abs(y)), np.finfo(float).tiny))
 
     def _span(self, low: float, high: float) -> np.ndarray:
-        """The least and the greatest of the components' quantiles at these levels.
+        """Return the least of the components' `low` quantiles, and the greatest of their `high`.
 
-        It has one column if they are the same at every row, as they are without covariates.
+        The result has one column if these are the same at every row, as without covariates.
         """
         each = self.law.ppf(np.unique([low, high])[:, None, None, None])
         return np.array([each[0].min(axis=(0, 2)), each[-1].max(axis=(0, 2))])
@@ -225,11 +228,11 @@ class Mixture:
         return first_reaching(self.cdf, level, self._span(level, level), counts=self.counts)
 
     def covers(self, y: np.ndarray, level: float) -> np.ndarray:
-        """Whether `y` lies between the quantiles of the central interval."""
+        """Say whether `y` lies between the quantiles of the central interval."""
         return (self.cdf(y) >= (1 - level) / 2) & (self.cdf(self.just_below(y)) < (1 + level) / 2)
 
     def crps(self, y: np.ndarray, rescale: Rescale | None = None) -> np.ndarray:
-        """The integral of (cdf - step at y)²."""
+        """Integrate the squared difference between the cdf and a step from 0 to 1 at `y`."""
         quadrature, _ = self._quadrature(rescale)
         weights = self._by_component.reshape(-1, len(y))
         if quadrature.span.shape[1] > 1 or len(_PROBES) * len(weights) > len(y):
@@ -243,7 +246,7 @@ class Mixture:
         return each_law.crps_of_blends(probes, weights, y)
 
     def _quadrature(self, rescale: Rescale | None) -> tuple[Quadrature, float]:
-        """On the user's scale; and -1 if that runs the other way, or else 1."""
+        """Set up integrals on the user's scale. Also returns -1 if that scale is reversed, or 1."""
         span, rescale = self._span(_TAIL, 1 - _TAIL), rescale or np.asarray
         direction = -1.0 if (np.diff(rescale(span), axis=0) < 0).any() else 1.0
 
@@ -253,8 +256,11 @@ class Mixture:
         return Quadrature(self.cdf, span, place, self.counts), direction
 
 
-class CircularMixture(Mixture):
-    """The circle is cut opposite the mean direction, so an interval may reach beyond pi."""
+class CircularMixedLaw(MixedLaw):
+    """A forecast law of an angle.
+
+    The circle is cut opposite the mean direction, so an interval may reach beyond pi.
+    """
 
     @cached_property
     def _centre(self) -> np.ndarray:
@@ -277,9 +283,9 @@ class CircularMixture(Mixture):
         return np.array([self._centre - np.pi, self._centre + np.pi])
 
     def crps(self, y: np.ndarray, rescale: Rescale | None = None) -> np.ndarray:
-        """Along the circle: E|Y - y| - E|Y - Y'| / 2, with the law cut into arcs."""
+        """Return E|Y - y| - E|Y - Y'| / 2 along the circle, as a sum over short arcs."""
         edges = np.linspace(-np.pi, np.pi, _N_ARCS + 1)
-        masses = np.diff([Mixture.cdf(self, edge[None]) for edge in edges], axis=0).T
+        masses = np.diff([MixedLaw.cdf(self, edge[None]) for edge in edges], axis=0).T
         middles = (edges[1:] + edges[:-1]) / 2
         to_y, arc = np.abs(wrapped(middles - y[:, None])), edges[1] - edges[0]
         # Within one arc, the mean distances are those of a uniform law.
@@ -291,7 +297,7 @@ class CircularMixture(Mixture):
 
 @dataclass(frozen=True)
 class Ensemble:
-    """A law that is known through simulated values."""
+    """A forecast law that is known only through simulated values."""
 
     values: np.ndarray  # (paths, rows)
 
@@ -299,7 +305,14 @@ class Ensemble:
         return (self.values if rescale is None else rescale(self.values)).mean(axis=0)
 
     def quantile(self, level: float) -> np.ndarray:
-        return np.quantile(self.values, level, axis=0)
+        below, share = divmod(level * (len(self.values) - 1), 1)
+        low, high = self._sorted[:, int(below)], self._sorted[:, int(below) + 1]
+        return low + share * (high - low)
+
+    @cached_property
+    def _sorted(self) -> np.ndarray:
+        """Each row's values in order. One sort is quicker than a call of `np.quantile`."""
+        return np.sort(self.values.T, axis=1)
 
     def covers(self, y: np.ndarray, level: float) -> np.ndarray:
         return np.abs(np.mean(self.values <= y, axis=0) - 0.5) <= level / 2
@@ -311,29 +324,29 @@ class Ensemble:
         return np.abs(values - y).mean(axis=0) - half_spread
 
 
-def mixture(draws: Draws, weights: np.ndarray, rows: Rows, column: int) -> Mixture:
-    """For (draw, rows, K) probabilities of the draw and the state."""
+def mixed_law(draws: Draws, weights: np.ndarray, rows: Rows, column: int) -> MixedLaw:
+    """Make one column's law, from the (draw, rows, K) probabilities of the draws and states."""
     emissions = draws.hsmm.emissions
     family = emissions.families[column]
     params = emissions.column(draws.params, column, rows.x)
-    kind = CircularMixture if family.support == "circle" else Mixture
+    kind = CircularMixedLaw if family.support == "circle" else MixedLaw
     return kind(weights, family.distribution(**params), family.support == "counts")
 
 
-def mixtures(
+def mixed_laws(
     draws: Draws, weights: np.ndarray, rows: Rows, column: int
-) -> Iterator[tuple[slice, Mixture]]:
-    """As `mixture`, some rows at a time."""
+) -> Iterator[tuple[slice, MixedLaw]]:
+    """Yield the `mixed_law` of some rows at a time, with the slice of those rows."""
     size = max(1, _CELLS // (len(draws) * draws.hsmm.n_states))
     for first in range(0, len(rows), size):
         part = slice(first, first + size)
-        yield part, mixture(draws, weights[:, part], rows[part], column)
+        yield part, mixed_law(draws, weights[:, part], rows[part], column)
 
 
 def pseudo_residuals(
     draws: Draws, rows: Rows, rng: np.random.Generator, looks_back: bool
 ) -> np.ndarray:
-    """Normal scores of P(Y < y | other rows), drawn uniformly across any atom at y.
+    """Return the normal scores of P(Y < y | other rows), drawn uniformly across any atom at y.
 
     A value is a lag of the rows after it, which therefore cannot be held apart from it. So an
     autoregression is given the earlier rows, and any other model all the rest.
@@ -342,7 +355,7 @@ def pseudo_residuals(
     for i, one in enumerate(draws.possible_passes(rows)):
         states = np.exp(one.log_predicted) if looks_back else one.held_out
         for c, (y, share) in enumerate(zip(np.nan_to_num(rows.y.T), shares.T, strict=True)):
-            law = mixture(draws.only(slice(i, i + 1)), states[None], rows, c)
+            law = mixed_law(draws.only(slice(i, i + 1)), states[None], rows, c)
             below = law.just_below(y)
             lower[:, c] += share * law.cdf(y) + (1 - share) * law.cdf(below)
             upper[:, c] += share * law.sf(y) + (1 - share) * law.sf(below)

@@ -1,29 +1,141 @@
-"""The steps left in the current visit, at every row and from the past alone."""
+"""The time left in a visit, or until a state is reached, as the estimators report it.
 
-from collections.abc import Iterator, Sequence
+`remaining_time` gives the whole law after a sequence's last row. `remaining_times` summarises the
+law at every row, from that row and the earlier ones. Both take it from `_survival`.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from .._data._future import horizon_steps, share_out, steps_covered
 from .._data._sequences import Frame, Grid
 from .._hsmm._draws import Draws, check_possible
-from .._hsmm._hazards import Hazards, unshifted_logits
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
-from .._hsmm._predictor import PlacedTerm, time_last
-from .._hsmm._rows import Padded, Rows, table_width
+from .._hsmm._predictor import PlacedTerm
+from .._hsmm._rows import Padded, Rows, bucket
 from .._limits import MAX_HORIZON, check_cells, check_fraction
 from .._runtime._compile import Shared, run
-from ..likelihood._tracking import Prospect, Track, opening, track
+from .._runtime._progress import progress
+from ..likelihood._stepping import log_sum
+from ..likelihood._visits import Carried, Tracked, track_visits
 from ._filter import Filter
+from ._forecasts import each_filter
+from ._memory import tightly_padded
 from ._model import FittedModel
-from ._stepping import log_sum
+from ._survival import FutureTerms, Origins, Wait
 
-_NEVER = 1e-6  # the chance of an endless visit from which a mean is infinite
+
+def read_targets(model: FittedModel, until: object) -> np.ndarray | None:
+    """Turn the argument `until`, which names one state or several, into a mask of the states."""
+    if until is None:
+        return None
+    is_several = isinstance(until, Iterable) and not isinstance(until, str)
+    states = list(until) if is_several else [until]  # type: ignore[call-overload]
+    if not states:
+        raise ValueError(f"until must name at least one state or be None, got {until!r}.")
+    numbers = [model.state_number("until", state) for state in states]
+    return np.isin(np.arange(model.hsmm.n_states), numbers)
+
+
+def _terms_that_matter(model: FittedModel, targets: np.ndarray | None) -> list[PlacedTerm]:
+    """List the terms that act on the wait. Transitions matter only if there are targets."""
+    keys = ("dwell_mean", "hazard") if targets is None else ("dwell_mean", "hazard", "transitions")
+    return [placed for placed in model.design.terms if placed.target in keys]
+
+
+_LEFT_OVER = 1e-4  # the chance of a later end at which an open-ended table stops
+_NEGLIGIBLE_IN_TABLE = 1e-15
+_SEQUENCES = 64  # that are worked out together
+
+
+def remaining_time(
+    model: FittedModel,
+    horizon: object,
+    X: object,
+    groups: object,
+    covariates: object,
+    until: object,
+) -> pd.DataFrame:
+    """Tabulate the law of the wait after the last row of each sequence."""
+    targets = read_targets(model, until)
+    history = model.read_or_recall(X, groups, "a forecast")
+    each = each_filter(model, history, horizon, covariates)
+    share_hazards = model.hsmm.effects is None and not _needs_future_rows(model, targets)
+    curves: list[np.ndarray] = []
+    while batch := list(islice(each, _SEQUENCES if share_hazards else 1)):
+        curves += _last_curves([filter_ for filter_, _ in batch], horizon, batch[0][1], targets)
+    return _table(history.labels, curves)
+
+
+def remaining_from(
+    filter_: Filter, horizon: object, covariates: object, until: object
+) -> pd.DataFrame:
+    """Tabulate the law of the wait after the last row that a filter has seen."""
+    curves = _last_curves([filter_], horizon, covariates, read_targets(filter_.model, until))
+    return _table(filter_.timeline.last.labels, curves)
+
+
+def _needs_future_rows(model: FittedModel, targets: np.ndarray | None) -> bool:
+    """Say whether the wait depends on terms that change after the last row. A `Memory` is held."""
+    terms = _terms_that_matter(model, targets)
+    if any(placed is fed for placed in terms for fed in model.design.feedback):
+        raise ValueError(
+            "remaining_time has no exact table where lags act on switching. Count along the paths "
+            "of sample_forecast."
+        )
+    return any(placed is not model.design.memory for placed in terms)
+
+
+def _last_curves(
+    filters: list[Filter], horizon: object, covariates: object, targets: np.ndarray | None
+) -> list[np.ndarray]:
+    """Give, for each filter, the chance that the wait is longer than 0, 1, ... steps.
+
+    Several filters must have the same draws, and need no future rows.
+    """
+    first, future = filters[0], None
+    model, last = first.model, first.timeline.last
+    count = MAX_HORIZON if horizon is None else horizon_steps(last.axis, horizon)
+    if _needs_future_rows(model, targets):
+        covariates = share_out(covariates, last.labels, None)[0]
+        if horizon is None and covariates is not None:
+            count = steps_covered(covariates, last)
+        rows = first.latest.followed_by(first.future(count, covariates)[1])
+        future = FutureTerms(_on_switching(model, rows.x), np.zeros(1, int))
+    leftover = _LEFT_OVER if horizon is None else 0.0
+    wait = Wait(model.hsmm, targets, np.arange(count), count, _NEGLIGIBLE_IN_TABLE, leftover)
+    log_masses = [one.latest.log_masses + one.log_weights[:, None, None] for one in filters]
+    x = _on_switching(model, Rows.join([one.latest.row for one in filters]).x)
+    curves = wait.curves(len(filters))
+    wait.add(curves, first.draws, Origins(np.exp(np.stack(log_masses, axis=1)), x, future))
+    table = np.minimum(curves.total(), 1.0).T
+    if horizon is not None:
+        return list(np.pad(table, ((0, 0), (0, count - table.shape[1]))))
+    is_over = table - (0.0 if wait.can_end.all() else table[:, -1:]) < _LEFT_OVER
+    lengths = np.where(is_over.any(axis=1), is_over.argmax(axis=1) + 1, count)
+    return [curve[:length].copy() for curve, length in zip(table, lengths, strict=True)]
+
+
+def _on_switching(model: FittedModel, x: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Keep the regressors of the dwells and of the transitions."""
+    predictors = [*model.hsmm.dwells.predictors, model.hsmm.transitions.choice]
+    return {one.name: x[one.name] for one in predictors if one is not None}
+
+
+def _table(labels: list, curves: Iterable[np.ndarray]) -> pd.DataFrame:
+    tables = []
+    for survival in curves:
+        probability = np.maximum(-np.diff(survival, prepend=1.0), 0)
+        steps = pd.RangeIndex(len(survival), name="steps")
+        tables.append(pd.DataFrame({"probability": probability, "survival": survival}, steps))
+    return tables[0] if labels == [None] else pd.concat(tables, keys=labels)
 
 
 def _grid(n_exact: int = 512, growth: float = 1 + 1 / 128, last: float = 1e8) -> np.ndarray:
@@ -32,248 +144,219 @@ def _grid(n_exact: int = 512, growth: float = 1 + 1 / 128, last: float = 1e8) ->
 
 
 STEPS = _grid().astype(np.int64)
-"""Where survival is worked out: at every step at first, and then under 1% apart."""
+"""The steps at which each row's survival is worked out: all at first, and then under 1% apart."""
+
+_NEVER = 1e-6  # From this chance that the wait never ends, its mean is given as infinite.
 
 
 class RemainingLaws(NamedTuple):
-    """One law for each row."""
+    """The law of the wait at each of some rows."""
 
-    survival: np.ndarray  # (rows, n) P(more than STEPS[i] steps are left), and then next to none
-    ages: np.ndarray  # (rows,)
+    survival: np.ndarray  # (n, rows) P(the wait is longer than STEPS[i]); constant from there on
+    ages: np.ndarray  # (rows,) the expected steps of the visit so far
 
     def mean(self) -> np.ndarray:
-        never = self.survival[:, -1:]
-        total = _sums_below(self.survival - never)[:, -1]
-        return np.where(never[:, 0] > _NEVER, np.inf, total)
+        """Sum each survival function over all steps, taking it as linear between the `STEPS`."""
+        never, gaps = self.survival[-1], np.diff(STEPS[: len(self.survival)])
+        weights = (np.append(gaps + 1, 0) + np.append(0, gaps - 1)) / 2
+        return np.where(never > _NEVER, np.inf, weights @ self.survival - weights.sum() * never)
 
     def quantile(self, level: float) -> np.ndarray:
-        """The fewest steps within which the visit ends with this probability."""
-        after = np.count_nonzero(self.survival > 1 - level, axis=1)
-        is_reached = after < self.survival.shape[1]
+        """Find the fewest steps within which the wait ends with this probability."""
+        n, rows = len(self.survival), np.arange(len(self.ages))
+        after = np.zeros(len(rows), int)  # It becomes the number of points above 1 - level.
+        for jump in 2 ** np.arange(n.bit_length())[::-1]:
+            is_above = self.survival[np.minimum(after + jump, n) - 1, rows] > 1 - level
+            after = np.minimum(after + jump * is_above, n)
+        is_reached = after < n
         after = np.where(is_reached, after, 0)
-        before, rows = np.maximum(after - 1, 0), np.arange(len(after))
-        high, low = np.log(np.maximum(self.survival[rows, [before, after]], 1e-300))
+        before = np.maximum(after - 1, 0)
+        high, low = np.log(np.maximum(self.survival[[before, after], rows], 1e-300))
         share = (high - np.log1p(-level)) / np.maximum(high - low, 1e-300) * (after > 0)
         steps = STEPS[before] + np.ceil(np.minimum(share, 1) * (STEPS[after] - STEPS[before]))
         return np.where(is_reached, steps, np.inf)
 
     def crps(self, left: np.ndarray, in_view: np.ndarray) -> np.ndarray:
-        """The sum of (survival - truth)² over the steps `in_view`, which include those `left`."""
-        squares = _at(_sums_below(self.survival**2), in_view)
-        return squares - 2 * _at(_sums_below(self.survival), left) + left
+        """Sum (survival - truth)² over the steps `in_view`, which include those truly `left`."""
+        return _sum_below(self.survival**2, in_view) - 2 * _sum_below(self.survival, left) + left
 
 
-def _sums_below(values: np.ndarray) -> np.ndarray:
-    """For each of the `STEPS`, the sum over all earlier steps of a curve through the values."""
-    gaps = np.diff(STEPS[: values.shape[1]])
-    cells = (values[:, :-1] * (gaps + 1) + values[:, 1:] * (gaps - 1)) / 2
-    return np.pad(cells.cumsum(axis=1), ((0, 0), (1, 0)))
-
-
-def _at(sums: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Each row's sum at its own number of steps."""
-    rows, n = np.arange(len(sums)), sums.shape[1]
+def _sum_below(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Sum each row's curve, given at the `STEPS`, over all steps before that row's own `steps`."""
+    n, rows = len(values), np.arange(len(steps))
+    gaps = np.diff(STEPS[:n])[:, None]
+    cells = (values[:-1] * (gaps + 1) + values[1:] * (gaps - 1)) / 2
     place = np.interp(steps, STEPS[:n], np.arange(n))
     before = np.minimum(place.astype(int), n - 2)
-    return sums[rows, before] + (place - before) * (sums[rows, before + 1] - sums[rows, before])
+    return cells.cumsum(axis=0)[before, rows] - (before + 1 - place) * cells[before, rows]
 
 
-_NEGLIGIBLE = 1e-10  # a visit with less probability is not followed further
-_CHUNK = 64  # steps ahead that are worked out together
-_MOST_VISITS = 2**12  # that are followed at once
+_NEGLIGIBLE = 1e-10  # A visit with less probability than this is not followed.
+_DRAWS_UNDER_TERMS = 32  # Under terms each row has hazards of its own, which cost far more.
+_FEWEST_STEPS, _MEANS_AHEAD = 2048, 32  # how far changing hazards are followed
+
+Part = tuple[np.ndarray, RemainingLaws]
+"""The positions of some rows, and their laws."""
 
 
-class Clockwork(NamedTuple):
-    """Each sequence's rows, and then `reach` more, in which all other terms are 0."""
-
-    x: dict[str, np.ndarray]  # by predictor, with the rows first
-    places: np.ndarray  # of the real rows among those
-    reach: int
-
-    def at(self, which: np.ndarray) -> "Clockwork":
-        """For some of the real rows, in rising order."""
-        first, end = self.places[which[0]], self.places[which[-1]] + self.reach + 1
-        x = {name: columns[first:end] for name, columns in self.x.items()}
-        return Clockwork(x, self.places[which] - first, self.reach)
+def remaining_times(
+    model: FittedModel, frame: Frame, quantiles: Sequence[float], until: object = None
+) -> pd.DataFrame:
+    """Summarise the law of the wait at each of the frame's rows."""
+    levels = [check_fraction("Each of quantiles", level) for level in np.ravel(quantiles).tolist()]
+    targets, table = read_targets(model, until), np.empty((len(frame.values), len(levels) + 2))
+    for which, laws in remaining_laws(model, frame, np.ones(len(table), bool), targets):
+        table[which] = np.column_stack([laws.mean(), *map(laws.quantile, levels), laws.ages])
+    return pd.DataFrame(table, columns=["mean", *(f"q{level:g}" for level in levels), "age"])
 
 
-class _Visits(NamedTuple):
-    """Those that some rows may be in, in the order of the rows."""
-
-    row: np.ndarray
-    state: np.ndarray
-    age: np.ndarray
-    mass: np.ndarray
-
-    def only(self, which: np.ndarray | slice) -> "_Visits":
-        return _Visits(*(field[which] for field in self))
-
-    def add_to(self, total: np.ndarray, columns: slice, survival: np.ndarray) -> None:
-        rows, firsts = np.unique(self.row, return_index=True)
-        total[rows, columns] += np.add.reduceat(self.mass[:, None] * survival, firsts)
+def remaining_laws(
+    model: FittedModel, frame: Frame, wanted: np.ndarray, targets: np.ndarray | None = None
+) -> Iterator[Part]:
+    """Yield the laws at the frame's rows that are `wanted`, some rows at a time."""
+    wait = Wait(model.hsmm, targets, STEPS, _reach(model, targets), _NEGLIGIBLE)
+    with progress("Time left", int(wanted.sum()), "row") as advance:
+        each = _of_pooled if model.hsmm.effects is None else _of_cohort
+        for which, laws in each(model, frame, wanted, wait, targets):
+            yield which, laws
+            advance(len(which))
 
 
-class _Stays:
-    """Tables of hazards that stay as they are. Each is that of a state, at some covariates."""
-
-    def __init__(self, logits: np.ndarray, thresholds: np.ndarray) -> None:
-        """`logits` has the shape (tables, W), and `thresholds` an entry for each table."""
-        self._tails = thresholds - 1
-        self._log_stays = _log_stays(logits)
-        self._log_reached = np.pad(self._log_stays.cumsum(axis=1), ((0, 0), (1, 0)))
-
-    def survival(self, table: np.ndarray, age: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Of shape (visits, steps): the chance that each visit has more than so many left."""
-        table, age = table[:, None], age[:, None]
-        tail, later = self._tails[table], age + steps + 1
-        in_table = self._log_reached[table, np.minimum(later, tail)] - self._log_reached[table, age]
-        return np.exp(in_table + np.maximum(later - tail, 0) * self._log_stays[table, tail])
+def _reach(model: FittedModel, targets: np.ndarray | None) -> int:
+    """Choose how many steps to follow, which is many times as long as the wait usually is."""
+    means = np.nan_to_num(model.hsmm.dwells.means(model.posterior.point), posinf=0.0)
+    usual = means.max() if targets is None else means[~targets].sum()
+    steps = max(_MEANS_AHEAD * usual, 2 * model.thresholds.max())
+    return int(np.clip(steps, _FEWEST_STEPS, MAX_HORIZON))
 
 
-def add_survival(
-    total: np.ndarray, masses: np.ndarray, draw: Draws, rows: Rows, clocks: Clockwork | None
-) -> None:
-    """Add to each row's `total` the survival, at the `STEPS`, of its (K, W) masses under one draw.
+def _of_pooled(
+    model: FittedModel, frame: Frame, wanted: np.ndarray, wait: Wait, targets: np.ndarray | None
+) -> Iterator[Part]:
+    """Yield the laws under a model in which all subjects have the same parameters."""
+    rows, grid = model.encode(frame)
+    draws = model.thinned(_DRAWS_UNDER_TERMS) if _terms_that_matter(model, targets) else model.draws
+    clocks = _running_clocks(model, frame, rows, grid, wait.reach, targets)
+    in_time = np.flatnonzero(wanted)[np.argsort(grid.places[wanted])]
+    for among, laws in _laws_at(model, draws, rows, grid.places[in_time], wait, clocks):
+        yield in_time[among], laws
 
-    Terms keep their values in that row, but for the `clocks`.
+
+def _of_cohort(
+    model: FittedModel, frame: Frame, wanted: np.ndarray, wait: Wait, targets: np.ndarray | None
+) -> Iterator[Part]:
+    """Yield the laws under random effects.
+
+    A new subject's draws change as its rows come in. Each new set filters from the first row again.
     """
-    if not draw.hsmm.dwells.predictors:
-        _add_shared(total, masses, _Stays(draw.tables[0][0], draw.thresholds))
-        return
-    row, state, age = np.nonzero(masses > _NEGLIGIBLE)
-    visits = _Visits(row, state, age, masses[row, state, age])
-    hazards = Hazards(draw, rows.regressors)
-    for first in range(0, len(visits.row), _MOST_VISITS):
-        some = visits.only(slice(first, first + _MOST_VISITS))
-        if clocks is None:
-            _add_held(total, some, hazards)
-        else:
-            _add_clocked(total, some, hazards, clocks)
+    for _, own in frame.each_subject():
+        subject = frame.alone(own)
+        rows, grid = model.encode(subject)
+        clocks = _running_clocks(model, subject, rows, grid, wait.reach, targets)
+        filter_, end = Filter(model), 0
+        for stretch, _ in filter_.stretches(subject):
+            draws, begin, end = filter_.draws, end, end + len(stretch)
+            weights = softmax(log_sum(np.add(*filter_.take_in(stretch))), axis=0)
+            which = np.flatnonzero(wanted[own] & (grid.places >= begin) & (grid.places < end))
+            places = grid.places[which]
+            weights = weights[:, places - begin] if filter_.learns else None
+            for among, laws in _laws_at(model, draws, rows[:end], places, wait, clocks, weights):
+                yield own[which[among]], laws
 
 
-def _add_shared(total: np.ndarray, masses: np.ndarray, stays: _Stays) -> None:
-    """All rows have the same hazards, so this is a product of matrices."""
-    largest = masses.max(axis=0, initial=0.0)
-    state, age = np.nonzero(largest > _NEGLIGIBLE)
-    for chunk in _chunks():
-        if not len(state):
-            return
-        survival = stays.survival(state, age, STEPS[chunk])
-        total[:, chunk] += masses[:, state, age] @ survival
-        alive = largest[state, age] * survival[:, -1] > _NEGLIGIBLE
-        state, age = state[alive], age[alive]
+def _laws_at(
+    model: FittedModel,
+    draws: Draws,
+    rows: Rows,
+    places: np.ndarray,
+    wait: Wait,
+    clocks: FutureTerms | None,
+    weights: np.ndarray | None = None,
+) -> Iterator[Part]:
+    """Yield the laws at these rising `places` among the rows.
+
+    `weights` holds the weight of each draw at each place, if the draws do not count alike.
+    """
+    longer, real = rows.with_lead_in()
+    spelt_out = np.arange(len(longer))[real][places]
+    tracker = _Tracker(draws, len(longer))
+    each_draw = (
+        [draws] if len(draws) == 1 else [draws.only(slice(i, i + 1)) for i in range(len(draws))]
+    )
+    for first in range(0, spelt_out.max(initial=-1) + 1, tracker.block):
+        block = replace(longer[first : first + tracker.block], lead_in=None)
+        among = np.arange(*np.searchsorted(spelt_out, [first, first + len(block)]))
+        if not len(among):
+            list(tracker.advance(block))
+            continue
+        wanted = _as_slice(spelt_out[among] - first)
+        x = _on_switching(model, block[wanted].x)
+        future = clocks and FutureTerms(clocks.x, clocks.places[places[among]])
+        curves, ages = wait.curves(len(among)), np.zeros(len(among))
+        for i, found in enumerate(tracker.advance(block)):
+            shares = 1.0 if weights is None else len(draws) * weights[i, among]
+            masses = np.asarray(found.masses)[wanted]
+            masses = masses if weights is None else masses * np.reshape(shares, (-1, 1, 1))
+            stays = np.asarray(found.stays)[wanted][None] if len(found.stays) else None
+            wait.add(curves, each_draw[i], Origins(masses[None], x, future, stays))
+            ages += shares * found.ages[wanted]
+        survival = curves.total()
+        survival /= len(draws)
+        yield among, RemainingLaws(survival, ages / len(draws))
 
 
-def _add_held(total: np.ndarray, visits: _Visits, hazards: Hazards) -> None:
-    thresholds = hazards.draws.thresholds
-    pairs, table = np.unique(visits.row * len(thresholds) + visits.state, return_inverse=True)
-    row, state = np.divmod(pairs, len(thresholds))
-    stays = _Stays(hazards.by_age(0, state, row), thresholds[state])
-    for chunk in _chunks():
-        if not len(table):
-            return
-        survival = stays.survival(table, visits.age, STEPS[chunk])
-        visits.add_to(total, chunk, survival)
-        alive = visits.mass * survival[:, -1] > _NEGLIGIBLE
-        visits, table = visits.only(alive), table[alive]
-
-
-def _add_clocked(total: np.ndarray, visits: _Visits, now: Hazards, clocks: Clockwork) -> None:
-    """Step by step as far as the clocks reach, and from there at each visit's average hazard."""
-    running = Hazards(now.draws, time_last(clocks.x))
-    log_survival, end = np.zeros(len(visits.row)), clocks.reach // _CHUNK * _CHUNK
-    for first in range(0, end, _CHUNK):
-        logits = _logits_ahead(visits, first + np.arange(_CHUNK), now, running, clocks.places)
-        logs = log_survival[:, None] + _log_stays(logits).cumsum(axis=1)
-        columns = slice(*np.searchsorted(STEPS, [first, first + _CHUNK]))
-        visits.add_to(total, columns, np.exp(logs[:, STEPS[columns] - first]))
-        alive = visits.mass * np.exp(logs[:, -1]) > _NEGLIGIBLE
-        if not alive.any():
-            return
-        visits, log_survival = visits.only(alive), logs[alive, -1]
-    columns = slice(np.searchsorted(STEPS, end), None)
-    visits.add_to(total, columns, np.exp(np.outer(log_survival / end, STEPS[columns] + 1)))
-
-
-def _logits_ahead(
-    visits: _Visits, steps: np.ndarray, now: Hazards, running: Hazards, places: np.ndarray
-) -> np.ndarray:
-    """Of shape (visits, steps). `places` are those of the rows among the `running` clocks'."""
-    row, state, age = (field[:, None] for field in visits[:3])
-
-    def later(at_rows: np.ndarray, of_clocks: np.ndarray) -> np.ndarray:
-        change = of_clocks[0, state, places[row] + steps] - of_clocks[0, state, places[row]]
-        return at_rows[0, state, row] + change
-
-    stretches = later(now.stretches, running.stretches) if now.stretches.size else None
-    logits = unshifted_logits(now.draws, 0, state, age + steps, stretches)
-    return logits + later(now.shifts, running.shifts) if now.shifts.size else logits
-
-
-def _log_stays(logits: np.ndarray) -> np.ndarray:
-    """A certain end is kept finite, since sums of these are subtracted."""
-    return -np.log1p(np.exp(np.minimum(logits, 700)))
-
-
-def _chunks() -> Iterator[slice]:
-    return (slice(first, first + _CHUNK) for first in range(0, len(STEPS), _CHUNK))
+def _as_slice(rising: np.ndarray) -> np.ndarray | slice:
+    """Turn consecutive positions into a slice, which selects without copying."""
+    is_consecutive = rising[-1] - rising[0] + 1 == len(rising)
+    return slice(rising[0], rising[-1] + 1) if is_consecutive else rising
 
 
 _BLOCK_CELLS = 2**20  # rows times sub-states, of the masses that are held at once
-_FEWEST_ROWS, _MOST_ROWS = 32, 1024
+_FEWEST_ROWS = 32
 
 
-class Visits(NamedTuple):
-    """Under one draw, at some rows, given each row and those before it."""
-
-    masses: np.ndarray  # (rows, K, largest threshold)
-    ages: np.ndarray  # (rows,) the expected steps of the visit so far, that row included
+def _track(hsmm: HSMM, params: Params, data: Padded, carried: Carried) -> tuple[Tracked, Carried]:
+    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
+    return track_visits(*arrays, carried, long_run=hsmm.start.has_long_run_ages)
 
 
-def _program(hsmm: HSMM, params: Params, data: Padded, carried: Prospect) -> tuple[Track, Prospect]:
-    chain = hsmm.chain(params, data)
-    first = opening(chain, data.layout.thresholds, hsmm.start.has_long_run_ages)
-    log_emissions = jnp.asarray(hsmm.log_emissions(params, data))
-    return track(log_emissions, chain, data.layout, first, carried)
+class _Tracker:
+    """Filters consecutive blocks of rows under each draw, from the start of a sequence."""
 
-
-class Tracker:
-    """Follows each draw through consecutive blocks of rows, from the start of a sequence."""
-
-    def __init__(self, draws: Draws) -> None:
+    def __init__(self, draws: Draws, n_rows: int) -> None:
         self.draws = draws
-        self._hsmm = replace(draws.hsmm, backend="jax")  # whose tables have less padding
-        table = draws.hsmm.n_states, table_width(draws.thresholds, "jax")
-        self.block = int(np.clip(_BLOCK_CELLS // np.prod(table), _FEWEST_ROWS, _MOST_ROWS))
-        blank = Prospect(np.zeros(table), np.zeros(table), np.zeros((*table, 0)))
-        self._carried = [blank] * len(draws)
+        self._hsmm = replace(draws.hsmm, backend="jax")  # The kernel plays no part here.
+        self._carried = [Carried.blank(draws.thresholds)] * len(draws)
+        n_states, width = self._carried[0].log_masses.shape
+        most = max(_BLOCK_CELLS // (n_states * max(width, 64)), _FEWEST_ROWS)
+        self.block = min(most, bucket(n_rows, 1024, 8))
 
-    def advance(self, rows: Rows) -> Iterator[Visits]:
-        """Each draw's visits at the next `block` of rows or fewer, with any lead-in spelt out."""
-        data = Shared.of(self._hsmm.pad(rows, self.draws.thresholds, self.block)[0])
-        n_rows, width = len(rows), self.draws.thresholds.max()
+    def advance(self, rows: Rows) -> Iterator[Tracked]:
+        """Yield each draw's results at the next rows, whose lead-in must be spelt out."""
+        data = Shared.of(tightly_padded(self.draws, rows, self.block))
         for i, carried in enumerate(self._carried):
-            found, self._carried[i] = run(_program, (self._hsmm,), self.draws[i], data, carried)
+            found, self._carried[i] = run(_track, (self._hsmm,), self.draws[i], data, carried)
             check_possible(found.ages)
-            yield Visits(np.asarray(found.masses)[:n_rows, :, :width], found.ages[:n_rows])
+            yield found
 
 
-_FEWEST_STEPS, _MEANS_AHEAD = 2048, 32  # that the clocks run on for
+def _running_clocks(
+    model: FittedModel, frame: Frame, rows: Rows, grid: Grid, reach: int, targets: np.ndarray | None
+) -> FutureTerms | None:
+    """Lay out the terms of clocks over each sequence's rows and `reach` steps beyond them.
 
-
-def clockwork_of(model: FittedModel, frame: Frame, rows: Rows, grid: Grid) -> Clockwork | None:
-    """None for a model without such terms. The `rows` and `grid` are those of the `frame`."""
-    terms = [placed for placed in model.design.terms if _is_of_a_clock(model, placed)]
+    The `rows` and `grid` are those of the `frame`. Returns None if no clock acts on the wait.
+    """
+    terms = [p for p in _terms_that_matter(model, targets) if _is_of_a_clock(model, p)]
     if not terms:
         return None
-    means = model.hsmm.dwells.means(model.posterior.point)
-    reach = int(np.clip(_MEANS_AHEAD * means[np.isfinite(means)].max(), _FEWEST_STEPS, MAX_HORIZON))
-    sequences = np.cumsum(grid.starts) - 1
-    places = np.arange(len(rows)) + reach * sequences
+    places = np.arange(len(rows)) + reach * (np.cumsum(grid.starts) - 1)
     length = places[-1] + reach + 1
     check_cells("Running the clock on", 8 * length, "Give fewer sequences at a time.")
-    names = [predictor.name for predictor in model.hsmm.dwells.predictors]
-    x = {name: np.zeros((length, *rows.row_shapes[name])) for name in names}
+    x = {
+        name: np.zeros((length, *one.shape[1:]))
+        for name, one in _on_switching(model, rows.x).items()
+    }
     for placed in terms:
         x[placed.name][placed.index][places] = rows.x[placed.name][placed.index]
     in_time = np.argsort(grid.places)
@@ -283,93 +366,20 @@ def clockwork_of(model: FittedModel, frame: Frame, rows: Rows, grid: Grid) -> Cl
         for placed in terms:
             later = slice(places[end] + 1, places[end] + 1 + reach)
             x[placed.name][placed.index][later] = ahead.x[placed.name][placed.index]
-    return Clockwork(x, places, reach)
+    return FutureTerms(x, places)
 
 
 def _is_of_a_clock(model: FittedModel, placed: PlacedTerm) -> bool:
-    if placed.target not in ("dwell_mean", "hazard") or placed.term.depth:
+    """Say whether the term reads only the time, or columns that were recognised as a clock."""
+    if placed.term.depth:
         return False
     inputs = set(model.design.inputs(placed))
     return inputs <= set(model.design.clock_columns) if inputs else placed.term._is_of_time
 
 
 def _rows_from(model: FittedModel, last: Frame, count: int) -> Rows:
-    """The `last` row and `count` more, which are like it but for the clocks."""
+    """Encode the `last` row and `count` more, which are like it except for the clocks."""
     frame = last.take(np.zeros(count + 1, int))
     frame.values[1:, model.design.clock_columns] = np.nan
     frame = replace(frame, ticks=frame.ticks + frame.axis.step * np.arange(count + 1))
     return model.design.encode(frame, model.hsmm)[0]
-
-
-_DRAWS_UNDER_TERMS = 32  # there each row has hazards of its own, which cost far more
-
-Part = tuple[np.ndarray, RemainingLaws]
-"""The positions of some rows, and their laws."""
-
-
-def remaining_times(model: FittedModel, frame: Frame, quantiles: Sequence[float]) -> pd.DataFrame:
-    """A row for each of the frame's."""
-    levels = [check_fraction("Each of quantiles", level) for level in np.ravel(quantiles).tolist()]
-    table = np.empty((len(frame.values), len(levels) + 2))
-    for which, laws in remaining_laws(model, frame, np.ones(len(table), bool)):
-        table[which] = np.column_stack([laws.mean(), *map(laws.quantile, levels), laws.ages])
-    return pd.DataFrame(table, columns=["mean", *(f"q{level:g}" for level in levels), "age"])
-
-
-def remaining_laws(model: FittedModel, frame: Frame, wanted: np.ndarray) -> Iterator[Part]:
-    """Those of the frame's rows that are `wanted`, some at a time."""
-    if model.hsmm.effects is not None:
-        for _, which in frame.each_subject():
-            for among, laws in _of_subject(model, frame.alone(which), wanted[which]):
-                yield which[among], laws
-        return
-    rows, grid = model.encode(frame)
-    draws = model.thinned(_DRAWS_UNDER_TERMS) if model.hsmm.dwells.predictors else model.draws
-    clockwork = clockwork_of(model, frame, rows, grid)
-    in_time = np.flatnonzero(wanted)[np.argsort(grid.places[wanted])]
-    for among, laws in laws_at(draws, rows, grid.places[in_time], clockwork=clockwork):
-        yield in_time[among], laws
-
-
-def _of_subject(model: FittedModel, frame: Frame, wanted: np.ndarray) -> Iterator[Part]:
-    """A new subject's draws change as it is learnt, and then follow its rows from the start."""
-    rows, grid = model.encode(frame)
-    clockwork = clockwork_of(model, frame, rows, grid)
-    filter_, end = Filter(model), 0
-    for stretch, _ in filter_.stretches(frame):
-        draws, begin, end = filter_.draws, end, end + len(stretch)
-        weights = softmax(log_sum(np.add(*filter_.take_in(stretch))), axis=0)
-        which = np.flatnonzero(wanted & (grid.places >= begin) & (grid.places < end))
-        places = grid.places[which]
-        weights = weights[:, places - begin] if filter_.learns else None
-        for among, laws in laws_at(draws, rows[:end], places, weights, clockwork):
-            yield which[among], laws
-
-
-def laws_at(
-    draws: Draws,
-    rows: Rows,
-    places: np.ndarray,
-    weights: np.ndarray | None = None,
-    clockwork: Clockwork | None = None,
-) -> Iterator[Part]:
-    """At these rising `places` among the rows. `weights` are those of each draw at each place."""
-    if weights is None:
-        weights = np.broadcast_to(1 / len(draws), (len(draws), len(places)))
-    longer, real = rows.with_lead_in()
-    spelt_out = np.arange(len(longer))[real][places]
-    tracker, each_draw = Tracker(draws), [draws.only(slice(i, i + 1)) for i in range(len(draws))]
-    for first in range(0, spelt_out.max(initial=-1) + 1, tracker.block):
-        block = replace(longer[first : first + tracker.block], lead_in=None)
-        each_visits = tracker.advance(block)
-        among = np.arange(*np.searchsorted(spelt_out, [first, first + len(block)]))
-        wanted = spelt_out[among] - first
-        clocks = clockwork.at(places[among]) if clockwork and len(among) else None
-        survival, ages = np.zeros((len(among), len(STEPS))), np.zeros(len(among))
-        for draw, visits, shares in zip(each_draw, each_visits, weights[:, among], strict=True):
-            masses = visits.masses[wanted] * shares[:, None, None]
-            add_survival(survival, masses, draw, block[wanted], clocks)
-            ages += shares * visits.ages[wanted]
-        if len(among):
-            n_used = np.count_nonzero(survival.any(axis=0)) + 2
-            yield among, RemainingLaws(survival[:, :n_used], ages)

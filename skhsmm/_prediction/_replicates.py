@@ -1,4 +1,4 @@
-"""Whole series and dwells that the model could have made."""
+"""Simulation of whole series and of single dwells, and the table of the dwell laws."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,17 +18,16 @@ from .._hsmm._rows import Rows
 from .._limits import MAX_THRESHOLD, check_cells, check_count
 from ._each import each_subject
 from ._effects import held_regressors, one_row
-from ._feedback import Histories
+from ._memory import PathMemories, with_columns
 from ._model import FittedModel
 from ._paths import posterior_paths
-from ._recall import PathMemories, with_columns
-from ._simulation import simulate_states, simulate_values
+from ._simulation import Feedback, simulate_states, simulate_values
 
 
 def sample(
     model: FittedModel, n: int, covariates: Any, exact: bool, rng: np.random.Generator
 ) -> tuple[Any, np.ndarray]:
-    """A series and its states, from the time of the first training row."""
+    """Simulate a series and its states, from the time of the first training row."""
     design, roles = model.design, model.design.roles
     blank = np.zeros((1, len(design.columns.names)))
     like = replace(model.training or read_frame(None, blank, None), labels=[None])
@@ -37,8 +36,9 @@ def sample(
     opening = like.values[like.ticks.argmin() :]
     clock = design.clock_columns
     frame.values[0, clock] = np.where(np.isnan(frame.values[0]), opening[0], frame.values[0])[clock]
-    first_lags = opening[: min(design.n_conditioned, n), roles.observed]
-    frame.values[: len(first_lags), roles.observed] = first_lags
+    if design.n_conditioned:
+        first_lags = _first_steps(like, min(design.n_conditioned, n))[:, roles.observed]
+        frame.values[: len(first_lags), roles.observed] = first_lags
     rows, grid = design.encode(frame, model.hsmm)
     draws, dwells = model.point, model.hsmm.dwells
     if exact:
@@ -55,12 +55,19 @@ def sample(
         one.fill(frame.values, grid)
     as_table = design.columns.named or design.columns.symbols or like.timed
     X = design.columns.table(frame.values, frame.index()) if as_table else frame.values
-    return X, model.named(states[0])
+    return X, model.named(states[0].astype(np.int64))
+
+
+def _first_steps(frame: Frame, count: int) -> np.ndarray:
+    """Return the values at the first steps of the earliest sequence, with NaN in its gaps."""
+    earliest = frame.alone(np.flatnonzero(frame.subjects == frame.subjects[frame.ticks.argmin()]))
+    return earliest.grid().spread(earliest.values, np.nan)[:count]
 
 
 def replicates(
     model: FittedModel, frame: Frame, count: int, given_states: bool, rng: np.random.Generator
 ) -> np.ndarray:
+    """Simulate `count` series at the frame's times and covariates."""
     check_cells("These replicates", count * frame.values.size, "Ask for fewer draws.")
     return each_subject(partial(_replicates, count, given_states), model, frame, rng=rng, axis=1)
 
@@ -68,6 +75,7 @@ def replicates(
 def _replicates(
     count: int, given_states: bool, model: FittedModel, frame: Frame, rng: np.random.Generator
 ) -> np.ndarray:
+    """Do the work of `replicates` for a model without random effects."""
     rows, grid = model.encode(frame)
     check_cells("These replicates", count * rows.y.size, "Ask for fewer draws.")
     draws = model.thinned(count)
@@ -84,7 +92,7 @@ def _simulated(
     rng: np.random.Generator,
     states: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values and their states. The rows that an autoregression conditions on are kept."""
+    """Simulate values and states. The rows that an autoregression conditions on are kept."""
     design, decided = model.design, decided_by(rows, grid)
     memories = None
     if design.memory is not None:
@@ -97,19 +105,21 @@ def _simulated(
         rows = replace(rows, table=table)
     if states is None and design.feeds_switching:
         longer, places = rows.with_lead_in()
-        histories = Histories(draws, design, longer, count)
-        states = histories.with_states(rng, memories=memories)[:, places]
-        return histories.values[:, places], states[:, decided]
+        longer, every = replace(longer, lead_in=None), np.arange(len(longer))
+        feedback = Feedback(draws, design, longer, count, every)
+        states = simulate_states(draws, longer, count, rng, None, memories, feedback)[:, places]
+        return feedback.values[:, places], states[:, decided]
     if states is None:
         states = simulate_states(draws, rows, count, rng, memories=memories)[:, decided]
     if not design.feedback:
         return simulate_values(draws, states, rows, rng), states
-    histories = Histories(draws, design, rows, count)
-    histories.along(states, rng)
-    return histories.values, states
+    feedback = Feedback(draws, design, rows, count, np.arange(len(rows)))
+    feedback.along(states, rng)
+    return feedback.values, states
 
 
 def sample_dwells(model: FittedModel, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw `count` dwells for each state, spread over the draws of the parameters."""
     draws, absorbing = model.draws, model.hsmm.dwells.absorbing
     if absorbing.all():
         raise ValueError("A model that never leaves its state has no dwell times.")
@@ -124,6 +134,7 @@ def sample_dwells(model: FittedModel, count: int, rng: np.random.Generator) -> n
 def dwell_pmf(
     model: FittedModel, max_dwell: int | None, exact: bool, covariates: object = None
 ) -> pd.DataFrame:
+    """Tabulate each state's dwell law, averaged over the draws of the parameters."""
     held = None if covariates is None else one_row("covariates", covariates)
     x = None if held is None else time_last(held_regressors(model, "covariates", held))
     if max_dwell is None:
@@ -142,7 +153,7 @@ def dwell_pmf(
 def _laws(
     draws: Draws, i: int, length: int, left_out: float, exact: bool, x: Regressors | None = None
 ) -> list[DwellLaw]:
-    """Of one draw, under one row of regressors or else at their origin."""
+    """List the dwell laws of draw `i`, under one row of regressors or else at their origin."""
     dwells, params = draws.hsmm.dwells, draws[i]
     if x is not None and dwells.stretch is not None:
         params = dwells.stretched(params, dwells.stretches(params, x)[:, 0])

@@ -1,6 +1,6 @@
 """Scores of forecasts: of later rows, and of the steps that are left in a visit."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,21 +12,22 @@ from .._data._sequences import Frame, Grid
 from .._hsmm._draws import log_forecast_density
 from .._hsmm._rows import Rows
 from .._limits import MAX_ROWS, check_cells, check_choice, check_fraction
+from .._runtime._progress import progress
 from .._warn import warn
 from ..exceptions import DataWarning
+from ..likelihood._stepping import log_sum
 from ._decoding import segments
 from ._filter import Filter
-from ._forecasts import Unit, future_paths, modelled_units
+from ._forecasts import Unit, count_exact, future_paths, modelled_units
 from ._model import FittedModel
-from ._predictive import Ensemble, Predictive, Rescale, mixtures
+from ._predictive import Ensemble, Predictive, Rescale, mixed_laws
 from ._remaining import remaining_laws
-from ._stepping import log_sum
 from ._subjects import resampled
 
 METRICS = ("log_score", "crps", "coverage")
 
-_BATCH = 4096  # rows that are scored together
-_N_PATHS = 2048  # for each forecast of an autoregression
+_BATCH = 5119  # rows that are scored together; with the row before them, they fill a padded length
+_N_PATHS = 2048  # that are simulated for each forecast of an autoregression
 
 Laws = Iterable[tuple[slice, Predictive]]
 
@@ -40,22 +41,28 @@ def evaluate(
     metrics: Sequence[str],
     units: Sequence[Unit] = (),
 ) -> pd.DataFrame:
+    """Score rolling forecasts of the rows of `X`, which continue the training data."""
     frame, level = model.read(X, groups, continues=True), check_fraction("level", level)
     metrics = [check_choice("metrics", metric, METRICS) for metric in metrics]
-    scores = _Scorer(model, horizon, level, metrics, units or modelled_units(model))(frame)
+    with progress("Scoring forecasts", len(frame.values), "row") as advance:
+        units = units or modelled_units(model)
+        scores = _Scorer(model, horizon, level, metrics, units, advance)(frame)
     return pd.DataFrame(scores, X.index if hasattr(X, "iloc") else None, metrics)
 
 
 @dataclass(frozen=True)
 class _Scorer:
+    """Forecasts a block of rows, scores it, lets the filter see it, and repeats."""
+
     model: FittedModel
     horizon: Any
     level: float
     metrics: Sequence[str]
     units: Sequence[Unit]
+    advance: Callable[[int], None]  # reports the rows that have been scored
 
     def __call__(self, frame: Frame) -> np.ndarray:
-        """A row for each of the frame's, and a column per metric."""
+        """Return the scores, with a row for each of the frame's and a column for each metric."""
         if np.isnan(frame.values[:, self.model.design.roles.observed]).all():
             raise ValueError("X is all NaN, so there is nothing to score.")
         scores = np.full((len(frame.values), len(self.metrics)), np.nan)
@@ -68,7 +75,7 @@ class _Scorer:
         return scores
 
     def _after_training(self, label: Any, frame: Frame) -> Filter:
-        """A filter that has seen this subject's training rows, if there are any."""
+        """Make a filter that has seen this subject's training rows, if there are any."""
         training = self.model.training
         known = {} if training is None or frame.anonymous else dict(training.each_subject())
         if label is None and len(known) > 1:
@@ -90,56 +97,70 @@ class _Scorer:
         return Filter(self.model)
 
     def _exactly(self, filter_: Filter, frame: Frame, block: int | None) -> np.ndarray:
+        """Score one subject's rows under a model whose forecasts all have a closed form."""
         parts = []
         cut_every = None
         if self.model.hsmm.effects is not None and block != 1:
-            cut_every = block or MAX_ROWS  # a new subject's draws may change after any block
+            cut_every = block or MAX_ROWS  # A new subject's draws may change after any block.
         for rows, places in filter_.stretches(frame, cut_every):
             size = block or len(rows)
             cells = 4 * size * len(filter_.draws) * self.model.hsmm.n_states
             check_cells("Scoring this forecast", cells, "Give a horizon.")
-            batches = _in_blocks(rows, size * max(1, _BATCH // size))
+            n_rows = size * max(1, _BATCH // size)
+            batches = (rows[first : first + n_rows] for first in range(0, len(rows), n_rows))
             parts.append(np.vstack([self._batch(filter_, one, size) for one in batches])[places])
         return np.vstack(parts)
 
     def _batch(self, filter_: Filter, rows: Rows, block: int) -> np.ndarray:
-        draws, predicted, emissions = filter_.draws, [], []
-        # One sweep gives every one-step forecast.
-        for part in _in_blocks(rows, block if block > 1 else len(rows)):
-            blind = filter_.look_ahead(part) if block > 1 else None
-            seen, log_emissions = filter_.take_in(part)
-            predicted.append(seen if blind is None else blind)
-            emissions.append(log_emissions)
-        log_weights = np.concatenate(predicted, axis=1)
-        density = log_forecast_density(log_weights, np.concatenate(emissions, axis=1), rows)
+        """Score some whole blocks of rows by the closed forms of their forecasts."""
+        draws = filter_.draws
+        log_weights, log_emissions = filter_.take_in_blocks(rows, block)
+        density = log_forecast_density(log_weights, log_emissions, rows)
         weights = np.exp(log_weights)
-        laws = [mixtures(draws, weights, rows, c) for c in range(len(self.units))]
+        laws = [mixed_laws(draws, weights, rows, c) for c in range(len(self.units))]
         return self._table(rows, log_sum(density, axis=0), laws)
 
     def _by_paths(self, filter_: Filter, frame: Frame, block: int | None) -> np.ndarray:
-        """A sequence's first modelled row is forecast one step ahead, from the rows before it."""
+        """Score one subject's rows under lags, by simulation wherever those are not yet known.
+
+        A sequence's first modelled row is forecast one step ahead, from the rows before it.
+        """
         rng, parts = np.random.default_rng([self.model.seed, 3]), []
         for rows, places in filter_.stretches(frame, block or MAX_ROWS):
-            exact = len(rows) == 1
-            scores = self._batch(filter_, rows, 1) if exact else self._simulated(filter_, rows, rng)
+            if rows.ages[0] <= self.model.design.n_conditioned and (
+                len(rows) == 1 or not rows.observed.any()
+            ):
+                scores = self._batch(filter_, rows, 1)
+            elif count_exact(self.model, rows) == len(rows):
+                scores = self._batch(filter_, rows, len(rows))
+            else:
+                scores = self._simulated(filter_, rows, rng)
             parts.append(scores[places])
         return np.vstack(parts)
 
     def _simulated(self, filter_: Filter, rows: Rows, rng: np.random.Generator) -> np.ndarray:
+        """Score one block of rows against simulated paths."""
         paths = future_paths(filter_, rows, _N_PATHS, rng)
         draws, densities = filter_.draws.only(resampled(filter_.weights, _N_PATHS)), []
+        filter_.take_in(rows)
+        # The paths supply any lags that are missing, so a value that lacks one can be scored too.
+        rows = replace(rows, y=rows.table[:, self.model.design.roles.observed], emission_weight=1.0)
+        assert paths.regressors is not None
+        by_row = [paths.regressors(t) for t in range(len(rows))]
+        by_path = {name: np.stack([x[name] for x in by_row], axis=1) for name in rows.x}
         for i in range(len(draws)):
-            which = np.arange(i, _N_PATHS, len(draws))
-            states, times = paths.states[which], np.tile(np.arange(len(rows)), len(which))
-            x = paths.regressors(which.repeat(len(rows)), times)
-            tiled = replace(rows[times], x=x, emission_weight=1.0)
+            states = paths.states[i :: len(draws)]
+            x = {
+                name: np.concatenate(columns[i :: len(draws)]) for name, columns in by_path.items()
+            }
+            tiled = replace(rows[np.tile(np.arange(len(rows)), len(states))], x=x)
             logs = draws.only(slice(i, i + 1)).log_emissions(tiled)[0]
             densities.append(logs[np.arange(len(logs)), states.ravel()].reshape(states.shape))
-        filter_.take_in(rows)
         laws = [[(slice(None), Ensemble(values))] for values in np.moveaxis(paths.values, 2, 0)]
         return self._table(rows, log_sum(np.vstack(densities), axis=0) - np.log(_N_PATHS), laws)
 
     def _table(self, rows: Rows, log_density: np.ndarray, laws: Sequence[Laws]) -> np.ndarray:
+        """Work out each metric, from the rows' log densities and each column's forecast laws."""
         design = self.model.design
         # Symbols have no order, and so no intervals or distances.
         seen = ~np.isnan(rows.y) & ~np.isin(design.roles.observed, list(design.columns.symbols))
@@ -158,10 +179,11 @@ class _Scorer:
                 name: v.sum(axis=1, where=seen) / seen.sum(axis=1) for name, v in each.items()
             }
         scores["log_score"] = np.where(rows.observed, log_density - self._log_slopes(rows), np.nan)
+        self.advance(len(rows))
         return np.column_stack([scores[name] for name in self.metrics])
 
     def _log_slopes(self, rows: Rows) -> np.ndarray:
-        """The log Jacobian from the model's scale to the user's. Probabilities need none."""
+        """Return each row's log Jacobian to the user's scale. Only densities need one."""
         total, model = np.zeros(len(rows)), self.model
         for c, unit in enumerate(self.units if "log_score" in self.metrics else ()):
             family, y = model.hsmm.emissions.families[c], rows.y[:, c]
@@ -173,7 +195,10 @@ class _Scorer:
 
 
 def _log_slope(rescale: Rescale, y: np.ndarray, training: np.ndarray) -> np.ndarray:
-    """Where the map is flat, as a square is at 0, it is the slope to the next training value."""
+    """Return the log slope of the map at each `y`.
+
+    Where the map is flat, as a square is at 0, it is the slope to the next training value.
+    """
     step = 1e-6 * np.nanstd(training)
     below, here, above = rescale(np.array([y - step, y, y + step]))
     slopes = np.abs(above - below) / (2 * step)
@@ -185,15 +210,14 @@ def _log_slope(rescale: Rescale, y: np.ndarray, training: np.ndarray) -> np.ndar
     return np.log(slopes)
 
 
-def _in_blocks(rows: Rows, size: int) -> Iterator[Rows]:
-    return (rows[first : first + size] for first in range(0, len(rows), size))
-
-
 UNKNOWN = -1
 
 
 def remaining_crps(model: FittedModel, frame: Frame, labels: np.ndarray | None) -> np.ndarray:
-    """Of each row, and NaN where it has none. `labels` are codes, or `UNKNOWN`."""
+    """Score each row's law of the steps left in its visit, with NaN for a row that has no score.
+
+    `labels` are the codes of the true states, or `UNKNOWN`. Without them, the decoded visits serve.
+    """
     scores = np.full(len(frame.values), np.nan)
     for label, which in frame.each_subject():
         longer = _after_training(model, label, frame.alone(which))
@@ -212,7 +236,7 @@ def remaining_crps(model: FittedModel, frame: Frame, labels: np.ndarray | None) 
 
 
 def _after_training(model: FittedModel, label: object, frame: Frame) -> Frame:
-    """One subject's rows, after its training rows if they follow those."""
+    """Put a subject's training rows before these rows of it, if these come later."""
     training = model.training
     known = {} if training is None or frame.anonymous else dict(training.each_subject())
     rows = next(iter(known.values())) if label is None and len(known) == 1 else known.get(label)
@@ -229,7 +253,7 @@ def _after_training(model: FittedModel, label: object, frame: Frame) -> Frame:
 
 
 def _steps_ahead(truth: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """At each step, how many more are seen in its visit, and how many before the labels stop."""
+    """Count from each step the further ones in its visit, and those before the labels stop."""
     unknown = truth == UNKNOWN
     view_ends = unknown | np.append(unknown[1:] | grid.starts[1:], True)
     visit_ends = view_ends | np.append(np.diff(truth) != 0, True)
@@ -237,5 +261,6 @@ def _steps_ahead(truth: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]
 
 
 def _steps_until(marked: np.ndarray) -> np.ndarray:
+    """Count the steps from each one to the next that is marked, which may be itself."""
     steps = np.arange(len(marked))
     return np.minimum.accumulate(np.where(marked, steps, len(steps))[::-1])[::-1] - steps

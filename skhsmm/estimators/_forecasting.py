@@ -1,4 +1,4 @@
-"""What comes next, and how good those forecasts are."""
+"""The estimators' methods that forecast, and those that score forecasts."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .._data._seeds import RandomState
-from .._prediction import _forecasts, _remaining, _scores, _waits
+from .._prediction import _forecasts, _remaining, _scores
 from .._prediction._scores import METRICS
 from ._core import Core
 from ._online import OnlineFilter, stream
 
 
 class Forecasting(Core):
-    """Forecasts. A Bayesian estimator integrates them over its draws."""
+    """The methods that forecast. A Bayesian estimator averages their answers over its draws."""
 
     def stream(self, X: Any = None) -> OnlineFilter:
         """Start a filter for rows that arrive one by one.
@@ -116,9 +116,9 @@ class Forecasting(Core):
             under 1e-4.
         covariates : DataFrame or array, optional
             As in `forecast`. Only a model with covariates on switching needs them.
-        until : int or str, optional
-            A state's number or name. Count the steps until that state is reached instead, which are
-            0 if the sequence is in it now.
+        until : int, str or a list of those, optional
+            One state or several, by number or name. Count instead the steps until any of them is
+            reached, which are 0 if the sequence is in one now.
 
         Returns
         -------
@@ -128,10 +128,15 @@ class Forecasting(Core):
             Where an absorbing state holds it up, its last value is the chance of never. With
             subjects, the index has those too.
         """
-        return _waits.remaining_time(self._model, horizon, X, groups, covariates, until)
+        return _remaining.remaining_time(self._model, horizon, X, groups, covariates, until)
 
     def remaining_times(
-        self, X: Any, quantiles: Sequence[float] = (0.05, 0.5, 0.95), *, groups: Any = None
+        self,
+        X: Any,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        *,
+        groups: Any = None,
+        until: Any = None,
     ) -> pd.DataFrame:
         """At every row, how many more steps its visit will last, from that row and earlier ones.
 
@@ -144,16 +149,19 @@ class Forecasting(Core):
         X, groups : as in `fit`
         quantiles : sequence of float, default=(0.05, 0.5, 0.95)
             The probabilities at which to give the steps left.
+        until : int, str or a list of those, optional
+            One state or several, by number or name. Count instead the steps until any of them is
+            reached, through however many visits. They are 0 at a row that is in such a state.
 
         Returns
         -------
         DataFrame
             One row per row of `X`: the ``mean`` of the steps left, which are 0 at a visit's last
             row; each quantile, named as in ``q0.05``; and ``age``, the expected steps of the visit
-            so far, that row included. Where the visit may never end, the steps left are infinite.
+            so far, that row included. Where the wait may never end, the steps left are infinite.
         """
         model = self._model
-        table = _remaining.remaining_times(model, model.read(X, groups), quantiles)
+        table = _remaining.remaining_times(model, model.read(X, groups), quantiles, until)
         return table.set_axis(X.index) if hasattr(X, "iloc") else table
 
     def forecast_score(self, X: Any, *, groups: Any = None, horizon: Any = None) -> float:

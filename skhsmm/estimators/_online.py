@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._data._seeds import RandomState, generator
 from .._former_paths import PicklesByPublicName
-from .._prediction import _forecasts, _waits
+from .._prediction import _forecasts, _remaining
 from .._prediction._filter import Filter
 from .._storage import pack, unpack
 from ._pipelines import fitted_hsmm, is_selector, unwrap
@@ -133,7 +133,7 @@ class OnlineFilter(PicklesByPublicName):
             Indexed by ``steps`` = 0, 1, ...: the ``probability`` of exactly that many, and
             ``survival``, of more than that.
         """
-        return _waits.remaining_from(self._filter, horizon, self._seen(covariates), until)
+        return _remaining.remaining_from(self._filter, horizon, self._seen(covariates), until)
 
     def _seen(self, covariates: Any) -> Any:
         """Future covariates on the scale of the HSMM."""

@@ -1,6 +1,7 @@
 """The base class of terms, which says what a term must provide."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from inspect import signature
 
 import numpy as np
@@ -30,6 +31,7 @@ class Term(PicklesByPublicName, ABC):
     [0.0, 2.0]
     """
 
+    _is_of_states = False  # whether its columns come from a filter of the states, not `transform`
     _is_fitted = False  # an estimator takes a fitted term as it is
 
     @property
@@ -58,6 +60,9 @@ class Term(PicklesByPublicName, ABC):
     def n_penalised(self) -> int:
         """The number of its last columns that have coefficients with a common, learnt spread."""
         return 0
+
+    def _check_place(self, target: str, beside: list["Term"], ending_states: Sequence[int]) -> None:
+        """Refuse a wrong `target` or neighbour, if the columns come from a filter of the states."""
 
     def _units(self, columns: np.ndarray, on_switching: bool) -> np.ndarray:
         """Give the size of a large change in each column. The prior is on the effect of that."""

@@ -1,6 +1,7 @@
-"""How long the recent visits lasted."""
+"""The term for how long recent visits lasted. `_prediction._memory` makes its columns."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,7 @@ from ..families.laws import namespace
 from ._base import Term
 from ._steps import Steps
 
-if TYPE_CHECKING:
-    from .._hsmm._draws import Draws
-
-_PRIOR_UNIT = 3.0  # so that the default prior of a coefficient has an sd of 0.5
+_PRIOR_UNIT = 3.0  # This gives the default prior of a coefficient an sd of 0.5.
 
 
 class Memory(Term):
@@ -39,7 +37,7 @@ class Memory(Term):
     Parameters
     ----------
     weight : float, default=0.3
-        That of the last visit in the moving average.
+        The weight of the last visit in the moving average.
 
     Attributes
     ----------
@@ -60,12 +58,17 @@ class Memory(Term):
     >>> rng = np.random.default_rng(0)
     >>> lengths = 1 + rng.poisson(19 + 10 * np.sin(np.arange(60) / 5))
     >>> X = rng.normal(np.repeat(np.arange(60) % 2 * 8, lengths))[:, None]
-    >>> model = EMApproxHSMM(2, dwell="poisson", terms={"dwell_mean": [Memory()]}, random_state=0)
+    >>> terms = {"dwell_mean": [Memory()]}
+    >>> model = EMApproxHSMM(2, dwell="poisson", terms=terms, random_state=0)
     >>> (model.fit(X).params_["dwell_mean_coef"].sum(axis=1) > 0.5).tolist()
     [True, True]
     """
 
-    _pilot: "Draws | None" = None
+    typical_dwells_: np.ndarray
+    dwell_ranges_: np.ndarray
+    _is_of_states = True
+    _pilot: Any = None  # the fitted pilot, whose type belongs to a layer above the terms
+    _pilot_lead_in: int | None = None  # its steps before a periodic start; None for the model's
 
     def __init__(self, weight: float = 0.3) -> None:
         self.weight = check_fraction("Memory's weight", weight)
@@ -74,26 +77,39 @@ class Memory(Term):
         self.states_ = np.array(steps._purpose.ending_states, int)
 
     def transform(self, steps: Steps) -> np.ndarray:
-        """Zeros at the `steps`, which stand for typical dwells until a filter has filled them."""
-        return np.zeros((len(steps), 2 * len(self.states_)))
+        """Refuse, since these columns depend on the hidden states and not on the `steps` alone."""
+        raise TypeError("A Memory has no transform: a fitted estimator's filter makes its columns.")
 
     def labels(self, steps: Steps) -> list[str]:
         return [f"{kind}_dwell_{state}" for state in self.states_ for kind in ("last", "average")]
 
-    def _follow(self, pilot: "Draws", typical_dwells: np.ndarray, ranges: np.ndarray) -> None:
-        self._pilot, self.typical_dwells_, self.dwell_ranges_ = pilot, typical_dwells, ranges
+    def _check_place(self, target: str, beside: list[Term], ending_states: Sequence[int]) -> None:
+        if target != "dwell_mean":
+            raise ValueError(f"{self!r} goes on 'dwell_mean', but terms puts it on {target!r}.")
+        if any(isinstance(term, Memory) for term in beside):
+            raise ValueError(f"{self!r} duplicates another Memory on 'dwell_mean'. Drop one.")
+        if list(self.states_) != list(ending_states):
+            raise ValueError(f"{self!r} was fitted with other states. Give a new Memory().")
+
+    def _weights(self, n_states: int) -> np.ndarray:
+        """Return the weight that each column (first axis) gives to a visit of each state."""
+        own_state = self.states_.repeat(2)[:, None] == np.arange(n_states)
+        return own_state * np.tile([1.0, self.weight], len(self.states_))[:, None]
+
+    def _usual(self, n_states: int) -> np.ndarray:
+        """Return the shortest, the longest and the typical dwell of each state, as three rows."""
+        usual = np.ones((3, n_states))
+        usual[:, self.states_] = [*self.dwell_ranges_.T, self.typical_dwells_]
+        return usual
+
+    def _columns_of(self, dwells: np.ndarray) -> np.ndarray:
+        """Return the columns that stand for these dwells, which have a column each."""
+        usual = self._usual(self.states_.max() + 1)[:, self.states_.repeat(2)]
+        return np.asarray(log_ratios(dwells, usual))
 
     @property
-    def _rule(self) -> dict[str, np.ndarray]:
-        """For each column, what `after_visit` needs."""
-        shortest, longest = self.dwell_ranges_.repeat(2, axis=0).T
-        return {
-            "states": self.states_.repeat(2),
-            "weights": np.tile([1.0, self.weight], len(self.states_)),
-            "typical": self.typical_dwells_.repeat(2),
-            "shortest": shortest,
-            "longest": longest,
-        }
+    def _rule(self) -> dict:
+        return {"typical": self.typical_dwells_.repeat(2), "columns_of": self._columns_of}
 
     def _units(self, columns: np.ndarray, on_switching: bool) -> np.ndarray:
         return np.full(columns.shape[1], _PRIOR_UNIT)
@@ -107,13 +123,12 @@ class Memory(Term):
         return False
 
 
-def as_columns(rule: dict, dwells: Array) -> Array:
-    """The value that each column, on the last axis, gives to these dwells."""
-    xp = namespace(dwells)
-    return xp.log(xp.clip(dwells, rule["shortest"], rule["longest"]) / rule["typical"])
+def log_ratios(dwells: Array, usual: Array) -> Array:
+    """Pull dwells into their usual range, and return their log ratios to the typical dwell."""
+    xp, (shortest, longest, typical) = namespace(dwells, usual), usual
+    return xp.log(xp.clip(dwells, shortest, longest) / typical)
 
 
-def after_visit(rule: dict, columns: Array, states: Array, dwells: Array) -> Array:
-    """The (..., P) columns, once visits of these (...) states and dwells have ended."""
-    weights = rule["weights"] * (states[..., None] == rule["states"])
-    return columns + weights * (as_columns(rule, dwells[..., None]) - columns)
+def as_columns(rule: dict, dwells: np.ndarray) -> np.ndarray:
+    """Return the columns that stand for these dwells."""
+    return rule["columns_of"](dwells)

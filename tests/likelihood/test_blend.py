@@ -12,7 +12,7 @@ from scipy.special import expit, softmax
 from skhsmm.likelihood import _native
 from skhsmm.likelihood._blend import Blend, logits_at
 from skhsmm.likelihood._sweep import drawn_paths, sweep
-from skhsmm.likelihood._tracking import opening, track
+from skhsmm.likelihood._visits import Averaging, Carried, track_visits
 from skhsmm.likelihood._viterbi import best_path
 from tests import dense
 from tests.likelihood.test_kernel import arrays, assert_same
@@ -129,14 +129,10 @@ def test_paths_cross_the_checkpoints_of_a_long_series():
 def test_tracked_masses_ages_and_memories_match_an_enumeration():
     thresholds = (3, 1, 2)
     (log_emissions, chain, layout), paths, weights = every_path(2, thresholds, n_rows=5)
-    first = opening(chain, layout.thresholds, stationary=False, n_memories=1)
-
-    def remember(memories, ages):
-        return memories / 2 + ages[..., None]
-
-    found, _ = jax.jit(partial(track, remember=remember))(
-        log_emissions, chain, layout, first, first
-    )
+    blank = Carried(np.zeros((3, 3)), np.zeros((3, 3)), np.zeros((3, 3, 1)))
+    averaging = Averaging(np.full((1, 3), 0.5), lambda ages: 2 * ages)
+    track = partial(track_visits, log_emissions, chain, layout, blank, long_run=False)
+    found, averages = track()[0], track(averaging=averaging)[0].averages
 
     used, states = np.arange(3) < layout.thresholds[:, None], dense.owners(thresholds)[paths]
     ages, memories = np.nonzero(used)[1][paths[:, 0]] + 1.0, np.zeros(len(paths))
@@ -147,4 +143,4 @@ def test_tracked_masses_ages_and_memories_match_an_enumeration():
             ages = np.where(left, 1, ages + 1)
         assert_allclose(found.masses[t][used], np.bincount(paths[:, t], weight), rtol=1e-10)
         assert_allclose(found.ages[t], weight @ ages, rtol=1e-10)
-        assert_allclose(found.memories[t, 0], weight @ memories, rtol=1e-10)
+        assert_allclose(averages[t, 0], weight @ memories, rtol=1e-10)

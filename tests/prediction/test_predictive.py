@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from skhsmm._prediction._predictive import CircularMixture, Mixture
+from skhsmm._prediction._predictive import CircularMixedLaw, MixedLaw
 from skhsmm.families import VonMisesEmission
 
 N_DRAWS, N_ROWS = 16, 6
@@ -65,7 +65,7 @@ def mean_distance(shift, sd):
 def test_crps_has_the_closed_form_of_normal_mixtures(sds, spread, n_laws):
     rng = np.random.default_rng([len(sds), spread, n_laws])
     means = rng.normal(0, spread, (N_DRAWS, n_laws, 2, 1)) + rng.normal(0, 4, (2, len(sds)))
-    law = Mixture(weights_of(rng), Normals(means, np.array(sds)), False)
+    law = MixedLaw(weights_of(rng), Normals(means, np.array(sds)), False)
     for_each_row = np.broadcast_to(means, (N_DRAWS, N_ROWS, 2, len(sds))).swapaxes(0, 1)
     centres = for_each_row.reshape(N_ROWS, -1)
     weights = law.weights.swapaxes(0, 1).reshape(N_ROWS, -1).repeat(len(sds), axis=1) / len(sds)
@@ -94,7 +94,7 @@ LAWS = {
 @pytest.mark.parametrize("name", LAWS)
 def test_crps_is_its_integral_on_any_scale(name, rescale):
     rng = np.random.default_rng(0)
-    law = Mixture(weights_of(rng), LAWS[name](rng), False)
+    law = MixedLaw(weights_of(rng), LAWS[name](rng), False)
     y, place = np.array([0, 0.3, 2, 0, 40, 1]), rescale or np.asarray
     half = np.geomspace(1e-12, 1e9, 5000)  # its cells are 1% wide, which errs by about 1e-5
     edges = np.unique([*-half, *half, *y])
@@ -112,15 +112,17 @@ def test_many_rows_of_few_laws_get_the_crps_of_each_row_alone(name, rescale):
     weights = np.tile(weights_of(rng), (1, 30, 1))
     y = rng.choice(each.ppf(rng.random((20, 1, 1, 1))).ravel(), weights.shape[1])
     y[:3] = 0, -1e12, 1e12
-    alone = [Mixture(weights[:, :90], each, counts).crps(part, rescale) for part in np.split(y, 2)]
-    assert_allclose(Mixture(weights, each, counts).crps(y, rescale), np.ravel(alone), rtol=ACCURACY)
+    alone = [MixedLaw(weights[:, :90], each, counts).crps(part, rescale) for part in np.split(y, 2)]
+    assert_allclose(
+        MixedLaw(weights, each, counts).crps(y, rescale), np.ravel(alone), rtol=ACCURACY
+    )
 
 
 @pytest.mark.parametrize("level", [0.01, 0.05, 0.5, 0.95])
 @pytest.mark.parametrize("name", LAWS)
 def test_a_quantile_is_the_least_value_that_reaches_its_level(name, level):
     rng = np.random.default_rng(0)
-    law = Mixture(weights_of(rng), LAWS[name](rng), False)
+    law = MixedLaw(weights_of(rng), LAWS[name](rng), False)
     found = law.quantile(level)
     margin = 1e-6 * np.abs(found) + 1e-299
     assert (law.cdf(found + margin) >= level).all()
@@ -130,7 +132,7 @@ def test_a_quantile_is_the_least_value_that_reaches_its_level(name, level):
 @pytest.mark.parametrize("typical", [0.05, 3, 500])
 def test_counts_are_summed(typical):
     rng = np.random.default_rng(0)
-    law = Mixture(weights_of(rng), stats.poisson(wide(rng, typical)), True)
+    law = MixedLaw(weights_of(rng), stats.poisson(wide(rng, typical)), True)
     y, values = np.round(typical * np.array([0, 1, 1, 2, 20, 0.5])), np.arange(30 * typical + 30)
     cdf = np.einsum("dtk,dxk->tx", law.weights, law.law.cdf(values[:, None]))
     assert_allclose(law.crps(y), ((cdf - (values >= y[:, None])) ** 2).sum(axis=1), rtol=ACCURACY)
@@ -141,7 +143,7 @@ def test_counts_are_summed(typical):
 def test_a_mean_on_another_scale_weighs_each_mode():
     rng = np.random.default_rng(0)
     means, sds = wide(rng)[..., None] + [0, 8, 30], np.array([1, 1e-9, 2])
-    law = Mixture(weights_of(rng), Normals(means, sds), False)
+    law = MixedLaw(weights_of(rng), Normals(means, sds), False)
     expected = law.average((means**3 + 3 * means * sds**2).mean(axis=-1))
     assert_allclose(law.mean(lambda x: -(x**3)), -expected, rtol=ACCURACY)
 
@@ -150,4 +152,4 @@ def test_a_narrow_law_on_the_circle_has_the_crps_of_a_normal_one():
     sd, y = 0.06, np.linspace(0.9, 1.1, 9)
     each = VonMisesEmission().distribution(np.ones((1, 1, 1)), np.full((1, 1, 1), sd**-2))
     expected = mean_distance(y - 1, sd) - sd / np.sqrt(np.pi)
-    assert_allclose(CircularMixture(np.ones((1, 9, 1)), each, False).crps(y), expected, rtol=0.01)
+    assert_allclose(CircularMixedLaw(np.ones((1, 9, 1)), each, False).crps(y), expected, rtol=0.01)
