@@ -94,6 +94,7 @@ def _flag(name: str) -> str:
 
 
 def _analyze(arguments: argparse.Namespace) -> int:
+    """Run ``skhsmm analyze``, and return its exit status."""
     from .actigraphy._analysis import Job, Source, find_sources
     from .actigraphy._outputs import COHORT, check_targets, clear_drafts, folder_names, write_cohort
 
@@ -129,7 +130,7 @@ def _analyze(arguments: argparse.Namespace) -> int:
 
 
 def _expand(paths: list[Path]) -> list[Path]:
-    """Each file once, with folders replaced by the files directly in them."""
+    """List each file once, with folders replaced by the files directly in them."""
     from .actigraphy._readers.sources import files_in
 
     files: dict[Path, Path] = {}
@@ -140,6 +141,7 @@ def _expand(paths: list[Path]) -> list[Path]:
 
 
 def _run(jobs: list["Job"], n_workers: int) -> list["Outcome"]:
+    """Analyze the recordings, print each outcome as it comes, and return all in the jobs' order."""
     from .actigraphy._outputs import REPORT, refresh_cohort
 
     finished, outcomes = _as_they_finish(jobs, n_workers), {}
@@ -158,6 +160,7 @@ def _run(jobs: list["Job"], n_workers: int) -> list["Outcome"]:
 
 
 def _as_they_finish(jobs: list["Job"], n_workers: int) -> Iterator["Outcome"]:
+    """Yield each job's outcome as it finishes, and an error for the rest if a worker dies."""
     from .actigraphy._analysis import Outcome, analyze
 
     waiting = {job.folder: job for job in jobs}
@@ -172,7 +175,7 @@ def _as_they_finish(jobs: list["Job"], n_workers: int) -> Iterator["Outcome"]:
 
 
 def _in_flags(message: str) -> str:
-    """The reader's advice names its keywords, and here they are flags."""
+    """Rewrite the readers' advice, which names keyword arguments, to name the command's flags."""
     message = message.replace("dayfirst=True", "--dayfirst")
     message = message.replace("dayfirst=False", "--no-dayfirst").replace("decimal=", "--decimal ")
     message = message.replace("absent='zero'", "--absent zero")
@@ -183,7 +186,7 @@ def _in_flags(message: str) -> str:
 
 
 def _say(line: str, stream: TextIO | None = None) -> None:
-    """Print above the progress bar, whatever the terminal can encode or a file's name holds."""
+    """Print a line above the progress bar, escaping what the terminal cannot show safely."""
     stream = stream or sys.stderr
     encoding = getattr(stream, "encoding", None) or "utf-8"
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)

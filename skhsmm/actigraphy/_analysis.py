@@ -1,4 +1,4 @@
-"""One recording, from its file to its folder of results. This runs in the command's workers."""
+"""The command's work on one recording, from its files to its folder of results."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,10 +24,10 @@ _MORE_DRAWS = 4000  # The sampler gets this many in each chain if the usual numb
 
 
 class Source(NamedTuple):
-    """One recording: a file, one of several people in it, or one person's files."""
+    """Where one recording is stored: a file, one person's rows in a file, or several files."""
 
-    parts: Sequence[Part] = ()  # none for the simulated recording
-    notes: Sequence[Finding] = ()  # what was noticed while the file was split into people
+    parts: Sequence[Part] = ()  # The simulated recording has none.
+    notes: Sequence[Finding] = ()  # warnings from splitting the file into people
 
     @property
     def path(self) -> Path | None:
@@ -39,21 +39,28 @@ class Source(NamedTuple):
 
     @property
     def subject(self) -> str:
+        """The person's label, or nothing if the name of the file is enough to identify them."""
         shared = len(self.parts) > 1 or any(part.told_by for part in self.parts)
         return self.parts[0].subject if shared else ""
 
     def titled(self, file: str) -> str:
+        """Add the number of further files and the person's label to the name of a `file`."""
         if len(self.parts) > 1:
             file += f" and {len(self.parts) - 1} more"
         return f"{file}, subject {self.subject}" if self.subject else file
 
 
 def find_sources(paths: list[Path], reader_options: dict[str, Any]) -> list[Source]:
-    """The people in the files. One who is alone is read again later, so as not to fill memory."""
+    """Find the recordings in these files, one for each person.
+
+    The rows of a file that holds a single person are dropped and read again by the worker, so that
+    a large cohort is never in memory all at once.
+    """
     parts, notes = [], {}
     for path in paths:
         found = [Part(path)]
-        # `analyze` meets any fault again, and reports it. A pipe can be read only once.
+        # An error here happens again in `analyze`, which reports it. A pipe is left unread,
+        # because it can be read only once.
         with suppress(Exception), caught(UserWarning) as warned:
             found = find_parts(path, Options(**reader_options)) if path.is_file() else found
         parts += found if len(found) > 1 else [found[0]._replace(export=None)]
@@ -62,6 +69,8 @@ def find_sources(paths: list[Path], reader_options: dict[str, Any]) -> list[Sour
 
 
 class Job(NamedTuple):
+    """All that a worker process needs to analyze one recording."""
+
     source: Source
     folder: Path
     reader_options: dict[str, Any]
@@ -74,13 +83,15 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """The figures and warnings of one recording, or else the error that stopped its analysis."""
+
     job: Job
     figures: dict[str, Any]
     notes: list[str]
     error: str = ""
 
     def row(self) -> dict[str, Any]:
-        """Its row of the cohort table."""
+        """Lay the outcome out as a row of the cohort table."""
         names = {
             "file": self.job.source.file,
             "folder": "" if self.error else self.job.folder.name,
@@ -90,7 +101,7 @@ class Outcome(NamedTuple):
 
 
 def analyze(job: Job) -> Outcome:
-    """Never raises, so that one recording cannot cost a cohort the others."""
+    """Analyze one recording, and return any error as text so that it cannot stop the others."""
     try:
         with caught(UserWarning) as warned:
             return _analyze(job, warned)
@@ -107,6 +118,7 @@ def analyze(job: Job) -> Outcome:
 
 
 def _analyze(job: Job, warned: list[Finding]) -> Outcome:
+    """Read, fit and write the results. The caller is collecting our warnings in `warned`."""
     source, options = job.source, Options(**job.reader_options)
     demo = not source.parts
     reading = Reading(make_actigraphy(7), {}) if demo else read_person(source.parts, options)

@@ -10,26 +10,36 @@ import pandas as pd
 
 from .. import ApproxHSMM
 from .._prediction._paths import posterior_paths
-from ._hsmm import NAP, NIGHT, OFF, public
+from ._hsmm import NAP, NIGHT, OFF, reported_proba
 from ._periods import average_day, find_periods, summarise
 from ._signals import Signals
 from ._steps import Stepped, long_runs, runs
 
-_N_PATHS = 256  # a probability then has a standard error of at most 0.03
+_N_PATHS = 256  # A probability then has a standard error of at most 0.03.
+_REACH = pd.Timedelta("20min")  # An edge may move this far: the time to settle, or to get up.
+_MEMORY = pd.Timedelta("5min")  # Rows within this time are correlated, and count as one.
+_N_BINS = 8  # With this many bins of activity, each still gets dozens of a single day's minutes.
+_INTERVAL = (0.05, 0.95)
+_LYING_STILL = pd.Timedelta("10min")  # sd of the time between a change in movement and one in sleep
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """States on the model's steps, and rest on the finer ticks."""
+    """The probabilities of the states in one recording, and the tables that follow from them.
+
+    The waking states are known for each of the model's steps. Rest is known for each tick, which is
+    a part of a step that is about as long as a row of the recording.
+    """
 
     stepped: Stepped
-    levels: pd.Series  # a step's activity over the floor and scale; NaN where missing or not worn
-    rest: np.ndarray  # its probability at each tick
-    waking: np.ndarray  # (step, 3): the probabilities of the other states, given that it is not
+    levels: pd.Series  # each step's scaled activity, or NaN where it is missing or not worn
+    rest: np.ndarray  # the probability of rest at each tick
+    waking: np.ndarray  # (step, 3): the probabilities of the waking states, given no rest
     margins: Callable[[list[tuple[int, int]]], np.ndarray]
 
     @property
     def observed(self) -> np.ndarray:
+        """Whether each step has data from a device that was worn."""
         return self.levels.notna().to_numpy()
 
     @cached_property
@@ -40,6 +50,7 @@ class Decoded:
 
     @cached_property
     def row_proba(self) -> np.ndarray:
+        """The probability of each state at each row of the recording."""
         return _joined(self.rest[self.stepped.row_ticks], self.waking[self.stepped.places])
 
     @property
@@ -61,11 +72,12 @@ class Decoded:
 
 
 def likeliest(proba: np.ndarray) -> np.ndarray:
-    """Rest is weighed against all waking states together, not against each one."""
+    """Label a row as rest if that is likelier than not, and else by its likeliest waking state."""
     return np.where(proba[:, 0] > 0.5, 0, 1 + proba[:, 1:].argmax(axis=1))
 
 
 def waking_shares(proba: np.ndarray) -> np.ndarray:
+    """Compute the probability of each waking state, given that the person is awake."""
     waking = proba[:, 1:] + np.finfo(float).tiny
     return waking / waking.sum(axis=1, keepdims=True)
 
@@ -73,18 +85,22 @@ def waking_shares(proba: np.ndarray) -> np.ndarray:
 def smooth(
     hsmm: ApproxHSMM, signals: Signals, stepped: Stepped, least: pd.Timedelta | None
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """The steps, blank where the device was off for `least` or more, and the states' chances."""
+    """Find the probabilities of the reported states, and blank the steps of non-wear.
+
+    Non-wear is a stretch of at least `least` in which the device was probably off the wrist. The
+    result is the steps without it, and the probabilities at every step.
+    """
     proba = hsmm.predict_proba(signals.observations(stepped.steps, stepped.step))
     worn = stepped.steps.copy()
     if least is not None:
         worn.loc[long_runs(proba[:, OFF] > 0.5, least / stepped.step)] = np.nan
-    return worn, public(proba)
+    return worn, reported_proba(proba)
 
 
 def sample_paths(
     hsmm: ApproxHSMM, X: pd.DataFrame, n_paths: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """As ``sample_states`` but at the posterior mean, so that one filter serves all the paths."""
+    """Sample paths of states at the posterior mean, so that one filtering pass serves them all."""
     model = hsmm._model
     rows, _ = model.encode(model.read(X, None))
     return posterior_paths(model.point, rows, n_paths, rng)
@@ -93,9 +109,10 @@ def sample_paths(
 def decode(
     hsmm: ApproxHSMM, signals: Signals, stepped: Stepped, least: pd.Timedelta | None
 ) -> Decoded:
+    """Find the states of a recording, placing the edges of rest by sampling many paths."""
     worn, proba = smooth(hsmm, signals, stepped, least)
     rng = np.random.default_rng(hsmm.random_state)
-    # With non-wear blank, the paths say what the person did meanwhile, and not the device.
+    # With non-wear made missing, the paths guess at what the person did during it.
     paths = sample_paths(hsmm, signals.observations(worn, stepped.step), _N_PATHS, rng)
     seen = np.repeat(worn["activity"].notna().to_numpy(), stepped.ticks_per_step)
     fine = signals.levels(stepped.ticks).where(seen).to_numpy()
@@ -105,18 +122,12 @@ def decode(
 
 
 def _joined(rest: np.ndarray, waking: np.ndarray) -> np.ndarray:
+    """Combine the probability of rest with those of the waking states given that there is none."""
     return np.column_stack([rest, (1 - rest[:, None]) * waking])
 
 
-_REACH = pd.Timedelta("20min")  # about the time that it takes to settle, or to get up
-_MEMORY = pd.Timedelta("5min")  # rows within this time are one movement, and count as one
-_N_BINS = 8  # of the rows' levels: each still gets dozens of a single day's minutes
-_INTERVAL = (0.05, 0.95)
-_LYING_STILL = pd.Timedelta("10min")  # sd of the time between a change in movement and one in sleep
-
-
-class Visits(NamedTuple):
-    """Every stretch of rest in `n_paths` paths. A tick is a part of a step, as long as a row."""
+class RestVisits(NamedTuple):
+    """Every stretch of rest in `n_paths` sampled paths, with its start and stop in ticks."""
 
     path: np.ndarray
     start: np.ndarray
@@ -125,13 +136,17 @@ class Visits(NamedTuple):
     n_paths: int
 
     def probability(self, n_ticks: int) -> np.ndarray:
-        """The share of the paths that rest at each tick."""
+        """Compute the share of the paths that are at rest at each tick."""
         begun = np.bincount(self.start, minlength=n_ticks + 1)
         ended = np.bincount(self.stop, minlength=n_ticks + 1)
         return np.cumsum(begun - ended)[:-1] / self.n_paths
 
     def margins(self, spans: list[tuple[int, int]]) -> np.ndarray:
-        """For `find_periods`. A span is matched to the visit of each path that it overlaps most."""
+        """Find how far the 90% intervals of each period's onset, end and duration reach.
+
+        The result has the shape that `find_periods` asks for. In each path, a period is matched to
+        the stretch of rest that overlaps it most.
+        """
         return np.reshape([self._margins(*span) for span in spans], (-1, 3, 2))
 
     def _margins(self, start: int, stop: int) -> np.ndarray:
@@ -142,16 +157,18 @@ class Visits(NamedTuple):
         onsets = self.start[best] + self.lags[0, best] - start
         ends = self.stop[best] + self.lags[1, best] - stop
         lower, upper = np.quantile([onsets, ends, ends - onsets], _INTERVAL, axis=1)
-        # The half tick is for where in its row the change came.
+        # Half a tick is added, because the change may have come anywhere within its row.
         return np.column_stack([-lower, upper]).clip(min=0) + 0.5
 
 
 def refine(
     resting: np.ndarray, levels: np.ndarray, tick: pd.Timedelta, rng: np.random.Generator
-) -> Visits:
-    """From (path, step) booleans and the level at each tick, which is NaN where there is none.
+) -> RestVisits:
+    """Move the edges of rest in sampled paths from the model's steps to the finer ticks.
 
-    Each switch is drawn again from the ticks near it, by how well it divides their levels.
+    `resting` has a row of booleans for each path, and `levels` is the activity at each tick, or
+    NaN. Each edge is drawn again among the ticks near it, with a probability that grows with how
+    well it separates resting levels from waking ones.
     """
     per_step, reach = len(levels) // resting.shape[1], _REACH // tick
     evidence = _evidence_of_rest(levels, np.repeat(resting.mean(axis=0), per_step))
@@ -170,11 +187,14 @@ def refine(
     numbers = np.repeat(np.arange(len(edges)), [len(of_path) for of_path in edges])
     starts, stops = np.concatenate(edges).T
     lags = rng.normal(0, _LYING_STILL / tick, (2, len(starts)))
-    return Visits(numbers, starts, stops, lags, len(resting))
+    return RestVisits(numbers, starts, stops, lags, len(resting))
 
 
 def _evidence_of_rest(levels: np.ndarray, rest: np.ndarray) -> np.ndarray:
-    """The log ratio of how common each tick's level is at rest and awake; 0 without a level."""
+    """Compute the log-likelihood ratio of rest to waking at each tick, from histograms of levels.
+
+    A tick whose level is missing gets 0.
+    """
     seen, evidence = ~np.isnan(levels), np.zeros(len(levels))
     if not seen.any():
         return evidence

@@ -1,4 +1,4 @@
-"""The estimator that needs no settings."""
+"""`RestActivityModel`, the estimator that finds rest in a wearable's recording."""
 
 from datetime import timedelta
 from typing import Any, ClassVar, Self
@@ -267,12 +267,14 @@ class RestActivityModel(Storable, BaseEstimator):
         )
 
     def _stepped(self, X: Any) -> Stepped:
+        """Check a recording, and average its rows over the model's steps."""
         check_is_fitted(self)
         activity = read_activity(X)
         epoch = _matching_epoch(activity.index, self.epoch_)
         return to_steps(activity, read_temperature(X), self.step_, epoch)
 
     def _decode(self, X: Any) -> Decoded:
+        """Find the states of a recording, by the rules of the version that fitted the model."""
         stepped, least = self._stepped(X), _read_non_wear(self.non_wear)
         if hasattr(self, "night_hour_"):
             return decode(self.hsmm_, self._signals, stepped, least)
@@ -287,6 +289,7 @@ class RestActivityModel(Storable, BaseEstimator):
 
 
 def _read_non_wear(value: Any) -> pd.Timedelta | None:
+    """Read the argument `non_wear` as the shortest stretch that counts as non-wear."""
     if value is None:
         return None
     try:
@@ -317,6 +320,7 @@ def _matching_epoch(times: pd.DatetimeIndex, fitted: pd.Timedelta) -> pd.Timedel
 
 
 def _check_length(steps: pd.Series, step: pd.Timedelta, which: str) -> None:
+    """Refuse a recording with too few hours of data. `which` words what was counted."""
     if (length := steps.count() * step) < _LEAST_DATA:
         raise ValueError(
             f"The recording is too short: it has {length / HOUR:.1f} hours {which}, and telling "

@@ -1,4 +1,4 @@
-"""The files that the command writes: where they go, and how they get there whole."""
+"""The files that the command writes, each of which appears complete or not at all."""
 
 import csv
 import os
@@ -23,11 +23,11 @@ STATES, PERIODS, MODEL, REPORT = "states.csv", "rest_periods.csv", "model.skhsmm
 
 _RESULTS = (STATES, PERIODS, MODEL, REPORT)
 _TEXT = ("file", "folder", "subject", "warnings", "error")  # the cohort table's columns of words
-_LONGEST_SUBJECT = 40  # in the name of a folder, which holds 255 bytes
+_LONGEST_SUBJECT = 40  # A label is cut to this, since a folder's name holds only 255 bytes.
 
 
 def folder_names(sources: Sequence[Path | None], subjects: Sequence[str] = ()) -> list[str]:
-    """A folder for each recording, distinct even where letter case does not count."""
+    """Name a folder for each recording, distinct even on a disk that ignores letter case."""
     stems = {source: stem_of(source) if source else "demo" for source in sources}
     counts, taken, names = Counter(stem.casefold() for stem in stems.values()), {COHORT}, []
     for source, subject in zip_longest(sources, subjects):
@@ -67,11 +67,15 @@ def check_targets(out: Path, folders: list[Path], files: list[Path], overwrite: 
 
 
 def _draft_prefix(target: Path) -> str:
+    """Name the hidden folders in which `target` is written before it is moved into place."""
     return f".draft-{zlib.crc32(os.fsencode(target.name)):08x}-"
 
 
 def clear_drafts(out: Path, folders: list[Path]) -> None:
-    """Remove what a killed run left, but not what another is writing for other recordings."""
+    """Remove the unfinished results that a killed run left for these recordings.
+
+    Drafts of other recordings are kept, since another run may still be writing them.
+    """
     ours = tuple(map(_draft_prefix, [*folders, out / COHORT]))
     for draft in out.glob(".draft-*"):
         if draft.name.startswith(ours):
@@ -81,7 +85,7 @@ def clear_drafts(out: Path, folders: list[Path]) -> None:
 def write_results(
     folder: Path, model: RestActivityModel, recording: pd.DataFrame, decoded: Decoded, page: str
 ) -> None:
-    """Earlier results are replaced only once all the new ones are complete."""
+    """Write one recording's files, and replace earlier ones only once all are complete."""
     with tempfile.TemporaryDirectory(prefix=_draft_prefix(folder), dir=folder.parent) as name:
         draft = Path(name)
         _states(decoded, recording).to_csv(draft / STATES, index_label="time")
@@ -94,6 +98,7 @@ def write_results(
 
 
 def _states(decoded: Decoded, recording: pd.DataFrame) -> pd.DataFrame:
+    """Make the table of each row's activity, state and state probabilities."""
     proba = pd.DataFrame(decoded.row_proba, recording.index).add_prefix("state_")
     table = recording[["activity"]].assign(
         observed=decoded.row_observed, state=likeliest(decoded.row_proba)
@@ -102,7 +107,7 @@ def _states(decoded: Decoded, recording: pd.DataFrame) -> pd.DataFrame:
 
 
 def _in_hours(periods: pd.DataFrame) -> pd.DataFrame:
-    """Spreadsheets and R do not read pandas' spelling of a duration."""
+    """Express durations in hours, since spreadsheets and R cannot read pandas' spelling of them."""
     durations = [name for name in periods if name.startswith("duration")]
     table = periods.assign(**{name: periods[name] / pd.Timedelta(hours=1) for name in durations})
     table = table.round(dict.fromkeys([*durations, "probability", "missing"], 4))
@@ -110,6 +115,7 @@ def _in_hours(periods: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_cohort(out: Path, rows: list[dict[str, Any]]) -> None:
+    """Write the table that has a row for each recording."""
     table = pd.DataFrame([{key: _as_text(cell) for key, cell in row.items()} for row in rows])
     last = ["warnings", "error"]
     table = table[[*table.columns.drop(last), *last]].round(4)
@@ -142,7 +148,7 @@ def refresh_cohort(out: Path, row: dict[str, Any]) -> None:
 
 
 def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     if not isinstance(cell, str):
         return cell
     cell = cell.encode(errors="backslashreplace").decode()

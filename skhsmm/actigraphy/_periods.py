@@ -8,11 +8,11 @@ from scipy.stats import circmean
 
 from ._steps import DAY, HOUR, clock_hours, long_runs, runs
 
-_FLICKER = HOUR / 6  # a probability that hovers at one half crosses it for minutes at a time
+_FLICKER = HOUR / 6  # A probability near one half crosses it for minutes at a time.
 _SHORTEST_GAP = HOUR / 2
 _LONGEST_BRIDGE = 4 * HOUR
 _SHORTEST_MAIN = 3 * HOUR
-_SAME_DAY = 14 * HOUR  # periods whose middles are closer compete to be the main one
+_SAME_DAY = 14 * HOUR  # Of two periods whose middles are closer, only one can be the night.
 
 
 def find_periods(
@@ -22,10 +22,11 @@ def find_periods(
     extent: pd.Interval,
     margins: Callable[[list[tuple[int, int]]], np.ndarray],
 ) -> pd.DataFrame:
-    """The table that `RestActivityModel.rest_periods` documents, with times within `extent`.
+    """Make the table of `RestActivityModel.rest_periods` from the probability of `rest`.
 
-    `margins` takes each period's start and stop. It gives the steps that the intervals of its
-    onset, end and duration reach below and above them, of shape (periods, 3, 2).
+    No time lies outside `extent`. `margins` takes the start and stop of each period, and returns
+    how many steps the intervals of its onset, end and duration reach below and above them, in an
+    array of shape (periods, 3, 2).
     """
     p, gaps = rest.to_numpy(), long_runs(~observed, _SHORTEST_GAP / step)
     spans = runs(_resting(p, gaps, step))
@@ -62,12 +63,16 @@ def find_periods(
 
 
 def complete_nights(periods: pd.DataFrame) -> pd.DataFrame:
-    """The main periods that no gap or end of the recording cuts."""
+    """Select the main periods of rest whose onset and end were both seen."""
     return periods[periods["main"] & ~periods["censored"]]
 
 
 def _resting(p: np.ndarray, gaps: np.ndarray, step: pd.Timedelta) -> np.ndarray:
-    """Rest that was seen, and the short gaps that lie wholly inside it."""
+    """Mark the steps of rest, given its probability `p` and the `gaps` in the data.
+
+    Very short changes are smoothed over. A gap counts as rest only if it is short and has rest on
+    both sides.
+    """
     resting, least = np.concatenate([[False], p > 0.5, [False]]), _FLICKER / step
     for start, stop in runs(~resting)[1:-1]:
         resting[start:stop] = stop - start < least
@@ -81,6 +86,7 @@ def _resting(p: np.ndarray, gaps: np.ndarray, step: pd.Timedelta) -> np.ndarray:
 def _is_main(
     starts: np.ndarray, stops: np.ndarray, observed: np.ndarray, step: pd.Timedelta
 ) -> np.ndarray:
+    """Mark the periods that are nights: those that are long, with no longer one on the same day."""
     seen = np.append(0, np.cumsum(observed))
     lengths, middles = seen[stops] - seen[starts], (starts + stops) / 2
     main = np.zeros(len(starts), bool)
@@ -91,7 +97,7 @@ def _is_main(
 
 
 def average_day(proba: pd.DataFrame, observed: np.ndarray, step: pd.Timedelta) -> pd.DataFrame:
-    """Mean state probabilities of the observed steps, by the time on the wall clock."""
+    """Average the state probabilities of the observed steps by the time on the wall clock."""
     count = round(DAY / step)
     slots = (clock_hours(proba.index + step / 2) * count / 24).astype(int)
     means = proba[observed].groupby(slots[observed]).mean().reindex(range(count))
@@ -101,7 +107,7 @@ def average_day(proba: pd.DataFrame, observed: np.ndarray, step: pd.Timedelta) -
 def summarise(
     proba: pd.DataFrame, observed: np.ndarray, periods: pd.DataFrame, step: pd.Timedelta
 ) -> pd.Series:
-    """The figures that `RestActivityModel.summary` documents."""
+    """Compute the figures that `RestActivityModel.summary` documents."""
     nights = complete_nights(periods)
     hours = nights["duration"] / HOUR
     middles = clock_hours(nights["onset"] + nights["duration"] / 2)
@@ -109,7 +115,7 @@ def summarise(
     figures = {
         "observed_days": observed.sum() * step / DAY,
         "missing": 1 - observed.mean(),
-        # Going through the average day keeps gaps and part days from tilting the total.
+        # The average day weighs all hours alike, so gaps and part days do not bias the total.
         "rest_hours_per_day": 24 * average_day(proba, observed, step)["state_0"].mean(skipna=False),
         "n_nights": len(nights),
         "night_hours": hours.mean(),
@@ -128,6 +134,7 @@ def _mean_hour(hours: np.ndarray) -> float:
 
 
 def _regularity(resting: pd.Series, step: pd.Timedelta) -> float:
+    """Compute the Sleep Regularity Index, from how often a step agrees with that a day earlier."""
     earlier = resting.set_axis(resting.index + round(DAY / step) * step)
     now, then = resting.align(earlier, join="inner")
     return 200 * (now == then).mean() - 100 if len(now) >= DAY / step else np.nan

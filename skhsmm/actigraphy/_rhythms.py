@@ -20,7 +20,7 @@ _MINUTES = 24 * 60
 _NEARLY_AN_HOUR = pd.Timedelta(minutes=55)
 _LONGER_THAN_ANY_REST = 20 * HOUR
 _MOST_KNOCKS = 2  # A device that lies aside for that long may be knocked in this many steps.
-VALID_HOURS = 16  # of wear in a calendar day, as most studies of round-the-clock wear ask
+VALID_HOURS = 16  # Most studies count a calendar day only if it has this many hours of wear.
 
 
 def rhythm_summary(recording: pd.DataFrame | pd.Series) -> pd.Series:
@@ -74,7 +74,10 @@ def rhythm_summary(recording: pd.DataFrame | pd.Series) -> pd.Series:
     hourly = _hourly(activity, epoch)
     days_seen = hourly.groupby(hourly.index.hour).count().reindex(range(24), fill_value=0).min()
     seen = activity.dropna() if days_seen else activity.fillna(0)
-    figures = pd.Series(_witting(hourly, days_seen) | _extremes(seen) | _cosinor(seen), dtype=float)
+    figures = pd.Series(
+        _stability_and_variability(hourly, days_seen) | _extremes(seen) | _cosinor(seen),
+        dtype=float,
+    )
     return figures if days_seen else figures * np.nan
 
 
@@ -95,15 +98,17 @@ def _on_motionless_days(activity: pd.Series, epoch: pd.Timedelta) -> np.ndarray:
 
 
 def _hourly(activity: pd.Series, epoch: pd.Timedelta) -> pd.Series:
-    """The mean activity of each clock hour."""
+    """Compute the mean activity of each clock hour, or NaN if too little of the hour was seen."""
     hours = activity.tz_localize(None).resample("h")
     seen = hours.count() * epoch
-    # A cut hour is not a fair sample of itself, as one with scattered gaps is.
+    # Scattered gaps leave a fair sample of an hour, but a recording that begins or ends in the
+    # middle of one does not.
     cut = (hours.size() * epoch < _NEARLY_AN_HOUR) & seen.index.isin(seen.index[[0, -1]])
     return hours.mean().where((seen >= HOUR / 2) & ~cut)
 
 
-def _witting(hourly: pd.Series, days_seen: int) -> dict[str, float]:
+def _stability_and_variability(hourly: pd.Series, days_seen: int) -> dict[str, float]:
+    """Compute Witting's interdaily stability and intradaily variability from hourly means."""
     average_day = hourly.groupby(hourly.index.hour).mean()
     constant = np.isclose(hourly.min(), hourly.max(), rtol=1e-12, atol=0)
     variance = np.nan if constant else ((hourly - average_day.mean()) ** 2).mean()
@@ -114,7 +119,10 @@ def _witting(hourly: pd.Series, days_seen: int) -> dict[str, float]:
 
 
 def _extremes(activity: pd.Series) -> dict[str, float]:
-    """L5 and M10 of the average day, minute by minute. Their windows may pass midnight."""
+    """Find the least active 5 hours (L5) and the most active 10 (M10) of the average day.
+
+    The windows move by the minute, and may pass midnight.
+    """
     minutes = 60 * activity.index.hour + activity.index.minute
     day = activity.groupby(minutes).mean()
     # A minute without a row of its own lies in the row before it.
@@ -135,6 +143,7 @@ def _extremes(activity: pd.Series) -> dict[str, float]:
 
 
 def _cosinor(activity: pd.Series) -> dict[str, float]:
+    """Describe the 24-hour cosine that fits the activity best."""
     mesor, cosine, sine = daily_cosine(activity)
     peak = np.arctan2(sine, cosine) * 24 / (2 * np.pi) % 24
     return {
@@ -145,7 +154,7 @@ def _cosinor(activity: pd.Series) -> dict[str, float]:
 
 
 def table_of_days(activity: pd.Series, resting: np.ndarray) -> pd.DataFrame:
-    """A row for each calendar day. `activity` is NaN wherever the device was not worn."""
+    """Tabulate wear, rest and activity by calendar day. `activity` is NaN where it was not worn."""
     epoch = usual_epoch(activity.index)
     # A row lasts an epoch, unless a press of the button began the next one early.
     lengths = (-activity.index.to_series().diff(-1)).fillna(epoch).clip(upper=epoch) / HOUR

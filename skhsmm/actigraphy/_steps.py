@@ -1,4 +1,4 @@
-"""From the rows of a recording, at any epoch, to the even steps that the model sees."""
+"""Checking a recording, and averaging its rows over the even steps that the model sees."""
 
 from typing import Any, NamedTuple
 
@@ -18,12 +18,16 @@ LACKS_ZEROS = (
 )
 
 _FINEST_STEP = pd.Timedelta(minutes=10)
-_FINEST_TICK = pd.Timedelta(seconds=10)  # no edge of rest is sharper, and years must fit in memory
+_FINEST_TICK = pd.Timedelta(seconds=10)  # Finer ticks add no precision, and cost memory.
 _POSSIBLE_CELSIUS = (-30, 60)
 
 
 class Stepped(NamedTuple):
-    """A recording on even steps, and on the ticks that divide them, each about as long as a row."""
+    """A recording averaged over even steps, and over the finer ticks that divide them.
+
+    The model sees the steps. A tick is about as long as a row, and the edges of rest are placed to
+    the tick.
+    """
 
     steps: pd.DataFrame  # mean activity and temperature
     step: pd.Timedelta
@@ -54,7 +58,7 @@ def _as_frame(recording: Any) -> pd.DataFrame:
 
 
 def read_activity(recording: Any) -> pd.Series:
-    """The checked activity column, with NaN for negative codes."""
+    """Check a recording's times and activity, and return the activity with NaN for error codes."""
     recording = _as_frame(recording)
     if (count := list(recording.columns).count("activity")) != 1:
         raise ValueError(
@@ -72,7 +76,7 @@ def read_activity(recording: Any) -> pd.Series:
 
 
 def read_temperature(recording: Any) -> np.ndarray:
-    """In °C, with NaN where there is none."""
+    """Return a recording's temperature in °C, with NaN where it is absent or impossible."""
     recording = _as_frame(recording)
     if "temperature" not in recording:
         return np.full(len(recording), np.nan)
@@ -120,6 +124,10 @@ def _check_times(index: pd.Index) -> None:
 
 
 def _without_codes(values: np.ndarray) -> np.ndarray:
+    """Make negative values missing, since devices use them as error codes.
+
+    Many different negative values are refused, because they show that the data were transformed.
+    """
     negative = values < 0
     if not negative.any():
         return values
@@ -137,7 +145,7 @@ def _without_codes(values: np.ndarray) -> np.ndarray:
 
 
 def usual_epoch(times: pd.DatetimeIndex) -> pd.Timedelta:
-    """The median time from a row to the next, without its jitter."""
+    """Find the median time from a row to the next, rounded to the minute if rows are long."""
     if len(times) < 2:
         raise ValueError("The recording is too short: it has one row.")
     epoch = (times[1:] - times[:-1]).median()
@@ -145,14 +153,21 @@ def usual_epoch(times: pd.DatetimeIndex) -> pd.Timedelta:
 
 
 def grid_of(times: pd.DatetimeIndex) -> int:
-    """In microseconds, the epoch of rows of which most may be absent; a minute if there is none."""
+    """Find the epoch, in microseconds, of a table that may list only a few of its epochs.
+
+    If the times fall on no common grid, the epoch is taken to be a minute.
+    """
     steps, minute = np.diff(times.asi8), 60_000_000
     grid = int(np.gcd.reduce(steps))
     return grid if grid >= minute or np.count_nonzero(steps == grid) > len(steps) / 4 else minute
 
 
 def lacks_zeros(activity: pd.Series, gaps_a_day: float = 0) -> bool:
-    """Whether no row is zero, and a quarter of them are absent, in gaps that come this often."""
+    """Tell whether the table seems to list only the epochs that had some activity.
+
+    That is so if no row is zero and a quarter of the rows are absent, in at least `gaps_a_day` gaps
+    a day.
+    """
     epoch, span = pd.Timedelta(grid_of(activity.index), "us"), np.ptp(activity.index)
     gaps = np.count_nonzero(activity.index.diff() >= 2 * epoch)
     if epoch > HOUR or gaps < max(2, gaps_a_day * span / DAY):
@@ -161,7 +176,10 @@ def lacks_zeros(activity: pd.Series, gaps_a_day: float = 0) -> bool:
 
 
 def choose_step(epoch: pd.Timedelta) -> pd.Timedelta:
-    """Finer steps are so alike that the model would count one quiet spell many times over."""
+    """Choose the length of the model's step: ten minutes, or one row if rows are longer.
+
+    Shorter steps are so correlated that the model would count one quiet spell many times over.
+    """
     if epoch > HOUR:
         raise ValueError(f"Rows must be at most an hour apart to show rest, got {epoch}.")
     return max(epoch, _FINEST_STEP)
@@ -170,6 +188,7 @@ def choose_step(epoch: pd.Timedelta) -> pd.Timedelta:
 def to_steps(
     activity: pd.Series, temperature: np.ndarray, step: pd.Timedelta, epoch: pd.Timedelta
 ) -> Stepped:
+    """Average the rows, which last an `epoch` each, over steps and over their ticks."""
     extent = pd.Interval(activity.index[0], activity.index[-1] + epoch)
     epoch = min(epoch, step)
     means, places = resample(activity, step, epoch)
@@ -186,7 +205,7 @@ def to_steps(
 def resample(
     activity: pd.Series, step: pd.Timedelta, epoch: pd.Timedelta
 ) -> tuple[pd.Series, np.ndarray]:
-    """The mean activity of every step, NaN where there is none, and the step of each row."""
+    """Return the mean activity of every step, NaN where there is none, and the step of each row."""
     first = activity.index[0]
     # A row goes where its middle is, so that jitter does not move it. The rounding is done in
     # elapsed time, since a wall clock can be ambiguous.
@@ -205,13 +224,13 @@ def resample(
 
 
 def runs(mask: np.ndarray) -> list[tuple[int, int]]:
-    """The start and the stop, as in a slice, of each stretch of true values."""
+    """List the start and the stop, as in a slice, of each stretch of true values."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 def long_runs(mask: np.ndarray, least: float) -> np.ndarray:
-    """The mask without its stretches of fewer than `least` values."""
+    """Keep only those stretches of true values that are at least `least` long."""
     kept = np.zeros(len(mask), bool)
     for start, stop in runs(mask):
         kept[start:stop] = stop - start >= least
@@ -232,13 +251,13 @@ def nearly_unbroken(mask: np.ndarray, width: int, share: float) -> np.ndarray:
 
 
 def clock_hours(times: pd.DatetimeIndex | pd.Series) -> np.ndarray:
-    """The time on the wall clock, in hours after midnight."""
+    """Give the time on the wall clock, in hours after midnight."""
     wall = pd.DatetimeIndex(times).tz_localize(None)
     return np.asarray((wall - wall.normalize()) / HOUR)
 
 
 def daily_cosine(values: pd.Series) -> np.ndarray:
-    """The least-squares constant, cosine and sine of the time on the wall clock."""
+    """Regress the values on a constant, and on the cosine and sine of the time of day."""
     angles = 2 * np.pi * clock_hours(values.index) / 24
     design = np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
     return np.linalg.lstsq(design, values.to_numpy())[0]

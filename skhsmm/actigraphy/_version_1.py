@@ -1,6 +1,7 @@
 """Decoding for models that were saved in format version 1, so that they find the same nights.
 
-Their four states knew nothing of non-wear or naps, so rules stood before and after them.
+Those models have four states, with none for naps or non-wear. Fixed rules therefore remove non-wear
+before the model is applied, and add naps afterwards.
 """
 
 from functools import partial
@@ -13,12 +14,12 @@ from ._decoding import Decoded, waking_shares
 from ._signals import CEILING, stuck
 from ._steps import HOUR, Stepped, long_runs, nearly_unbroken, runs
 
-_DUST = 1e-6
+_ROUNDING_ERROR = 1e-6
 _FAINT = 0.003
 _QUIET = 0.02
 _LONGER_THAN_A_NIGHT = 16 * HOUR
 _MOSTLY = 0.95
-_TWIN = 1.25  # a quiet state under this multiple of rest's level holds the naps
+_LIKE_REST = 1.25  # If the quiet state's mean is under this multiple of rest's, it holds naps.
 _SHORTEST_NAP = 1.5 * HOUR
 _TAIL = 0.05
 
@@ -26,6 +27,7 @@ _TAIL = 0.05
 def worn(
     levels: pd.Series, step: pd.Timedelta, least: pd.Timedelta | None, still_nights: bool
 ) -> pd.Series:
+    """Blank the steps of non-wear: long stretches that are motionless, stuck or very quiet."""
     if least is None:
         return levels
     quiet = (levels < _QUIET).to_numpy() | stuck(levels)
@@ -37,11 +39,12 @@ def worn(
 
 
 def decode(hsmm: ApproxHSMM, levels: pd.Series, stepped: Stepped) -> Decoded:
+    """Find the states of a recording, counting long quiet spells as naps if they look like rest."""
     step = stepped.step
-    roots = np.sqrt(levels.mask(levels < _DUST, 0.0)).clip(upper=CEILING)
+    roots = np.sqrt(levels.mask(levels < _ROUNDING_ERROR, 0.0)).clip(upper=CEILING)
     elapsed = pd.timedelta_range(0, periods=len(levels), freq=step)
     proba = np.array(hsmm.predict_proba(roots.set_axis(elapsed).to_frame("root_activity")))
-    if hsmm.means_[1, 0] < _TWIN * hsmm.means_[0, 0]:
+    if hsmm.means_[1, 0] < _LIKE_REST * hsmm.means_[0, 0]:
         for start, stop in runs(proba[:, 0] + proba[:, 1] > 0.5):
             if levels.iloc[start:stop].count() * step >= _SHORTEST_NAP:
                 proba[start:stop, 0] += proba[start:stop, 1]
@@ -52,7 +55,11 @@ def decode(hsmm: ApproxHSMM, levels: pd.Series, stepped: Stepped) -> Decoded:
 
 
 def _margins(p: np.ndarray, spans: list[tuple[int, int]]) -> np.ndarray:
-    """From the slope of the probability, which an edge owns halfway to the next period."""
+    """Find how far the intervals of each period reach, from the probability of rest `p`.
+
+    An edge's interval spans the steps over which `p` rises from 0.05 to 0.95, and stops halfway to
+    the next period.
+    """
     starts, stops = np.array(spans, int).reshape(-1, 2).T
     fences = np.concatenate([[0], (stops[:-1] + starts[1:]) // 2, [len(p)]])
     margins = []
@@ -65,6 +72,7 @@ def _margins(p: np.ndarray, spans: list[tuple[int, int]]) -> np.ndarray:
 
 
 def _around(p: np.ndarray, edge: int) -> tuple[float, float]:
+    """Count the steps before and after an `edge` over which the probability `p` is still rising."""
     outward = np.append(p[:edge][::-1] <= _TAIL, True).argmax()
     inward = (p[edge:] >= min(1 - _TAIL, p[edge:].max())).argmax()
     return float(outward + 0.5), float(inward + 0.5)

@@ -28,7 +28,7 @@ class ShownColumn:
     model: Any
     X: Any  # this sequence alone, with all its columns
     groups: np.ndarray | None
-    column: int  # among the observed ones
+    column: int  # its position among the observed columns
     times: pd.Index
     values: np.ndarray
     resumed: np.ndarray  # the rows that follow a gap
@@ -37,21 +37,22 @@ class ShownColumn:
     symbols: list | None  # what the values stand for, if they are codes
 
     def broken(self, values: np.ndarray) -> np.ndarray:
-        """`values` with a NaN wherever rows are absent, so that nothing is drawn across a gap."""
+        """Insert a NaN into `values` at each gap in time, so that nothing is drawn across it."""
         return np.insert(np.asarray(values, float), self.resumed, np.nan, axis=0)
 
     @property
     def x(self) -> np.ndarray:
-        """The places of `broken` values on the x axis."""
+        """The x coordinates of the values that `broken` returns."""
         x = positions(self.times)
         return np.insert(x, self.resumed, x[self.resumed])
 
     @property
     def dot_size(self) -> float:
-        """Smaller for more rows."""
+        """The size of the markers, which is smaller the more rows there are."""
         return float(np.clip(90 / np.sqrt(len(self.values)), 1, 5))
 
     def label(self, ax: Any) -> None:
+        """Label both axes, and name the subject in the title."""
         label_time(ax, self.times)
         ax.set_ylabel(self.name, **AS_WRITTEN)
         if self.symbols:
@@ -83,7 +84,7 @@ def column_names(model: Any) -> list[str]:
 
 
 def choose_column(model: Any, column: int | str) -> tuple[int, str]:
-    """The position of `column` among the observed ones, and its name."""
+    """Find the position of `column` among the observed columns, and its name."""
     names = column_names(model)
     if column in names:
         return names.index(str(column)), str(column)
@@ -93,7 +94,7 @@ def choose_column(model: Any, column: int | str) -> tuple[int, str]:
 
 
 def choose_subject(labels: list, subject: Any) -> Any:
-    """`subject` if there is such a one, and by default the first."""
+    """Check that `subject` is among the `labels`, or choose the first if it is None."""
     if subject is None:
         return labels[0]
     if subject not in labels:
@@ -105,7 +106,7 @@ def choose_subject(labels: list, subject: Any) -> Any:
 def read_series(
     estimator: Any, X: Any, groups: Any, subject: Any, column: int | str
 ) -> ShownColumn:
-    """Read `X` as the estimators do, so that a picture has their times and subjects."""
+    """Pick one subject and column from `X`, which is read just as the estimator reads it."""
     model, seen = fitted_hsmm(estimator, X, groups)
     place, name = choose_column(model, column)
     untransformed, seen = seen is X, as_table(seen)
@@ -131,7 +132,7 @@ def read_series(
 
 
 def _read_column(model: Any, table: Any, place: int) -> tuple[np.ndarray, list | None]:
-    """Its values, and any symbols that they stand for."""
+    """Return a column's values as numbers and, if they are codes, the symbols they stand for."""
     if not hasattr(model, "observed_columns_"):  # Its states come from scores or features of X.
         column = _safe_indexing(indexable(table)[0], [place], axis=1)
         columns, values = Columns.learn(as_table(column.toarray() if issparse(column) else column))
@@ -142,6 +143,7 @@ def _read_column(model: Any, table: Any, place: int) -> tuple[np.ndarray, list |
 
 
 def _take(seen: Any, frame: Frame, rows: np.ndarray) -> Any:
+    """Select one subject's `rows` from the table `seen`, in a form that the model can decode."""
     if not hasattr(seen, "iloc"):
         return _safe_indexing(indexable(seen)[0], rows)
     if frame.timed or seen.index.nlevels > 1:
@@ -151,5 +153,6 @@ def _take(seen: Any, frame: Frame, rows: np.ndarray) -> Any:
 
 
 def _is_a_column(values: np.ndarray, X: Any) -> bool:
+    """Tell whether `values` are a column of `X`, and so were not changed by a Pipeline."""
     columns = pd.DataFrame(as_table(X)).select_dtypes("number").astype(float).to_numpy().T
     return any(np.array_equal(values, column, equal_nan=True) for column in columns)

@@ -1,4 +1,4 @@
-"""The look that all pictures share. No setting of matplotlib is changed."""
+"""The figures, colours, legends and axes that all plots share. No global setting is changed."""
 
 from collections.abc import Sequence
 from importlib import import_module
@@ -12,13 +12,13 @@ WIDE = (10.0, 3.4)
 # Every text that holds a user's words gets this, or "$5 to $10" would be typeset as a formula.
 AS_WRITTEN: dict[str, Any] = {"parse_math": False}
 
-# Told apart with any common colour blindness; the first three run from cool to hot.
+# These can be told apart with any common colour blindness. The first three run from cool to hot.
 _STATES = (BLUE, "#e5a823", RED, "#2a9d8f", "#a45fa8", "#6fb7e0", "#7a5c3a", "#555555")
-_RIBBON = 0.09  # share of the height
+_RIBBON = 0.09  # The strip of state probabilities takes this share of the height.
 
 
 def matplotlib(module: str) -> Any:
-    """A module of matplotlib, imported on first use since it is optional."""
+    """Import a module of matplotlib on first use, since that package is optional."""
     try:
         return import_module(f"matplotlib.{module}")
     except ImportError as error:
@@ -27,7 +27,7 @@ def matplotlib(module: str) -> Any:
 
 
 def one_panel(ax: Any, size: tuple[float, float] = WIDE) -> Any:
-    """`ax`, or else the axes of a new figure."""
+    """Return `ax`, or the axes of a new figure if it is None."""
     return panels(ax, 1, size)[0]
 
 
@@ -38,7 +38,7 @@ def panels(
     widths: Sequence[float] | None = None,
     per_row: int = 4,
 ) -> np.ndarray:
-    """`count` axes: those in `ax`, or else those of a new figure, in rows of `size` inches."""
+    """Return `count` axes: those in `ax`, or those of a new figure whose rows are `size` inches."""
     if ax is not None:
         if len(given := np.ravel(np.asarray(ax, object))) != count:
             raise ValueError(f"ax must hold {count} axes, one per panel; got {len(given)}.")
@@ -54,14 +54,14 @@ def panels(
 
 
 def state_colours(n_states: int) -> list:
-    """One colour per state."""
+    """Choose a colour for each state."""
     if n_states <= len(_STATES):
         return list(_STATES[:n_states])
     return list(matplotlib("cm").viridis(np.linspace(0, 1, n_states)))
 
 
 def state_labels(state_names: Sequence[str] | None, model: Any) -> list[str]:
-    """A name per state."""
+    """Name each state, by the caller's `state_names`, the model's own, or else its number."""
     n_states = len(model.transitions_)
     if state_names is None:
         numbered = (f"state {j}" for j in range(n_states))
@@ -108,7 +108,7 @@ def title(ax: Any, text: str) -> None:
 
 
 def positions(times: pd.Index) -> np.ndarray:
-    """Where times lie on the x axis."""
+    """Convert times to coordinates on the x axis: matplotlib's dates, hours, or steps."""
     if isinstance(times, pd.DatetimeIndex):
         instants = times if times.tz is None else times.tz_convert(None)
         return matplotlib("dates").date2num(instants.to_numpy())
@@ -118,7 +118,7 @@ def positions(times: pd.Index) -> np.ndarray:
 
 
 def label_time(ax: Any, times: pd.Index, most_ticks: int = 12) -> None:
-    """Mark the x axis for the `positions` of such times."""
+    """Give the x axis the ticks and label that suit the `positions` of these times."""
     ax.margins(x=0.005)
     if not isinstance(times, pd.DatetimeIndex):
         ax.set_xlabel("hours" if isinstance(times, pd.TimedeltaIndex) else "step")

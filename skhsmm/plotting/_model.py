@@ -23,8 +23,8 @@ _TITLES = {
     "dwell_mean": "mean dwell (steps)",
     "transitions": "chance of the next state",
 }
-_FEW_VALUES = 8  # up to which they are drawn as points, like a factor's levels
-_WIDE_RANGE = 100  # the ratio of dwells from which they get a log scale
+_FEW_VALUES = 8  # A covariate with no more values is drawn as points, like a factor.
+_WIDE_RANGE = 100  # Mean dwells that differ by more than this factor get a logarithmic axis.
 # Dwells get logarithmic axes if the longest is this many times their lower quartile, since a
 # quarter of them would then share the first bin of a histogram.
 _WIDE_DWELLS = 40
@@ -278,6 +278,7 @@ def _draw_points(ax: Any, x: np.ndarray, curve: pd.DataFrame, style: dict[str, A
 
 
 def _draw_training_values(ax: Any, model: Any, covariate: pd.Index) -> None:
+    """Mark along the bottom where the training values of the covariate lie."""
     names, training = model._model.design.columns.names, model._model.training
     if training is None or covariate.name not in names:
         return
@@ -413,6 +414,7 @@ def plot_frequency(source: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _find_draws(source: Any) -> np.ndarray | None:
+    """Find the draws of a frequency in a posterior, an estimator, a Pipeline or a selector."""
     if isinstance(source, FrequencyPosterior):
         return source.draws
     if isinstance(source, Pipeline):

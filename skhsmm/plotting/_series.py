@@ -199,7 +199,7 @@ def plot_forecast(
 
 
 def _of_subject(table: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Any]:
-    """One subject's rows, indexed by time alone, and that subject."""
+    """Select one subject's rows of a forecast, indexed by time alone, and name that subject."""
     if table.index.nlevels == 1:
         return table, choose_subject([None], subject)
     codes, labels = table.index.droplevel(-1).factorize()
@@ -209,6 +209,7 @@ def _of_subject(table: pd.DataFrame, subject: Any) -> tuple[pd.DataFrame, Any]:
 
 
 def _draw_history(ax: "Axes", past: ShownColumn, count: int) -> None:
+    """Draw the last `count` observations before a forecast."""
     x, y = past.x[-count:], past.broken(past.values)[-count:]
     ax.plot(x, y, color=_canvas.GREY, linewidth=0.5)
     ax.plot(x, y, "o", color=_canvas.INK, ms=np.clip(50 / np.sqrt(count), 1, 4), mew=0)

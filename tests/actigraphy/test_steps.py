@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skhsmm.actigraphy import _version_1
-from skhsmm.actigraphy._decoding import Visits, refine
+from skhsmm.actigraphy._decoding import RestVisits, refine
 from skhsmm.actigraphy._doubts import has_still_nights
 from skhsmm.actigraphy._periods import find_periods, summarise
 from skhsmm.actigraphy._report._model_checks import compare_night_laws
@@ -123,7 +123,7 @@ def test_intervals_are_quantiles_of_the_visits_that_overlap_most():
     paths, shifts = np.arange(101), np.arange(-50, 51)
     # Each path has a night of 400 ticks, and a stray visit that touches the period's end.
     starts, stops = np.append(100 + shifts, np.full(101, 551)), np.append(500 + shifts, [560] * 101)
-    visits = Visits(np.tile(paths, 2), starts, stops, np.zeros((2, 202)), 101)
+    visits = RestVisits(np.tile(paths, 2), starts, stops, np.zeros((2, 202)), 101)
     (margins,) = visits.margins([(100, 555)])
     np.testing.assert_allclose(margins, [[45.5, 45.5], [100.5, 0.5], [55.5, 0.5]])
 

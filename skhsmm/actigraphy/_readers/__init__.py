@@ -142,6 +142,7 @@ def read_recordings(path: Paths, **arguments: Any) -> pd.DataFrame:
 
 
 def _files(path: Paths) -> list[Path]:
+    """List the files that `path` names, each once, with folders replaced by their files."""
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not paths:
         raise ValueError("path must name at least one file, got an empty list")
@@ -150,7 +151,7 @@ def _files(path: Paths) -> list[Path]:
 
 
 def _read(people: list[list[Part]], options: Options) -> list[pd.DataFrame]:
-    """Each warning is given once, however many files and people it holds for."""
+    """Read each person, and give each warning once however many files and people it holds for."""
     with caught(DataWarning) as warned:
         readings = [read_person(parts, options) for parts in people]
     for message in dict.fromkeys(map(str, warned)):

@@ -24,18 +24,28 @@ from .parsing.columns import activity_column
 from .parsing.events import refuse_events, refuse_running_total
 from .parsing.stamps import SECOND, advise_timezone, as_times
 from .parsing.timing import check_rising, in_zone, time_rows, usual_step
-from .sources import Part, blaming, find_parts, legible, warn_of_unnamed_people, with_one_order
+from .sources import (
+    Part,
+    find_parts,
+    legible,
+    locating_errors,
+    warn_of_unnamed_people,
+    with_one_order,
+)
 
 _FAHRENHEIT = re.compile(r"[\W_](deg\w*\s*)?F(ahrenheit)?\W*$|temp\w*f$", re.IGNORECASE)
 _ADD_UP = "if only the minutes with steps are listed, pass absent='zero' to add them up; or else, "
 
 
 class Reading(NamedTuple):
+    """One person's recording, with a note of the columns that it was read from."""
+
     recording: pd.DataFrame
-    uses: dict[str, str]  # for the report: each role, and the columns that filled it
+    uses: dict[str, str]  # the columns that gave time, activity and so on, for the report
 
 
 def read_person(parts: Sequence[Part], options: Options) -> Reading:
+    """Read one person's parts of one or more files as a single recording."""
     if len(parts) > 1 and options.start is not None:
         raise ValueError(
             f"start would lay the {len(parts)} files over each other, since each would begin at "
@@ -46,7 +56,7 @@ def read_person(parts: Sequence[Part], options: Options) -> Reading:
     readings = {}
     for part, export in zip(parts, with_one_order(exports, options), strict=True):
         place = legible(part.path) + (f": subject {part.subject!r}" if part.told_by else "")
-        with blaming(place, export.sheet, export.unit):
+        with locating_errors(place, export.sheet, export.unit):
             readings[place] = _listed_rows(export, options)
     recording, uses = readings[place]
     attrs = recording.attrs
@@ -60,7 +70,7 @@ def read_person(parts: Sequence[Part], options: Options) -> Reading:
         )
     if len(parts) > 1:
         recording = join_files({name: r.recording for name, r in readings.items()}, not zeros)
-    with blaming(place):
+    with locating_errors(place):
         if zeros:
             recording = with_zeros(recording, attrs["epoch_seconds"])
             uses["absent rows"] = "zero"
@@ -86,7 +96,10 @@ def _only_part(path: Path, options: Options) -> Part:
 
 
 def _listed_rows(export: Export, options: Options) -> Reading:
-    """The rows that the file lists. ``attrs`` has the epoch that it declares, if any."""
+    """Read the rows that a table lists, with their times, activity and other channels.
+
+    Absent rows are not filled in yet. ``attrs`` has the epoch that the file declares, if any.
+    """
     table, times, epoch, source, placeholder_dates = time_rows(export, options)
     refuse_events(table, times, options)
     chosen = activity_column(table.columns, options)
@@ -129,13 +142,13 @@ def _listed_rows(export: Export, options: Options) -> Reading:
 
 
 def add_up(rows: pd.DataFrame, times: pd.DatetimeIndex) -> pd.DataFrame:
-    """One row for each of the `times`, with all the activity that was counted then."""
+    """Merge the rows that have the same value in `times`, and sum their activity."""
     groups = rows.groupby(times.rename("time"))
     return groups.first().assign(activity=groups["activity"].sum(min_count=1))
 
 
 def with_zeros(rows: pd.DataFrame, epoch: float | None) -> pd.DataFrame:
-    """A row for every epoch from the first to the last. Those that were absent have no activity."""
+    """Give every epoch from the first to the last a row, with zero activity if it was absent."""
     ticks = rows.index.asi8
     step = round(epoch * SECOND) if epoch else grid_of(rows.index)
     # Records that fall on no grid go to their minute of the clock.
@@ -148,7 +161,10 @@ def with_zeros(rows: pd.DataFrame, epoch: float | None) -> pd.DataFrame:
 
 
 def without_repeats(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
-    """In order of time, each moment once. `places` says where each row is from."""
+    """Sort the rows and keep each time once, refusing repeats whose activity differs.
+
+    `places` names the file or line of each row, for the error.
+    """
     moments = rows.groupby("time")
     kept = moments["activity"].transform("first")
     if (differs := (rows["activity"] - kept).abs() > 0).any():
@@ -163,7 +179,10 @@ def without_repeats(rows: pd.DataFrame, places: pd.Index) -> pd.DataFrame:
 
 
 def join_files(pieces: dict[str, pd.DataFrame], regular: bool) -> pd.DataFrame:
-    """One person's files, by name, as one recording. If `regular`, they must share an epoch."""
+    """Join the recordings from one person's files, which `pieces` holds by the files' names.
+
+    If `regular` is true, each file lists all its epochs, so all must have the same epoch.
+    """
     files = sorted(pieces, key=lambda name: pieces[name].index.asi8[0])
     zones = {name: pieces[name].index.tz for name in files}
     if naive := [name for name in files if (zones[name] is None) != (zones[files[0]] is None)]:
@@ -189,13 +208,14 @@ def join_files(pieces: dict[str, pd.DataFrame], regular: bool) -> pd.DataFrame:
 
 
 def join_people(recordings: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Stack several people's recordings under a (subject, time) index."""
     if len({str(recording.index.tz) for recording in recordings.values()}) > 1:
         caution(
             "The recordings are in different time zones, which one index cannot hold. Each is "
             "given without its zone, on the clock that it began on. If all were made in one "
             "place, pass timezone."
         )
-        for rows in recordings.values():  # In elapsed time, so that no hour repeats.
+        for rows in recordings.values():  # Counting elapsed time repeats no hour.
             rows.index = rows.index[0].tz_localize(None) + (rows.index - rows.index[0])
     joined = pd.concat(recordings, names=["subject", "time"], sort=False)
     first, *others = (recording.attrs.items() for recording in recordings.values())

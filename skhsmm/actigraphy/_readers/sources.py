@@ -38,18 +38,18 @@ _EPOCHS_IN_A_GAP = 10  # A few rows that were lost from a coarse recording are n
 
 
 class Part(NamedTuple):
-    """One person's share of a file. A fault in their rows shows only when they are read."""
+    """The rows of one file that belong to one person. They are parsed later, by `read_person`."""
 
     path: Path
     export: Export | None = None  # None if the file is theirs alone, and is yet to be read
     subject: str = ""
     told_by: str = ""  # what tells this person from others in the file, if there are any
     identity: tuple[str, ...] = ()  # Parts with the same identity, if any, are one recording.
-    digest: int = 0  # of the rows, to know a copy by
+    digest: int = 0  # A hash of the rows, by which a copy is recognised.
 
 
 def files_in(path: Path) -> list[Path]:
-    """A file, or those directly in a folder but for hidden ones and the locks of open workbooks."""
+    """List the files that a path names, without a folder's hidden files and workbook locks."""
     if not path.is_dir():
         return [path]
     files = sorted(file for file in path.iterdir() if file.is_file())
@@ -62,7 +62,7 @@ def files_in(path: Path) -> list[Path]:
 
 
 def legible(name: str | Path) -> str:
-    """A file's name as text that can be stored, even if its bytes are not UTF-8."""
+    """Spell a file's name as text that can be stored, even if its bytes are not UTF-8."""
     return os.fsencode(name).decode("utf-8", "backslashreplace")
 
 
@@ -71,8 +71,11 @@ def stem_of(path: Path) -> str:
 
 
 @contextmanager
-def blaming(place: str, sheet: str = "", unit: str = "line") -> Iterator[None]:
-    """Say where a fault is, in the file's own terms: a workbook has rows and not lines."""
+def locating_errors(place: str, sheet: str = "", unit: str = "line") -> Iterator[None]:
+    """Begin the message of any ValueError with the file and sheet that it concerns.
+
+    The word "line" becomes `unit`, since a workbook has rows and a JSON file has entries.
+    """
     try:
         yield
     except ValueError as fault:
@@ -82,7 +85,8 @@ def blaming(place: str, sheet: str = "", unit: str = "line") -> Iterator[None]:
 
 
 def find_parts(path: Path, options: Options) -> list[Part]:
-    with blaming(legible(path)):
+    """Read a file's tables, and split them into one part for each person."""
+    with locating_errors(legible(path)):
         found = read_document(Document(path, read_bytes(path), options))
         exports = [found] if isinstance(found, Export) else _sheets(found, options)
         parts, labels = [], []
@@ -97,11 +101,11 @@ def find_parts(path: Path, options: Options) -> list[Part]:
 
 
 def _sheets(sheets: dict[str, Document], options: Options) -> list[Export]:
-    """The sheets that look most like recordings; the others hold notes."""
+    """Read the sheets of a workbook that look most like recordings, and warn of the others."""
     exports, ranks, faults = {}, {}, {}
     for name, sheet in sheets.items():
         try:
-            with blaming("", name, "row"):
+            with locating_errors("", name, "row"):
                 export = cast(Export, read_document(sheet))
                 timed = export.first is not None or bool(time_columns(export.table, options))
             ranks[name] = timed + names_activity(export.table.columns, options)
@@ -118,7 +122,8 @@ def _sheets(sheets: dict[str, Document], options: Options) -> list[Export]:
 
 
 def _people(path: Path, export: Export, options: Options) -> list[Part]:
-    with blaming("", export.sheet, export.unit):
+    """Split one table into a part for each person in it."""
+    with locating_errors("", export.sheet, export.unit):
         table = without_units(export.table, options)
         column, tables = split_people(table, options)
     exports = with_one_order([replace(export, table=rows) for rows in tables.values()], options)
@@ -128,7 +133,7 @@ def _people(path: Path, export: Export, options: Options) -> list[Part]:
         folder = path.absolute().parent
         return [Part(path, export, legible(folder.name), "", (str(folder),), hash(path))]
     if column and options.start is None:
-        with suppress(ValueError):  # The fault shows when the rows are read.
+        with suppress(ValueError):  # The error comes again when the rows are read.
             signal = activity_column(table.columns.drop(time_columns(table, options)), options)
     parts = []
     for subject, export in zip(tables, exports, strict=True):
@@ -140,10 +145,13 @@ def _people(path: Path, export: Export, options: Options) -> list[Part]:
 
 
 def with_one_order(exports: list[Export], options: Options) -> list[Export]:
-    """Let the dates of all settle the order of day and month for those that leave it open."""
+    """Settle whether dates are day first from all the tables together.
+
+    A table that covers a day or two often cannot show the order by itself.
+    """
     stamps = []
     for table in (export.table for export in exports if len(exports) > 1):
-        with suppress(ValueError):  # The fault shows when the rows are read.
+        with suppress(ValueError):  # The error comes again when the rows are read.
             timed = time_columns(table, options)
             if timed and table[timed[0]].dtype.kind == "O":
                 stamps.append(stamp_text(table, timed))
@@ -153,7 +161,7 @@ def with_one_order(exports: list[Export], options: Options) -> list[Export]:
 
 
 def gather(parts: list[Part]) -> list[list[Part]]:
-    """Each recording's parts. Those with one identifier belong together, unless all are copies."""
+    """Group the parts into recordings. Parts with one identity join, unless all are copies."""
     groups: dict[object, list[Part]] = defaultdict(list)
     for position, part in enumerate(parts):
         groups[part.identity or position].append(part)
@@ -165,7 +173,7 @@ def gather(parts: list[Part]) -> list[list[Part]]:
 
 
 def subjects_of(recordings: list[list[Part]]) -> list[str]:
-    """Name people by their file if they are alone in it, and else by their label."""
+    """Name each recording after its file if it has one to itself, and else after its label."""
     labels = []
     for first, *others in recordings:
         short = first.subject if others else stem_of(first.path)
@@ -174,25 +182,29 @@ def subjects_of(recordings: list[list[Part]]) -> list[str]:
 
 
 def _names_for(part: Part, short: str, *sources: str) -> list[str]:
+    """List the names that a person could go by, from the shortest to the most specific."""
     if not part.told_by:
         return [short, *sources]
     return [part.subject, *(f"{source}/{part.subject}" for source in sources)]
 
 
 def _distinct(labels: list[list[str]]) -> list[str]:
-    """Of each person's ever longer names, the first that no one else has."""
+    """Choose for each person the first of their possible names that nobody else has."""
     counts = Counter(name for choices in labels for name in set(choices))
     return [next((n for n in choices if counts[n] == 1), choices[-1]) for choices in labels]
 
 
 def split_people(table: pd.DataFrame, options: Options) -> tuple[str, dict[str, pd.DataFrame]]:
-    """The column that names people, if any, and the rows of each in order of appearance."""
+    """Find the column that names people, if there is one, and split the rows by it.
+
+    The people are returned in order of appearance.
+    """
     labels = {
         name: as_text(table[name]).mask(convert(as_text(table[name]), is_missing) > 0)
         for name in names.matching(names.SUBJECT, table.columns)
         if name not in (options.activity_column, options.time_column)
     }
-    # An `id` that is new on most epochs numbers the epochs.
+    # An `id` that differs on most rows is a row number, and not a person.
     width = epochs_in_a_row(table, options)
     most = max(len(table) * width / 2, 1)
     named = [name for name in labels if 0 < labels[name].nunique() <= most]
@@ -212,7 +224,7 @@ def split_people(table: pd.DataFrame, options: Options) -> tuple[str, dict[str, 
 
 
 def warn_of_unnamed_people(recording: pd.DataFrame) -> None:
-    """People who follow one another show as a column that changes only across long gaps."""
+    """Warn if a column changes only across long gaps, as a label of successive people would."""
     steps = np.diff(recording.index.asi8)
     if len(steps) < 2:
         return

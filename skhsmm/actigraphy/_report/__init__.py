@@ -25,7 +25,7 @@ def render_report(
     title: str,
     notes: list[str],
 ) -> str:
-    """The page for a `model` that was fitted to the `reading`, with the warnings as `notes`."""
+    """Make the page for a `model` that was fitted to the `reading`, with warnings as `notes`."""
     summary, periods, profile = decoded.summary(), decoded.periods, decoded.daily_profile()
     parts = [
         element("p", "Rest and activity report", "kicker"),

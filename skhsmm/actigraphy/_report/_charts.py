@@ -11,6 +11,13 @@ from scipy.stats import norm
 from .._decoding import Decoded, likeliest
 from .._steps import HOUR, clock_hours, runs
 
+_SHARES = {share: f"{share:.0%}" for share in (0, 0.25, 0.5, 0.75, 1)}
+_LEFT, _TOP, _HOUR_WIDTH, _STRIP = 84, 24, 17, 6
+_HATCH = (
+    '<pattern id="hatch" width="6" height="6" patternUnits="userSpaceOnUse" '
+    'patternTransform="rotate(45)"><path class="line hatch" d="M3 0V6"/></pattern>'
+)
+
 
 def picture(width: float, height: float, label: str, parts: Iterable[str]) -> str:
     opening = f'<svg viewBox="0 0 {width} {height}" role="img" aria-label="{escape(label)}">'
@@ -26,19 +33,19 @@ def path(outline: str, kind: str) -> str:
 
 
 def box(x: float, y: float, width: float, height: float) -> str:
-    """The outline of a rectangle, for `path`."""
+    """Trace a rectangle, as an outline that `path` can draw."""
     return f"M{x:.1f} {y:.1f}h{width:.1f}v{height:.1f}h{-width:.1f}z"
 
 
 def round_ticks(top: float) -> dict[float, str]:
-    """About four round values from 0 to at least `top`."""
+    """Choose about four round values from 0 to at least `top`, each with its label."""
     power = 10 ** np.floor(np.log10(top / 4))
     step = min(s * power for s in (1, 2, 5, 10) if s * power >= top / 5)
     return {value: f"{value:,g}" for value in step * np.arange(np.ceil(top / step) + 1)}
 
 
 class Chart:
-    """Axes that run from their first tick to their last."""
+    """A chart under construction, whose axes run from their first tick to their last."""
 
     _HEIGHT, _LEFT, _TOP, _BOTTOM = 236, 48, 30, 194
 
@@ -72,13 +79,13 @@ class Chart:
         return "M" + "L".join(f"{across:.1f} {down:.1f}" for across, down in points)
 
     def line(self, x: Any, y: Any, kind: str) -> None:
-        """A line that breaks where `y` is NaN."""
+        """Add a line, which breaks where `y` is NaN."""
         x, y = np.asarray(x), np.asarray(y)
         pieces = (self._outline(x[a:b], y[a:b]) for a, b in runs(~np.isnan(y)))
         self.parts.append(path("".join(pieces), f"line {kind}"))
 
     def band(self, x: Any, low: Any, high: Any, kind: str) -> None:
-        """The area between two lines, which breaks where `high` is NaN."""
+        """Fill the area between two lines, except where `high` is NaN."""
         x, low, high = np.broadcast_arrays(x, low, high)
         pieces = (
             self._outline([*x[a:b], *x[a:b][::-1]], [*high[a:b], *low[a:b][::-1]]) + "z"
@@ -90,16 +97,13 @@ class Chart:
         return picture(self.width, self._HEIGHT, self.label, self.parts)
 
 
-_SHARES = {share: f"{share:.0%}" for share in (0, 0.25, 0.5, 0.75, 1)}
-
-
 def clock(hour: float) -> str:
-    """Hours after midnight as on a clock."""
+    """Write hours after midnight as a clock shows them, such as ``07:30``."""
     return "{:02}:{:02}".format(*divmod(round(hour * 60) % 1440, 60))
 
 
 def states_by_hour(profile: pd.DataFrame) -> str:
-    """From noon to noon, which keeps most people's night in one piece."""
+    """Draw the average day's states from noon to noon, which keeps most nights in one piece."""
     ticks = {hour: clock(hour) for hour in range(12, 37, 3)}
     chart = Chart(ticks, _SHARES, "Time of day", "Share of days in each state", width=920)
     stacked = profile.set_axis((profile.index - 12) % 24 + 12).sort_index().cumsum(axis=1)
@@ -111,6 +115,7 @@ def states_by_hour(profile: pd.DataFrame) -> str:
 
 
 def rest_dwells(pmf: pd.Series, step: pd.Timedelta, seen: pd.Series) -> str:
+    """Draw the dwell law of the night, with a tick for the length of each night that was `seen`."""
     hours, density = pmf.index * (step / HOUR), pmf.to_numpy() * (HOUR / step)
     ticks = round_ticks(max(hours[-1], seen.max() / HOUR if len(seen) else 0))
     shares = {value: f"{value:.0%}" for value in round_ticks(density.max())}
@@ -123,6 +128,7 @@ def rest_dwells(pmf: pd.Series, step: pd.Timedelta, seen: pd.Series) -> str:
 
 
 def waking_dwells(pmf: pd.DataFrame, step: pd.Timedelta) -> str:
+    """Draw, for each waking state, the share of its bouts that last longer than each length."""
     chart = Chart(round_ticks(4), _SHARES, "Length in hours", "Waking bouts that last longer")
     hours = np.arange(len(pmf) + 1) * (step / HOUR)
     for state, name in enumerate(pmf.columns, start=1):
@@ -134,7 +140,7 @@ def waking_dwells(pmf: pd.DataFrame, step: pd.Timedelta) -> str:
 def forecast(
     table: pd.DataFrame, profile: pd.DataFrame, floor: float, scale: float
 ) -> tuple[str, str]:
-    """The chance of rest and the level of activity, from a forecast with dates as its index."""
+    """Draw a forecast's chance of rest and its level of activity, as two charts."""
     hours = np.asarray((table.index - table.index[0]) / HOUR)
     marks = table.index[0] + pd.to_timedelta([0, 3, 6, 9, 12], "h")
     ticks = dict(zip(range(0, 13, 3), map(clock, clock_hours(marks)), strict=True))
@@ -160,7 +166,8 @@ def residual_histogram(residuals: pd.Series) -> str:
     return chart.draw()
 
 
-def residual_memory(residuals: pd.Series, step: pd.Timedelta) -> str:
+def residual_autocorrelation(residuals: pd.Series, step: pd.Timedelta) -> str:
+    """Draw the autocorrelation of the residuals, with the band that chance alone would give."""
     ticks = {value: f"{value:g}" for value in (-0.5, 0, 0.5, 1)}
     chart = Chart(round_ticks(4), ticks, "Hours apart", "Correlation of residuals")
     chart.band([0, 4], -(chance := 2 / residuals.count() ** 0.5), chance, "state-1 pale")
@@ -169,14 +176,11 @@ def residual_memory(residuals: pd.Series, step: pd.Timedelta) -> str:
     return chart.draw()
 
 
-_LEFT, _TOP, _HOUR_WIDTH, _STRIP = 84, 24, 17, 6
-_HATCH = (
-    '<pattern id="hatch" width="6" height="6" patternUnits="userSpaceOnUse" '
-    'patternTransform="rotate(45)"><path class="line hatch" d="M3 0V6"/></pattern>'
-)
-
-
 def actogram(decoded: Decoded, step: pd.Timedelta) -> str:
+    """Draw the double-plotted actogram, in which each row shows one day and the next.
+
+    Showing every day twice means that no night is cut in two.
+    """
     dates = decoded.levels.index.tz_localize(None).normalize()
     days = _days_to_show(dates, decoded.observed)
     height = 48 if len(days) <= 16 else 30
@@ -210,7 +214,7 @@ def actogram(decoded: Decoded, step: pd.Timedelta) -> str:
 
 
 def _days_to_show(dates: pd.DatetimeIndex, observed: np.ndarray) -> list[pd.Timestamp | int]:
-    """The dates, with a count in place of the middle of each long run of empty ones."""
+    """List the dates to draw, with a count of days in place of each long run without data."""
     empty = ~pd.Series(observed).groupby(dates).any()
     days = list(empty.index)
     for start, stop in reversed(runs(empty.to_numpy())):
@@ -220,7 +224,7 @@ def _days_to_show(dates: pd.DatetimeIndex, observed: np.ndarray) -> list[pd.Time
 
 
 def _day(x: np.ndarray, width: float, tops: np.ndarray, states: np.ndarray, height: float) -> str:
-    """Bars of activity over a strip of states, in which -1 is no data."""
+    """Draw one day's bars of activity over a strip of its states, in which -1 means no data."""
     floor = height - _STRIP - 1
 
     def spans(state: int, top: float, depth: float) -> str:

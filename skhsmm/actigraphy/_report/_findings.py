@@ -15,13 +15,14 @@ from ._html import element, group, legend, section, table
 STATE_NAMES = {f"state-{state}": name.capitalize() for state, name in enumerate(STATES)}
 
 
-def spoken(hours: float) -> str:
-    """A length of time, such as ``7 h 05 min``."""
+def format_hours(hours: float) -> str:
+    """Write a length of time in hours and minutes, such as ``7 h 05 min``."""
     whole, minutes = divmod(round(hours * 60), 60)
     return f"{whole} h {minutes:02} min" if whole else f"{minutes} min"
 
 
 def extent(times: pd.DatetimeIndex, epoch: pd.Timedelta, summary: pd.Series) -> str:
+    """Describe the recording's span, its epoch, and how much of it is usable."""
     zone = f" ({times.tz})" if times.tz else ""
     words = (
         f"{times[0]:%d %b %Y, %H:%M} to {times[-1]:%d %b %Y, %H:%M}{zone} · a reading every "
@@ -37,6 +38,7 @@ def columns_used(uses: dict[str, str]) -> str:
 
 
 def cautions(summary: pd.Series) -> list[str]:
+    """List what limits the figures: much missing time, or very few nights."""
     notes = []
     if summary["missing"] > 0.2:
         notes.append(
@@ -53,16 +55,16 @@ def headlines(summary: pd.Series) -> str:
         return "n/a" if pd.isna(summary[name]) else spell(summary[name])
 
     cards = [
-        ("Rest a day", shown("rest_hours_per_day", spoken), "naps included"),
+        ("Rest a day", shown("rest_hours_per_day", format_hours), "naps included"),
         (
             f"Average night, of {summary['n_nights']:.0f}",
-            shown("night_hours", spoken),
+            shown("night_hours", format_hours),
             f"{shown('onset_hour', clock)} to {shown('end_hour', clock)}",
         ),
         (
             "Midpoint of the night",
             shown("midpoint_hour", clock),
-            f"give or take {shown('midpoint_sd_hours', spoken)} (SD)",
+            f"give or take {shown('midpoint_sd_hours', format_hours)} (SD)",
         ),
         (
             "Sleep Regularity Index",
@@ -110,7 +112,7 @@ def _night(period: Any) -> list[str]:
         "Night" if period.main else "Other rest",
         f"{period.onset:%H:%M} ({period.onset_lower:%H:%M} to {period.onset_upper:%H:%M})",
         f"{period.end:%H:%M} ({period.end_lower:%H:%M} to {period.end_upper:%H:%M})",
-        spoken(period.duration / HOUR),
+        format_hours(period.duration / HOUR),
         ", ".join(notes),
     ]
 
@@ -129,7 +131,7 @@ _ratio = "{:.3f}".format
 
 
 def _level(value: float) -> str:
-    """Activity may be in thousands of counts or in thousandths of g."""
+    """Write a level of activity, which may be thousands of counts or thousandths of g."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
 
 
@@ -152,6 +154,7 @@ _FIGURES: dict[str, tuple[str, Callable[[float], str], str]] = {
 
 
 def figures(rhythm: pd.Series) -> str:
+    """Make the section with the figures of the daily rhythm."""
     rows = [
         [label, "n/a" if pd.isna(rhythm[name]) else spell(rhythm[name]), meaning]
         for name, (label, spell, meaning) in _FIGURES.items()
@@ -165,6 +168,7 @@ def figures(rhythm: pd.Series) -> str:
 
 
 def wear(days: pd.DataFrame) -> str:
+    """Make the section that lists each day's wear, and whether it is enough to count."""
     valid = days[days["valid"]]
     return section(
         "Days and wear",
@@ -182,8 +186,8 @@ def _day(day: Any) -> list[str]:
     return [
         f"{day.Index:%a %d %b}",
         "Weekend" if day.weekend else "Weekday",
-        spoken(day.worn_hours),
-        spoken(day.rest_hours) if day.worn_hours else "n/a",
+        format_hours(day.worn_hours),
+        format_hours(day.rest_hours) if day.worn_hours else "n/a",
         _level(day.activity) if day.worn_hours else "n/a",
         "Yes" if day.valid else "No",
     ]

@@ -1,10 +1,10 @@
-"""Pieces of the page. Every function escapes the text it is given, but not drawn SVG."""
+"""The pieces of an HTML page. Plain words are escaped, and finished HTML or SVG is not."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
 
-# With no scripts and no fetching allowed, the page can be passed around like a picture.
+# The page may run no script and fetch nothing, so it is safe to pass around.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
@@ -21,11 +21,13 @@ def page(title: str, parts: Iterable[str]) -> str:
 
 
 def element(name: str, words: str, kind: str = "") -> str:
+    """Wrap plain `words` in the tag `name`, with the CSS class `kind`."""
     attribute = f' class="{kind}"' if kind else ""
     return f"<{name}{attribute}>{escape(words)}</{name}>"
 
 
 def group(kind: str, parts: Iterable[str]) -> str:
+    """Wrap finished HTML `parts` in a div of the CSS class `kind`."""
     return f'<div class="{kind}">{"".join(parts)}</div>'
 
 
@@ -38,6 +40,7 @@ def figure(drawing: str, caption: str) -> str:
 
 
 def legend(names: dict[str, str]) -> str:
+    """Make a legend from the CSS class of each colour and the name that it stands for."""
     return group("legend", (element("span", name, kind) for kind, name in names.items()))
 
 

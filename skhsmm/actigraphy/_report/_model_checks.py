@@ -11,7 +11,7 @@ from .._model import RestActivityModel
 from .._periods import complete_nights
 from .._steps import HOUR
 from . import _charts
-from ._findings import STATE_NAMES, spoken
+from ._findings import STATE_NAMES, format_hours
 from ._html import element, figure, group, legend, section, table
 
 _FAMILIES = {
@@ -19,13 +19,16 @@ _FAMILIES = {
     "poisson": ("Poisson", "Nights have a usual length, which also fixes their spread"),
     "geometric": ("Geometric (plain HMM)", "A night is as likely to end at any moment"),
 }
-_FEWEST_NIGHTS = 3  # fewer have no spread to speak of
+_FEWEST_NIGHTS = 3  # Fewer nights say nothing about the spread of their lengths.
 _HORIZON = 12 * HOUR
+# In the comparison of dwell laws, each prior is a grid of equally likely values.
+_MEAN_HOURS = stats.lognorm(s=0.25, scale=8).ppf((np.arange(400) + 0.5) / 400)
+_DISPERSIONS = np.geomspace(1, 1000, 40)  # from the geometric law to nearly the Poisson
 
 
 def dwell_laws(model: RestActivityModel, periods: pd.DataFrame) -> str:
     pmf, step = model.hsmm_.dwell_pmf(20 * HOUR // model.step_), model.step_
-    means = np.array([spoken(mean * step / HOUR) for mean in model.hsmm_.dwell_means_])
+    means = np.array([format_hours(mean * step / HOUR) for mean in model.hsmm_.dwell_means_])
     charts = [
         figure(
             _charts.rest_dwells(pmf.iloc[:, NIGHT], step, complete_nights(periods)["duration"]),
@@ -78,7 +81,9 @@ def forecast(model: RestActivityModel, decoded: Decoded, profile: pd.DataFrame) 
     times = pd.date_range(last_worn + step, periods=_HORIZON // step + 1, freq=step)
     clock = signals.clock(times + step / 2).to_numpy()
     ahead = model.hsmm_.forecast(len(times), history, covariates=clock).set_axis(times)
-    ahead.columns = ahead.columns.str.removesuffix("_root_activity")  # as without temperature
+    ahead.columns = ahead.columns.str.removesuffix(
+        "_root_activity"
+    )  # This matters with temperature.
     resting = ahead[f"state_{NIGHT}"] + ahead[f"state_{NAP}"]
     ahead["state_0"] = resting / (1 - ahead[f"state_{OFF}"])
     rest, level = _charts.forecast(ahead, profile, model.floor_, model.scale_)
@@ -96,7 +101,7 @@ def forecast(model: RestActivityModel, decoded: Decoded, profile: pd.DataFrame) 
 
 
 def _worn(model: RestActivityModel, decoded: Decoded) -> pd.DataFrame:
-    """The model's columns, without non-wear."""
+    """Make the table that the HSMM observes, with the steps of non-wear missing."""
     steps = decoded.stepped.steps.where(decoded.levels.notna(), axis=0)
     return model._signals.observations(steps, model.step_)
 
@@ -121,7 +126,7 @@ def diagnostics(model: RestActivityModel, decoded: Decoded) -> str:
             "residuals follow the dashed bell curve.",
         ),
         figure(
-            _charts.residual_memory(residuals, model.step_),
+            _charts.residual_autocorrelation(residuals, model.step_),
             "Bars beyond the band are patterns that the states leave unexplained. Large ones make "
             "the intervals above too narrow.",
         ),
@@ -130,7 +135,7 @@ def diagnostics(model: RestActivityModel, decoded: Decoded) -> str:
         "The model is a Bayesian hidden semi-Markov model of nights, naps, three levels of waking "
         "and a device off the wrist. It was fitted to the square root of mean activity"
         f"{'' if np.isnan(model.cold_below_) else ', and to temperature,'} in steps of "
-        f"{spoken(model.step_ / HOUR)}."
+        f"{format_hours(model.step_ / HOUR)}."
     )
     return section(
         "Fit diagnostics",
@@ -150,15 +155,11 @@ def _convergence(model: RestActivityModel) -> str:
     return "The sampler settled on every parameter."
 
 
-# Each prior is a grid of equally likely values.
-_MEAN_HOURS = stats.lognorm(s=0.25, scale=8).ppf((np.arange(400) + 0.5) / 400)
-_DISPERSIONS = np.geomspace(1, 1000, 40)  # from the geometric law to nearly the Poisson
-
-
 def compare_night_laws(lengths: pd.Series, step: pd.Timedelta) -> dict[str, float]:
-    """Each law's log Bayes factor against the negative binomial.
+    """Compute each dwell law's log Bayes factor against the negative binomial, on these nights.
 
-    All judge the same nights. Fitted afresh, a law could win by calling something else rest.
+    All laws are judged on the same lengths. If each were fitted to the recording afresh, one could
+    win by calling something else rest.
     """
     counts = np.round(lengths.to_numpy() / step)[:, None, None] - 1
     means = _MEAN_HOURS[:, None] * (HOUR / step) - 1

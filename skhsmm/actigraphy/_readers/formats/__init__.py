@@ -1,14 +1,15 @@
-"""The formats, each a module with ``read(document)``.
+"""The formats of device exports, each a module with a function ``read(document)``.
 
-It returns None for a file of another format, or else an `Export`; a container returns the documents
-in it, by name. It raises ``ValueError`` without the file's name, which is added later.
+That function returns an `Export`, or None if the file is of another format. A workbook returns its
+sheets by name instead. Errors are ``ValueError`` without the file's name, which the caller adds.
 """
 
 from importlib import import_module
 
 from ..parsing import Document, Export
 
-# In the order in which they are asked: by their bytes, their opening, and the names of columns.
+# Formats are tried in this order: first those that are known by their bytes, then by their first
+# lines, and last by the names of their columns.
 _BY_BYTES = ("agd", "parquet", "workbook", "geneactiv", "refusals")
 _BY_OPENING = ("json_records", "motionwatch", "actical", "acttrust", "actiware", "actilife", "awd")
 _BY_COLUMNS = ("biobank", "withings", "apple_health", "google_fit")

@@ -45,7 +45,7 @@ def read(document: Document) -> Export | None:
     epoch, dayfirst = _epoch(banner), _usually_dayfirst(banner)
     first_row = next(line for line in lines[len(banner) :] if not is_blank(line))
     if _RUNNING.fullmatch(first_row[:1000]):
-        table = _deal_out(lines, banner)
+        table = _read_running_numbers(lines, banner)
     else:
         table = document.table(header.top, header.separator, named=bool(header.cells))
         if not header.cells:
@@ -61,7 +61,7 @@ def read(document: Document) -> Export | None:
 
 
 def _in_local_time(table: pd.DataFrame) -> pd.DataFrame:
-    """ActiLife ends its stamps in Z, but they are the device's local time."""
+    """Remove the Z from stamps, since ActiLife writes it after the device's local time."""
     for name in (name for name in table.columns if kind_of_column(table[name]) == "stamp"):
         cells = as_text(table[name])
         if not any(map(_OFFSET.search, cells)):  # Whoever wrote other offsets knew the zone.
@@ -80,7 +80,7 @@ def _find_banner(lines: list[str]) -> list[str]:
 
 
 def _find(banner: list[str], label: str) -> tuple[int, str]:
-    """The line and the value that follow a label, or line 0 and nothing."""
+    """Find the line number and the value of a `label` in the banner, or return 0 and no text."""
     for number, line in enumerate(banner, start=1):
         if match := re.search(label + r'[\s:=",;]*([^",;\t]*)', line[:500], re.IGNORECASE):
             return number, match[1].strip()
@@ -96,7 +96,10 @@ def _epoch(banner: list[str]) -> float | None:
 
 
 def _usually_dayfirst(banner: list[str]) -> bool | None:
-    """What the banner's dates show, and only then what it claims: the claim can be wrong."""
+    """Tell whether dates are day first, from the banner's own dates if they show it.
+
+    The date format that the banner states comes last, because it can be wrong.
+    """
     texts = [text for label in ("Start Date", "Download Date") if (text := _find(banner, label)[1])]
     if (shown := shown_dayfirst(texts)) is not None:
         return shown
@@ -113,7 +116,10 @@ def _mode(banner: list[str]) -> int | None:
 
 
 def _channels(mode: int, width: int = 0) -> list[str]:
-    """What a mode records. Newer versions give each posture a column, if `width` has room."""
+    """List the channels that a `mode` records.
+
+    Newer versions give each posture a column of its own, which shows in the table's `width`.
+    """
     labels = ["axis1", *(name for name, bit in _MODE_BITS.items() if mode & bit)]
     if mode & _INCLINE_BIT:
         labels += _POSTURES if width - len(labels) >= len(_POSTURES) else ["incline"]
@@ -121,15 +127,18 @@ def _channels(mode: int, width: int = 0) -> list[str]:
 
 
 def _name_by_mode(table: pd.DataFrame, timed: list[str], banner: list[str]) -> pd.DataFrame:
-    """Name bare columns. The first is axis 1 in every mode; the rest only if their number fits."""
+    """Name the columns of a table without a header, from the mode in the banner.
+
+    The first is axis 1 in every mode. The others are named only if their number fits the mode.
+    """
     bare = table.columns.drop(timed)
     labels = _channels(_mode(banner) or 0, len(bare))
     fitting = labels if len(labels) == len(bare) else labels[:1]
     return table.rename(columns=dict(zip(bare, fitting, strict=False)))
 
 
-def _deal_out(lines: list[str], banner: list[str]) -> pd.DataFrame:
-    """Numbers that run on, dealt in turn to the channels of the mode."""
+def _read_running_numbers(lines: list[str], banner: list[str]) -> pd.DataFrame:
+    """Make a table from numbers that run on across lines, giving them to each channel in turn."""
     if (mode := _mode(banner)) is None:
         raise ValueError("the ActiLife banner has no 'Mode' to say which numbers are activity")
     labels = _channels(mode)

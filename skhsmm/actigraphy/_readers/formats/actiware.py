@@ -29,9 +29,9 @@ def read(document: Document) -> Export | None:
 
 
 def _find_epochs(lines: list[str], options: Options, *, titled: bool) -> int | None:
-    """The header that has activity, which that of the marker table before it lacks.
+    """Find the line that heads the table of epochs, which is the first to name activity.
 
-    Unless the file is `titled` as an export, the header must also have one of Actiware's columns.
+    Unless the file is `titled` as an export, that line must also have one of Actiware's columns.
     """
     for top, line in enumerate(lines[:_LINES_SEARCHED]):
         if not _STARTS_WITH_WORD.match(line):
@@ -48,7 +48,7 @@ def _find_epochs(lines: list[str], options: Options, *, titled: bool) -> int | N
 
 
 def _usually_dayfirst(sections: list[str], columns: list[str]) -> bool | None:
-    """The order of dates, for an export too short to pass midnight."""
+    """Tell from the sections above the table, or from its language, whether dates are day first."""
     dates = [text for text in _DATE.findall("\n".join(sections)) if is_date(text)]
     if (shown := shown_dayfirst(dates)) is not None:
         return shown

@@ -32,13 +32,13 @@ def _is_header(line: str) -> bool:
 
 
 def _cells(table: pd.DataFrame, wanted: str) -> pd.Series:
-    """A column, or zeros where this version of the export lacks it."""
+    """Return a column as text, or zeros if this version of the export lacks it."""
     found = names.called(wanted, table.columns)
     return as_text(table[found[0]]) if found else pd.Series("0", table.index)
 
 
 def _merge_presses(table: pd.DataFrame) -> pd.DataFrame:
-    """A press of the button can repeat a row, stamp and all. Keep the epoch's, with the event."""
+    """Drop the repeated rows that a press of the button writes, and keep their event code."""
     stamps, events = _cells(table, _TIME) + _cells(table, "MS"), _cells(table, "EVENT")
     moments = (stamps != stamps.shift()).cumsum()
     pressed = events.str.strip("0.,") != ""
@@ -50,7 +50,7 @@ def _merge_presses(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _break_ties(table: pd.DataFrame) -> pd.DataFrame:
-    """Add the milliseconds where a press of the button put two rows in one second."""
+    """Add milliseconds to the stamps where a press of the button put two rows in one second."""
     stamps, milliseconds = _cells(table, _TIME).copy(), _cells(table, "MS")
     tied = (stamps == stamps.shift()) & milliseconds.str.isdecimal()
     for line in table.index[tied]:

@@ -10,9 +10,9 @@ from ..parsing import Document, Export, check_size, names
 from ..parsing.stamps import DAY, as_times
 
 _TIME = "dataTimestamp"
-# In microseconds since 1970. A tick is 100 ns, counted from 0001-01-01.
+# This SQL gives microseconds since 1970 from the stored ticks, which are 100 ns from 0001-01-01.
 _TICKS = f"({_TIME} - 621355968000000000) / 10"
-_PLAUSIBLE = 150 * 365 * DAY  # Either side of 1970; within it a float holds microseconds exactly.
+_PLAUSIBLE = 150 * 365 * DAY  # This close to 1970, a float holds microseconds exactly.
 
 
 def read(document: Document) -> Export | None:
@@ -35,7 +35,7 @@ def read(document: Document) -> Export | None:
 
 
 def _check_tables(database: sqlite3.Connection) -> None:
-    """Insist on stored tables: a view can compute rows without end."""
+    """Refuse a database unless it stores both tables, since a view could yield rows without end."""
     query = "SELECT lower(name) FROM sqlite_master WHERE type = 'table' AND rootpage > 0"
     if absent := {"data", "settings"} - {name for (name,) in database.execute(query)}:
         raise ValueError(f"the database is not an AGD file: it has no table {min(absent)!r}")

@@ -40,7 +40,10 @@ def _filled_lines(lines: list[str], begin: int = 0) -> list[tuple[int, str]]:
 
 
 def _find_start(lines: list[str]) -> list[tuple[int, str]] | None:
-    """The numbered lines of date, time and epoch code. The name above them may be blank."""
+    """Find the header's date, time and epoch code, each with its line number.
+
+    They are searched for, because the line with the name above them may be blank.
+    """
     head = _filled_lines(lines[:12])
     for position in range(len(head) - 2):
         (_, date), (_, clock), (_, code) = found = head[position : position + 3]
@@ -50,7 +53,7 @@ def _find_start(lines: list[str]) -> list[tuple[int, str]] | None:
 
 
 def _skip_subject(rows: list[tuple[int, str]], code_line: int) -> list[tuple[int, str]]:
-    """Pass age, serial and sex, any of which may be blank, without passing a count."""
+    """Skip the header's age, serial number and sex, without losing a count if any is blank."""
     for position, (line, text) in enumerate(rows[:3]):
         if text[0].isdigit() and line > code_line + 3:
             return rows[position:]
@@ -73,7 +76,7 @@ def _read_rows(rows: list[tuple[int, str]]) -> pd.DataFrame:
 
 
 def _split_row(line: int, text: str) -> list[str]:
-    """The count, the event marker, and any further channels."""
+    """Split a line into its count, its event marker and any further channels."""
     marked = len(text) > 1 and text[-1] in "Mm"
     match = _ROW.fullmatch(text[: -1 if marked else None].replace('"', "").strip())
     channels = list(filter(None, _BETWEEN_CHANNELS.split(match[2]))) if match else []

@@ -25,6 +25,7 @@ def read(document: Document) -> Export | None:
 
 
 def _read_early(document: Document, name: re.Match[str]) -> Export:
+    """Read a file of an early version, whose first and last times are in the name of a column."""
     table = document.main_table().rename(columns=lambda column: _EARLY_NAME.sub("acc", column))
     first, last = (parse_start(text, 1, document.options) for text in name.group(1, 2))
     epoch, zone = int(name[3]), document.options.timezone

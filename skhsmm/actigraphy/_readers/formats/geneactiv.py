@@ -18,7 +18,7 @@ _LINES_SEARCHED = 300
 def read(document: Document) -> Export | None:
     if b"geneactiv" in document.content[:4000].replace(b"\0", b"").lower():
         document.lines = decode_lines(document.content, document.options.encoding, padding="\0")
-    elif document.content:  # A sheet has none.
+    elif document.content:  # A workbook's sheet has no bytes, and is judged by its lines.
         return None
     if not _TITLE.search(document.opening):
         return None

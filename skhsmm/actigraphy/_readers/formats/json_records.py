@@ -1,4 +1,4 @@
-"""JSON: Fitbit's archive and its web interface, and any other list of flat records, as Garmin's."""
+"""JSON from Fitbit's archive or web interface, and any other list of flat records, as Garmin's."""
 
 import re
 from typing import Any
@@ -29,7 +29,7 @@ def read(document: Document) -> Export | None:
 
 
 def _intraday(content: Any) -> list[dict[str, Any]]:
-    """The minutes of an answer from the web interface, which gives their date once."""
+    """List the minutes in an answer from Fitbit's web interface, adding the date to each."""
     keys = content if isinstance(content, dict) else ()
     for key in (key for key in keys if key.endswith("-intraday")):
         match content.get(key.removesuffix("-intraday")), content[key]:

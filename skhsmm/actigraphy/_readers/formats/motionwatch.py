@@ -57,7 +57,7 @@ def _text(element: ElementTree.Element, child: str) -> str:
 
 
 def _start(root: ElementTree.Element) -> str:
-    """The file is a log of changes, so the last start stands."""
+    """Find the time of the first epoch. The file logs every change to it, so the last one holds."""
     properties = root.findall(".//{*}property")
     starts = [_text(each, "content") for each in properties if _text(each, "name") == "=StartTime"]
     if not starts:

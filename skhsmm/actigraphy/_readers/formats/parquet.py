@@ -1,4 +1,4 @@
-"""Parquet tables. Numbers and times stay what they are."""
+"""Parquet tables, whose numbers and times are kept as such and not turned into text."""
 
 import io
 
@@ -35,7 +35,7 @@ def read(document: Document) -> Export | None:
 
 
 def _spelled(values: pd.Series) -> pd.Series:
-    """Text, and the few types that pandas lacks, such as decimals."""
+    """Turn a column of text, or of a type that pandas lacks such as decimals, into strings."""
     codes, uniques = pd.factorize(values)
     # The code of a missing value is -1.
     spelled = pd.Series([*(str(value).strip() for value in uniques), ""], dtype=object)

@@ -1,4 +1,4 @@
-"""Files that are not read, each refused by what it is."""
+"""Kinds of file that are recognised but not read, each with advice on what to export instead."""
 
 import re
 

@@ -29,12 +29,18 @@ class _Time(float):
 
 
 class _MacTime(_Time):
+    """A stored time in a workbook that counts its days from 1904, as old Macs did."""
+
     zero = np.datetime64("1904-01-01", "s")
 
 
 @dataclass
 class _Sheet(Document):
-    """Its lines serve to tell the format and find the header. Its tables keep the cells' types."""
+    """One sheet of a workbook.
+
+    Its cells are joined into lines only to recognise the format and find the header. Its tables are
+    made from the cells themselves, and keep their types.
+    """
 
     rows: list[list[Any]]
 
@@ -78,6 +84,7 @@ def read(document: Document) -> dict[str, Document] | None:
 
 
 def _check_archive(content: bytes) -> None:
+    """Check the workbook's unpacked size and its XML against the limits, before it is loaded."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         # zipfile never gives more of a member than the size that it declares.
         check_bytes(sum(member.file_size for member in archive.infolist()))
@@ -105,7 +112,7 @@ def _rows(openpyxl: Any, content: bytes) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _typed(cells: pd.Series) -> pd.Series:
-    """A column as numbers or times or, where it has words, as text."""
+    """Convert a column of cells to numbers or times or, if it has any words, to text."""
     words = cells.map(lambda cell: isinstance(cell, str))
     values = cells.mask(words).astype(float)
     times = [cell for cell in cells if isinstance(cell, _Time)]

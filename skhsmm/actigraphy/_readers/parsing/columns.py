@@ -1,4 +1,4 @@
-"""Which columns of a table hold the time and the activity."""
+"""Choosing the columns of a table that hold the time and the activity."""
 
 import re
 
@@ -15,13 +15,14 @@ ROWS_SAMPLED = 8
 
 
 def names_activity(columns: Names, options: Options) -> bool:
+    """Tell whether any of the columns has the name of activity, or the name that was asked for."""
     if options.activity_column is not None:
         return bool(names.called(options.activity_column, columns))
     return bool(names.matching(names.ACTIVITY, columns))
 
 
 def activity_column(columns: Names, options: Options) -> str:
-    """The activity among the columns that are not time."""
+    """Choose the column of activity among `columns`, from which those of time are left out."""
     if options.activity_column is not None:
         return _requested(options.activity_column, columns, "activity_column")
     for pattern in names.ACTIVITY:
@@ -49,7 +50,11 @@ def activity_column(columns: Names, options: Options) -> str:
 
 
 def time_columns(table: pd.DataFrame, options: Options) -> list[str]:
-    """The column of stamps, those of date and time of day, what there is of them, or none."""
+    """Choose the columns that give the time.
+
+    The result is a column of whole stamps; or a date and a time of day; or whichever of those two
+    the table has; or nothing.
+    """
     found: dict[str | None, list[str]] = {"stamp": [], "date": [], "clock": [], None: []}
     for name in table.columns:
         found[kind_of_column(table[name])].append(name)
@@ -72,6 +77,7 @@ def time_columns(table: pd.DataFrame, options: Options) -> list[str]:
 
 
 def kind_of_column(column: pd.Series) -> str | None:
+    """Tell from its first cells whether a column holds a "stamp", a "date" or a "clock" time."""
     if column.dtype.kind in "fiub":
         return None
     kinds = set(map(kind_of, as_text(column.iloc[:ROWS_SAMPLED])))
@@ -79,7 +85,7 @@ def kind_of_column(column: pd.Series) -> str | None:
 
 
 def without_units(table: pd.DataFrame, options: Options) -> pd.DataFrame:
-    """Pass over first rows that have neither a time nor a number, and so cannot be epochs."""
+    """Drop any first rows that have neither a time nor a number, such as a row of units."""
     timed = time_columns(table, options)
     for top in range(min(ROWS_SAMPLED, len(table)) if timed else 0):
         row = {name: str(cell) for name, cell in table.iloc[top].items()}
@@ -94,6 +100,7 @@ def _named_as_time(columns: list[str]) -> list[str]:
 
 
 def _likeliest(columns: list[str]) -> str:
+    """Choose among columns of time, preferring local to UTC and the start of a row to its end."""
     local = [name for name in columns if not names.UTC.search(name)] or columns
     named = _named_as_time(local) or _named_as_time(columns)
     # The time of an interval is its start.
@@ -107,6 +114,7 @@ def _requested(wanted: str, columns: Names, argument: str) -> str:
 
 
 def _only(candidates: list[str], argument: str) -> str:
+    """Return the single candidate, or ask the caller to choose by passing `argument`."""
     if len(candidates) > 1:
         role = argument.removesuffix("_column")
         raise ValueError(

@@ -18,7 +18,7 @@ from ...._warn import warn
 from ....exceptions import DataWarning
 
 MAX_BYTES = 128 * 2**20
-# Memory goes by the line and by the cell, so a file of tiny ones needs limits of its own.
+# Each line and cell costs memory however short it is, so their numbers are limited too.
 MAX_LINES = 3_000_000
 MAX_CELLS = 30_000_000
 MAX_COLUMNS = 2000
@@ -32,6 +32,9 @@ _UNICODE = ["utf_8", "utf_16", "utf_32"]
 _UNMARKED = ["cp1252", "latin_1", "utf_16_le", "utf_16_be"]
 # The library's default, 0.2, is meant for prose and rejects tables with a foreign title.
 _MOST_MESS = 2.0
+_MAX_DEPTH = 50  # An export needs under ten.
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_BRACKET = re.compile(r"[\[\]{}]")
 
 
 class ReadingDoubt(DataWarning):
@@ -61,6 +64,7 @@ def _check_limit(size: int, limit: int, stated: str) -> None:
 
 
 def check_size(lines: int, cells: int = 0, columns: int = 0) -> None:
+    """Refuse a file that has more lines, cells or columns than the limits allow."""
     _check_limit(lines, MAX_LINES, f"{MAX_LINES:,} lines")
     _check_limit(cells, MAX_CELLS, f"{MAX_CELLS:,} cells")
     _check_limit(columns, MAX_COLUMNS, f"{MAX_COLUMNS:,} columns")
@@ -71,7 +75,7 @@ def check_bytes(size: int) -> None:
 
 
 def require(module: str, kind: str) -> ModuleType:
-    """A package that only some formats need."""
+    """Import a package that only some formats need, or say how to install it."""
     try:
         return import_module(module)
     except ImportError:
@@ -82,7 +86,7 @@ def require(module: str, kind: str) -> ModuleType:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, decompressed; reading stops one byte past the limit."""
+    """Read a file and undo any gzip, stopping as soon as the limit on size is passed."""
     with path.open("rb") as file:
         stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
         try:
@@ -94,7 +98,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode_lines(content: bytes, encoding: str | None, padding: str = "") -> list[str]:
-    """The lines of a text file, numbered as an editor would, without their ends."""
+    """Split a text file into the lines that an editor would show, and remove any `padding`."""
     # DOS programs end a file with Ctrl-Z, and a careless copy doubles the carriage return.
     text = _decode(content, encoding).lstrip("\ufeff").rstrip("\x1a")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -122,18 +126,16 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return str(min(matches, key=lambda match: match.encoding != "utf_8"))
 
 
-_MAX_DEPTH = 50  # An export needs under ten.
-_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
-_BRACKET = re.compile(r"[\[\]{}]")
-
-
 def _check_depth(depth: int) -> None:
     if depth > _MAX_DEPTH:
         raise ValueError(f"the file is over the limit of {_MAX_DEPTH} levels of nesting")
 
 
 def check_xml(content: bytes | str) -> int:
-    """The number of elements. Entities are refused, since a few can expand without end."""
+    """Check XML against the limits before a tree is built, and count its elements.
+
+    Entities are refused, since a few of them can expand without end.
+    """
     depth = count = 0
 
     def enter(name: str, attributes: dict[str, str]) -> None:
@@ -155,14 +157,14 @@ def check_xml(content: bytes | str) -> int:
     parser.EndElementHandler = leave
     parser.EntityDeclHandler = refuse
     parser.AttlistDeclHandler = refuse
-    # What is damaged, or is no XML at all, stops the parser that comes next at the same place.
+    # Damaged XML is left to the caller's own parser, which stops at the same place and reports it.
     with suppress(expat.ExpatError):
         parser.Parse(content, True)
     return count
 
 
 def load_json(text: str) -> Any:
-    """The document, with its numbers as they are written."""
+    """Parse JSON within the limits, and keep its numbers as the text that they were written in."""
     structure = _STRING.sub("", text)
     check_size(structure.count("[") + structure.count("{"))
     steps = (1 if bracket in "[{" else -1 for bracket in _BRACKET.findall(structure))

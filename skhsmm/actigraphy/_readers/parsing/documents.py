@@ -20,7 +20,7 @@ _LINES_SEARCHED = 200
 
 
 class Header(NamedTuple):
-    """A table's first line, and its column names: none if that line is already data."""
+    """Where a table begins, its separator, and its column names unless the first line is data."""
 
     top: int
     separator: str
@@ -28,7 +28,7 @@ class Header(NamedTuple):
 
 
 def find_header(lines: list[str], options: Options, begin: int = 0) -> Header:
-    """The header of the table at or below ``lines[begin]``."""
+    """Find the header of the table at or below ``lines[begin]``, under any titles and notes."""
     searched = enumerate(lines[begin : begin + _LINES_SEARCHED], start=begin)
     head = {top: line for top, line in searched if not is_blank(line)}
     if not head:
@@ -36,7 +36,7 @@ def find_header(lines: list[str], options: Options, begin: int = 0) -> Header:
     sample = [*head.values(), *lines[begin :: len(lines) // _LINES_SEARCHED + 1]]
 
     def merit(header: Header) -> tuple[int, bool, int]:
-        """Notes and decimal commas hold separators too, but those do not part names or values."""
+        """Score a separator by the known names, and then the valid values, that it yields."""
         cells = (cell for line in sample for cell in split_line(line, header.separator)[:50])
         return _roles_named(header.cells, options), bool(header.cells), sum(map(_is_value, cells))
 
@@ -45,7 +45,7 @@ def find_header(lines: list[str], options: Options, begin: int = 0) -> Header:
     headers = [_best_header(head, separator, options) for separator in likely]
     if headers := [header for header in headers if len(header.cells) != 1]:
         return max(headers, key=merit)
-    # A single column, whose commas can only be decimal, unless the header itself ends in one.
+    # The table has a single column, so its commas are decimal, unless the header ends in one.
     header = _best_header(head, ";", options)
     if lines[header.top].rstrip().endswith((",", "\t")):
         return _best_header(head, lines[header.top].rstrip(" ")[-1], options)
@@ -53,7 +53,7 @@ def find_header(lines: list[str], options: Options, begin: int = 0) -> Header:
 
 
 def _best_header(head: dict[int, str], separator: str, options: Options) -> Header:
-    """Of the lines above the data, the one that names the most of what a recording needs."""
+    """Choose, among the lines above the data, the one that best names time and activity."""
     rows = {top: split_line(line, separator) for top, line in head.items()}
     width = Counter(map(len, rows.values())).most_common(1)[0][0]
     least = min(2, width)
@@ -64,12 +64,13 @@ def _best_header(head: dict[int, str], separator: str, options: Options) -> Head
         values = [_is_value(cell) for cell in row if cell]
         if not roles and any(values[:1]) and sum(values) >= least:
             break
-        # A title can hold a telling word too, but it does not span the table.
+        # A title may hold a word such as "activity" too, but it has fewer cells than the table.
         if roles or (top in spanning and not any(values)):
             ranks[top] = (top in spanning, roles, min(len(values), width))
     if not ranks:
         return Header(spanning[0], separator, [])
-    # Of equals take the upper: rows wrongly taken for data are reported, but titles are not.
+    # A tie goes to the upper line. A title that is taken for data then gives an error, whereas
+    # data that were taken for a title would be lost silently.
     best = max(ranks, key=lambda top: ranks[top])
     return Header(best, separator, rows[best])
 
@@ -79,7 +80,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _roles_named(row: list[str], options: Options) -> int:
-    """How many of activity and time a row names."""
+    """Count how many of the two roles, activity and time, have a name in this row."""
     if any(kind_of(cell) for cell in row):
         return 0
     roles = (
@@ -94,7 +95,7 @@ def _roles_named(row: list[str], options: Options) -> int:
 
 @dataclass
 class Document:
-    """A file, or a sheet of one. Nothing is decoded until a format asks for text."""
+    """A file, or a sheet of a workbook. Its bytes are decoded when a format asks for text."""
 
     path: Path
     content: bytes
@@ -110,7 +111,7 @@ class Document:
 
     @cached_property
     def opening(self) -> str:
-        """The first lines, cut short. Most formats name themselves there."""
+        """The beginnings of the first 30 lines, in which most formats name themselves."""
         return "\n".join(line[:2000] for line in self.lines[:30])
 
     @cached_property
@@ -118,14 +119,14 @@ class Document:
         return find_header(self.lines, self.options)
 
     def table(self, top: int, separator: str = "", named: bool = True) -> pd.DataFrame:
-        """The table from ``lines[top]``, its header if `named`, to the end of the file."""
+        """Read the table from ``lines[top]`` to the end. If `named`, that line is its header."""
         separator = separator or separator_of(self.lines[top])
         table = tabulate(dict(split_rows(self.lines, top, separator)), named, self.lines)
         table.attrs["separator"] = separator
         return table
 
     def main_table(self) -> pd.DataFrame:
-        """The table under the likeliest header, for formats that have no landmark above it."""
+        """Read the table under the likeliest header, for formats that do not mark its place."""
         top, separator, cells = self.header
         table = self.table(top, separator, named=bool(cells))
         for line in range(top, table.index[-1]) if self.options.start else ():
@@ -139,16 +140,20 @@ class Document:
 
 @dataclass(frozen=True)
 class Export:
-    """A table of epochs, indexed by their lines, and what its format knows about it."""
+    """A table of epochs as a format has read it, with what that format knows about the table.
+
+    The table's index holds the line of each row in the file.
+    """
 
     format: str
     table: pd.DataFrame  # A column holds text, unless the file stores numbers or times as such.
     epoch: float | None = None  # in seconds
     first: pd.Timestamp | None = None  # the start of rows that have no stamps
     dayfirst: bool | None = None  # the order of dates that do not show their own
-    unit: str = "line"  # what the index counts
+    unit: str = "line"  # what errors call a row: "line", "row", "entry" or "value"
     sheet: str = ""
     unordered: bool = False  # the rows may come in any order, and more than once
     omits_zeros: bool = False  # an absent row had no activity
     one_person_per_folder: bool = False  # the format's other files in the folder are theirs too
-    marks: dict[Pattern[str], Pattern[str]] = field(default_factory=dict)  # as in `names.MARKS`
+    # The columns and cells that mark a row as no measurement, beyond those of `names.MARKS`.
+    marks: dict[Pattern[str], Pattern[str]] = field(default_factory=dict)

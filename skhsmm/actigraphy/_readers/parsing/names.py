@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterable
 
 Names = Collection[str]  # such as the columns of a table
 
-# Best first: a table with both `activity` and `axis1` is not ambiguous.
+# Each tuple of patterns is in order of preference, so that a table with both `activity` and
+# `axis1` is not ambiguous.
 ACTIVITY = (
     re.compile(
         "(activity|activite|aktivita?e?t|activiteit|attivita|actividad|ac?tividade)(counts?)?"
@@ -23,7 +24,8 @@ _PERSON = (
     "subj(ect)?|sujet|sujeto|soggetto|proband|proefpersoon|participante?|teilnehmer|deelnemer"
     "|patient|paciente|paziente|persone?|personne|user|individual|animal"
 )
-# Best first. `seqn` is NHANES's, `eid` UK Biobank's, and `mesaid` and `pid` are the NSRR's.
+# Among the names of subjects, `seqn` is NHANES's, `eid` is UK Biobank's, and `mesaid` and `pid`
+# are the NSRR's.
 SUBJECT = (
     re.compile(
         f"({_PERSON})(full)?(id|identifier|no|nr|num|number|nummer|code|name|key)?"
@@ -32,7 +34,7 @@ SUBJECT = (
     re.compile("(p|s|e|sub|pat|ppt?|study|mesa|nsrr|record)?id|seqn|identity|identifier"),
 )
 _WARMTH = "temp(eratur[ae]?|eratuur)?"
-# Best first. That of the air or the room is neither.
+# The skin's temperature is preferred to the device's. That of the air or the room is not used.
 TEMPERATURE = tuple(
     re.compile(f"(mean|avg)?({at}{_WARMTH}|{_WARMTH}{at})(mean|avg)?((deg)?[cf]|celsius)?")
     for at in ("(skin|wrist|haut|huid)", "(int|internal|device|sensor|watch)?")
@@ -44,7 +46,7 @@ _OFF_WRIST = (
 )
 _INTERVAL_STATUS = "(statu[st]|stato|e?stado)?(del?|dell|do)?intervall?[eo]?(status)?"
 _YES = r"(?i)1([.,]0+)?|true|yes|wahr|vrai|waar|verdade[ir]*o|vero"
-# The columns that can say that a row is no measurement, and the cells that do.
+# For each kind of column that can mark a row as no measurement, the cells that do so.
 MARKS = {
     re.compile(f"{_OFF_WRIST}|imputed|invalid(epoch)?"): re.compile(_YES),
     re.compile(_INTERVAL_STATUS): re.compile("(?i)(e[xs]clu|ausge|uitge).*"),
@@ -61,25 +63,25 @@ UTC = re.compile(r"(?i)((?<![a-z])(utc|gmt)|(utc|gmt)(?![a-z]))(?!\s?[+\u2212-]\
 
 
 def fold(name: str) -> str:
-    """A name without its case, accents, punctuation or a unit in brackets."""
+    """Strip a name of its case, accents, punctuation and any unit in brackets, for matching."""
     bare = re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]\s*$", "", name)
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", bare).casefold()))
 
 
 def matching(patterns: re.Pattern[str] | tuple[re.Pattern[str], ...], names: Names) -> list[str]:
-    """The names that match, in the order of the patterns."""
+    """List the names that match any of the patterns once folded, in the order of the patterns."""
     ranked = patterns if isinstance(patterns, tuple) else (patterns,)
     return [name for pattern in ranked for name in names if pattern.fullmatch(fold(name))]
 
 
 def called(wanted: str, names: Names) -> list[str]:
-    """The names that a caller can mean by `wanted`; an exact match stands alone."""
+    """List the names that a caller could mean by `wanted`, or only an exact match if any."""
     alike = [name for name in names if fold(name) == fold(wanted)]
     return [wanted] if wanted in alike else alike
 
 
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
-    """Tell blank and repeated names apart by position: ``column_1``, ``light (4)``."""
+    """Make blank and repeated names unique by their position, as ``column_1`` or ``light (4)``."""
     seen = set(taken)
     result = []
     for position, name in enumerate(names, start=1):
@@ -92,7 +94,7 @@ def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
 
 
 def quote(text: str) -> str:
-    """Text from the file, safe to print and short enough for a message."""
+    """Quote text from a file, so that it is safe to print and short enough for a message."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 

@@ -1,4 +1,4 @@
-"""Numbers as they are written around the world."""
+"""Reading numbers with either decimal sign, and with any separator of thousands."""
 
 import math
 import re
@@ -35,6 +35,7 @@ def is_number(cell: str) -> bool:
 
 
 def _value(cell: str, decimal: str) -> float | None:
+    """Read a cell with this decimal sign, or return None if it is then no finite number."""
     if not cell.isascii():
         # Full-width digits, hard spaces and typographic signs; but 10² is not 102.
         if any(character.isdigit() and not character.isdecimal() for character in cell):
@@ -47,7 +48,7 @@ def _value(cell: str, decimal: str) -> float | None:
 
 
 def _shown_decimal(cells: Iterable[str]) -> str | None:
-    """The decimal sign of the first cell that can be read in only one way."""
+    """Find the decimal sign from the first cell that is a number with only one of the two signs."""
     for cell in cells:
         if "." in cell or "," in cell:
             signs = [sign for sign in ".," if _value(cell, sign) is not None]
@@ -57,7 +58,7 @@ def _shown_decimal(cells: Iterable[str]) -> str | None:
 
 
 def _decimal_of(table: pd.DataFrame, name: str) -> str | None:
-    """The decimal sign that the column shows or, where 1.234 leaves it open, the table."""
+    """Find a column's decimal sign. If cells such as 1.234 leave it open, ask the other columns."""
     cells = [cell for cell in table[name].unique() if not is_missing(cell)]
     if sign := _shown_decimal(cells):
         return sign
@@ -71,7 +72,10 @@ def _decimal_of(table: pd.DataFrame, name: str) -> str | None:
 
 
 def read_numbers(table: pd.DataFrame, name: str, decimal: str | None) -> np.ndarray:
-    """Floats, NaN where missing. If nothing shows the `decimal`, a cell like 1,234 is an error."""
+    """Read a column as floats, with NaN for missing cells and an error for any other text.
+
+    A cell such as 1,234 is an error too, unless `decimal` or the table shows the decimal sign.
+    """
     column = table[name]
     if column.dtype.kind != "O":
         unfit = column.notna() if column.dtype.kind in "Mm" else np.isinf(column)
@@ -85,7 +89,7 @@ def read_numbers(table: pd.DataFrame, name: str, decimal: str | None) -> np.ndar
 
 
 def read_channel(table: pd.DataFrame, name: str, decimal: str | None) -> np.ndarray:
-    """A column as floats or, if any cell is not a plain number, as what it holds."""
+    """Read a column as floats if all its cells are numbers or missing, and else keep it as text."""
     try:
         return read_numbers(table, name, decimal)
     except ValueError:
@@ -93,7 +97,7 @@ def read_channel(table: pd.DataFrame, name: str, decimal: str | None) -> np.ndar
 
 
 def _parse(cell: str, decimal: str | None) -> float:
-    """A cell's value, or infinity if it has none that is certain."""
+    """Read a cell as a number or as NaN. Infinity marks a cell that is invalid or ambiguous."""
     if is_missing(cell):
         return math.nan
     values = {_value(cell, sign) for sign in decimal or ".,"}

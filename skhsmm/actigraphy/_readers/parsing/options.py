@@ -1,4 +1,4 @@
-"""The caller's arguments, checked before the file is opened."""
+"""The readers' keyword arguments, which are checked before any file is opened."""
 
 import codecs
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import pandas as pd
 
 @dataclass
 class Options:
-    """The keyword arguments of `read_recording`, as `_RULES` reads them."""
+    """The keyword arguments of `read_recording`, each checked and converted by its rule below."""
 
     activity_column: str | None = None
     time_column: str | None = None

@@ -1,4 +1,4 @@
-"""The ways in which a table holds its times: as such, as text, as Unix time or as serial days."""
+"""Reading columns of time that hold dates, text, Unix time or a spreadsheet's serial days."""
 
 import re
 from datetime import UTC
@@ -22,13 +22,17 @@ SERIAL_ZERO = np.datetime64("1899-12-30", "s")
 
 
 def holds_stamps(table: pd.DataFrame, timed: list[str], options: Options) -> bool:
-    """Whether the `time_columns` give date and time of day. Numbers give way to `start`."""
+    """Tell whether the columns `timed` give both the date and the time of day.
+
+    Numbers do not count as Unix time if the caller has passed `start`.
+    """
     cells = stamp_text(table.iloc[:ROWS_SAMPLED], timed) if timed else []
     unix = options.start is None and any(map(_UNIX_TIME.fullmatch, cells))
     return unix or "stamp" in map(kind_of, cells)
 
 
 def stamp_text(table: pd.DataFrame, timed: list[str]) -> pd.Series:
+    """Join the columns `timed` into one text for each row, such as ``2024-01-31 22:00``."""
     cells = as_text(table[timed[0]]).rename(None)
     for name in timed[1:]:
         cells = cells + " " + as_text(table[name]).to_numpy(object)
@@ -38,12 +42,15 @@ def stamp_text(table: pd.DataFrame, timed: list[str]) -> pd.Series:
 
 
 def from_serial(days: np.ndarray) -> np.ndarray:
-    """A spreadsheet's days as durations. Times that were filled down drift by some milliseconds."""
+    """Turn a spreadsheet's numbers of days into durations.
+
+    They are rounded to the second, since times that were filled down drift by milliseconds.
+    """
     return (days * 86_400).round().astype("timedelta64[s]")
 
 
 def with_serials_read(table: pd.DataFrame, timed: list[str], options: Options) -> pd.DataFrame:
-    """Make times of the days since 1900, and the parts of a day, that spreadsheets keep them in."""
+    """Convert any of the columns `timed` that hold a spreadsheet's days since 1900 to times."""
     for name in timed if options.start is None else ():
         if kind_of_column(table[name]):
             continue
@@ -55,7 +62,7 @@ def with_serials_read(table: pd.DataFrame, timed: list[str], options: Options) -
         if len(timed) == 2:
             times = SERIAL_ZERO + from_serial(np.floor(days)) if dated else from_serial(days)
             table = table.assign(**{name: times})
-        # Seconds since midnight reach such numbers too, but by whole steps.
+        # Seconds since midnight reach such numbers too, but they advance by 1 or more.
         elif dated and len(days) > 1 and 0 < np.median(np.abs(np.diff(days))) < 1:
             table = table.assign(**{name: SERIAL_ZERO + from_serial(days)})
     return table
@@ -64,7 +71,10 @@ def with_serials_read(table: pd.DataFrame, timed: list[str], options: Options) -
 def read_stamps(
     table: pd.DataFrame, timed: list[str], options: Options, usual: bool | None = None
 ) -> pd.DatetimeIndex:
-    """The times in the `time_columns`. `usual` is the format's habit as to `dayfirst`."""
+    """Read the times in the columns `timed`.
+
+    `usual` says whether the format puts the day first, for dates that do not show their order.
+    """
     if not holds_stamps(table, timed, options):
         _refuse_partial_times(table, timed)
     first, last = table[timed[0]], table[timed[-1]]
@@ -82,7 +92,7 @@ def read_stamps(
 
 
 def _refuse_partial_times(table: pd.DataFrame, timed: list[str]) -> None:
-    """Dates alone will do where each row is a day."""
+    """Refuse a table that lacks dates or times of day, unless it has one row for each date."""
     if not timed:
         raise ValueError(
             f"none of {names.listing(table.columns)} holds time stamps; pass time_column or, "

@@ -21,7 +21,7 @@ from .tables import check_cells, convert
 Order = Literal["day", "month", "year"]
 ORDERS: tuple[Order, ...] = ("day", "month", "year")
 
-# English, German, French, Dutch, Spanish, Italian and Portuguese, which may be cut short.
+# The months in English, German, French, Dutch, Spanish, Italian and Portuguese.
 _MONTHS = (
     "january januar janvier januari enero gennaio janeiro",
     "february februar fevrier februari febrero febbraio fevereiro",
@@ -47,9 +47,24 @@ _NAMED = (
     re.compile(r"(?P<year>\d{4})" + _GAP + _WORD + _GAP + _DAY),
 )
 
+SECOND = 1_000_000
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+NO_STAMP = "is not a time stamp such as 2024-01-31 22:00; correct it, delete it or pass time_column"
+
+_CLOCK = r"(\d\d?)[:.h](\d\d)(?:[:.](\d\d)(?:[.,:](\d{1,9}))?)?\s?(?:([ap])\.? ?m\.?)?"
+_TIME_OF_DAY = re.compile(_CLOCK, re.IGNORECASE)
+_COMPACT_TIME = re.compile(r"(\d\d)(\d\d)(\d\d)?()()")
+_STAMP = re.compile(
+    r"(?P<date>.{4,36}?\d\.?)"
+    r"(?:[\sT_,:]{1,3}(?P<clock>\d\d?[:.h]\d\d[\d:.,]*(?:\s?[ap]\.? ?m\.?)?|(?<=T)\d{4,6})"
+    r"\s?(?P<offset>Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)?\s?(?:\[(?P<zone>[\w/+-]+)\])?)",
+    re.IGNORECASE,
+)
+
 
 def parse_date(text: str, order: Order) -> date | None:
-    """The date, or None. `order` says which field leads where the spelling leaves that open."""
+    """Read a date, or return None. `order` says which field leads, if the spelling does not."""
     text = _WEEKDAY.sub("", text)
     if match := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text):
         first, second, third = match.groups()
@@ -70,13 +85,13 @@ def is_date(text: str) -> bool:
 
 
 def shown_dayfirst(texts: list[str]) -> bool | None:
-    """Whether the day leads, if these dates are all valid in only one of the two orders."""
+    """Tell whether the day comes first, or return None if these dates do not show it."""
     day, month = (all(parse_date(text, order) for text in texts) for order in ORDERS[:2])
     return None if day == month else day
 
 
 def _month(word: str) -> int:
-    """The month's number, or 0 unless the word begins the name of exactly one."""
+    """Find a month's number from the start of its name, or return 0 if none or several fit."""
     start = " " + fold(word)
     found = [number for number, names in enumerate(_MONTHS, start=1) if start in " " + names]
     return found[0] if len(found) == 1 else 0
@@ -95,24 +110,8 @@ def _date(year: str, month: int, day: str) -> date | None:
         return None
 
 
-SECOND = 1_000_000
-HOUR = 3600 * SECOND
-DAY = 24 * HOUR
-NO_STAMP = "is not a time stamp such as 2024-01-31 22:00; correct it, delete it or pass time_column"
-
-_CLOCK = r"(\d\d?)[:.h](\d\d)(?:[:.](\d\d)(?:[.,:](\d{1,9}))?)?\s?(?:([ap])\.? ?m\.?)?"
-_TIME_OF_DAY = re.compile(_CLOCK, re.IGNORECASE)
-_COMPACT_TIME = re.compile(r"(\d\d)(\d\d)(\d\d)?()()")
-_STAMP = re.compile(
-    r"(?P<date>.{4,36}?\d\.?)"
-    r"(?:[\sT_,:]{1,3}(?P<clock>\d\d?[:.h]\d\d[\d:.,]*(?:\s?[ap]\.? ?m\.?)?|(?<=T)\d{4,6})"
-    r"\s?(?P<offset>Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)?\s?(?:\[(?P<zone>[\w/+-]+)\])?)",
-    re.IGNORECASE,
-)
-
-
 def kind_of(cell: str) -> str | None:
-    """Whether a cell is a whole "stamp", a "date", a "clock" reading, or none of these."""
+    """Tell whether a cell is a whole "stamp", a "date", a "clock" time, or none of these."""
     if match := _STAMP.fullmatch(cell):
         return "stamp" if is_date(match["date"]) else None
     if ":" in cell:
@@ -121,7 +120,7 @@ def kind_of(cell: str) -> str | None:
 
 
 def time_of_day(text: str) -> int | None:
-    """Microseconds since midnight, or None if the text is no clock reading."""
+    """Read a clock time as microseconds since midnight, or return None if it is not one."""
     if not (match := _TIME_OF_DAY.fullmatch(text) or _COMPACT_TIME.fullmatch(text)):
         return None
     hour, minute, second = (int(field or 0) for field in match.groups()[:3])
@@ -135,17 +134,21 @@ def time_of_day(text: str) -> int | None:
 
 
 def as_times(ticks: np.ndarray, zone: tzinfo | None = None) -> pd.DatetimeIndex:
-    """From microseconds since 1970, which are UTC if there is a zone."""
+    """Make an index from microseconds since 1970, which are in UTC if a `zone` is given."""
     times = pd.DatetimeIndex(ticks.astype(np.int64).astype("datetime64[us]"))
     return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
 
 
 def advise_timezone(finding: str) -> None:
+    """Warn that the times may not be on the wearer's clock, and that `timezone` would mend it."""
     doubt(f"{finding} For the local clock, pass timezone, such as 'Europe/Berlin'.")
 
 
 def parse_stamps(cells: pd.Series, options: Options, usual: bool | None) -> pd.DatetimeIndex:
-    """Read stamps. `usual` stands in for `dayfirst` where they do not show their own order."""
+    """Read a column of stamps, with their UTC offsets if they have any.
+
+    `usual` says whether the format puts the day first, for dates that do not show their order.
+    """
     dates, clocks, offsets, zones = _take_apart(cells)
     times = convert(clocks, time_of_day)
     check_cells(cells, np.isnan(times), "has no valid time of day")
@@ -166,7 +169,10 @@ def parse_start(text: str, line: int, options: Options, usual: bool | None = Non
 
 
 def dayfirst_of(cells: pd.Series) -> bool | None:
-    """Whether the day leads, if these stamps show it. Cells that are no stamps have no say."""
+    """Tell whether these stamps put the day first, or return None if they do not show it.
+
+    Cells that are not stamps or dates are ignored.
+    """
     cells = cells[convert(cells, lambda cell: kind_of(cell) in ("stamp", "date")) > 0]
     dates, clocks, _, _ = _take_apart(cells)
     try:
@@ -177,7 +183,7 @@ def dayfirst_of(cells: pd.Series) -> bool | None:
 
 
 def _take_apart(cells: pd.Series) -> np.ndarray:
-    """The dates, the clock readings, the offsets and the zones."""
+    """Split stamps into four arrays of text: dates, clock times, UTC offsets and names of zones."""
     codes, spellings = pd.factorize(cells.to_numpy(object))
     # Spreadsheets and R leave the time out at midnight.
     parts = [
@@ -188,6 +194,7 @@ def _take_apart(cells: pd.Series) -> np.ndarray:
 
 
 def _choose_days(cells: pd.Series, days: dict[Order, np.ndarray], usual: bool | None) -> np.ndarray:
+    """Choose among the readings of the dates by the format's habit, or refuse if it has none."""
     if usual is None and re.match(r"\d\d?\.", cells.iloc[0]):
         usual = True  # Dotted dates are day.month.year wherever they are in use.
     best = [order for order in days if usual is None or order != "year"] or list(days)
@@ -206,15 +213,20 @@ def _choose_days(cells: pd.Series, days: dict[Order, np.ndarray], usual: bool | 
 def _likeliest_days(
     cells: pd.Series, dates: np.ndarray, times: np.ndarray, dayfirst: bool | None
 ) -> dict[Order, np.ndarray]:
-    """Each row's midnight, in the orders in which all dates exist and time runs most smoothly."""
+    """Read the dates in each order of day, month and year that could be the file's.
+
+    An order is kept if all the dates exist in it, and if no other order passes more midnights
+    without a jump in time. Each reading gives the rows' midnights, in microseconds since 1970.
+    """
     orders = ORDERS if dayfirst is None else (ORDERS[0 if dayfirst else 1],)
-    # A year cannot lead with three values, though a single bad date may rule out all else.
+    # A first field with three or more values is not a year, even if one bad date rules out the
+    # other orders.
     if len({text[:2] for text in set(dates)}) > 2:
         orders = orders[:2]
     days = {order: convert(dates, partial(midnight_of, order=order)) for order in orders}
     valid = [order for order in orders if not np.isnan(days[order]).any()]
     if not valid:
-        # The order that held longest is the file's own.
+        # Report the bad date in the order that held for the most rows, which is the file's own.
         faulty = max(map(np.isnan, days.values()), key=np.argmax)
         check_cells(cells, faulty, _diagnose(dates[faulty.argmax()], dayfirst))
     scores = {order: _smooth_midnights(days[order], times) for order in valid}
@@ -222,6 +234,7 @@ def _likeliest_days(
 
 
 def midnight_of(text: str, order: Order) -> int | None:
+    """Read a date as microseconds since 1970, or return None if it does not exist in this order."""
     day = parse_date(text, order)
     return None if day is None else (day - date(1970, 1, 1)).days * DAY
 
@@ -235,7 +248,7 @@ def _diagnose(text: str, dayfirst: bool | None) -> str:
 
 
 def _smooth_midnights(days: np.ndarray, times: np.ndarray) -> int:
-    """How often the date changes with no more than an ordinary step in time."""
+    """Count the changes of date across which time advances by no more than an ordinary step."""
     steps = np.abs(np.diff(days + times))
     ordinary = np.clip(np.median(steps), HOUR, DAY) if len(steps) else 0
     return int(np.count_nonzero((np.diff(days) != 0) & (steps <= ordinary)))
@@ -251,7 +264,7 @@ def _offset(text: str) -> int | None:
 
 
 def _zone(name: str, offset: float) -> tzinfo:
-    """The named zone, or else the earliest row's offset: the instants are right in either."""
+    """Return the named zone or, if the name is unknown, a fixed `offset` from UTC."""
     try:
         return ZoneInfo(name)
     except (KeyError, OSError, ValueError):

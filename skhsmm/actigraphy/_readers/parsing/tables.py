@@ -1,4 +1,4 @@
-"""From delimited text to a DataFrame of cells, whose index remembers their lines."""
+"""Splitting delimited text into a DataFrame of cells, whose index holds their line numbers."""
 
 import csv
 import re
@@ -18,7 +18,7 @@ _FILLED = re.compile(r'[^\s",;|]')
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """A column as it would be written, for what is told by its spelling, such as a label."""
+    """Spell a column's cells as text, even if the file stored them as numbers or times."""
     if column.dtype.kind == "O":
         return column
     if column.dtype.kind == "m":
@@ -29,13 +29,13 @@ def as_text(column: pd.Series) -> pd.Series:
 
 
 def convert(cells: pd.Series | np.ndarray, parse: Callable[[str], Any]) -> np.ndarray:
-    """Floats, with NaN for None. Cells repeat, so each spelling is parsed once."""
+    """Apply `parse` to each cell to get floats, with NaN for None. Equal cells are parsed once."""
     codes, spellings = pd.factorize(np.asarray(cells, object))
     return np.array([parse(text) for text in spellings], float)[codes]
 
 
 def check_cells(column: pd.Series, faulty: np.ndarray, cause: str) -> None:
-    """Blame the first `faulty` cell."""
+    """Raise an error that names the first `faulty` cell, its line and the `cause`, if any is."""
     if faulty.any():
         row = faulty.argmax()
         place = f" in column {quote(column.name)}" if column.name else ""
@@ -44,17 +44,17 @@ def check_cells(column: pd.Series, faulty: np.ndarray, cause: str) -> None:
 
 
 def is_blank(line: str) -> bool:
-    """Whether a line holds nothing but spaces, quotes and separators."""
+    """Tell whether a line holds nothing but spaces, quotes and separators."""
     return not _FILLED.search(line)
 
 
 def separator_of(line: str) -> str:
-    """The separator of a device's header line: the commonest outside quotes."""
+    """Find the separator of a header line, as the commonest one outside quotation marks."""
     return max(SEPARATORS, key=re.sub(r'"[^"]*"', "", line).count)
 
 
 def split_line(line: str, separator: str | None = None) -> list[str]:
-    """The first cells of a line, without the empty ones at its end. For finding headers."""
+    """Split a line that may be a header into cells, without the empty ones at its end."""
     line = line[:20_000]
     reader = csv.reader([line], delimiter=separator or separator_of(line), skipinitialspace=True)
     cells = [cell.strip() for cell in next(reader)]
@@ -62,7 +62,7 @@ def split_line(line: str, separator: str | None = None) -> list[str]:
 
 
 def split_rows(lines: list[str], top: int, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not empty, with the number of its first line."""
+    """Yield each row that is not empty as a list of cells, with the number of its first line."""
     source = (line + "\n" for line in lines[top:])
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
     line = top + 1
@@ -82,7 +82,7 @@ def split_rows(lines: list[str], top: int, separator: str) -> Iterator[tuple[int
 
 
 def tabulate(rows: dict[int, list[Any]], named: bool, lines: list[str]) -> pd.DataFrame:
-    """Rows by their line, as a table. The first is its header if `named`."""
+    """Make a table from rows that are keyed by their line. If `named`, the first is the header."""
     top = min(rows, default=0)
     header = rows.pop(top) if named and rows else []
     # Files that were joined end to end repeat their header.

@@ -17,20 +17,23 @@ from .spellings import holds_stamps, read_stamps, with_serials_read
 from .stamps import DAY, HOUR, ORDERS, SECOND, as_times, midnight_of, parse_start, time_of_day
 from .tables import as_text, check_cells, convert
 
-# For rows that give only their weekday. No clock changes in the weeks that follow.
+# Rows that give only their weekday are dated from here, since no clock change follows soon.
 _PLACEHOLDER_SUNDAY = pd.Timestamp("2000-01-02")
 _WEEKDAY = "dayofweek"  # 1 is Sunday
 
 
 class Timed(NamedTuple):
+    """A table with one row for each epoch, and the time of each row."""
+
     table: pd.DataFrame  # one row per epoch, without the columns that gave the time
     times: pd.DatetimeIndex
     epoch: float | None
-    source: str  # of the times, for the report
+    source: str  # where the times came from, for the report
     placeholder_dates: bool = False
 
 
 def time_rows(export: Export, options: Options) -> Timed:
+    """Find each row's time, from its stamp or by counting epochs from a given start."""
     timed = time_columns(export.table, options)
     table = with_serials_read(export.table, timed, options)
     rest = table.drop(columns=timed)
@@ -54,6 +57,7 @@ def time_rows(export: Export, options: Options) -> Timed:
 
 
 def _from_arguments(table: pd.DataFrame, timed: list[str], options: Options) -> Timed:
+    """Time the rows by the caller's `start` and `epoch`."""
     start, epoch = options.start, options.epoch
     table = wide.unfold(table, bool(timed), options)
     try:
@@ -70,6 +74,7 @@ def _from_arguments(table: pd.DataFrame, timed: list[str], options: Options) -> 
 
 
 def _on_placeholder_dates(table: pd.DataFrame, timed: list[str]) -> Timed:
+    """Time rows that give only a weekday and a time of day, on made-up dates in January 2000."""
     clocks, weekdays = _clocks(table, timed), _weekdays(table)
     steps = np.diff(clocks) % DAY if clocks is not None else np.empty(0)
     if clocks is None or weekdays is None or not len(steps) or not np.median(steps):
@@ -86,7 +91,7 @@ def _on_placeholder_dates(table: pd.DataFrame, timed: list[str]) -> Timed:
 def _counted(
     table: pd.DataFrame, timed: list[str], first: pd.Timestamp, epoch: float
 ) -> pd.DatetimeIndex:
-    """One epoch per row from `first`, but with the gaps that the times of day show."""
+    """Count one epoch for each row from `first`, leaving the gaps that any times of day show."""
     # A row whose date or time is a word is no epoch, though nothing else would stop at it.
     for name in (name for name in timed if kind_of_column(table[name])):
         words = convert(as_text(table[name]), _is_word) > 0
@@ -118,7 +123,7 @@ def _is_word(cell: str) -> bool:
 
 
 def _steps(clocks: np.ndarray, weekdays: np.ndarray | None) -> np.ndarray:
-    """The time from each row to the next, over midnights and over days that were left out."""
+    """Find the time from each row to the next, across midnights and days that were left out."""
     steps = np.diff(clocks)
     midnights = steps < -HOUR
     if weekdays is None:
@@ -148,7 +153,7 @@ def _column_of(kind: str, table: pd.DataFrame, timed: list[str]) -> str | None:
 
 
 def _clocks(table: pd.DataFrame, timed: list[str]) -> np.ndarray | None:
-    """The time of day of every row, if a column gives it."""
+    """Read every row's time of day in microseconds, or return None if no column gives them all."""
     name = _column_of("clock", table, timed)
     clocks = convert(as_text(table[name]), time_of_day) if name else None
     return None if clocks is None or np.isnan(clocks).any() else clocks.astype(np.int64)
@@ -163,13 +168,14 @@ def _weekdays(table: pd.DataFrame) -> np.ndarray | None:
 
 
 def in_zone(times: pd.DatetimeIndex, zone: tzinfo | None) -> pd.DatetimeIndex:
+    """Express times in `zone`. Times without a zone are taken to be on its local clock."""
     if zone is None:
         return times
     return as_times(_to_utc(times.asi8, zone) if times.tz is None else times.asi8, zone)
 
 
 def check_rising(times: pd.DatetimeIndex, lines: pd.Index, advice: str = "") -> None:
-    """Blame the first row that is not after the one above, with any `advice` that comes first."""
+    """Refuse times that do not rise, naming the lines and the cure. `advice` is offered first."""
     if not len(stalls := np.flatnonzero(np.diff(times.asi8) <= 0)):
         return
     row = stalls[0]
@@ -189,7 +195,7 @@ def check_rising(times: pd.DatetimeIndex, lines: pd.Index, advice: str = "") -> 
 
 
 def usual_step(times: pd.DatetimeIndex, declared: float | None = None) -> float:
-    """The epoch in seconds: the header's unless the rows contradict it, else the commonest step."""
+    """Find the epoch in seconds: the `declared` one if the rows agree, or their commonest step."""
     steps = np.diff(times.asi8) / SECOND
     if declared and (len(steps) < 3 or abs(np.median(steps) - declared) <= declared / 10):
         return declared
@@ -201,7 +207,7 @@ def usual_step(times: pd.DatetimeIndex, declared: float | None = None) -> float:
 
 
 def _to_utc(ticks: np.ndarray, zone: tzinfo) -> np.ndarray:
-    """Place clock readings in a zone, whether or not the clock followed its changes."""
+    """Convert a local clock's readings to UTC, whether or not it followed daylight saving."""
     clock = as_times(ticks)
     one, other = (
         clock.tz_localize(zone, ambiguous=np.full(len(ticks), summer), nonexistent="NaT")

@@ -15,17 +15,18 @@ from .stamps import DAY, HOUR, SECOND, as_times
 from .tables import as_text
 
 _NUMBERED = re.compile(r"(.*?)[\s_.]*(\d{1,4})")
-# The time that so many columns cover: minutes of an hour, hours of a day, and so on.
+# The time that a row covers, by its number of columns: 60 minutes, 24 hours, and so on.
 _SPANS = dict.fromkeys((60, 120, 240), HOUR) | dict.fromkeys((24, 48, 96, 144, 288, 720, 1440), DAY)
 _MOST_CHANNELS = 50  # More numbered columns than this are epochs, and not sensors or animals.
 
 
 def epochs_in_a_row(table: pd.DataFrame, options: Options) -> int:
+    """Count the epochs that each row holds in numbered columns, which is 1 in a plain table."""
     return max(map(len, _find_series(table, options).values()), default=1)
 
 
 def unfold(table: pd.DataFrame, dated: bool, options: Options) -> pd.DataFrame:
-    """A table with a row for each epoch."""
+    """Give each epoch a row of its own, if the table holds many in numbered columns."""
     series, width = _find_series(table, options), epochs_in_a_row(table, options)
     if not series or (width < _MOST_CHANNELS and not dated):
         return table
@@ -48,7 +49,7 @@ def unfold(table: pd.DataFrame, dated: bool, options: Options) -> pd.DataFrame:
 def unfold_stamped(
     table: pd.DataFrame, times: pd.DatetimeIndex, options: Options
 ) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
-    """A table with a row for each epoch, if its stamps leave room for them."""
+    """Give each epoch a row and a time of its own, if the rows are far enough apart for that."""
     width = epochs_in_a_row(table, options)
     span = _SPANS.get(width, HOUR)
     if width == 1 or (len(times) > 1 and np.median(np.diff(times.asi8)) < span):
@@ -58,7 +59,10 @@ def unfold_stamped(
 
 
 def _find_series(table: pd.DataFrame, options: Options) -> dict[str, list[str]]:
-    """The runs of numbered columns by their stem, unless activity has a column of its own."""
+    """Group numbered columns, such as ``Steps00`` to ``Steps59``, under their common name.
+
+    The result is empty if the activity is in an ordinary column instead.
+    """
     numbered: dict[str, dict[int, str]] = defaultdict(dict)
     for match in filter(None, map(_NUMBERED.fullmatch, table.columns)):
         numbered[match[1] or "value"][int(match[2])] = match[0]
@@ -70,7 +74,7 @@ def _find_series(table: pd.DataFrame, options: Options) -> dict[str, list[str]]:
 
 
 def by_the_minute(starts: pd.DatetimeIndex, seconds: np.ndarray, steps: pd.Series) -> pd.DataFrame:
-    """Bouts as rows of a minute, which share their steps evenly and keep their line."""
+    """Spread the steps of each bout evenly over rows of a minute, which keep the bout's line."""
     minutes = np.maximum(np.round(np.nan_to_num(seconds) / 60), 1)
     check_size(minutes.sum())
     bouts = np.arange(len(steps)).repeat(minutes.astype(int))
