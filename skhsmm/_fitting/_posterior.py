@@ -42,7 +42,8 @@ class Posterior:
     diagnostics: dict[str, float] = field(default_factory=dict)
     history: np.ndarray | None = None  # EM's log-likelihoods, less the penalty of any smooths
     penalty: float = 0.0  # at the maximum
-    n_effective: float | None = None  # parameters, if any are penalised
+    n_effective: float | None = None  # the number of parameters that the data settle, under EM
+    mean_dwells: np.ndarray | None = None  # in the training rows, if terms act on the dwells
 
     @property
     def point(self) -> Params:

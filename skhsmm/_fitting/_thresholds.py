@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._hsmm import _dwell_laws as laws
+from .._hsmm._dwells import LARGEST_STRETCH
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
@@ -17,6 +18,8 @@ from ._target import Target
 _MOST_ROUNDS = 8
 _START_TOLERANCE = 1e-6  # in any probability of the periodic start law
 _LONGEST_LEAD_IN = 2**14
+_NEAR_THE_LIMIT = 0.995 * LARGEST_STRETCH
+_MANY_ENDS, _LARGE_SHARE = 10, 0.1  # Fewer visits can end at extreme rows without much harm.
 _OLDEST = 20  # times the longest sequence, up to which the ages of first visits are counted
 _ODDS_RANGE = -20.0, 5.0  # of log odds about their median, so that running sums stay accurate
 
@@ -105,6 +108,26 @@ def approximation_errors(target: Target, params: Params) -> np.ndarray:
     dwells, lowest = target.hsmm.dwells, _lowest_shift(target, params)
     stretched = dwells.at_longest(params, target.rows.regressors)
     return laws.approximation_errors(dwells, stretched, target.thresholds, lowest)
+
+
+def check_stretches(target: Target, params: Params, states: np.ndarray) -> None:
+    """Refuse a fit in which many visits end where terms on the mean dwell are at their limit.
+
+    The effect of those terms would be cut off there. `states` holds the (K, T) probabilities.
+    """
+    dwells, rows = target.hsmm.dwells, target.rows
+    if dwells.stretch is None:
+        return
+    at_limit = np.abs(dwells.stretches(params, rows.regressors))[:, :-1] > _NEAR_THE_LIMIT
+    ends = np.maximum(-np.diff(states), 0) * ~rows.starts[1:]
+    many = np.maximum(_MANY_ENDS, _LARGE_SHARE * ends.sum(axis=1))
+    if (cut_off := np.flatnonzero((ends * at_limit).sum(axis=1) > many)).size:
+        raise ValueError(
+            f"The terms on 'dwell_mean' reach their limit in state {cut_off[0]}: they can change a "
+            f"mean dwell by a factor of {np.exp(LARGEST_STRETCH):.0f} either way from its value "
+            "where they are 0. Put them on 'hazard', which has no limit. Or centre the covariates, "
+            "and make a middling level of each factor the first of its categories."
+        )
 
 
 def _lowest_shift(target: Target, params: Params) -> laws.LowestShift | None:

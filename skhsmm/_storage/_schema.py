@@ -84,7 +84,7 @@ RECORDS = {
     ),
     "Posterior": Record(
         "skhsmm._fitting._posterior:Posterior",
-        "method modes problems diagnostics history penalty n_effective",
+        "method modes problems diagnostics history penalty n_effective mean_dwells",
     ),
     "Mode": Record(
         "skhsmm._fitting._posterior:Mode", "peak point draws statistics evidence weight links"

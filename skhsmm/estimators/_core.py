@@ -134,13 +134,13 @@ def _terms(design: Design) -> dict[str, list[Term]]:
 
 
 def _of_parameters(model: FittedModel) -> dict[str, Any]:
-    hsmm = model.hsmm
+    hsmm, in_the_rows = model.hsmm, model.posterior.mean_dwells
     params: Params = {name: np.array(values) for name, values in model.posterior.point.items()}
     modes = pd.DataFrame([_row(model, mode) for mode in model.posterior.modes])
     return {
         "params_": params,
         "means_": hsmm.emissions.levels(params),
-        "dwell_means_": hsmm.dwells.means(params),
+        "dwell_means_": hsmm.dwells.means(params) if in_the_rows is None else in_the_rows.copy(),
         "transitions_": hsmm.transitions.matrix(params),
         "modes_": modes.rename_axis("mode"),
         "n_parameters_": model.n_parameters,

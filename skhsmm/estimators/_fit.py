@@ -7,7 +7,7 @@ import numpy as np
 from .._fitting._advice import findings_of_fit
 from .._fitting._estimation import Found
 from .._fitting._search import Search
-from .._fitting._thresholds import approximation_errors
+from .._fitting._thresholds import approximation_errors, check_stretches
 from .._prediction._model import FittedModel
 from .._warn import Finding
 from ._pilot import piloted
@@ -58,6 +58,10 @@ def summarise(searched: Searched) -> tuple[FittedModel, list[Finding]]:
     target, posterior = settings.estimation.finish(
         found, problem.rule, searched.search, cohort, searched.rng
     )
+    if target.hsmm.dwells.predictors:
+        expected = target.expected_counts(posterior.point)
+        check_stretches(target, posterior.point, expected.states)
+        posterior = replace(posterior, mean_dwells=target.mean_dwells(posterior.point, expected))
     lead_in = target.rows.lead_in
     model = FittedModel(
         spec=target.spec if cohort is None else problem.spec,

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.whole
 MEANS, CV, THRESHOLDS = np.array([14.0, 7.0]), 0.3, (60, 40)
 COEFFICIENTS = np.array([[0.5, 0.2, 0.0], [-0.3, 0.0, 0.1]])
 PERIOD, N_ROWS = 50, 400
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 def means_at(load, time):
@@ -26,10 +27,12 @@ def means_at(load, time):
 
 
 def hazards_at(means):
-    """Of all sub-states in a line, for 1 plus a rounded gamma variable."""
+    """Of all sub-states in a line, for 1 plus a gamma variable, rounded at random below 16."""
     each = []
     for mean, threshold in zip(means, THRESHOLDS, strict=True):
-        logs = stats.gamma(CV**-2, scale=(mean - 1) * CV**2).logsf(np.arange(threshold + 1) - 0.5)
+        law, steps = stats.gamma(CV**-2, scale=(mean - 1) * CV**2), np.arange(threshold + 1)
+        logs = law.logsf(steps - 0.5)
+        logs[1:17] = np.log(law.sf(steps[1:17, None] - 0.5 + NODES / 2) @ WEIGHTS / 2)
         each.append(-np.expm1(np.diff(logs)))
     return np.concatenate(each)
 
