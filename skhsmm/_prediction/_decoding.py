@@ -82,12 +82,11 @@ def _with_labels(rows: Rows, grid: Grid, ruled_out: np.ndarray | None) -> Rows:
     return replace(rows, ruled_out=on_grid)
 
 
-def _input_steps(model: FittedModel, frame: Frame, rows: Rows, grid: Grid) -> slice | np.ndarray:
+def _input_steps(model: FittedModel, rows: Rows, grid: Grid) -> slice | np.ndarray:
     """Find the step of the grid whose state each input row takes."""
     if model.design.n_conditioned:
         return decided_by(rows, grid)[grid.places]
-    fills_the_grid = len(frame.labels) == 1 and len(grid.places) == len(rows)
-    return slice(None) if fills_the_grid else grid.places
+    return slice(None) if grid.is_input else grid.places
 
 
 def best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None) -> np.ndarray:
@@ -98,7 +97,7 @@ def best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = N
 def _best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
     rows, grid = model.encode(frame)
     path = model.point.best_path(_with_labels(rows, grid, ruled_out))
-    return path[_input_steps(model, frame, rows, grid)]
+    return path[_input_steps(model, rows, grid)]
 
 
 def drawn_paths(
@@ -123,7 +122,7 @@ def _drawn_paths(
     rows, grid = model.encode(frame)
     check_cells("These paths", count * len(rows), "Ask for fewer paths.")
     paths = posterior_paths(model.thinned(count), _with_labels(rows, grid, ruled_out), count, rng)
-    return paths[:, _input_steps(model, frame, rows, grid)]
+    return paths[:, _input_steps(model, rows, grid)]
 
 
 def smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None) -> np.ndarray:
@@ -134,7 +133,7 @@ def smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = No
 def _smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
     rows, grid = model.encode(frame)
     probabilities = model.draws.mean_smoothed(_with_labels(rows, grid, ruled_out))
-    return probabilities[_input_steps(model, frame, rows, grid)]
+    return probabilities[_input_steps(model, rows, grid)]
 
 
 def filtered(model: FittedModel, frame: Frame) -> np.ndarray:

@@ -55,6 +55,12 @@ def _first_device() -> jax.Device:
         return jax.local_devices()[0]
 
 
+def on_device(arrays: T) -> T:
+    """Copy a nest of arrays to the device once, so that many calls need not copy it each."""
+    with jax.enable_x64(True), jax.default_device(device()):
+        return jax.device_put(arrays)
+
+
 _HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _hints_allowed = ContextVar("hints_allowed", default=False)
 
@@ -107,8 +113,7 @@ class Shared:
         large = tuple(leaf for leaf in leaves if leaf.size > _SMALL)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         shared = cls(np.concatenate([np.zeros(0), *small]), large, structure, shapes)
-        with jax.enable_x64(True), jax.default_device(device()):
-            return jax.device_put(shared)
+        return on_device(shared)
 
     def nest(self) -> Any:
         leaves, large, first = [], iter(self.large), 0

@@ -14,6 +14,7 @@ from .._fitting._posterior import Posterior
 from .._hsmm._parameter import Params
 from .._limits import MAX_CHAINS, MAX_STARTS, check_choice, check_count, check_fraction
 from .._warn import warn
+from ..inference import _numpyro  # noqa: F401  (Importing it later, on a thread, is not safe.)
 from ..inference._evidence import EVIDENCE_METHODS, Evidence
 from ..inference._methods import METHODS, Nuts
 from ..priors import Prior

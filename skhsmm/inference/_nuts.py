@@ -12,7 +12,6 @@ from .._runtime._arrays import Array
 from .._runtime._compile import compiled
 from .._runtime._threads import side_by_side
 from ._density import Density
-from ._numpyro import ParamInfo, hmc
 
 
 class Whitening(NamedTuple):
@@ -120,6 +119,7 @@ def _advance(
     arguments: tuple,
 ) -> Trace:
     """`count` more draws. After each, the log step moves by its gain times the acceptance error."""
+    from ._numpyro import ParamInfo, hmc  # A script that fits by EM need not wait for numpyro.
 
     def potential(z: Array) -> Array:
         return -function(*static, last.theta + whitening.offset(z), *arguments)
