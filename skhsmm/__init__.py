@@ -12,11 +12,10 @@ if TYPE_CHECKING:
     from ._data._periodicity import estimate_frequency
     from ._storage import load
     from .estimators._bayes import ApproxHSMM
+    from .estimators._delegation import forecast, remaining_times
     from .estimators._em import EMApproxHSMM
     from .estimators._harmonic import HarmonicApproxHSMM
     from .estimators._online import OnlineFilter
-    from .estimators._pipelines import remaining_times
-    from .estimators._units import forecast
     from .inference._evidence import Evidence
     from .inference._frequency import FrequencyPosterior
     from .model_selection import DwellSelector
@@ -64,9 +63,9 @@ _HOMES = {
     "Prior": "priors",
     "SqrtScaler": "preprocessing",
     "estimate_frequency": "_data._periodicity",
-    "forecast": "estimators._units",
+    "forecast": "estimators._delegation",
     "load": "_storage",
-    "remaining_times": "estimators._pipelines",
+    "remaining_times": "estimators._delegation",
 }
 _NAMES = {*__all__, "actigraphy", "estimators", "inference", "plotting", "preprocessing", "priors"}
 

@@ -1,17 +1,22 @@
 """Scorers of forecasts, for ``cross_validate`` and ``GridSearchCV``.
 
 They score a test fold as the continuation of the training fold, and reach the HSMM through any
-Pipeline or selector. Give ``X`` a time index, so that they know of a gap between the folds.
+Pipeline or selector. Give ``X`` a time index, so that they know where each fold lies. A forecast
+then builds only on the training rows that come before its fold, even under ``KFold``.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ._data._labels import in_one_piece
 from ._limits import check_choice, check_fraction
-from .estimators._pipelines import check_generates, mean_crps, unwrap_continuation
-from .estimators._units import evaluate_forecasts
+from ._prediction._scores import UNKNOWN, remaining_crps
+from .estimators._delegation import delegate
+from .estimators._pipelines import check_generates, unwrap_continuation
 
 __all__ = [
     "ForecastScorer",
@@ -25,6 +30,8 @@ _COLUMNS = {"log_score": ("log_score", 1), "neg_crps": ("crps", -1), "coverage":
 
 
 class _Scorer:
+    """The base of our scorers, which ask for ``groups``."""
+
     def get_metadata_routing(self) -> MetadataRequest:
         """The ``MetadataRequest`` with which the scorer asks for ``groups`` when routing is on."""
         request = MetadataRequest(owner=repr(self))
@@ -50,9 +57,9 @@ class ForecastScorer(_Scorer):
         the end of the training data.
     level : float, default=0.9
         Probability of the central interval.
-    original_scale : bool, default=False
-        Score in the units of X, as `skhsmm.forecast` answers, and not on the scale that the HSMM
-        sees. Only such scores compare Pipelines whose transforms differ.
+    original_scale : bool, default=True
+        Score in the units of X, so that Pipelines with different transforms can be compared. Set
+        it to False to score on the scale that the HSMM sees, as you must if a step has no inverse.
 
     References
     ----------
@@ -68,7 +75,7 @@ class ForecastScorer(_Scorer):
     >>> from skhsmm.metrics import ForecastScorer
     >>> from skhsmm.datasets import make_actigraphy
     >>> X = make_actigraphy(epoch="30min")[["activity"]] ** 0.5
-    >>> model = EMApproxHSMM(2, dwell="geometric", random_state=0)
+    >>> model = EMApproxHSMM(2, emission="gaussian", dwell="geometric", random_state=0)
     >>> scorer = ForecastScorer("coverage", horizon="1h")
     >>> folds = TimeSeriesSplit(2, test_size=48)
     >>> round(float(cross_val_score(model, X, cv=folds, scoring=scorer).mean()), 1)
@@ -78,11 +85,15 @@ class ForecastScorer(_Scorer):
     metric: str = "log_score"
     horizon: Any = None
     level: float = 0.9
-    original_scale: bool = False
+    original_scale: bool = True
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, _COLUMNS)
         check_fraction("level", self.level)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Keep a scorer that was pickled before ``original_scale`` existed on the HSMM's scale."""
+        vars(self).update({"original_scale": False} | state)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, *, groups: Any = None) -> float:
         """Score the forecasts of a fitted estimator.
@@ -101,13 +112,13 @@ class ForecastScorer(_Scorer):
         """
         check_generates(estimator, "ForecastScorer")
         column, sign = _COLUMNS[self.metric]
-        if self.original_scale:
-            scores = evaluate_forecasts(estimator, X, groups, self.horizon, self.level, [column])
-        else:
-            model, seen = unwrap_continuation(estimator, X, groups)
-            scores = model.evaluate_forecasts(
-                seen, groups=groups, horizon=self.horizon, level=self.level, metrics=[column]
-            )
+        asked = {
+            "groups": groups,
+            "horizon": self.horizon,
+            "level": self.level,
+            "metrics": [column],
+        }
+        scores = delegate(estimator, "evaluate_forecasts", self.original_scale, X, **asked)
         return sign * float(scores[column].mean())
 
 
@@ -158,7 +169,31 @@ class RemainingTimeScorer(_Scorer):
         float
             Minus the mean CRPS, so that higher is better.
         """
-        return -mean_crps(estimator, X, y, groups)
+        hsmm, seen = unwrap_continuation(estimator, X, groups)
+        model = hsmm._model
+        frame = model.read(hsmm._modelled(seen), groups, continues=True)
+        if y is not None:
+            y = _codes(in_one_piece(y, X, "y"), len(frame.values), model.state_names)
+        scores = remaining_crps(model, frame, y)
+        if np.isnan(scores).all():
+            raise ValueError(
+                "No observed row of X is followed by a step whose state is known, so there is "
+                "nothing to score."
+            )
+        return -float(np.nanmean(scores))
+
+
+def _codes(y: Any, n_rows: int, state_names: list | None) -> np.ndarray:
+    """Number the labels in `y`. As in ``known_states``, -1 is unknown unless it names a state."""
+    labels = np.asarray(y, object)
+    if labels.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"y must hold one label for each of the {n_rows} rows of X, got shape {labels.shape}."
+        )
+    codes, names = pd.factorize(labels.ravel())
+    if UNKNOWN in (state_names or ()):
+        return codes
+    return np.where(np.isin(codes, np.flatnonzero(names == UNKNOWN)), UNKNOWN, codes)
 
 
 forecast_log_score = ForecastScorer("log_score")

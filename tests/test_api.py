@@ -21,6 +21,7 @@ PUBLIC = [
     "skhsmm.metrics",
     "skhsmm.model_selection",
     "skhsmm.plotting",
+    "skhsmm.sktime",
     "skhsmm.terms",
 ]
 # The command's entry point, and the homes of names that are public in ``skhsmm`` itself.

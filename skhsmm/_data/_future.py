@@ -22,6 +22,23 @@ def horizon_steps(axis: TimeAxis, horizon: Any) -> int:
     return check_count("horizon", horizon, high=MAX_HORIZON)
 
 
+def history_for(later: Frame, training: Frame) -> Frame | None:
+    """Take a sequence's `training` rows on which a forecast of its `later` rows may build, if any.
+
+    A test fold of ``KFold`` lies before or among its training rows, and its forecast must not see
+    those after it. If both hold the same times, all rows are kept, and `Frame.after` objects.
+    """
+    axis, ticks = training.axis, training.ticks
+    if axis.kind == "integer" and axis.origin == 0 and later.axis.kind != "integer":
+        # The training rows were merely counted, so dated rows follow straight on from them.
+        ticks = later.ticks[0] - later.axis.step * (ticks[-1] + 1 - ticks)
+        return replace(training, ticks=ticks, axis=later.axis, timed=True)
+    is_comparable = training.timed and later.timed and axis.kind == later.axis.kind
+    if not is_comparable or np.isin(later.ticks, ticks).any():
+        return training
+    return training.take(ticks < later.ticks[0]) if ticks[0] < later.ticks[0] else None
+
+
 def share_out(covariates: Any, labels: list, count: int | None) -> list:
     """Split future covariates among the sequences with these `labels`, for `count` steps each."""
     covariates = as_table(covariates)

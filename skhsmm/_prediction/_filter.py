@@ -401,7 +401,8 @@ class Filter:
             placed = self.memory.placed
             columns = np.vstack([self.memory.columns, seen.x[placed.name][placed.index]])
             blind = with_columns(seen, placed, columns[np.arange(len(rows)) // block * block])
-        log_predicted = _predicted_in_blocks(self.draws, self.latest, seen, blind, block)
+        assert self._latest is not None  # A new sequence's first block has been taken in singly.
+        log_predicted = _predicted_in_blocks(self.draws, self._latest, seen, blind, block)
         return log_predicted + self.log_weights[:, None, None], self._take_in(seen, memory)[1]
 
     def _take_in(self, rows: Rows, memory: MemoryFilter | None) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data._future import horizon_steps
+from .._data._future import history_for, horizon_steps
 from .._data._sequences import Frame, Grid
 from .._hsmm._draws import log_forecast_density
 from .._hsmm._rows import Rows
@@ -67,7 +67,8 @@ class _Scorer:
             raise ValueError("X is all NaN, so there is nothing to score.")
         scores = np.full((len(frame.values), len(self.metrics)), np.nan)
         for label, which in frame.each_subject():
-            filter_, subject = self._after_training(label, frame), frame.alone(which)
+            subject = frame.alone(which)
+            filter_ = self._after_training(label, subject)
             axis = (filter_.timeline.recent or frame).axis
             block = None if self.horizon is None else horizon_steps(axis, self.horizon)
             by_paths = self.model.design.feedback and block != 1
@@ -75,7 +76,7 @@ class _Scorer:
         return scores
 
     def _after_training(self, label: Any, frame: Frame) -> Filter:
-        """Make a filter that has seen this subject's training rows, if there are any."""
+        """Make a filter that has seen any training rows of this subject that precede the frame."""
         training = self.model.training
         known = {} if training is None or frame.anonymous else dict(training.each_subject())
         if label is None and len(known) > 1:
@@ -85,7 +86,8 @@ class _Scorer:
             )
         rows = next(iter(known.values()), None) if label is None else known.get(label)
         if training is not None and rows is not None:
-            return Filter.after(self.model, training.alone(rows))
+            history = history_for(frame, training.alone(rows))
+            return Filter(self.model) if history is None else Filter.after(self.model, history)
         if None in known or str(label) in map(str, known):
             warn(
                 f"{label!r} is not among the training labels {list(known)[:5]}, so it is forecast "
@@ -240,8 +242,7 @@ def _after_training(model: FittedModel, label: object, frame: Frame) -> Frame:
     training = model.training
     known = {} if training is None or frame.anonymous else dict(training.each_subject())
     rows = next(iter(known.values())) if label is None and len(known) == 1 else known.get(label)
-    if training is not None and rows is not None:
-        earlier = training.alone(rows)
+    if training and rows is not None and (earlier := history_for(frame, training.alone(rows))):
         last = earlier.take(slice(-1, None))
         if not frame.timed or (
             frame.axis.kind == last.axis.kind and frame.ticks[0] > last.ticks[0]

@@ -1,6 +1,7 @@
 """The public filter for rows that arrive one by one."""
 
 import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._prediction import _forecasts, _remaining
 from .._prediction._filter import Filter
 from .._storage import pack, unpack
 from ._pipelines import fitted_hsmm, is_selector, unwrap
-from ._units import covariates_after
+from ._units import covariates_after, in_units, units_of
 
 
 class OnlineFilter(PicklesByPublicName):
@@ -26,8 +27,11 @@ class OnlineFilter(PicklesByPublicName):
     ----------
     estimator : a fitted HSMM, or a fitted Pipeline or selector that ends in one
         It is copied, so refitting leaves the filter as it is. New rows pass through a Pipeline's
-        transformers, and forecasts are on the scale of the HSMM. Give future ``covariates`` on that
-        scale for a Pipeline, and in the units of X for a selector, as for its own methods.
+        transformers, with their dates.
+    original_scale : bool, default=True
+        Take future ``covariates``, and give forecasts, in the units of X. Set it to False for the
+        scale that the HSMM sees, as you must if a step has no inverse. A selector's covariates are
+        in the units of X either way, as for its own methods.
 
     Examples
     --------
@@ -46,7 +50,8 @@ class OnlineFilter(PicklesByPublicName):
     [0.87, 0.77]
     """
 
-    def __init__(self, estimator: Any) -> None:
+    def __init__(self, estimator: Any, *, original_scale: bool = True) -> None:
+        self._original_scale = original_scale
         self._estimator = copy.deepcopy(estimator)
         self._filter = Filter(fitted_hsmm(self._estimator)._model)
 
@@ -87,7 +92,8 @@ class OnlineFilter(PicklesByPublicName):
         DataFrame
             One row per future step, with the columns of `ApproxHSMM.forecast`.
         """
-        return _forecasts.forecast_from(self._filter, horizon, self._seen(covariates), level)
+        covariates = self._seen(covariates)
+        return _forecasts.forecast_from(self._filter, horizon, covariates, level, self._units)
 
     def sample_forecast(
         self,
@@ -113,9 +119,10 @@ class OnlineFilter(PicklesByPublicName):
         states : ndarray of shape (n_paths, n_steps)
             The states behind them.
         """
-        return _forecasts.paths_from(
+        values, states = _forecasts.paths_from(
             self._filter, horizon, self._seen(covariates), n_paths, generator(random_state)
         )
+        return in_units(values, self._units), states
 
     def remaining_time(
         self, horizon: Any = None, *, covariates: Any = None, until: Any = None
@@ -135,24 +142,31 @@ class OnlineFilter(PicklesByPublicName):
         """
         return _remaining.remaining_from(self._filter, horizon, self._seen(covariates), until)
 
+    @cached_property
+    def _units(self) -> list[_forecasts.Unit]:
+        """The maps from the observed columns back to the units of X, if those are wanted."""
+        return units_of(self._estimator) if self._original_scale else []
+
     def _seen(self, covariates: Any) -> Any:
-        """Future covariates on the scale of the HSMM."""
-        if not is_selector(self._estimator):
+        """Put future covariates on the scale of the HSMM."""
+        if not (self._original_scale or is_selector(self._estimator)):
             return covariates
         return covariates_after(self._estimator, covariates, self._filter.timeline.last)
 
     def __getstate__(self) -> dict[str, Any]:
-        return pack({"estimator": self._estimator, **self._filter.state()})
+        own = {"estimator": self._estimator, "original_scale": self._original_scale}
+        return pack(own | self._filter.state())
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         state = unpack(stored, "OnlineFilter")
         self._estimator = state["estimator"]
+        self._original_scale = state.get("original_scale", False)  # as formats 1 to 3 answered
         self._filter = Filter.resumed(unwrap(self._estimator)[0]._model, state)
 
 
-def stream(estimator: Any, X: Any) -> OnlineFilter:
-    """A filter that has seen `X`, if that is given."""
-    online = OnlineFilter(estimator)
+def stream(estimator: Any, X: Any, original_scale: bool = True) -> OnlineFilter:
+    """Start a filter, and show it the rows `X` if they are given."""
+    online = OnlineFilter(estimator, original_scale=original_scale)
     if X is not None:
         online.update(X)
     return online

@@ -1,50 +1,60 @@
-"""Reaching the HSMM inside a Pipeline or a selector, and handing each step its metadata."""
+"""Reaching the HSMM inside a Pipeline or a selector, with the index of X and its metadata.
 
-from collections.abc import Sequence
+Most of scikit-learn's transformers return arrays, and so drop the dates and subjects of X. Wherever
+we run a Pipeline's steps ourselves, we put that index back for the steps that read it.
+"""
+
+from collections.abc import Callable
 from inspect import Parameter, signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn import get_config
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import BaseCrossValidator, BaseShuffleSplit, check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
-from .._data._labels import in_one_piece
 from .._data._periodicity import following
 from .._data._sequences import Frame
-from .._data._tables import as_table, counts_from_zero, without_time
-from .._prediction._scores import UNKNOWN, remaining_crps
-from .._warn import warn
-from ..exceptions import DataWarning
+from .._data._tables import as_table, counts_from_zero, has_no_time, tells_time, without_time
+from .._data._time_axis import plain_times
+from ..preprocessing import CircadianFeatures, _KeepsIndex
 from ._core import Core
 
 
 def layers(estimator: Any) -> tuple[list, Any]:
-    """The transformers of a fitted estimator, in order, and the HSMM at its end."""
+    """Take a fitted estimator apart into its transformers, in order, and the HSMM at its end."""
+    if isinstance(estimator, FrozenEstimator):
+        return layers(estimator.estimator)
     if hasattr(estimator, "best_estimator_"):
         return layers(estimator.best_estimator_)
     if not isinstance(estimator, Pipeline):
         return [], estimator
     later, last = layers(estimator[-1])
-    return [*_transformers(estimator), *later], last
+    return [*flattened([step for _, step in estimator.steps[:-1]]), *later], last
 
 
-def flattened(steps: list) -> list:
-    """The transformers among these, with each Pipeline replaced by its own."""
+def flattened(steps: list, thaw: bool = True) -> list:
+    """List the transformers among these steps, with each Pipeline replaced by its own.
+
+    With `thaw`, a frozen step is replaced by what it holds, which must then not be fitted again.
+    """
     flat = []
     for step in steps:
+        step = step.estimator if thaw and isinstance(step, FrozenEstimator) else step
         if isinstance(step, Pipeline):
-            flat += flattened([inner for _, inner in step.steps])
+            flat += flattened([inner for _, inner in step.steps], thaw)
         elif step not in (None, "passthrough"):
             flat.append(step)
     return flat
 
 
 def fitted_hsmm(estimator: Any) -> Core:
-    """The one at its end, or else an error."""
+    """Find the fitted HSMM at the end of an estimator, or raise an error."""
     last = layers(estimator)[1]
     check_is_fitted(last)
     if not isinstance(last, Core):
@@ -66,13 +76,14 @@ def check_generates(estimator: Any, purpose: str) -> None:
 
 
 def is_selector(estimator: Any) -> bool:
+    """Whether this is a fitted `DwellSelector`, which this layer cannot import."""
     return hasattr(estimator, "verdict_")
 
 
 def unwrap(
     estimator: Any, X: Any = None, groups: Any = None, after: Frame | None = None
 ) -> tuple[Any, Any]:
-    """The HSMM at the end of a fitted estimator, and `X` as it reaches that HSMM.
+    """Return the HSMM at the end of a fitted estimator, and `X` as it reaches that HSMM.
 
     Rows without times follow straight on from the sequence `after`, if that is given.
     """
@@ -81,40 +92,85 @@ def unwrap(
         return hsmm, X
     if is_selector(estimator) and not hasattr(X, "iloc"):  # as in its fit
         X = as_table(X)
-    seen = transformed(steps, X, groups, after)
-    indexed = isinstance(X, pd.DataFrame | pd.Series)
-    subjects = indexed and X.index.nlevels > 1 and groups is None
-    needs_index = subjects or (indexed and hasattr(hsmm, "period_"))
-    if needs_index and not isinstance(as_table(seen), pd.DataFrame):
-        warn(
-            f"A step of the Pipeline drops the index of X, and with it the "
-            f"{'subjects' if subjects else 'phase'}. Call set_output(transform='pandas') on it.",
-            DataWarning,
-        )
-    return hsmm, seen
+    return hsmm, transformed(estimator, X, groups, after)
 
 
 def unwrap_continuation(estimator: Any, X: Any, groups: Any) -> tuple[Any, Any]:
-    """As `unwrap`, for rows that come after the training data."""
+    """Do as `unwrap` does, for rows that come after the training data."""
     training = fitted_hsmm(estimator)._model.training
     is_single = training is not None and training.labels == [None] and groups is None
     return unwrap(estimator, X, groups, training if is_single else None)
 
 
-def transformed(steps: list, X: Any, groups: Any = None, after: Frame | None = None) -> Any:
-    """`X` at the end of these steps."""
-    seen = X
+def transformed(estimator: Any, X: Any, groups: Any = None, after: Frame | None = None) -> Any:
+    """Pass `X` through the transformers of a fitted estimator, and keep its dates and subjects."""
+    steps, model = layers(estimator)[0], fitted_hsmm(estimator)._model
+
+    def transform(step: Any, rows: Any) -> Any:
+        return step.transform(rows, **routed(step, "transform", groups=groups))
+
+    # A bare Pipeline's own fit cannot restore the index, so its later steps know no times.
+    index, training = _index_of(X), model.training
+    is_dated = index is not None and plain_times(index.get_level_values(-1)).dtype.kind in "mM"
+    had_times = bool(training and training.timed and is_dated == (training.axis.kind != "integer"))
     with following(after):
-        for step in steps:
-            seen = step.transform(seen, **routed(step, "transform", groups=groups))
+        seen, dropped = _in_turn(steps, X, transform, restore=had_times)
+    if dropped is None or had_times:
+        return _with_index(seen, dropped)
+    axes = [step._axis for step in steps if isinstance(step, CircadianFeatures)]
+    counts_rows = model.design.uses_time or any(axis.kind == "integer" for axis in axes)
+    # Dates can still label the answers, unless a clock counts rows or the step cannot be told.
+    is_untimed_stream = after is not None and after is not training and not after.timed
+    shows_step = len(dropped) > 1 or getattr(dropped, "freq", None) or (after and after.timed)
+    keeps_times = is_dated and shows_step and not (counts_rows or is_untimed_stream)
+    return _with_index(seen, dropped if keeps_times else _subjects_of(dropped))
+
+
+def _in_turn(
+    steps: list, X: Any, apply: Callable[[Any, Any], Any], restore: bool
+) -> tuple[Any, pd.Index | None]:
+    """Apply each step to the output of the last. Also return the index, if a step has dropped it.
+
+    With `restore`, our own transformers get that index back. Other steps get what a Pipeline would
+    give them, since they may count on an array.
+    """
+    rows, dropped = X, None
+    for step in steps:
+        if restore and dropped is not None and isinstance(step, _KeepsIndex):
+            rows, dropped = _with_index(rows, dropped), None
+        output = apply(step, rows)
+        if dropped is None and not hasattr(output, "iloc") and not tells_time(as_table(output)):
+            dropped = _index_of(rows)
+        rows = output
     # With pandas output, scikit-learn numbers the rows of an array. Those numbers are no times.
-    if counts_from_zero(seen) and not counts_from_zero(X):
-        return without_time(seen)
-    return seen
+    if counts_from_zero(rows) and not counts_from_zero(X):
+        rows = without_time(rows)
+    return rows, dropped
+
+
+def _index_of(rows: Any) -> pd.Index | None:
+    """The index of these rows, in whatever container they are, or None if they have none."""
+    table = rows if hasattr(rows, "iloc") else as_table(rows)
+    return table.index if hasattr(table, "iloc") and not has_no_time(table) else None
+
+
+def _subjects_of(index: pd.Index) -> pd.Index | None:
+    """Replace the times of a (subject, time) index by blanks. Other indexes hold no subjects."""
+    if index.nlevels == 1:
+        return None
+    subjects = [index.get_level_values(level) for level in range(index.nlevels - 1)]
+    return pd.MultiIndex.from_arrays([*subjects, np.full(len(index), "")], names=index.names)
+
+
+def _with_index(rows: Any, index: pd.Index | None) -> Any:
+    """Put an index back on transformed rows, unless the step has changed their number."""
+    if index is None or issparse(rows) or len(rows) != len(index):
+        return rows
+    return pd.DataFrame(as_table(rows)).set_axis(index)
 
 
 def last_step(estimator: Any) -> tuple[str, Any]:
-    """The final step of nested Pipelines, and the prefix of its parameters."""
+    """Return the prefix of the parameters of the final step of nested Pipelines, and that step."""
     prefix = ""
     while isinstance(estimator, Pipeline):
         prefix, estimator = f"{prefix}{estimator.steps[-1][0]}__", estimator[-1]
@@ -122,22 +178,24 @@ def last_step(estimator: Any) -> tuple[str, Any]:
 
 
 def fit_with(estimator: Any, X: Any, **metadata: Any) -> Any:
-    """Fit, giving each step the metadata that is meant for it."""
-    if not isinstance(estimator, Pipeline) or _follows_requests(estimator) or not _given(metadata):
-        return estimator.fit(X, **routed(estimator, "fit", **metadata))
-    # Without routing, a Pipeline has no way to give metadata to a step's transform.
+    """Fit an estimator or a Pipeline, giving each step the index and the metadata that it reads."""
     last, seen, its_metadata = fit_transformers(estimator, X, **metadata)
-    last.fit(seen, **its_metadata)
+    last.fit(seen, None, **its_metadata)
     return estimator
 
 
 def fit_transformers(estimator: Any, X: Any, **metadata: Any) -> tuple[Any, Any, dict[str, Any]]:
-    """Fit all steps but the last. Give that step, with the rows and metadata for its ``fit``."""
-    while isinstance(estimator, Pipeline):
-        for step in _transformers(estimator):
-            X = fit_with(step, X, **metadata).transform(X, **routed(step, "transform", **metadata))
-        estimator = estimator[-1]
-    return estimator, X, routed(estimator, "fit", **metadata)
+    """Fit all steps but the last. Return that step, with the rows and metadata for its ``fit``."""
+    if not isinstance(estimator, Pipeline):
+        return estimator, X, routed(estimator, "fit", **metadata)
+
+    def fit_transform(step: Any, rows: Any) -> Any:
+        step.fit(rows, None, **routed(step, "fit", **metadata))
+        return step.transform(rows, **routed(step, "transform", **metadata))
+
+    *steps, last = flattened([estimator], thaw=False)
+    seen = _with_index(*_in_turn(steps, X, fit_transform, restore=True))
+    return last, seen, routed(last, "fit", **metadata)
 
 
 def _follows_requests(consumer: Any) -> bool:
@@ -146,7 +204,7 @@ def _follows_requests(consumer: Any) -> bool:
 
 
 def routed(consumer: Any, method: str, **metadata: Any) -> dict[str, Any]:
-    """The metadata that a method requests or, without routing, that it names."""
+    """Pick the metadata that a method requests or, without routing, that it has arguments for."""
     given = _given(metadata)
     if not given:
         return given
@@ -159,7 +217,7 @@ def routed(consumer: Any, method: str, **metadata: Any) -> dict[str, Any]:
 
 
 def routed_to_scorer(scorer: Any, **metadata: Any) -> dict[str, Any]:
-    """As `routed`, for an object that is called. One that takes any keyword gets them all."""
+    """Pick the metadata for a scorer as `routed` does. One that takes any keyword gets them all."""
     if _follows_requests(scorer):
         return routed(scorer, "score", **metadata)
     names = signature(scorer).parameters
@@ -167,16 +225,12 @@ def routed_to_scorer(scorer: Any, **metadata: Any) -> dict[str, Any]:
     return {name: value for name, value in _given(metadata).items() if takes_any or name in names}
 
 
-def _transformers(pipeline: Pipeline) -> list:
-    return flattened([step for _, step in pipeline.steps[:-1]])
-
-
 def _given(metadata: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in metadata.items() if value is not None}
 
 
 def split(cv: Any, X: Any, y: Any, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The training and test rows of each fold. Only a splitter that uses groups gets them."""
+    """List the training and test rows of each fold. Only a splitter that uses groups gets them."""
     splitter = check_cv(cv)
     groups = None if _ignores_groups(splitter) else groups
     groups = routed(splitter, "split", groups=groups).get("groups")
@@ -184,72 +238,9 @@ def split(cv: Any, X: Any, y: Any, groups: Any) -> list[tuple[np.ndarray, np.nda
 
 
 def _ignores_groups(splitter: Any) -> bool:
-    """Whether its ``split`` is one of scikit-learn's that warn of groups, which the fits need."""
+    """Whether this is one of scikit-learn's splitters that warn if they are given groups."""
     split = type(splitter).split
     passes_them_on = split in (BaseCrossValidator.split, BaseShuffleSplit.split)
     if passes_them_on or not split.__module__.startswith("sklearn."):
         return False
     return not get_routing_for_object(splitter).consumes("split", ["groups"])
-
-
-def remaining_times(
-    estimator: Any, X: Any, quantiles: Sequence[float] = (0.05, 0.5, 0.95), *, groups: Any = None
-) -> pd.DataFrame:
-    """The steps left in the visit at every row, through any preprocessing.
-
-    A Pipeline has no ``remaining_times`` method, so this passes `X` through its transformers.
-
-    Parameters
-    ----------
-    estimator : a fitted HSMM, or a fitted Pipeline or selector that ends in one
-        The model to ask.
-    X, quantiles, groups
-        As in `ApproxHSMM.remaining_times`.
-
-    Returns
-    -------
-    DataFrame
-        One row per row of `X`, with the columns of `ApproxHSMM.remaining_times`.
-
-    Examples
-    --------
-    >>> from sklearn.pipeline import make_pipeline
-    >>> from skhsmm import EMApproxHSMM, SqrtScaler, remaining_times
-    >>> from skhsmm.datasets import make_actigraphy
-    >>> X = make_actigraphy(epoch="30min")[["activity"]]
-    >>> hsmm = EMApproxHSMM(2, dwell="geometric", random_state=0)
-    >>> list(remaining_times(make_pipeline(SqrtScaler(), hsmm).fit(X), X))
-    ['mean', 'q0.05', 'q0.5', 'q0.95', 'age']
-    """
-    fitted_hsmm(estimator)
-    hsmm, seen = unwrap(estimator, X, groups)
-    table = hsmm.remaining_times(seen, quantiles, groups=groups)
-    return table.set_axis(X.index) if hasattr(X, "iloc") and len(X) == len(table) else table
-
-
-def mean_crps(estimator: Any, X: Any, y: Any, groups: Any) -> float:
-    """Of the steps left, against the labels `y` or else the decoded visits."""
-    hsmm, seen = unwrap_continuation(estimator, X, groups)
-    model = hsmm._model
-    frame = model.read(hsmm._modelled(seen), groups, continues=True)
-    labels = None if y is None else _codes(in_one_piece(y, X), len(frame.values), model.state_names)
-    scores = remaining_crps(model, frame, labels)
-    if np.isnan(scores).all():
-        raise ValueError(
-            "No observed row of X is followed by a step whose state is known, so there is nothing "
-            "to score."
-        )
-    return float(np.nanmean(scores))
-
-
-def _codes(y: Any, n_rows: int, state_names: list | None) -> np.ndarray:
-    """Number the labels in `y`. As in ``known_states``, -1 is unknown unless it names a state."""
-    labels = np.asarray(y, object)
-    if labels.shape not in ((n_rows,), (n_rows, 1)):
-        raise ValueError(
-            f"y must hold one label for each of the {n_rows} rows of X, got shape {labels.shape}."
-        )
-    codes, names = pd.factorize(labels.ravel())
-    if UNKNOWN in (state_names or ()):
-        return codes
-    return np.where(np.isin(codes, np.flatnonzero(names == UNKNOWN)), UNKNOWN, codes)

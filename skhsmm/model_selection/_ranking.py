@@ -103,8 +103,9 @@ def rank(
     if table.pop("digest").nunique() > 1:
         raise ValueError(
             f"The candidates model different transforms of the data, so their {criterion} cannot "
-            "be compared: a density changes with the scale. Give all the same preprocessing, lags "
-            "and emission_weight, or use scoring=ForecastScorer(original_scale=True)."
+            "be compared: a density changes with the scale. Give all the same observed columns, "
+            "and either the same preprocessing, lags and emission_weight, or criterion='cv' with "
+            "original_scale=True."
         )
     table.insert(0, "params", settings)
     scores = (SIGNS[criterion] * table[COLUMNS[criterion]]).fillna(-np.inf)

@@ -32,6 +32,7 @@ from ..estimators._pipelines import (
     split,
     unwrap_continuation,
 )
+from ..estimators._units import units_of
 from ..exceptions import SelectionWarning, SkhsmmWarning, SlowFitWarning
 from ..metrics import ForecastScorer
 
@@ -83,7 +84,10 @@ def measure_fold(
     score = scorer(fitted, _rows(X, test), **routed_to_scorer(scorer, groups=groups))
     with caught(UserWarning):  # the scorer has given them all
         model, seen = unwrap_continuation(fitted, _rows(X, test), groups)
-    digest = "" if getattr(scorer, "original_scale", False) else _digest(model, seen)
+        if getattr(scorer, "original_scale", False):
+            digest = repr(sorted(unit.name for unit in units_of(fitted)))
+        else:
+            digest = _digest(model, seen)
     row = {"score": score, "converged": model.converged_, "digest": digest}
     return row | {"seconds": time.perf_counter() - began}
 
@@ -107,8 +111,11 @@ def pool_folds(folds: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def read_scorer(scoring: Any) -> Any:
-    scorer = scoring if callable(scoring) else ForecastScorer(scoring or "log_score")
+def read_scorer(scoring: Any, original_scale: bool) -> Any:
+    """Make the scorer that `scoring` names, unless it is one already."""
+    scorer = scoring
+    if not callable(scoring):
+        scorer = ForecastScorer(scoring or "log_score", original_scale=original_scale)
     if getattr(scorer, "metric", None) == "coverage":
         raise ValueError("Coverage cannot rank models, since the widest intervals would win.")
     return scorer

@@ -17,18 +17,15 @@ from .._data._tables import as_table, check_y, read_values
 from .._limits import check_choice
 from .._storage import Storable
 from ..estimators._bayes import ApproxHSMM
+from ..estimators._delegation import delegate
 from ..estimators._online import OnlineFilter, stream
-from ..estimators._pipelines import fit_with, last_step, layers, routed, unwrap, unwrap_continuation
+from ..estimators._pipelines import fit_with, last_step, layers
 from ..estimators._types import Folds, Grid, Scoring
-from ..estimators._units import transformed_covariates
 from ..inference._evidence import EVIDENCE_METHODS
 from . import _ranking, _running
 from ._running import Runner
 
 PAPER_DWELLS = ["geometric", "poisson", "negative_binomial"]
-
-_CONTINUING = ("forecast_score", "evaluate_forecasts")  # their X comes after the training data
-_ROUTED = ("predict", "predict_proba", "score")  # those that have metadata requests
 
 
 def _refitted(X: Any, metadata: dict[str, Any], candidate: Any) -> Any:
@@ -36,22 +33,11 @@ def _refitted(X: Any, metadata: dict[str, Any], candidate: Any) -> Any:
 
 
 def _delegated(name: str) -> Callable:
-    """The winner's method of this name, given `X` and `covariates` as they reach the HSMM."""
+    """Make a method that calls the winner's method of this name, through any Pipeline."""
 
     def method(self: "DwellSelector", *args: Any, **kwargs: Any) -> Any:
-        hsmm = self._winner()
-        call = signature(getattr(hsmm, name)).bind(*args, **kwargs)
-        given = call.arguments
-        groups = given.get("groups")
-        if "X" in given:
-            reach = unwrap_continuation if name in _CONTINUING else unwrap
-            given["X"] = reach(self, given["X"], groups)[1]
-        if "covariates" in given:
-            history = given.get("X")
-            given["covariates"] = transformed_covariates(self, given["covariates"], history, groups)
-        if name in _ROUTED:
-            given["groups"] = routed(hsmm, name, groups=groups).get("groups")
-        return getattr(hsmm, name)(*call.args, **call.kwargs)
+        self._winner()
+        return delegate(self, name, self.original_scale, *args, **kwargs)
 
     original = getattr(ApproxHSMM, name)
     headline, _, details = (getdoc(original) or "").partition("\n\n")
@@ -76,12 +62,12 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     more than a few seconds shows its progress in a terminal or a notebook.
 
     It warns when a candidate has not converged, and when the winner's lead is weak or within
-    error, or its size is on the edge of the grid. It refuses to compare candidates that see
-    different transforms of the data, unless the scorer works on the original scale.
+    error, or its size is on the edge of the grid. Only cross-validation can compare
+    candidates that see different transforms of the data, so the other criteria refuse them.
 
-    Its methods pass `X` and future ``covariates`` through the best Pipeline's transformers.
-    Forecasts and samples are on the scale of the HSMM at its end; `skhsmm.forecast` answers in the
-    units of `X`.
+    Around a Pipeline, it takes and answers in the units, dates and subjects of `X`, even if a step
+    drops the index. That holds for forecasts, their scores, samples and effects. Parameters and
+    log-likelihoods, as from `summary` and `score`, are those of the HSMM at the Pipeline's end.
 
     With metadata routing on, ``groups`` and ``known_states`` go to the steps, the splitter and the
     scorer that request them. With it off, they go to each of those that takes them.
@@ -108,6 +94,9 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         Bayesian ones take turns. The results are the same for any value.
     refit : bool, default=True
         Whether to keep `best_estimator_`, fitted to all the data.
+    original_scale : bool, default=True
+        Give the observed values in the units of `X`, and score named metrics in those. Set it to
+        False for the scale that the HSMM sees, as you must if a step has no inverse.
 
     Attributes
     ----------
@@ -187,6 +176,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         scoring: Scoring = None,
         n_jobs: int | None = None,
         refit: bool = True,
+        original_scale: bool = True,
     ) -> None:
         self.estimator = estimator
         self.param_grid = param_grid
@@ -196,6 +186,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         self.scoring = scoring
         self.n_jobs = n_jobs
         self.refit = refit
+        self.original_scale = original_scale
 
     def fit(self, X: Any, y: Any = None, *, groups: Any = None, known_states: Any = None) -> Self:
         """Fit and rank all candidates.
@@ -224,7 +215,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         sampling = any(hasattr(model, "log_evidence") for model in runner.models)
         if criterion == "cv":
             folds = _running.make_folds(self.cv, X, groups)
-            scorer = _running.read_scorer(self.scoring)
+            scorer = _running.read_scorer(self.scoring, self.original_scale)
             timed = _running.with_time(X, groups)
             on_fold = partial(_running.measure_fold, X=timed, metadata=metadata, scorer=scorer)
             tasks = [(i, partial(on_fold, fold=fold)) for i in range(len(names)) for fold in folds]
@@ -271,6 +262,10 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     def feature_names_in_(self) -> np.ndarray:
         """The names of the columns that the best estimator saw."""
         return self.best_estimator_.feature_names_in_
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """Keep the answers of a selector from before ``original_scale`` on the HSMM's scale."""
+        super()._restore(state | {"arguments": {"original_scale": False} | state["arguments"]})
 
     def _candidates(self) -> tuple[list[dict[str, Any]], list[Any]]:
         several = isinstance(self.estimator, list | tuple)
@@ -330,7 +325,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             It follows the best estimator, and passes new rows through its transformers.
         """
         self._winner()
-        return stream(self, X)
+        return stream(self, X, self.original_scale)
 
     predict = _delegated("predict")
     predict_proba = _delegated("predict_proba")

@@ -49,7 +49,7 @@ class Term(PicklesByPublicName, ABC):
 
     @abstractmethod
     def transform(self, steps: Steps) -> np.ndarray:
-        """Make the term's columns, of shape (n,) or (n, width), with NaN where a lag is missing."""
+        """Make the columns at the `steps`, of shape (n,) or (n, width); NaN for a missing lag."""
 
     def labels(self, steps: Steps) -> list[str]:
         """Name each of the term's columns for ``summary``, given the training `steps`."""

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 
 import skhsmm
 from skhsmm import CircadianFeatures, DwellSelector, EMApproxHSMM, OnlineFilter, SqrtScaler
-from skhsmm.metrics import forecast_log_score
+from skhsmm.metrics import ForecastScorer
 from tests.simulate import two_regimes
 
 pytestmark = pytest.mark.whole
@@ -147,7 +147,7 @@ def check(estimator, hsmm, case, amplitude, power):
     expected, future = by_hand(case.y, amplitude), CONTAINERS[case.container][0][N_STEPS:]
     assert_allclose(hsmm.log_likelihood_, expected.log_likelihood, rtol=1e-9)
     assert_array_equal(estimator.predict(case.held(power=power)), expected.path[case.steps])
-    online = OnlineFilter(estimator)
+    online = OnlineFilter(estimator, original_scale=False)
     streamed = np.vstack([online.update(piece) for piece in case.pieces(power)])
     assert_allclose(streamed, expected.filtered[case.steps], atol=1e-9)
     for table in (hsmm.forecast(N_AHEAD), online.forecast(N_AHEAD)):
@@ -187,7 +187,7 @@ def test_a_test_fold_continues_the_clock(container, output):
     chances = by_hand(unseen, AMPLITUDE).filtered[:N_STEPS]
     wave = AMPLITUDE * np.cos(2 * np.pi * np.arange(1, N_STEPS + 1) / PERIOD)
     densities = (chances * stats.norm.pdf((case.y - wave)[:, None], MEANS)).sum(axis=1)
-    found = forecast_log_score(pipeline, case.held(slice(cut, None), power=2))
+    found = ForecastScorer(original_scale=False)(pipeline, case.held(slice(cut, None), power=2))
     assert_allclose(found, np.nanmean(np.log(densities[case.steps[cut] :])), rtol=1e-9)
 
 

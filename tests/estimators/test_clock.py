@@ -31,7 +31,8 @@ pytestmark = pytest.mark.whole
 
 COUNTS = make_actigraphy(8, epoch="30min")[["activity"]]
 ROOTS = np.sqrt(COUNTS)
-EM = EMApproxHSMM(2, dwell="geometric", n_init=2, random_state=0)
+MODEL = {"emission": "gaussian", "initial": "stationary"}
+EM = EMApproxHSMM(2, **MODEL, dwell="geometric", n_init=2, random_state=0)
 CLOCKED = clone(EM).set_params(hazard_covariates=["cos_1", "sin_1"])
 LOG = FunctionTransformer(np.log, np.exp, check_inverse=False)
 
@@ -40,6 +41,7 @@ LOG = FunctionTransformer(np.log, np.exp, check_inverse=False)
 def periodic():
     """With so few draws that predictions use them all."""
     model = HarmonicApproxHSMM(period="24h", n_harmonics=2, harmonics_on=["hazard", "transition"])
+    model.set_params(**MODEL, dwell="negative_binomial")
     model.set_params(thresholds=5, n_chains=1, n_draws=4, n_warmup=20, n_init=2, random_state=0)
     with pytest.warns(UserWarning, match="not converged|distort|unused"):
         return model.fit(ROOTS)
@@ -92,6 +94,7 @@ def test_higher_harmonics_of_switching_are_shrunk(periodic):
 
 
 @pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.filterwarnings("ignore:These candidates have not converged")
 @pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
 def test_clock_features_run_through_gaps_and_into_the_future(scaled):
     scaler = StandardScaler().set_output(transform="pandas") if scaled else "passthrough"
@@ -102,7 +105,7 @@ def test_clock_features_run_through_gaps_and_into_the_future(scaled):
     assert_allclose(model.log_likelihood_, model.log_likelihood(whole[:300]), rtol=1e-10)
     expected = model.forecast(50, covariates=whole[300:])
     assert_frame_equal(model.forecast(50), expected)
-    selector = DwellSelector([pipeline]).fit(gappy)
+    selector = DwellSelector([pipeline], original_scale=False).fit(gappy)
     assert_frame_equal(selector.forecast(50), expected)
     assert_frame_equal(selector.stream(gappy).forecast(50), expected)
     assert_allclose(model.sample(50)[0].iloc[:, 1:], whole.iloc[:50, 1:], atol=1e-9)
@@ -138,20 +141,20 @@ def test_a_forecast_in_the_users_units_has_the_closed_form(lognormal):
 def test_scores_in_the_users_units_have_the_closed_form(lognormal):
     X, pipeline, weights, law = lognormal
     y, grid = X[390:].to_numpy(), np.linspace(0, 200, 400_001)
-    found = ForecastScorer("log_score", original_scale=True)(pipeline, X[390:])
+    found = ForecastScorer("log_score")(pipeline, X[390:])
     assert_allclose(found, np.log((weights * law.pdf(y)).sum(axis=1)).mean(), rtol=1e-7)
     crps = ((weights @ law.cdf(grid[:, None]).T - (grid >= y)) ** 2).sum(axis=1) * grid[1]
-    found = ForecastScorer("neg_crps", original_scale=True)(pipeline, X[390:])
+    found = ForecastScorer("neg_crps")(pipeline, X[390:])
     assert_allclose(-found, crps.mean(), rtol=2e-3)  # the midpoint rule
 
 
 def test_a_search_compares_transforms_on_the_original_scale(lognormal):
     X = lognormal[0]
     candidates = [make_pipeline(step, EM) for step in (SqrtScaler(), LOG)]
-    scorer = ForecastScorer(horizon=1, original_scale=True)
+    scorer = ForecastScorer(horizon=1)
     assert DwellSelector(candidates, cv=3, scoring=scorer).fit(X).best_index_ == 1
     with pytest.raises(ValueError, match="original_scale=True"):
-        DwellSelector(candidates, cv=3).fit(X)
+        DwellSelector(candidates, cv=3, original_scale=False).fit(X)
 
 
 # The simulated nights are so regular that the clock can tell when they end.
@@ -163,8 +166,8 @@ def test_cross_validation_of_counts_with_zeros(cv):
     X = X if isinstance(cv, GroupKFold) else X.loc["a"]
     pipeline = make_pipeline(SqrtScaler(), CircadianFeatures("24h"), CLOCKED)
     scoring = {
-        "counts": ForecastScorer(horizon="6h", original_scale=True),
-        "roots": ForecastScorer(horizon="6h"),
+        "counts": ForecastScorer(horizon="6h"),
+        "roots": ForecastScorer(horizon="6h", original_scale=False),
     }
     found = cross_validate(pipeline, X, groups=groups, cv=cv, scoring=scoring, error_score="raise")
     assert (X == 0).any(axis=None)

@@ -142,7 +142,7 @@ def test_known_states_are_routed(routing):
 def test_a_selector_scales_future_covariates(output):
     hsmm = clone(EM).set_params(covariates=[1], hazard_covariates=[1])
     pipeline = make_pipeline(StandardScaler().set_output(transform=output), hsmm)
-    selector = DwellSelector([pipeline]).fit(PAST)
+    selector = DwellSelector([pipeline], original_scale=False).fit(PAST)
     hsmm = selector.best_estimator_[-1]
     scaled = ((FUTURE - PAST["dose"].mean()) / PAST["dose"].std(ddof=0)).to_numpy()
     expected = hsmm.forecast(5, covariates=scaled)

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 from skhsmm import (
@@ -81,7 +80,7 @@ def test_feature_names_and_set_output(transformer, check):
 
 
 @pytest.mark.filterwarnings("ignore::skhsmm.exceptions.DataWarning")  # one subject at a time
-@pytest.mark.parametrize("scoring", [None, metrics.forecast_log_score])
+@pytest.mark.parametrize("scoring", [None, metrics.ForecastScorer(original_scale=False)])
 @pytest.mark.parametrize("routing", [False, True])
 def test_held_out_subjects_stay_apart(routing, scoring):
     indexed = subjects([60, 90, 70, 80]) ** 2
@@ -152,10 +151,3 @@ def test_cross_validation_and_loops_compile_a_handful_of_times(compilations):
     assert len(compilations) - compiled <= 3
     gc.collect()
     assert len(jax.live_arrays()) <= arrays
-
-
-def test_a_scorer_warns_when_a_transformer_drops_the_subjects():
-    X = pd.concat({"a": pd.DataFrame(two_regimes()[0]), "b": pd.DataFrame(two_regimes()[0])})
-    pipeline = make_pipeline(StandardScaler(), EMApproxHSMM(2, n_init=2, random_state=0))
-    with pytest.warns(UserWarning, match="drops the index of X, and with it the subjects"):
-        metrics.forecast_log_score(pipeline.fit(X[:400]), X[400:])

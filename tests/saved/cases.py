@@ -248,5 +248,5 @@ def bare_objects():
         "prior": Prior(dwell_mean=["8h", 12], mean_scale=2.0),
         "evidence": skhsmm.Evidence(-12.5, 0.25, False, "bridge", "a problem"),
         "unfitted": ApproxHSMM(2, prior=Prior(dwell_sd=3), dwell=UnstructuredDwell(4)),
-        "scorer": skhsmm.metrics.ForecastScorer("neg_crps", horizon="1h"),
+        "scorer": skhsmm.metrics.ForecastScorer("neg_crps", horizon="1h", original_scale=False),
     }
