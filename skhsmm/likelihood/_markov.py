@@ -26,12 +26,17 @@ _LEAST_MASS = 1e-135  # so that a forward mass times a backward one is far above
 
 def log_likelihood(log_emissions: Array, chain: Chain, layout: Layout) -> tuple[Array, Array]:
     """Return the log-likelihood, and whether float64 had enough range for it."""
-    return _forward(log_emissions, chain, layout, None, lambda *_: None)[:2]
+    return as_one_function(
+        lambda: _forward(log_emissions, chain, layout, None, lambda *_: None)[:2]
+    )
 
 
 def smoothed(log_emissions: Array, chain: Chain, layout: Layout) -> tuple[tuple, Array]:
     """Return the log-likelihood with the (T, K) P(state | all rows), and whether they hold."""
+    return as_one_function(lambda: _smoothed(log_emissions, chain, layout))
 
+
+def _smoothed(log_emissions: Array, chain: Chain, layout: Layout) -> tuple[tuple, Array]:
     def keep(rows: Any, t: Array, mass: Array, density: Array) -> Array:
         return rows.at[t].set(mass * density)
 
@@ -95,4 +100,4 @@ def _pass(
         return (t >= 0) & (t < layout.n_rows) & in_range
 
     start: tuple = jnp.int32(layout.n_rows - 1 if backward else 0), first, 0.0, True, records
-    return as_one_function(lambda: lax.while_loop(unfinished, until_rescaling, start)[2:])
+    return lax.while_loop(unfinished, until_rescaling, start)[2:]
