@@ -1,9 +1,12 @@
-"""Imports point down the layers of docs/development.md."""
+"""Imports point down the layers of docs/development.md, and never go round in a circle."""
 
 import ast
 import re
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 
@@ -17,8 +20,9 @@ def layers():
     return {name: depth for depth, row in enumerate(rows) for name in row}
 
 
-def imports(path):
-    package = ".".join(path.relative_to(ROOT).parts[:-1])
+def imports(path, root=ROOT):
+    """Every name that a file imports, also inside functions and under ``TYPE_CHECKING``."""
+    package = ".".join(path.relative_to(root).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
@@ -36,3 +40,33 @@ def test_imports_point_down():
             if upward or (top in ("pandas", "sklearn") and depth[own] >= depth["_fitting"]):
                 wrong.append((str(path.relative_to(ROOT)), top, *rest))
     assert wrong == []
+
+
+def import_order(root):
+    """Sort the modules so that each follows those it imports. A circle raises `CycleError`."""
+    paths = {
+        ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in root.glob("skhsmm/**/*.py")
+    }
+
+    def module_of(parts):
+        return ".".join(parts) if ".".join(parts) in paths else ".".join(parts[:-1])
+
+    graph = {name: set(map(module_of, imports(path, root))) for name, path in paths.items()}
+    return list(TopologicalSorter(graph).static_order())
+
+
+def test_no_imports_form_a_circle():
+    order = import_order(ROOT)
+    assert order.index("skhsmm.likelihood._chain") < order.index("skhsmm.likelihood._sweep")
+
+
+@pytest.mark.parametrize(
+    "hidden", ["def f():\n    from .a import x", "if TYPE_CHECKING:\n    from . import a"]
+)
+def test_a_hidden_circle_is_seen(tmp_path, hidden):
+    (tmp_path / "skhsmm").mkdir()
+    (tmp_path / "skhsmm/a.py").write_text("import skhsmm.b")
+    (tmp_path / "skhsmm/b.py").write_text(hidden)
+    with pytest.raises(CycleError):
+        import_order(tmp_path)
