@@ -49,7 +49,7 @@ candidates = [make_pipeline(transforms[first], *models[second]) for first, secon
 selector = DwellSelector(
     candidates,
     cv=TimeSeriesSplit(3, test_size=72),
-    scoring=ForecastScorer("neg_crps", horizon="24h", original_scale=True),
+    scoring=ForecastScorer("neg_crps", horizon="24h"),
 ).fit(X)
 crps = -selector.results_["cv_score"].set_axis(names).unstack()
 print(crps.round(2))
@@ -58,7 +58,7 @@ print(crps.round(2))
 # One call gives tomorrow, and one draws it. Joint paths answer questions about the whole day.
 
 tomorrow = skhsmm.forecast(selector, "24h")
-plot_forecast(selector, "24h", X, original_scale=True)
+plot_forecast(selector, "24h", X)
 plt.show()
 
 _, states = selector.sample_forecast("24h", random_state=0)

@@ -104,13 +104,14 @@ def unwrap_continuation(estimator: Any, X: Any, groups: Any) -> tuple[Any, Any]:
 
 def transformed(estimator: Any, X: Any, groups: Any = None, after: Frame | None = None) -> Any:
     """Pass `X` through the transformers of a fitted estimator, and keep its dates and subjects."""
-    steps, model = layers(estimator)[0], fitted_hsmm(estimator)._model
+    steps, last = layers(estimator)
+    model = last._model if isinstance(last, Core) else None  # A segmenter holds its HSMM inside.
 
     def transform(step: Any, rows: Any) -> Any:
         return step.transform(rows, **routed(step, "transform", groups=groups))
 
     # A bare Pipeline's own fit cannot restore the index, so its later steps know no times.
-    index, training = _index_of(X), model.training
+    index, training = _index_of(X), None if model is None else model.training
     is_dated = index is not None and plain_times(index.get_level_values(-1)).dtype.kind in "mM"
     had_times = bool(training and training.timed and is_dated == (training.axis.kind != "integer"))
     with following(after):
@@ -118,7 +119,8 @@ def transformed(estimator: Any, X: Any, groups: Any = None, after: Frame | None 
     if dropped is None or had_times:
         return _with_index(seen, dropped)
     axes = [step._axis for step in steps if isinstance(step, CircadianFeatures)]
-    counts_rows = model.design.uses_time or any(axis.kind == "integer" for axis in axes)
+    uses_time = model is not None and model.design.uses_time
+    counts_rows = uses_time or any(axis.kind == "integer" for axis in axes)
     # Dates can still label the answers, unless a clock counts rows or the step cannot be told.
     is_untimed_stream = after is not None and after is not training and not after.timed
     shows_step = len(dropped) > 1 or getattr(dropped, "freq", None) or (after and after.timed)

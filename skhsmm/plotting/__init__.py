@@ -1,10 +1,10 @@
 """Pictures of fitted models. They need matplotlib, which comes with ``skhsmm[plot]``.
 
-Nothing is shown or saved, and no setting of matplotlib changes. Values are drawn as the HSMM sees
-them, and the axis says "transformed" if a Pipeline has changed them. Dates are in the index's own
-zone, and a bare array is counted in steps from 0. Missing values leave gaps, and so do
-absent rows unless they are as few as a market's holidays. Names are shown as they are written,
-and never as formulas.
+Nothing is shown or saved, and no setting of matplotlib changes. Values are drawn in the units of X,
+even through a Pipeline. If one of its steps has no inverse, a series is drawn as the HSMM sees it,
+and the axis says "transformed". Dates are in the index's own zone, and a bare array is counted in
+steps from 0. Missing values leave gaps, and so do absent rows unless they are as few as a market's
+holidays. Names are shown as they are written, and never as formulas.
 
 The functions share these arguments.
 

@@ -1,5 +1,6 @@
 """Reading the arguments that the plots share: the estimator, the subject and the column."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -12,7 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data._sequences import Frame, read_frame
 from .._data._tables import Columns, as_table
+from .._prediction._forecasts import Unit
 from ..estimators import _pipelines
+from ..estimators._units import traced_columns
 from ._canvas import AS_WRITTEN, label_time, positions, title
 
 # Absent rows are drawn as a gap only if there are more of them than a weekend and its holidays
@@ -23,14 +26,15 @@ _THINNEST_GAP = 0.005  # share of the width
 
 @dataclass(frozen=True)
 class ShownColumn:
-    """One observed column of one sequence, as the HSMM sees it."""
+    """One observed column of one sequence, with what it takes to ask the HSMM about it."""
 
     model: Any
-    X: Any  # this sequence alone, with all its columns
+    X: Any  # this sequence alone, with all its columns, as the HSMM sees it
     groups: np.ndarray | None
     column: int  # its position among the observed columns
     times: pd.Index
     values: np.ndarray
+    rescale: Callable[[np.ndarray], np.ndarray]  # from the HSMM's scale to that of `values`
     resumed: np.ndarray  # the rows that follow a gap
     name: str
     subject: Any
@@ -76,18 +80,33 @@ def fitted_hsmm(estimator: Any, X: Any = None, groups: Any = None) -> tuple[Any,
     return _pipelines.unwrap(estimator, X, groups)
 
 
-def column_names(model: Any) -> list[str]:
-    """List the names of the columns that the model observes, which leaves out covariates."""
+def column_names(estimator: Any) -> list[str]:
+    """List the observed columns, which leaves out covariates, by their names in X if possible."""
+    units = _units(estimator)
+    names = _modelled_names(fitted_hsmm(estimator)[0])
+    return [units[place].name if place in units else name for place, name in enumerate(names)]
+
+
+def _modelled_names(model: Any) -> list[str]:
+    """List the names under which the model itself knows its observed columns."""
     known = getattr(model, "feature_names_in_", None)
     observed = getattr(model, "observed_columns_", range(model.n_features_in_))
     return [f"x{c}" if known is None else str(known[c]) for c in observed]
 
 
-def choose_column(model: Any, column: int | str) -> tuple[int, str]:
+def _units(estimator: Any) -> dict[int, Unit]:
+    """Trace the observed columns back through a Pipeline. Those with no way back are left out."""
+    steps, model = _pipelines.layers(estimator)
+    observed = list(getattr(model, "observed_columns_", ())) if steps else []
+    return {observed.index(c): unit for c, unit in traced_columns(estimator, observed).items()}
+
+
+def choose_column(estimator: Any, column: int | str) -> tuple[int, str]:
     """Find the position of `column` among the observed columns, and its name."""
-    names = column_names(model)
-    if column in names:
-        return names.index(str(column)), str(column)
+    names = column_names(estimator)
+    for known in (names, _modelled_names(fitted_hsmm(estimator)[0])):
+        if column in known:
+            return known.index(str(column)), names[known.index(str(column))]
     if isinstance(column, Integral) and 0 <= int(column) < len(names):
         return int(column), names[int(column)]
     raise ValueError(f"column must be a name or a position among {names}, got {column!r}.")
@@ -104,14 +123,23 @@ def choose_subject(labels: list, subject: Any) -> Any:
 
 
 def read_series(
-    estimator: Any, X: Any, groups: Any, subject: Any, column: int | str
+    estimator: Any,
+    X: Any,
+    groups: Any,
+    subject: Any,
+    column: int | str,
+    original_scale: bool = True,
 ) -> ShownColumn:
     """Pick one subject and column from `X`, which is read just as the estimator reads it."""
     model, seen = fitted_hsmm(estimator, X, groups)
-    place, name = choose_column(model, column)
+    place, name = choose_column(estimator, column)
     untransformed, seen = seen is X, as_table(seen)
     values, symbols = _read_column(model, seen, place)
-    frame = read_frame(seen, values[:, None], groups)
+    unit = _units(estimator).get(place) if original_scale else None
+    rescale = np.asarray if unit is None or unit.rescale is None else unit.rescale
+    is_as_given = untransformed or unit is not None or _is_a_column(values, X)
+    training = model._model.training if hasattr(model, "observed_columns_") else None
+    frame = read_frame(seen, values[:, None], groups, training.axis if training else None)
     subject = choose_subject(frame.labels, subject)
     rows = dict(frame.each_subject())[subject]
     ticks = frame.ticks[rows]
@@ -123,9 +151,10 @@ def read_series(
         groups=None if groups is None else np.asarray(groups)[rows],
         column=place,
         times=frame.axis.index(ticks),
-        values=values[rows],
+        values=rescale(values[rows]),
+        rescale=rescale,
         resumed=np.flatnonzero(is_gap) + 1,
-        name=name if untransformed or _is_a_column(values, X) else f"{name} (transformed)",
+        name=name if is_as_given else f"{name} (transformed)",
         subject=subject,
         symbols=symbols,
     )

@@ -9,7 +9,9 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .._limits import check_choice, check_fraction
-from ..estimators._pipelines import check_generates
+from ..estimators._delegation import delegate
+from ..estimators._pipelines import check_generates, layers
+from ..estimators._units import traced_columns
 from ..inference._frequency import FrequencyPosterior
 from ..terms._steps import Column
 from . import _canvas
@@ -202,6 +204,7 @@ def plot_effect(
     at: Mapping[Column, object] | None = None,
     values: Sequence | None = None,
     level: float = 0.9,
+    original_scale: bool = True,
     state_names: Sequence[str] | None = None,
     ax: Any = None,
 ) -> Any:
@@ -212,7 +215,10 @@ def plot_effect(
     estimator, state_names, ax
         See `skhsmm.plotting`.
     quantity, along, at, values, level
-        As in `skhsmm.ApproxHSMM.effect`.
+        As in `skhsmm.ApproxHSMM.effect`. Through a Pipeline, covariates are in the units of X.
+    original_scale : bool, default=True
+        Draw an emission's mean or spread in the units of X. Set it to False for the scale that the
+        HSMM sees.
 
     Returns
     -------
@@ -231,7 +237,7 @@ def plot_effect(
     """
     check_generates(estimator, "plot_effect")
     model, _ = fitted_hsmm(estimator)
-    table = model.effect(quantity, along, at, values, level)
+    table = delegate(estimator, "effect", original_scale, quantity, along, at, values, level)
     table = table[~table.index.duplicated()]
     if table.index.unique(0).dtype.kind not in "OUT":  # a curve runs from left to right
         table = table.iloc[table.index.get_level_values(0).argsort(kind="stable")]
@@ -265,7 +271,7 @@ def plot_effect(
     elif isinstance(covariate, pd.DatetimeIndex | pd.TimedeltaIndex):
         _canvas.label_time(ax, covariate, most_ticks=8)
     else:
-        _draw_training_values(ax, model, covariate)
+        _draw_training_values(ax, estimator, covariate)
     if quantity == "dwell_mean" and table["upper"].max() > _WIDE_RANGE * table["lower"].min():
         ax.set_yscale("log")
     _canvas.legend(ax, fontsize="small")
@@ -277,12 +283,19 @@ def _draw_points(ax: Any, x: np.ndarray, curve: pd.DataFrame, style: dict[str, A
     ax.plot(x, curve["estimate"], "o", **style)
 
 
-def _draw_training_values(ax: Any, model: Any, covariate: pd.Index) -> None:
+def _draw_training_values(ax: Any, estimator: Any, covariate: pd.Index) -> None:
     """Mark along the bottom where the training values of the covariate lie."""
-    names, training = model._model.design.columns.names, model._model.training
-    if training is None or covariate.name not in names:
+    steps, hsmm = layers(estimator)
+    names, training = hsmm._model.design.columns.names, hsmm._model.training
+    sources = {name: (column, None) for column, name in enumerate(names)}
+    if steps:
+        traced = traced_columns(estimator, range(len(names)))
+        sources = {unit.name: (column, unit.rescale) for column, unit in traced.items()}
+    if training is None or covariate.name not in sources:
         return
-    seen = np.nanquantile(training.values[:, names.index(covariate.name)], np.linspace(0, 1, 200))
+    column, rescale = sources[covariate.name]
+    seen = np.nanquantile(training.values[:, column], np.linspace(0, 1, 200))
+    seen = seen if rescale is None else rescale(seen)
     seen = seen[(covariate.min() <= seen) & (seen <= covariate.max())]
     ax.vlines(seen, 0, 0.025, color=_canvas.GREY, lw=0.6, transform=ax.get_xaxis_transform())
 
@@ -338,7 +351,7 @@ def plot_subjects(
     draws, population = model._model.subject_draws(name), np.concatenate(model.posterior_[name])
     dims = model._model.spec.unordered[name].dims
     if dims == ("state", "column"):
-        place = choose_column(model, column)[0]
+        place = choose_column(estimator, column)[0]
         draws, population = draws[..., place], population[..., place]
     elif dims != ("state",):
         raise ValueError(f"{name} has several values per state; see summary(subjects=True).")

@@ -70,7 +70,7 @@ def plot_states(
     ['night', 'day']
     """
     model, room = fitted_hsmm(estimator)[0], _MOST_PANELS if ax is None else 1
-    observed = column_names(model)
+    observed = column_names(estimator)
     wanted = range(len(observed))[:room] if column is None else [column]
     first, *others = shown = [read_series(estimator, X, groups, subject, c) for c in wanted]
     path = model.predict(first.X, groups=first.groups)
@@ -124,7 +124,7 @@ def plot_forecast(
     subject: Any = None,
     column: int | str = 0,
     covariates: Any = None,
-    original_scale: bool = False,
+    original_scale: bool = True,
     state_names: Sequence[str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -142,8 +142,9 @@ def plot_forecast(
         The history, whose end is drawn too. By default the forecast follows the training data.
     covariates : DataFrame or array of shape (horizon, n_covariates), optional
         Future values of the HSMM's covariates, if it has any; without `X`, for every subject.
-    original_scale : bool, default=False
-        Draw, and read `covariates`, in the units of `X`, as `skhsmm.forecast` does.
+    original_scale : bool, default=True
+        Draw, and read `covariates`, in the units of `X`, as `skhsmm.forecast` does. Set it to False
+        for the scale that the HSMM sees, as you must if a step has no inverse.
 
     Returns
     -------
@@ -162,12 +163,11 @@ def plot_forecast(
     """
     check_generates(estimator, "plot_forecast")
     model = fitted_hsmm(estimator)[0]
-    place = choose_column(model, column)[0]
+    place = choose_column(estimator, column)[0]
     units = units_of(estimator if original_scale else model)
-    name, rescale = units[place]
-    past = None if X is None else read_series(estimator, X, groups, subject, column)
-    if past is not None and original_scale:
-        past = replace(past, name=name, values=rescale(past.values) if rescale else past.values)
+    name, past = units[place].name, None
+    if X is not None:
+        past = read_series(estimator, X, groups, subject, column, original_scale)
     history, labels = (None, None) if past is None else (past.X, past.groups)
     if original_scale:
         covariates = transformed_covariates(estimator, covariates, history, labels)
@@ -265,7 +265,8 @@ def plot_predictive(
         n_draws=n_draws,
         given_states=given_states,
         random_state=random_state,
-    )[..., series.column]
+    )
+    replicates = series.rescale(replicates[..., series.column])
 
     ax, x = _canvas.one_panel(ax), series.x
     for level, alpha in ((0.9, 0.2), (0.5, 0.4)):

@@ -18,7 +18,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 import skhsmm
-from skhsmm import CircadianFeatures, DwellSelector, EMApproxHSMM, OnlineFilter, SqrtScaler
+from skhsmm import (
+    CircadianFeatures,
+    DwellSelector,
+    EMApproxHSMM,
+    OnlineFilter,
+    SqrtScaler,
+    plotting,
+)
 from skhsmm.metrics import ForecastScorer
 from skhsmm.terms import Factor
 from tests.simulate import dated, subjects, two_regimes
@@ -80,6 +87,26 @@ def test_effects(pair, quantity, values):
     assert ((found["lower"] < found["estimate"]) & (found["estimate"] < found["upper"])).all()
 
 
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda model: plotting.plot_states(model, X, column="activity"),
+        lambda model: plotting.plot_forecast(model, 3, X, covariates=FUTURE),
+        lambda model: plotting.plot_predictive(model, X, n_draws=3, random_state=0),
+        lambda model: plotting.plot_effect(model, "emission_mean", "dose"),
+    ],
+)
+def test_plots(pair, draw):
+    found, expected = draw(pair[0].best_estimator_), draw(pair[1])
+    assert (found.get_xlabel(), found.get_ylabel()) == (
+        expected.get_xlabel(),
+        expected.get_ylabel(),
+    )
+    assert_allclose(found.dataLim.extents, expected.dataLim.extents, rtol=0.01)
+    for line, twin in zip(found.lines, expected.lines, strict=True):
+        assert_allclose(line.get_xydata(), twin.get_xydata(), **CLOSE)
+
+
 def test_an_effect_along_a_column_that_becomes_several():
     table = WHOLE.assign(dose=np.array(["a", "b", "c"])[np.digitize(DOSE, [40, 60])])
     codes = OneHotEncoder(drop="first", sparse_output=False)
@@ -100,6 +127,7 @@ def test_what_has_no_way_back_names_the_cure():
     logs = DwellSelector([make_pipeline(FunctionTransformer(np.log), EM)]).fit(X[["activity"]])
     with pytest.raises(ValueError, match=r"no inverse.*original_scale=False"):
         logs.forecast(1)
+    assert plotting.plot_states(logs, X[["activity"]]).get_ylabel() == "activity (transformed)"
     expected = logs.best_estimator_[-1].forecast(1)
     assert_frame_equal(logs.set_params(original_scale=False).forecast(1), expected)
     assert_frame_equal(logs.stream(X[["activity"]]).forecast(1), expected)

@@ -88,14 +88,14 @@ def band(ax, label):
     return points.groupby("x")["y"].agg(["min", "max"])
 
 
-def test_states_are_coloured_by_the_viterbi_path_on_the_models_scale(pipeline, recording):
+def test_states_are_coloured_by_the_viterbi_path_in_the_units_of_x(pipeline, recording):
     names, path = ["rest", "some", "much"], pipeline.predict(recording)
     ax = plotting.plot_states(pipeline, recording, state_names=names)
     for state, name in enumerate(names):
         own = recording[path == state]
         assert_array_equal(line(ax, name).get_xdata(), mdates.date2num(own.index))
-        assert_array_equal(line(ax, name).get_ydata(), np.sqrt(own["activity"]))
-    assert ax.get_ylabel() == "activity (transformed)"
+        assert_allclose(line(ax, name).get_ydata(), own["activity"])
+    assert ax.get_ylabel() == "activity"
 
 
 def test_nothing_is_drawn_across_absent_rows(pipeline, recording):
@@ -223,7 +223,7 @@ def test_transitions_show_what_each_kind_of_model_knows(pipeline, cohort, truth)
 def test_forecast_fan_follows_the_history(pipeline, recording):
     history = recording.iloc[:200]
     expected = pipeline[-1].forecast("2h", np.sqrt(history), level=0.5)
-    ax = plotting.plot_forecast(pipeline, "2h", history)
+    ax = plotting.plot_forecast(pipeline, "2h", history, original_scale=False)
     assert_array_equal(line(ax, "mean").get_xdata(), mdates.date2num(expected.index))
     assert_array_equal(line(ax, "mean").get_ydata(), expected["mean"])
     assert_array_equal(band(ax, "50%"), expected[["lower", "upper"]])
