@@ -25,7 +25,6 @@ __all__ = [
     "DataWarning",
     "IgnoredValueWarning",
     "PeriodWarning",
-    "PriorWarning",
     "RepeatedValueWarning",
     "SelectionWarning",
     "SkhsmmWarning",
@@ -46,10 +45,6 @@ class DataWarning(SkhsmmWarning):
 
 class PeriodWarning(SkhsmmWarning):
     """No period stands out in the series. Give ``period`` if you know it."""
-
-
-class PriorWarning(SkhsmmWarning):
-    """The prior holds a parameter far from what the data say. State your own in `skhsmm.Prior`."""
 
 
 class RepeatedValueWarning(SkhsmmWarning):
