@@ -54,6 +54,8 @@ def count_unidentified(target: Target, theta: np.ndarray) -> tuple[int, bool]:
 
 def idle_parameters(target: Target, params: Params, expected: Expectation) -> Unidentified:
     """Find the parameters that have next to no effect on the likelihood of the rows."""
+    if not target.has_all_rows:  # What the latest rows leave open, earlier ones may have settled.
+        return Unidentified({}, 0)
     parameters = target.space.parameters
     masks = {name: np.zeros(one.shape, bool) for name, one in parameters.items()}
     _mark_idle_states(target, params, expected, masks)

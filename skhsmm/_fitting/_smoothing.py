@@ -74,6 +74,13 @@ def smoothed(target: Target, best: Maximum, search: Search) -> tuple[Target, Max
     return target, best, float(quadratic.freedom.sum()) + len(curves)
 
 
+def effective_size(target: Target, theta: np.ndarray) -> float:
+    """Count the parameters at a maximum as `smoothed` does, leaving the roughness as it is."""
+    if not target.space.maps.penalised.size:
+        return target.space.size
+    return float(_Quadratic(target, theta).freedom.sum()) + len(list(_curves(target)))
+
+
 class _Quadratic:
     """The log-likelihood to second order about a maximum, under a roughness that may change."""
 

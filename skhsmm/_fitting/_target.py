@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -202,6 +202,7 @@ class Target:
     thresholds: np.ndarray
     n_threads: int = 1
     least_width: int = 1  # of the padded tables of ages
+    has_all_rows: ClassVar[bool] = True  # A fit in pieces holds only its latest rows.
 
     @property
     def hsmm(self) -> HSMM:

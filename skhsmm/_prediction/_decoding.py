@@ -29,6 +29,20 @@ def read_known_states(model: FittedModel, known: Any, X: Any, frame: Frame) -> n
 
     Labels that no path of the model can follow are an error that names the first such row.
     """
+    ruled_out = states_ruled_out(model, known, X, frame)
+    if ruled_out is None:
+        return None
+    if (row := _first_impossible_label(model, frame, ruled_out)) is not None:
+        raise ValueError(
+            f"No path of states agrees with known_states at row {row} of X, given the labels "
+            "before it. The model forbids that move or that length of visit, or that state cannot "
+            "emit the row's value. Correct the label, or mark it as unknown with None."
+        )
+    return ruled_out
+
+
+def states_ruled_out(model: FittedModel, known: Any, X: Any, frame: Frame) -> np.ndarray | None:
+    """Turn ``known_states`` into a (rows, K) mask, under the model's own names for its states."""
     if known is None:
         return None
     n_states = model.hsmm.n_states
@@ -39,12 +53,6 @@ def read_known_states(model: FittedModel, known: Any, X: Any, frame: Frame) -> n
         used, codes = np.unique(ruled_out[labelled].argmin(axis=1), return_inverse=True)
         states = np.array([model.state_number("known_states", names[code]) for code in used], int)
         ruled_out[labelled] = states[codes, None] != np.arange(n_states)
-    if (row := _first_impossible_label(model, frame, ruled_out)) is not None:
-        raise ValueError(
-            f"No path of states agrees with known_states at row {row} of X, given the labels "
-            "before it. The model forbids that move or that length of visit, or that state cannot "
-            "emit the row's value. Correct the label, or mark it as unknown with None."
-        )
     return ruled_out
 
 

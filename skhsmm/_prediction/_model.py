@@ -10,6 +10,7 @@ from .._data._design import Design
 from .._data._sequences import Frame, Grid, read_frame
 from .._data._tables import as_table
 from .._data._time_axis import TimeAxis
+from .._fitting._earlier_rows import EarlierRows, continued
 from .._fitting._posterior import Posterior
 from .._fitting._target import Target
 from .._hsmm._draws import Draws
@@ -44,6 +45,8 @@ class FittedModel:
     state_names: list | None = None
     digest: str | None = None
     origins_assumed: bool = False  # whether lags were given without their origins
+    earlier: EarlierRows | None = None  # the rows before `training`, after a fit in pieces
+    paused: Frame | None = None  # the last rows of subjects that a later piece may continue
 
     @property
     def hsmm(self) -> HSMM:
@@ -111,7 +114,7 @@ class FittedModel:
     def target(self, purpose: str, n_threads: int) -> Target:
         """Rebuild the density that was fitted."""
         rows, _ = self.encode(self.history(purpose), self.known_states)
-        return Target(self.spec, rows, self.thresholds, n_threads)
+        return continued(Target(self.spec, rows, self.thresholds, n_threads), self.earlier)
 
     def encode(self, frame: Frame, ruled_out: np.ndarray | None = None) -> tuple[Rows, Grid]:
         """Turn whole sequences into the model's arrays, with any `Memory` filled in."""

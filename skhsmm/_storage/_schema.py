@@ -80,7 +80,10 @@ RECORDS = {
     "FittedModel": Record(
         "skhsmm._prediction._model:FittedModel",
         "spec design posterior thresholds approximation_errors seed training known_states "
-        "state_names digest origins_assumed",
+        "state_names digest origins_assumed earlier paused",
+    ),
+    "EarlierRows": Record(
+        "skhsmm._fitting._earlier_rows:EarlierRows", "centre value gradient information n_rows"
     ),
     "Posterior": Record(
         "skhsmm._fitting._posterior:Posterior",

@@ -1,7 +1,7 @@
 """The maximum-likelihood estimator."""
 
 from numbers import Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,10 @@ from .._fitting._uncertainty import uncertainty
 from .._hsmm._parameter import Params
 from .._limits import MAX_STARTS, MAX_STATES, check_count, check_fraction
 from .._prediction._decoding import information_criteria
+from .._warn import report
 from . import _given, _summary, _types
 from ._base import BaseHSMM
+from ._partial_fit import criterion_of_all_pieces, fit_piece
 from ._settings import read_settings
 
 
@@ -96,6 +98,8 @@ class EMApproxHSMM(BaseHSMM):
     >>> bool((model.predict(X) == states).mean() > 0.95)
     True
     """
+
+    __metadata_request__partial_fit: ClassVar = {"groups": True, "known_states": True}
 
     def __init__(
         self,
@@ -228,6 +232,38 @@ class EMApproxHSMM(BaseHSMM):
             variance_floor=check_fraction("variance_floor", self.variance_floor),
         )
 
+    def partial_fit(
+        self, X: Any, y: Any = None, *, groups: Any = None, known_states: Any = None
+    ) -> Self:
+        """Learn from more rows, in time and memory that do not grow with the rows so far.
+
+        The first call is `fit`. It makes every automatic choice, such as the families, the number
+        of states and the terms' origins, so its rows should show every state many times. Later
+        calls keep those choices and the states' numbers, and update the estimates and their errors
+        to nearly those of one fit to all rows. If a call fails, the estimator stays as it was.
+
+        The model keeps only its latest rows. Methods that default to the training data, such as
+        `forecast`, use those, but ``log_likelihood_``, `aic`, `bic` and `summary` count all rows.
+
+        Parameters
+        ----------
+        X, y, groups, known_states : as in `fit`
+            The rows of a subject that was seen before must come later in time, and continue its
+            sequence; rows without a time index follow straight on. New subjects, and the entries of
+            a list, begin new sequences.
+
+        Returns
+        -------
+        self
+            The updated estimator.
+        """
+        if not hasattr(self, "_fitted") or self._fitted.training is None:
+            return self.fit(X, y, groups=groups, known_states=known_states)
+        model, findings = fit_piece(self._model, self._settings(), X, y, groups, known_states)
+        report(findings)
+        self._adopt(model)
+        return self
+
     def aic(self, X: Any = None, *, groups: Any = None) -> float:
         """Akaike's information criterion, -2 log L + 2 p, with p = ``n_parameters_``.
 
@@ -283,6 +319,8 @@ class EMApproxHSMM(BaseHSMM):
     def _criterion(self, name: str, X: Any, groups: Any) -> float:
         model = self._model
         self._warn_if_weighted(name.upper())
+        if X is None and model.earlier is not None:
+            return criterion_of_all_pieces(name, model)
         frame = model.read_or_recall(X, groups, name.upper())
         known = model.known_states if X is None else None
         return information_criteria(model, frame, known, with_icl=name == "icl")[name]
