@@ -5,12 +5,13 @@ import pandas as pd
 
 from .._warn import warn
 from ..exceptions import DataWarning
-from ._steps import DAY, HOUR, LACKS_ZEROS, clock_hours, lacks_zeros, long_runs, runs
+from ._steps import DAY, HOUR, LACKS_ZEROS, clock_hours, daily_cosine, lacks_zeros, long_runs, runs
 
 _REST_HOURS = (2, 14)  # Adults do not keep up less or more rest a day than this.
 # The contrast is the mean root of activity when awake, over that at rest.
 _LEAST_CONTRAST = 1.5
 _CONTRAST_OF_SLEEP = 3
+_LEAST_RHYTHM = 0.1  # A daily cosine explains less of noise, and 0.2 to 0.6 of most people.
 _HALF_A_NIGHT = 4 * HOUR
 
 
@@ -35,8 +36,11 @@ def check_nights(levels: pd.Series, resting: np.ndarray, step: pd.Timedelta) -> 
     """
     roots = np.sqrt(levels)
     awake, at_rest = roots[~resting].mean(), roots[resting].mean()
+    clear_nights = awake >= _CONTRAST_OF_SLEEP * at_rest and _has_whole_nights(
+        levels, resting, step
+    )
     if _has_unseen_hours(levels):
-        if not (awake >= _CONTRAST_OF_SLEEP * at_rest and _has_whole_nights(levels, resting, step)):
+        if not clear_nights:
             raise ValueError(
                 "The same hours are missing or not worn on most days, and the other hours hold no "
                 "whole nights, as when a device is worn only by day. Finding rest takes a "
@@ -53,12 +57,21 @@ def check_nights(levels: pd.Series, resting: np.ndarray, step: pd.Timedelta) -> 
         reason = f"rest would take {hours:.1f} hours of every 24"
     elif awake < _LEAST_CONTRAST * at_rest:
         reason = "the quietest hours have nearly as much movement as the others"
+    elif not clear_nights and _daily_share(roots) < _LEAST_RHYTHM:
+        reason = "the activity has neither a daily rhythm nor long, still nights"
     else:
         return
     raise ValueError(
         f"Day and night cannot be told apart: {reason}. Check that the column is activity, and "
         "that the device was worn. For rest without a daily night, fit an ApproxHSMM instead."
     )
+
+
+def _daily_share(roots: pd.Series) -> float:
+    """Find the share of the variance of hourly activity that a 24-hour cosine explains."""
+    hourly = roots.clip(upper=1).resample("h").mean().dropna()
+    _, cosine, sine = daily_cosine(hourly)
+    return float((cosine**2 + sine**2) / 2 / hourly.var())
 
 
 def _has_whole_nights(levels: pd.Series, resting: np.ndarray, step: pd.Timedelta) -> bool:

@@ -16,6 +16,7 @@ _FAINT = 0.0005  # Activity under this share of a busy step's is only the vibrat
 _NOISE_WIDTHS = 3  # Noise reaches this many times the width of its lower tail, or about 3 sd.
 _STUCK = HOUR  # Nobody holds their activity exactly level for longer than this.
 _COLDER = 3.5  # A device this many °C under the wrist at night is colder than an arm out of bed.
+_STILL_PER_MOVING = 4  # A sleeper has fewer still steps than this for each that shows movement.
 _HALF_A_NIGHT = 4  # hours
 
 
@@ -66,9 +67,14 @@ def learn_signals(rows: pd.Series, steps: pd.DataFrame, step: pd.Timedelta) -> S
     signals = Signals(floor, scale, still_below, night_hour=0.0, cold_below=np.nan)
     roots = signals.observations(steps, step)["root_activity"].set_axis(steps.index + step / 2)
     signals = signals._replace(night_hour=_trough(roots.dropna()))
-    worn_at_night = at_night(signals.clock(roots.index)) & (roots > 0).to_numpy()
+    night, moving = at_night(signals.clock(roots.index)), (roots > 0).to_numpy()
+    still = (roots == 0).to_numpy()
+    # The wrist is warmest at night. But if the nights hardly move, the device may have been off
+    # then, and only the hours with movement show how warm it is when worn.
+    nights_move = _STILL_PER_MOVING * (night & moving).sum() >= (night & still).sum()
+    worn = night & moving if nights_move else moving
     temperature = steps["temperature"].where(activity.notna())
-    return signals._replace(cold_below=_cold_below(temperature, worn_at_night))
+    return signals._replace(cold_below=_cold_below(temperature, worn))
 
 
 def at_night(clock: pd.DataFrame) -> np.ndarray:
@@ -117,11 +123,11 @@ def _trough(roots: pd.Series) -> float:
     return float(np.arctan2(-sin, -cos) / _angles(1) % 24)
 
 
-def _cold_below(temperature: pd.Series, worn_at_night: np.ndarray) -> float:
-    """Find the temperature under which the device counts as cold.
+def _cold_below(temperature: pd.Series, worn: np.ndarray) -> float:
+    """Find the temperature under which the device counts as cold, from the steps it was `worn`.
 
     It is NaN if there is no sensor, or if the sensor is never that cold and so may be broken.
     """
-    known = temperature[worn_at_night].dropna()
+    known = temperature[worn].dropna()
     limit = known.median() - _COLDER if len(known) else np.nan
     return float(limit) if (temperature < limit).any() else np.nan

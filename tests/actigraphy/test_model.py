@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.metrics import cohen_kappa_score
@@ -103,6 +104,21 @@ def test_a_recording_without_nights_is_refused(week):
     shuffled = week.assign(activity=np.random.default_rng(0).permutation(week["activity"]))
     with pytest.raises(ValueError, match="Day and night cannot be told apart"):
         RestActivityModel(n_draws=50, random_state=0).fit(shuffled)
+
+
+def test_slow_noise_is_refused_but_nights_that_move_by_half_a_day_are_found(week):
+    drift = lfilter([0.45], [1, -0.9], np.random.default_rng(0).normal(size=len(week)))
+    with pytest.raises(ValueError, match="neither a daily rhythm nor long, still nights"):
+        RestActivityModel(random_state=0).fit(week.assign(activity=np.exp(drift)))
+    shifted = pd.concat([week[:1152], week[1008:-144].shift(freq="12h")])
+    assert agreement(RestActivityModel(random_state=0).fit(shifted), shifted) > AGREEMENT
+
+
+def test_nights_on_a_cold_bedside_table_are_not_rest(week):
+    off = week["state"] == 0
+    recording = week.assign(activity=week["activity"].mask(off, 0.0), temperature=32 - 12.0 * off)
+    with pytest.raises(ValueError, match="worn only by day"):
+        RestActivityModel(random_state=0).fit(recording)
 
 
 def test_a_model_of_version_1_finds_the_nights_that_it_found():
