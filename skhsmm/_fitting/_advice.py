@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import special, stats
-from sklearn.exceptions import ConvergenceWarning
 
 from .._hsmm._parameter import Params
 from .._warn import Finding, warn
@@ -172,10 +171,6 @@ def findings_of_fit(
 ) -> Iterator[Finding]:
     """Check a finished fit. Those checks that compare it with the rows need subjects `alike`."""
     params = posterior.point
-    if problems := [problem for problem in posterior.problems if problem != RUNS_AWAY]:
-        what = "The posterior sample" if target.spec.bayesian else "EM"
-        message = f"{what} has not converged: {'; '.join(problems)}."
-        yield Finding("convergence", message, ConvergenceWarning)
     if not target.spec.bayesian:
         yield from _findings_of_floors(target, params, labels)
     if RUNS_AWAY in posterior.problems:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from .._fitting._advice import findings_of_fit
 from .._fitting._estimation import Found
+from .._fitting._identification import RUNS_AWAY
 from .._fitting._search import Search
 from .._fitting._thresholds import approximation_errors, check_stretches
 from .._prediction._model import FittedModel
@@ -75,7 +77,13 @@ def summarise(searched: Searched) -> tuple[FittedModel, list[Finding]]:
         state_names=training.labels.names,
         digest=problem.digest,
     )
-    findings = findings_of_fit(
+    findings = list(problem.findings)
+    # Estimates that run away get a finding of their own, which names them.
+    if reasons := [reason for reason in posterior.problems if reason != RUNS_AWAY]:
+        what = "The posterior sample" if settings.bayesian else "EM"
+        message = f"{what} has not converged: {'; '.join(reasons)}."
+        findings.append(Finding("convergence", message, ConvergenceWarning))
+    findings += findings_of_fit(
         target, posterior, model.approximation_errors, cohort is None, axis_labels(model)
     )
-    return model, [*problem.findings, *findings]
+    return model, findings

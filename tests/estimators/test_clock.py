@@ -96,6 +96,7 @@ def test_higher_harmonics_of_switching_are_shrunk(periodic):
 @pytest.mark.parametrize("scaled", [False, True])
 @pytest.mark.filterwarnings("ignore:These candidates have not converged")
 @pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
+@pytest.mark.filterwarnings("ignore:These candidates have not converged")  # for the same reason
 def test_clock_features_run_through_gaps_and_into_the_future(scaled):
     scaler = StandardScaler().set_output(transform="pandas") if scaled else "passthrough"
     pipeline = make_pipeline(CircadianFeatures("24h"), scaler, clone(CLOCKED))

@@ -149,7 +149,8 @@ def test_a_panel_that_starts_in_one_state():
     model = clone(EM).set_params(initial="fitted").fit(panel)
     assert_allclose(model.params_["initial"], [1, 0], atol=0.01)
     summary = model.summary().loc[["dwell_mean[0]", "dwell_mean[1]"]]
-    assert (abs(summary["estimate"] - [5, 20]) < 3 * summary["std_error"]).all()
+    assert abs(summary["estimate"].iloc[0] - 5) < 3 * summary["std_error"].iloc[0]
+    assert summary["identified"].tolist() == [True, False]  # No visit to state 1 ends in ten rows.
     assert model.dwell_means_[1] > 14
     with pytest.warns(StartWarning, match="begin in state 0.*initial='fitted'"):
         clone(EM).fit(panel)
