@@ -1,1 +1,1 @@
-"""Compiling, the cache of programs, and threads. Nothing here knows of a model."""
+"""Compilation, the cache of compiled programs, threads and progress. None of it knows a model."""

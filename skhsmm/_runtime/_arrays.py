@@ -1,4 +1,4 @@
-"""The arrays of code that runs in both JAX and NumPy."""
+"""The type of the arrays in code that runs in both JAX and NumPy."""
 
 import jax
 import numpy as np

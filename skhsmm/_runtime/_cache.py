@@ -1,4 +1,8 @@
-"""A private, bounded folder of files by key. Whatever goes wrong with it is only a miss."""
+"""The folder on disk that keeps compiled programs for later processes.
+
+It is private to the user and limited in size. Any failure to read or write it only means that a
+program is compiled again.
+"""
 
 import hashlib
 import os
@@ -15,21 +19,21 @@ _SEAL_BYTES = hashlib.sha256().digest_size
 
 
 def folder() -> Path | None:
-    """Where the files are, or None if they are not wanted or have no safe place."""
+    """Return the cache's folder, or None if the user has turned it off or it is not safe."""
     try:
         root = os.environ.get("SKHSMM_CACHE_DIR")
         if root == "":
             return None
-        # A folder of our own, since the one that the user names may be shared or hold other things.
+        # We make a subfolder, since the folder that the user names may hold other things.
         path = Path(root or _user_cache() / "skhsmm").expanduser() / "programs"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         return path if _is_private(path.stat()) else None
-    except (OSError, RuntimeError):  # the latter: this user has no home
+    except (OSError, RuntimeError):  # A RuntimeError means that the user has no home folder.
         return None
 
 
 def read(folder: Path, key: str) -> bytes | None:
-    """What was written under `key`, if it is still there and whole."""
+    """Return the content that was written under `key`, or None if it is missing or damaged."""
     path = folder / (key + _SUFFIX)
     try:
         with path.open("rb") as file:
@@ -42,12 +46,12 @@ def read(folder: Path, key: str) -> bytes | None:
     if seal != _seal(key, packed):
         return None
     with suppress(OSError):
-        os.utime(path)  # the least recently used go first
+        os.utime(path)  # This marks it as recently used, so it is evicted late.
     return zlib.decompress(packed)
 
 
 def write(folder: Path, key: str, content: bytes) -> None:
-    """Keep `content` if that can be done. Readers see all of it or nothing."""
+    """Store `content` under `key` if possible. A reader sees either all of it or nothing."""
     packed = zlib.compress(content, level=1)
     with suppress(OSError):
         # With our suffix, a draft that a killed process leaves behind is evicted like the rest.
@@ -62,6 +66,7 @@ def write(folder: Path, key: str, content: bytes) -> None:
 
 
 def _user_cache() -> Path:
+    """Return the folder in which this operating system keeps a user's caches."""
     if sys.platform == "win32":
         return Path(os.environ.get("LOCALAPPDATA") or "~/AppData/Local")
     if sys.platform == "darwin":
@@ -70,20 +75,22 @@ def _user_cache() -> Path:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """The files are machine code, so nobody else may have been able to write them."""
-    if sys.platform == "win32":  # it has no such modes, and a user's profile is private
+    """Tell whether only this user could have written a file, which holds machine code."""
+    if sys.platform == "win32":  # Windows has no such modes, and a user's profile is private.
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _seal(key: str, packed: bytes) -> bytes:
+    """Return the checksum that shows a file to be whole and to belong to this key."""
     return hashlib.sha256(key.encode() + packed).digest()
 
 
 def _evict(folder: Path) -> None:
+    """Delete the least recently used files until the folder is within its size limit."""
     files = {}
     for path in folder.glob("*" + _SUFFIX):
-        with suppress(FileNotFoundError):  # another process is evicting too
+        with suppress(FileNotFoundError):  # Another process may be evicting too.
             files[path] = path.stat()
     total = 0
     for path in sorted(files, key=lambda path: files[path].st_mtime_ns, reverse=True):

@@ -1,4 +1,7 @@
-"""Compiled programs: float64, compiled once for each shape, and safe to share between threads."""
+"""Compiling JAX functions into programs that run in float64 and can be shared by threads.
+
+A program is compiled once for each set of shapes, and is then kept in memory and on disk.
+"""
 
 import functools
 import math
@@ -21,13 +24,14 @@ from jax.stages import Compiled, Lowered
 from . import _cache, _fingerprint
 from ._arrays import Array
 from ._forks import inherits_jax
+from ._progress import note_activity
 
 T = TypeVar("T")
 
 
 @contextmanager
 def our_settings() -> Iterator[None]:
-    """float64, and NumPy's rules of promotion, on this thread and whatever the user has chosen."""
+    """Use float64 and NumPy's rules of promotion on this thread, whatever the user has set."""
     with (
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
@@ -37,7 +41,7 @@ def our_settings() -> Iterator[None]:
 
 
 def device() -> jax.Device:
-    """Where the estimators run: on the CPU, unless JAX was told to start without it."""
+    """Return the device on which the estimators run: the CPU, unless JAX started without it."""
     if inherits_jax():
         raise RuntimeError(
             "skhsmm cannot run in a process that was forked after its parent had used JAX, whose "
@@ -56,7 +60,7 @@ def _first_device() -> jax.Device:
 
 
 def on_device(arrays: T) -> T:
-    """Copy a nest of arrays to the device once, so that many calls need not copy it each."""
+    """Copy a tree of arrays to the device once, so that later calls need not copy it."""
     with jax.enable_x64(True), jax.default_device(device()):
         return jax.device_put(arrays)
 
@@ -95,10 +99,11 @@ _SMALL = 64  # entries; a larger array takes longer to copy out of a bundle than
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Shared:
-    """A nest of arrays on the device. A compiled function receives the nest itself.
+    """A tree of arrays that stays on the device, for use in many calls of a compiled program.
 
-    Each argument costs a call a few microseconds, and a prior has dozens of tiny arrays. So those
-    travel in one bundle of float64, which holds flags and indices exactly.
+    The compiled function receives the original tree. Each argument costs a call a few microseconds,
+    and a prior has dozens of tiny arrays. So those are packed into one `bundle` of float64, which
+    holds flags and indices exactly.
     """
 
     bundle: Array
@@ -108,6 +113,7 @@ class Shared:
 
     @classmethod
     def of(cls, nest: Any) -> "Shared":
+        """Pack a tree of arrays and copy it to the device."""
         leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, nest))
         small = [leaf.ravel() for leaf in leaves if leaf.size <= _SMALL]
         large = tuple(leaf for leaf in leaves if leaf.size > _SMALL)
@@ -116,6 +122,7 @@ class Shared:
         return on_device(shared)
 
     def nest(self) -> Any:
+        """Unpack the original tree of arrays."""
         leaves, large, first = [], iter(self.large), 0
         for shape, dtype in self.shapes:
             size = math.prod(shape)
@@ -128,7 +135,7 @@ class Shared:
 
 
 def opened(arguments: tuple) -> tuple:
-    """With its nest in place of each `Shared`."""
+    """Replace each `Shared` among the arguments by the tree of arrays that it holds."""
 
     def is_shared(node: Any) -> bool:
         return isinstance(node, Shared)
@@ -155,6 +162,8 @@ _MOST_LOADED = 64
 
 
 class _Slot:
+    """The place of one program in memory, with a lock so that only one thread compiles it."""
+
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.program: Callable | None = None
@@ -169,8 +178,8 @@ def _slot(key: Hashable) -> _Slot:
 
 
 def compiled(function: Callable, static: tuple, *examples: Any) -> Callable:
-    """``function(*static, *arguments)`` for arguments that are shaped like the examples."""
-    where = device()  # before any lock, which a forked child may have inherited closed
+    """Compile ``function(*static, *arguments)`` for arguments that are shaped like the examples."""
+    where = device()  # This comes first, as a forked child may have inherited a held lock.
     leaves, structure = jax.tree.flatten(examples)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     recipe = function, static, structure, shapes
@@ -184,16 +193,21 @@ def compiled(function: Callable, static: tuple, *examples: Any) -> Callable:
 
 
 def _run(program: Callable, *arguments: Any) -> Any:
+    note_activity()
     with jax.enable_x64(True):
         return program(*arguments)
 
 
 def run(function: Callable, static: tuple, *arguments: Any) -> Any:
-    """Compile if need be, run, and return NumPy arrays."""
+    """Call ``function(*static, *arguments)`` as a compiled program, and return NumPy arrays."""
     return jax.tree.map(np.asarray, compiled(function, static, *arguments)(*arguments))
 
 
 def _load_or_compile(recipe: tuple, examples: tuple) -> Compiled:
+    """Load a program from the cache on disk, or else compile it and store it there.
+
+    The `recipe` is the function, its static arguments, and the structure and shapes of the rest.
+    """
     function, static, *_ = recipe
 
     @functools.cache
@@ -228,6 +242,7 @@ def _load_or_compile(recipe: tuple, examples: tuple) -> Compiled:
 
 
 def _compile(lowered: Lowered, examples: tuple) -> Compiled:
+    """Compile with those of our options that suit this program and that this XLA knows."""
     wanted = dict(_QUICK)
     if all(leaf.size <= _SHORT for leaf in jax.tree.leaves(examples)):
         wanted |= _UNSPLIT
@@ -238,7 +253,7 @@ def _compile(lowered: Lowered, examples: tuple) -> Compiled:
 
 @functools.cache
 def _known(option: str, value: Any) -> bool:
-    """Whether this XLA takes the option. They come and go between releases."""
+    """Tell whether this release of XLA accepts a compiler option, since options come and go."""
     try:
         jax.jit(lambda: None).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
@@ -247,8 +262,9 @@ def _known(option: str, value: Any) -> bool:
 
 
 def _store(folder: Path, key: str, program: Compiled) -> None:
+    """Write a compiled program to the cache on disk, if it can be serialised."""
     if jax.config.values["jax_compilation_cache_dir"]:
-        return  # a program that came from JAX's own cache is serialised without its machine code
+        return  # A program from JAX's own cache would be serialised without its machine code.
     # Not every program can be stored: one that calls back into Python cannot.
     with suppress(Exception):
         code, _, results = serialize(program)
@@ -256,6 +272,7 @@ def _store(folder: Path, key: str, program: Compiled) -> None:
 
 
 def _load(folder: Path, key: str, examples: tuple) -> Compiled | None:
+    """Read a compiled program from the cache on disk, or return None if that fails."""
     content = _cache.read(folder, key)
     if content is None:
         return None
@@ -264,11 +281,11 @@ def _load(folder: Path, key: str, examples: tuple) -> Compiled | None:
     try:
         code, results = pickle.loads(content)
         return deserialize_and_load(code, arguments, results, device().client, [device()])
-    except Exception:  # whatever it was, compiling mends it
+    except Exception:  # Whatever went wrong, the caller can compile the program again.
         return None
 
 
 @functools.cache
 def _link_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. Until then, such a call crashes."""
+    """Make JAX load LAPACK, without which a program from the cache would crash on calling it."""
     jax.jit(jax.lax.linalg.lu).lower(np.eye(2))

@@ -1,4 +1,7 @@
-"""Keys for compiled programs: equal in two processes only if the program would be the same."""
+"""The keys under which compiled programs are cached on disk.
+
+Two processes get the same key only if they would compile the same program.
+"""
 
 import dataclasses
 import functools
@@ -20,21 +23,26 @@ import scipy
 PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
 
 _PACKAGE = __name__.partition(".")[0]
-_LIBRARIES = {"jax", "jaxlib", "numpy", "numpyro", "scipy"}  # whose versions are in every key
+_LIBRARIES = {"jax", "jaxlib", "numpy", "numpyro", "scipy"}  # Every key holds their versions.
 _TRUSTED = {_PACKAGE, *_LIBRARIES, *sys.stdlib_module_names} - {"unittest"}
-_WRAPPED = ("__func__", "fget", "func", "__wrapped__")  # by methods, properties and decorators
+# Methods, properties and decorators keep the function that they wrap under these names.
+_WRAPPED = ("__func__", "fget", "func", "__wrapped__")
 
 
 class Foreign(Exception):
-    """What this object does cannot be told from our sources."""
+    """Raised for an object whose behaviour does not follow from our sources, such as a user's."""
 
 
 def is_ours(module: str) -> bool:
+    """Tell whether the module of this name is part of skhsmm."""
     return module.partition(".")[0] == _PACKAGE
 
 
 def definitions(modules: Iterable[str]) -> list[tuple[str, object]]:
-    """The constants, and the origins of the code, in these modules and in all that they draw on."""
+    """List the constants and the origins of the code in these modules and in those they use.
+
+    The list changes if anything in them is patched at run time, which the sources would not show.
+    """
     found: dict[str, object] = {}
     waiting, seen = set(modules), set()
     while waiting:
@@ -51,11 +59,12 @@ def definitions(modules: Iterable[str]) -> list[tuple[str, object]]:
 
 
 def _may_be_traced(module: str) -> bool:
+    """Tell whether a module of this name could hold code of ours that ends up in a program."""
     return is_ours(module) and not module.startswith(__package__)
 
 
 def _members(module: ModuleType) -> Iterator[tuple[str, object]]:
-    """Its names, and those of the classes that it defines, without Python's own notes."""
+    """Yield the names and values in a module and its classes, except those that Python adds."""
     members = dict(vars(module))
     for name, value in list(members.items()):
         if isinstance(value, type) and value.__module__ == module.__name__:
@@ -66,12 +75,12 @@ def _members(module: ModuleType) -> Iterator[tuple[str, object]]:
 
 
 def _is_written(value: object) -> bool:
-    """Whether it is a function from a file, and not one that Python made for a class."""
+    """Tell whether a value is a function from a source file, and not a generated method."""
     return isinstance(value, FunctionType) and value.__code__.co_filename != "<string>"
 
 
 def _origins(value: object) -> Iterator[tuple[str, str]]:
-    """The module and the name of a piece of code, and of all that it wraps."""
+    """Yield the module and the name of a piece of code, and of everything that it wraps."""
     if isinstance(value, ModuleType):
         if is_ours(value.__name__):
             yield value.__name__, ""
@@ -85,7 +94,7 @@ def _origins(value: object) -> Iterator[tuple[str, str]]:
     elif callable(value):
         yield type(value).__module__, type(value).__qualname__
         if type(value).__module__.partition(".")[0] not in _TRUSTED:
-            return  # a mock would claim to wrap another, without end
+            return  # A mock object would claim to wrap another one, without end.
     for attribute in _WRAPPED:
         if (inner := getattr(value, attribute, None)) is not None:
             yield from _origins(inner)
@@ -97,12 +106,13 @@ _CPU_FIELDS = ("model name", "flags", "CPU implementer", "CPU part", "Features")
 
 
 def of_recipe(recipe: object) -> str | None:
-    """The key of a program that is made from this nest of objects, without tracing it.
+    """Return the key of the program that these objects would give, without tracing it.
 
-    None unless all code in the nest is ours. A user's code may read anything, from anywhere.
+    The result is None unless all code among them is ours, since a user's code may read anything
+    from anywhere.
     """
     if not _IMPORTED_SOURCES or _sources() != _IMPORTED_SOURCES:
-        return None  # we cannot know which version of a module is running
+        return None  # The files have changed, so we cannot know which version is running.
     modules: set[str] = set()
     try:
         description = _describe(recipe, modules)
@@ -112,7 +122,7 @@ def of_recipe(recipe: object) -> str | None:
 
 
 def of_lowered(lowered: jax.stages.Lowered) -> str | None:
-    """The key of any program, from its operations and constants; None if they cannot be had."""
+    """Return the key of a traced program from its operations and constants, or None on failure."""
     try:
         # JAX leaves large constants and unused arguments out of the text, and has no public name
         # for either.
@@ -125,13 +135,14 @@ def of_lowered(lowered: jax.stages.Lowered) -> str | None:
 
 
 def _key(program: str) -> str:
+    """Hash a program's description with our sources, the versions, the CPU and JAX's settings."""
     settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
     parts = program, _IMPORTED_SOURCES, _versions(), _cpu(), settings
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def _describe(value: object, modules: set[str]) -> object:
-    """A nest of plain values whose ``repr`` tells `value` from all that act differently.
+    """Turn `value` into plain values whose ``repr`` differs whenever its behaviour could.
 
     The modules of its classes and functions are added to `modules`.
     """
@@ -153,7 +164,7 @@ def _describe(value: object, modules: set[str]) -> object:
 
 
 def _parts(value: object) -> list:
-    """All that a container or an instance holds."""
+    """List the items of a container, or the attributes of an instance."""
     attributes = dict(getattr(value, "__dict__", {}))
     if isinstance(value, tuple | list | dict):
         return [*(value.items() if isinstance(value, dict) else value), *attributes.items()]
@@ -170,20 +181,20 @@ def _parts(value: object) -> list:
 
 
 def _name(code: type | FunctionType, modules: set[str]) -> str:
-    """The name of a built-in container, or of a class or function that our sources define."""
+    """Return the full name of a built-in container, or of a class or function of ours."""
     if code in (tuple, list, dict, type(None)):
         return code.__name__
     defined = sys.modules.get(code.__module__)
     for name in code.__qualname__.split("."):
         defined = getattr(defined, name, None)
     if not is_ours(str(code.__module__)) or defined is not code:
-        raise Foreign  # the latter is a closure, or was replaced
+        raise Foreign  # Code that is not found under its own name is a closure or was replaced.
     modules.add(code.__module__)
     return f"{code.__module__}.{code.__qualname__}"
 
 
 def _sources() -> list[bytes]:
-    """A digest of each of our modules, or none if they cannot be read."""
+    """Return a digest of each of our source files, or an empty list if they cannot be read."""
     try:
         paths = sorted(_FOLDER.rglob("*.py"))
         return [hashlib.sha256(path.read_bytes()).digest() for path in paths]
@@ -196,6 +207,7 @@ _IMPORTED_SOURCES = _sources()
 
 @functools.cache
 def _versions() -> list[str]:
+    """List the versions of Python and of the libraries that shape a program."""
     versions = [sys.version, jax.__version__, jaxlib.__version__, np.__version__, scipy.__version__]
     with suppress(importlib.metadata.PackageNotFoundError):
         versions.append(importlib.metadata.version("numpyro"))
@@ -204,7 +216,7 @@ def _versions() -> list[str]:
 
 @functools.cache
 def _cpu() -> list[str]:
-    """The kind of processor or, where the system does not say, the name of the machine."""
+    """Describe the kind of processor or, where the system does not say, name the machine."""
     lines = []
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()

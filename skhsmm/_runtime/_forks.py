@@ -1,4 +1,4 @@
-"""Whether this process was forked from one in which JAX was running."""
+"""Noticing that this process was forked from one in which JAX was running."""
 
 import os
 import sys
@@ -7,6 +7,7 @@ _inherits_jax = False
 
 
 def inherits_jax() -> bool:
+    """Tell whether JAX was running in the parent when this process was forked."""
     return _inherits_jax
 
 

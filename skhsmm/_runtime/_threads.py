@@ -1,7 +1,4 @@
-"""Threads for work that happens in compiled programs, which release the interpreter lock.
-
-After any product of some size, its idle threads spin for longer than a pass over the data takes.
-"""
+"""Threads for work that happens in compiled programs, which release the interpreter lock."""
 
 import functools
 import math
@@ -23,9 +20,9 @@ T = TypeVar("T")
 
 
 def count_threads(n_jobs: object) -> int:
-    """`n_jobs` as in scikit-learn, except that None means this process's share of the cores.
+    """Count the threads for a scikit-learn `n_jobs`, where None means this process's cores.
 
-    An ``n_jobs`` in ``joblib.parallel_config`` limits that share.
+    An ``n_jobs`` in ``joblib.parallel_config`` limits that default.
     """
     if n_jobs is None:
         # Under a preference for threads, joblib would report 1 job whatever the user has asked for.
@@ -38,6 +35,7 @@ def count_threads(n_jobs: object) -> int:
 
 
 def _share_of_cores(is_worker: bool) -> int:
+    """Count the cores that this process may use, which are fewer if it is one of many workers."""
     # joblib and Dask tell each worker process its share in this variable.
     share = os.environ.get("OMP_NUM_THREADS", "")
     if share.isdigit() and int(share) > 0:
@@ -46,14 +44,18 @@ def _share_of_cores(is_worker: bool) -> int:
 
 
 class ThreadBudget:
-    """Tasks that run side by side on `n_threads`. The last take over the threads of the others."""
+    """A number of threads that some parallel tasks share.
+
+    As tasks end, those that are still running may use the threads that have become free.
+    """
 
     def __init__(self, n_tasks: int, n_threads: int) -> None:
         self.n_tasks = n_tasks
         self.n_threads = n_threads
-        self._ended: list[None] = []  # threads can append without a lock, which would not pickle
+        self._ended: list[None] = []  # A list needs no lock, and a lock could not be pickled.
 
     def run(self, task: Callable[..., T], *arguments: Any) -> T:
+        """Run one of the tasks, and then hand its share of the threads to the others."""
         token = _budget.set(self)
         try:
             return task(*arguments)
@@ -63,6 +65,7 @@ class ThreadBudget:
 
     @property
     def share(self) -> int:
+        """The number of threads that each unfinished task may use now."""
         return self.n_threads // (self.n_tasks - len(self._ended))
 
 
@@ -70,6 +73,7 @@ _budget: ContextVar[ThreadBudget | None] = ContextVar("budget", default=None)
 
 
 def _with_spare(n_threads: int) -> int:
+    """Raise a number of threads to the running task's share of any `ThreadBudget`."""
     budget = _budget.get()
     return n_threads if budget is None else max(n_threads, budget.share)
 
@@ -77,7 +81,10 @@ def _with_spare(n_threads: int) -> int:
 def in_batches(
     function: Callable[[np.ndarray], T], items: np.ndarray, n_threads: int, *, least: int, most: int
 ) -> list[T]:
-    """`function` of batches of up to `most` items. Threads get equal shares, of `least` or more."""
+    """Apply `function` to batches of at most `most` items, on several threads.
+
+    The threads get equal shares, and no more of them are used than can have `least` items each.
+    """
     n_threads = max(min(_with_spare(n_threads), len(items) // least), 1)
     n_batches = min(n_threads * math.ceil(len(items) / (n_threads * most)), len(items))
     return _on_threads(function, np.array_split(items, max(n_batches, 1)), n_threads)
@@ -100,7 +107,7 @@ def _on_threads(function: Callable[[Any], T], items: Sequence, n_threads: int) -
             for i in left:
                 results[i] = function(items[i])
         finally:
-            list(left)  # after an error or an interrupt, no other item is begun
+            list(left)  # After an error or an interrupt, this stops other items from starting.
 
     # This thread works too, since waking a thread can take as long as an item does.
     with ThreadPoolExecutor(n_helpers) as pool:
@@ -123,7 +130,11 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit holds for the whole process, so the last scope to end is the one to lift it."""
+    """Limit BLAS to one thread, in the whole process, until the last such scope has ended.
+
+    After a matrix product, BLAS's idle threads spin for longer than a pass over the data takes, and
+    so take the cores from our own threads.
+    """
     global _n_scopes
     with _lock:
         if not _n_scopes:

@@ -13,13 +13,13 @@ from .._runtime._compile import Shared, compiled
 from .._runtime._threads import in_batches
 
 _BATCH = 32  # points per call, since calling a program can cost as much as running it
-_BATCH_CELLS = 8192  # but a long vector is not worth padding
+_BATCH_CELLS = 8192  # numbers in a batch, beyond which points are evaluated one at a time
 
 
 def _values_and_gradients(
     function: Callable, static: tuple, thetas: Array, count: Array, arguments: tuple
 ) -> Array:
-    """A row for each of the first `count` points: the gradient, then the value."""
+    """Evaluate the first `count` points. Each gets a row with its gradient and then its value."""
 
     def one(i: Array, results: jax.Array) -> jax.Array:
         value, gradient = jax.value_and_grad(lambda x: function(*static, x, *arguments))(thetas[i])
@@ -30,9 +30,9 @@ def _values_and_gradients(
 
 @dataclass(frozen=True)
 class Density:
-    """``function(*static, theta, *arguments)``, as a function of `size` numbers.
+    """The log density ``function(*static, theta, *arguments)`` of a vector of `size` numbers.
 
-    Where the value or the gradient is not finite, the value is -inf.
+    Calling it returns the value and the gradient. Where either is not finite, the value is -inf.
     """
 
     function: Callable
@@ -43,7 +43,7 @@ class Density:
 
     @property
     def worth_a_thread(self) -> int:
-        """The fewest points that take longer than it does to start one."""
+        """The fewest points whose evaluation takes longer than starting a thread does."""
         return 1
 
     @property
@@ -56,6 +56,7 @@ class Density:
         return compiled(_values_and_gradients, (self.function, self.static), *examples)
 
     def _batch(self, thetas: np.ndarray) -> np.ndarray:
+        """Evaluate one batch of points. Each gets a row with its gradient and then its value."""
         # The result is one array, because each costs time to fetch.
         padded = np.zeros((self._batch_size, self.size))
         padded[: len(thetas)] = thetas
@@ -67,13 +68,15 @@ class Density:
         return float(both[-1]) if np.isfinite(both).all() else -np.inf, both[:-1]
 
     def values_and_gradients(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At each row of `thetas`."""
+        """Return the log density and its gradient at each row of `thetas`."""
         return self._at_each(self._batch, thetas)
 
     def _at_each(self, run: Callable, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Share the points among threads in batches, and split the results of `run` in two."""
         sizes = {"least": self.worth_a_thread, "most": self._batch_size}
         both = np.vstack(in_batches(run, thetas, self.n_threads, **sizes))
         return np.where(np.isfinite(both).all(axis=1), both[:, -1], -np.inf), both[:, :-1]
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the log density at each row of `thetas`."""
         return self.values_and_gradients(thetas)[0]

@@ -1,4 +1,4 @@
-"""Whether a sample can be trusted: R-hat and effective sample sizes of chains, Pareto k of weights.
+"""Checks of a sample: the R-hat and effective sizes of chains, and the Pareto k of weights.
 
 The methods are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), and of Vehtari,
 Simpson, Gelman, Yao and Gabry (2024). The values equal ArviZ's.
@@ -15,12 +15,12 @@ _MIN_DRAWS = 4  # each half of a chain needs two draws to have a variance
 _TAILS = (0.05, 0.95)  # the ends of a 90% interval
 _MIN_TAIL = 5  # fewer weights say nothing of a tail's shape
 _MAX_K = 0.7  # above it, Vehtari et al. find that no practical sample is large enough
-_PRIOR_K = 0.5  # Vehtari et al. steady the estimate of k by shrinking it to this value,
-_PRIOR_COUNT = 10  # as if so many more weights had shown it
+# Vehtari et al. shrink the estimate of k, as if 10 more weights had shown a shape of 0.5.
+_PRIOR_K, _PRIOR_COUNT = 0.5, 10
 
 
 class Mixing(NamedTuple):
-    """One entry per quantity."""
+    """How well some Markov chains have mixed. Each field has one entry for each quantity."""
 
     rhat: np.ndarray
     """The larger of the rank-normalised split R-hats of the values and of their spread."""
@@ -30,9 +30,10 @@ class Mixing(NamedTuple):
 
 
 def mixing(draws: np.ndarray) -> Mixing:
-    """The diagnostics of (chain, draw, ...) values. A single chain's halves are compared.
+    """Diagnose the mixing of (chain, draw, ...) values. A single chain's halves are compared.
 
-    All are NaN for a quantity that is constant or not finite, and for chains too short to split.
+    Every result is NaN for a quantity that is constant or not finite, and for chains that are too
+    short to split.
     """
     _, n_draws, *shape = draws.shape
     results = np.full((len(Mixing._fields), *shape), np.nan)
@@ -46,7 +47,7 @@ def mixing(draws: np.ndarray) -> Mixing:
 
 
 def _mixing(chains: np.ndarray) -> Mixing:
-    """Here and below, arrays have the shape (quantity, chain, draw)."""
+    """Diagnose (quantity, chain, draw) values, the layout that all the functions below take."""
     half = chains.shape[2] // 2
     halves = np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
     scores = _normal_scores(halves)
@@ -60,13 +61,13 @@ def _mixing(chains: np.ndarray) -> Mixing:
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
-    """Blom's normal quantiles of the ranks among all chains."""
+    """Replace each value by Blom's normal quantile of its rank among all chains."""
     ranks = rankdata(chains.reshape(len(chains), -1), axis=1)
     return ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(chains.shape)
 
 
 def _variances(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The variance within chains, and the variance of them all."""
+    """Return each quantity's variance within chains, and its variance over all chains together."""
     within = chains.var(axis=2, ddof=1).mean(axis=1)
     between = chains.mean(axis=2).var(axis=1, ddof=1)
     return within, within * (1 - 1 / chains.shape[2]) + between
@@ -78,7 +79,7 @@ def _rhat(chains: np.ndarray) -> np.ndarray:
 
 
 def _autocorrelations(chains: np.ndarray) -> np.ndarray:
-    """Of shape (quantity, lag). Chains that disagree raise them at every lag."""
+    """Return the (quantity, lag) autocorrelations, which rise if the chains disagree."""
     n_draws = chains.shape[2]
     length = fft.next_fast_len(2 * n_draws)
     power = abs(fft.rfft(chains - chains.mean(axis=2, keepdims=True), length)) ** 2
@@ -90,7 +91,10 @@ def _autocorrelations(chains: np.ndarray) -> np.ndarray:
 
 
 def _ess(chains: np.ndarray) -> np.ndarray:
-    """By Geyer's initial monotone sequence: pairs of lags count until one is not positive."""
+    """Estimate each quantity's effective sample size by Geyer's initial monotone sequence.
+
+    Autocorrelations are added up in pairs of lags, until a pair's sum is not positive.
+    """
     _, n_chains, n_draws = chains.shape
     n_pairs = max((n_draws - 1) // 2, 1)
     correlations = _autocorrelations(chains)[:, : 2 * n_pairs]
@@ -109,7 +113,7 @@ def _ess(chains: np.ndarray) -> np.ndarray:
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of the upper tail of importance weights, or infinity if too few are in it."""
+    """Estimate the shape of the weights' upper tail, or return infinity if too few are in it."""
     n_tail = int(np.ceil(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights)))))
     if n_tail < _MIN_TAIL or not np.isfinite(log_weights.max()):
         return np.inf
@@ -123,12 +127,12 @@ def pareto_k(log_weights: np.ndarray) -> float:
 
 
 def pareto_k_limit(count: int) -> float:
-    """The highest k at which so many weights can be trusted."""
+    """Return the highest Pareto k at which so many importance weights can be trusted."""
     return min(1 - 1 / float(np.log10(count)), _MAX_K)
 
 
 def _pareto_shape(excesses: np.ndarray) -> float:
-    """Zhang and Stephens' (2009) estimate from sorted excesses, with their grid and prior."""
+    """Estimate a generalised Pareto shape from sorted excesses, as Zhang and Stephens (2009) do."""
     count = len(excesses)
     n_grid = 30 + int(np.sqrt(count))
     quartile = excesses[int(count / 4 + 0.5) - 1]

@@ -12,7 +12,7 @@ from ._diagnostics import mixing
 from ._proposals import Elliptical
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
-"""From (n, size) points to their n unnormalised log densities, which may be -inf."""
+"""A function that gives the n unnormalised log densities, or -inf, of (n, size) points."""
 
 EVIDENCE_METHODS = ("bridge", "importance", "laplace")
 
@@ -61,12 +61,12 @@ class Evidence(PicklesByPublicName):
 
 
 def shifted(evidence: Evidence, log_factor: float) -> Evidence:
-    """That of a mode together with its equal copies."""
+    """Multiply an evidence by a factor, such as the number of a mode's relabelled copies."""
     return replace(evidence, value=evidence.value + log_factor)
 
 
 def shares_of(evidences: Sequence[Evidence | None]) -> np.ndarray:
-    """The weight of each mode. Only a mode that is alone may lack its evidence."""
+    """Turn the modes' evidences into weights that sum to 1. A lone mode needs no evidence."""
     values = np.array([0.0 if evidence is None else evidence.value for evidence in evidences])
     return softmax(np.where(np.isfinite(values), values, -1e300))
 
@@ -74,7 +74,7 @@ def shares_of(evidences: Sequence[Evidence | None]) -> np.ndarray:
 def bridge_sampling(
     log_density: LogDensity, draws: np.ndarray, rng: np.random.Generator, max_iter: int = 1000
 ) -> Evidence:
-    """Meng and Wong's iteration, from (chain, draw, size) posterior draws.
+    """Estimate the evidence from (chain, draw, size) draws, by Meng and Wong's iteration.
 
     The first half of each chain shapes the proposal and the second half enters the estimate. The
     error is Frühwirth-Schnatter's, with the posterior term's effective sample size.

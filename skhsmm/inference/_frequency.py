@@ -68,7 +68,7 @@ def sample_frequency(
     n_warmup: int,
     max_frequency: float,
 ) -> FrequencyPosterior:
-    """Sample, given the observed values at their times.
+    """Draw from the posterior of a sinusoid's frequency, given the observed values at their times.
 
     `stretch` is the longest sequence, one value per step with NaN in its gaps. Its periodogram
     guides the jumps, so a long gap between sequences costs no memory.
@@ -114,9 +114,10 @@ def sample_frequency(
 
 
 def _stands_out(power: np.ndarray, cycles: np.ndarray) -> bool:
-    """Whether the draws agree, cover two cycles, and sit on a peak that chance would not give.
+    """Tell whether the draws agree, span two cycles, and lie on a peak too high for chance.
 
-    The peak is set against its neighbours, because regimes alone put much power at low frequencies.
+    `cycles` holds each draw's number of cycles in the series. The peak of the periodogram is
+    compared with its neighbours, because regimes alone put much power at low frequencies.
     """
     peak = min(round(cycles.mean()), len(power) - 1)
     if cycles.mean() < 1.9 or cycles.std() > 0.5 or len(power) < 5:

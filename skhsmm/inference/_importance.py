@@ -9,17 +9,20 @@ from ._diagnostics import pareto_k, pareto_k_limit
 from ._evidence import Evidence, LogDensity
 from ._proposals import DEGREES, Elliptical, Proposal, Skewed
 
-MAX_ERROR = 0.1  # that of about 100 effective draws, the fewest that chains may have
+MAX_ERROR = 0.1  # in the log evidence; about 100 effective draws give so large an error
 
-_MIN_PILOT = 400  # enough to tell a good proposal from a poor one
+_MIN_PILOT = 400  # points in a round, enough to tell a good proposal from a poor one
 _PILOT_PER_COORDINATE = 10  # fewer points give too noisy a covariance
 _EFFICIENCY = 0.25  # effective draws per point at which more adaptation costs more than it saves
 _MAX_ROUNDS = 8  # a proposal that is still poor after so many seldom improves
 _MAX_GROWTH = 3  # of the final sample, to make up for low efficiency; beyond it NUTS is better
 
 
-class Density(Protocol):
-    """An unnormalised log density of (n, size) points. Where it is -inf, gradients are ignored."""
+class BatchDensity(Protocol):
+    """An unnormalised log density that takes (n, size) points at once.
+
+    Where it is -inf, its gradient is ignored.
+    """
 
     def values(self, points: np.ndarray, /) -> np.ndarray: ...
 
@@ -29,7 +32,7 @@ class Density(Protocol):
 class Basin(NamedTuple):
     """The part of a density that belongs to one maximum, with the normal approximation there."""
 
-    density: Density
+    density: BatchDensity
     maximum: np.ndarray
     covariance: np.ndarray
 
@@ -44,32 +47,35 @@ class Weighted(NamedTuple):
     def draw(
         cls, log_density: LogDensity, proposal: Proposal, count: int, rng: np.random.Generator
     ) -> "Weighted":
+        """Draw `count` points from the proposal, and weigh them against the density."""
         points = proposal.draw(count, rng)
         return cls(points, log_density(points) - proposal.log_density(points))
 
     def weights(self) -> np.ndarray:
-        """Normalised, and truncated as Ionides proposed, so that no one point takes over."""
+        """Normalise the weights, and truncate them as Ionides proposed so that none dominates."""
         if not np.isfinite(self.log_weights).any():
             return np.full(len(self.points), 1 / len(self.points))
         weights = np.minimum(softmax(self.log_weights), len(self.points) ** -0.5)
         return weights / weights.sum()
 
     def ess(self) -> float:
+        """Return the effective sample size of the weighted points."""
         if not np.isfinite(self.log_weights).any():
             return 0.0
         return float(1 / (self.weights() ** 2).sum())
 
     def pareto_k(self) -> float:
-        """The shape of the weights' upper tail. If it is high, their averages cannot be trusted."""
+        """Estimate the shape of the weights' upper tail. A high value makes averages unreliable."""
         return pareto_k(self.log_weights)
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Equally weighted points in random order. Systematic resampling repeats few of them."""
+        """Resample equally weighted points, systematically so that few repeat, and shuffle them."""
         cumulative = np.cumsum(self.weights())
         positions = (np.arange(count) + rng.random()) / count * cumulative[-1]
         return self.points[rng.permutation(np.searchsorted(cumulative, positions))]
 
     def evidence(self) -> Evidence:
+        """Estimate the evidence as the mean weight, and check whether it can be trusted."""
         if not np.isfinite(self.log_weights).any():
             return Evidence(-np.inf, np.inf, False, "importance", "every point had zero density")
         value = float(logsumexp(self.log_weights) - np.log(len(self.points)))
@@ -84,9 +90,13 @@ class Weighted(NamedTuple):
 
 
 def adaptive_importance(
-    density: Density, mode: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
+    density: BatchDensity,
+    mode: np.ndarray,
+    covariance: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
 ) -> Weighted:
-    """At least `count` points from a proposal that is adapted from the normal approximation.
+    """Draw at least `count` points from a proposal adapted from the normal approximation.
 
     The proposal and the number of points are settled before any of them is drawn. So the evidence
     is unbiased, and neither its error nor Pareto k has been selected for looking good.
@@ -98,9 +108,12 @@ def adaptive_importance(
 
 
 def _adapt(
-    density: Density, proposal: Proposal, count: int, rng: np.random.Generator
+    density: BatchDensity, proposal: Proposal, count: int, rng: np.random.Generator
 ) -> tuple[Proposal, float]:
-    """A proposal fitted to rounds of `count` points, and the last round's ESS per point."""
+    """Refit the proposal to rounds of `count` points, until it is efficient enough.
+
+    The result is the last proposal, and the last round's effective sample size per point.
+    """
     proposals, rounds = [], []
     for _ in range(_MAX_ROUNDS):
         points = proposal.draw(count, rng)
@@ -118,7 +131,7 @@ def _adapt(
 def _refit(
     proposals: list[Proposal], points: np.ndarray, values: np.ndarray, gradients: np.ndarray
 ) -> Proposal:
-    """The next proposal, from the points of all rounds, weighted as draws from their mixture."""
+    """Fit a new proposal to the points of all rounds, weighted as draws from their mixture."""
     # Levelling the largest weights leaves enough effective points for a covariance of full rank.
     n_levelled = max(int(np.sqrt(len(points))), 2 * points.shape[1])
     if len(points) <= n_levelled:
@@ -131,7 +144,7 @@ def _refit(
 def importance_sampling(
     log_density: LogDensity, draws: np.ndarray, rng: np.random.Generator
 ) -> Evidence:
-    """From a Student-t with the moments of the (chain, draw, size) posterior draws."""
+    """Estimate the evidence with a Student-t that has the moments of the posterior draws."""
     proposal = Elliptical.around(draws.reshape(-1, draws.shape[-1]), DEGREES)
     return Weighted.draw(log_density, proposal, 2000, rng).evidence()
 
@@ -139,7 +152,7 @@ def importance_sampling(
 def laplace_method(
     log_density: LogDensity, mode: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
 ) -> Evidence:
-    """The normal approximation at the mode, checked against a small importance sample."""
+    """Estimate the evidence by Laplace's method, and check it on a small importance sample."""
     normal, student = Elliptical(mode, covariance), Elliptical(mode, covariance, DEGREES)
     value = float((log_density(mode[None]) - normal.log_density(mode[None]))[0])
     check = Weighted.draw(log_density, student, _MIN_PILOT, rng).evidence()

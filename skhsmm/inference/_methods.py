@@ -1,4 +1,4 @@
-"""The ways from a log density and its maxima to draws, evidence and diagnostics."""
+"""The methods that turn a log density and its maxima into draws, evidence and diagnostics."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -23,11 +23,11 @@ _MIN_WARMUP = 20
 _MIN_WEIGHTED = 500  # points, below which Pareto k says little
 
 RunChains = Callable[[np.ndarray, np.ndarray], _nuts.Trace]
-"""From a maximum and the covariance there, to chains that start around it."""
+"""A function that runs chains from around a maximum, given the covariance there."""
 
 
 class Visited(NamedTuple):
-    """The part of some chains that belongs to one mode."""
+    """The draws of some Markov chains that belong to one mode."""
 
     maximum: np.ndarray
     chains: np.ndarray  # (chain, draw, size)
@@ -35,7 +35,7 @@ class Visited(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """The draws of one mode."""
+    """The draws of one mode, with its evidence and the checks on both."""
 
     method: str  # the name of the method that made them
     maximum: np.ndarray
@@ -50,7 +50,8 @@ class Landscape(Protocol):
     """A log density and its maxima, which is all that a `Method` knows of a model."""
 
     @property
-    def density(self) -> Density: ...
+    def density(self) -> Density:
+        """The log posterior density, up to a constant."""
 
     @property
     def log_relabellings(self) -> float:
@@ -61,7 +62,7 @@ class Landscape(Protocol):
         """Whether most coordinates are latent, so that importance sampling is unlikely to work."""
 
     def basins(self) -> Sequence[Basin]:
-        """The density, split among its maxima."""
+        """Split the density into one region for each of its maxima."""
 
     def explore(self, run_chains: RunChains) -> list[Visited]:
         """Run chains from the maxima, and share their draws among the modes that are distinct."""
@@ -69,26 +70,28 @@ class Landscape(Protocol):
     def bridged(
         self, chains: Sequence[np.ndarray], rng: np.random.Generator
     ) -> Sequence[Evidence | None]:
-        """The evidence of each mode from its draws, if the fit has a use for it."""
+        """Estimate each mode's evidence by bridge sampling, or give None where none is needed."""
 
     def monitored(self, chains: np.ndarray) -> np.ndarray:
-        """The (chain, draw, quantity) values whose mixing matters."""
+        """Turn chains into the (chain, draw, quantity) values whose mixing is to be checked."""
 
     def warn_of_cost(self, n_draws: int) -> None:
         """Warn if so many draws of a Markov chain will be very slow."""
 
 
 class Method(Protocol):
-    def prepare(self, density: Density) -> None:
-        """Do what needs no maxima, so that it can go on while they are sought."""
+    """A way to draw from a posterior whose maxima are known."""
 
-    def sample(self, landscape: Landscape, rng: np.random.Generator) -> list[Sample]:
-        """One sample for each mode."""
+    def prepare(self, density: Density) -> None:
+        """Compile whatever does not depend on the maxima, while they are still being sought."""
+
+    def sample(self, posterior: Landscape, rng: np.random.Generator) -> list[Sample]:
+        """Draw from the posterior, and return one sample for each mode."""
 
 
 @dataclass(frozen=True)
 class Nuts:
-    """Markov chains, by the No-U-Turn sampler."""
+    """Sampling by Markov chains of the No-U-Turn sampler."""
 
     n_chains: int
     n_warmup: int
@@ -101,14 +104,14 @@ class Nuts:
     def prepare(self, density: Density) -> None:
         _nuts.compile_sampler(density)
 
-    def sample(self, landscape: Landscape, rng: np.random.Generator) -> list[Sample]:
+    def sample(self, posterior: Landscape, rng: np.random.Generator) -> list[Sample]:
         total = self.n_chains * (self.n_warmup + self.n_draws)
-        landscape.warn_of_cost(total)
+        posterior.warn_of_cost(total)
 
         def run_chains(maximum: np.ndarray, covariance: np.ndarray) -> _nuts.Trace:
             with progress("NUTS", total, "draw", self.verbose) as count:
                 return _nuts.sample(
-                    landscape.density,
+                    posterior.density,
                     maximum,
                     covariance,
                     rng,
@@ -119,20 +122,20 @@ class Nuts:
                     progress=count,
                 )
 
-        modes = landscape.explore(run_chains)
-        evidences = landscape.bridged([mode.chains for mode in modes], rng)
+        modes = posterior.explore(run_chains)
+        evidences = posterior.bridged([mode.chains for mode in modes], rng)
         samples = []
         for mode, evidence, weight in zip(modes, evidences, shares_of(evidences), strict=True):
-            checks = self._checked(landscape.monitored(mode.chains), mode.statistics, weight)
+            checks = self._checked(posterior.monitored(mode.chains), mode.statistics, weight)
             samples.append(Sample(self.name, *mode, evidence, *checks))
         return samples
 
     def _checked(
         self, draws: np.ndarray, statistics: dict[str, np.ndarray], weight: float
     ) -> tuple[dict[str, float], list[str]]:
-        """The diagnostics of some chains, and what is wrong with them.
+        """Return the diagnostics of one mode's chains, and a list of their problems.
 
-        A mode of that `weight` needs only its share of the effective draws.
+        A mode that has only this `weight` needs only that share of the usual effective sample size.
         """
         found = mixing(draws)
         rhat = float(np.fmax.reduce(found.rhat))
@@ -163,7 +166,7 @@ class Nuts:
 
 @dataclass(frozen=True)
 class Importance:
-    """Weighted points from around each maximum, resampled into the shape of chains."""
+    """Importance sampling around each maximum, with the draws resampled to look like chains."""
 
     n_chains: int
     n_draws: int
@@ -171,12 +174,13 @@ class Importance:
     name = "importance"
 
     def prepare(self, density: Density) -> None:
-        """It runs the same program as the search."""
+        """Do nothing, since this method runs the same compiled program as the search."""
 
-    def sample(self, landscape: Landscape, rng: np.random.Generator) -> list[Sample]:
-        return [self._of(basin, landscape.log_relabellings, rng) for basin in landscape.basins()]
+    def sample(self, posterior: Landscape, rng: np.random.Generator) -> list[Sample]:
+        return [self._of(basin, posterior.log_relabellings, rng) for basin in posterior.basins()]
 
     def _of(self, basin: Basin, log_relabellings: float, rng: np.random.Generator) -> Sample:
+        """Sample the region of one maximum."""
         count = self.n_chains * self.n_draws
         weighted = adaptive_importance(*basin, max(count, _MIN_WEIGHTED), rng)
         chains = weighted.resample(count, rng).reshape(self.n_chains, self.n_draws, -1)
@@ -193,7 +197,7 @@ class Importance:
 
 @dataclass(frozen=True)
 class Auto:
-    """A quick method where its checks pass, and otherwise a sure one."""
+    """A quick method, and a more reliable one that takes over if the quick one's checks fail."""
 
     quick: Method
     sure: Method
@@ -201,12 +205,12 @@ class Auto:
     def prepare(self, density: Density) -> None:
         self.quick.prepare(density)
 
-    def sample(self, landscape: Landscape, rng: np.random.Generator) -> list[Sample]:
-        if not landscape.is_hierarchical:
-            samples = self.quick.sample(landscape, rng)
+    def sample(self, posterior: Landscape, rng: np.random.Generator) -> list[Sample]:
+        if not posterior.is_hierarchical:
+            samples = self.quick.sample(posterior, rng)
             if not any(sample.problems for sample in noticeable(samples)):
                 return samples
-        return self.sure.sample(landscape, rng)
+        return self.sure.sample(posterior, rng)
 
 
 def _importance(nuts: Nuts) -> Importance:
@@ -218,20 +222,22 @@ METHODS: dict[str, Callable[[Nuts], Method]] = {
     Importance.name: _importance,
     "auto": lambda nuts: Auto(_importance(nuts), nuts),
 }
-"""The values of ``inference``. Each makes its method from NUTS, whose settings cover them all."""
+"""For each value of ``inference``, a function that makes the method from NUTS's settings."""
 
 
 def weights_of(samples: Sequence[Sample]) -> np.ndarray:
+    """Return each mode's share of the posterior."""
     return shares_of([sample.evidence for sample in samples])
 
 
 def noticeable(samples: Sequence[Sample]) -> list[Sample]:
+    """Select the modes that have enough weight for their failed checks to matter."""
     pairs = zip(samples, weights_of(samples), strict=True)
     return [sample for sample, weight in pairs if weight > NOTICEABLE]
 
 
 def worst_diagnostics(samples: Sequence[Sample]) -> dict[str, float]:
-    """Those of all modes as one: the least of each ``min_``, and the sum of each count."""
+    """Combine the modes' diagnostics by taking the worst of each, and the sum of each count."""
     worst = {}
     for name in samples[0].diagnostics:
         values = [sample.diagnostics[name] for sample in samples]

@@ -15,14 +15,17 @@ from ._density import Density
 
 
 class Whitening(NamedTuple):
-    """A dense factor for the first coordinates, and a scale for each of the rest."""
+    """A linear map from standard normal coordinates to offsets from the mode.
+
+    It has a dense `factor` for the first coordinates, and one of the `scales` for each of the rest.
+    """
 
     factor: Array
     scales: Array
 
     @classmethod
     def of(cls, covariance: np.ndarray, size: int) -> "Whitening":
-        """Coordinates beyond those of the covariance are taken to have an sd of 1."""
+        """Whiten by a covariance. Coordinates beyond those that it covers keep a scale of 1."""
         return cls(np.linalg.cholesky(covariance), np.ones(size - len(covariance)))
 
     def _times(self, x: Array, matrix: Array, scales: Array) -> Array:
@@ -32,18 +35,21 @@ class Whitening(NamedTuple):
         return (jnp if isinstance(x, jax.Array) else np).concatenate(parts, axis=-1)
 
     def offset(self, white: Array) -> Array:
+        """Map whitened coordinates to an offset in the original ones."""
         return self._times(white, self.factor.T, self.scales)
 
     def white_gradient(self, gradient: Array) -> Array:
+        """Map a gradient by the original coordinates to one by the whitened coordinates."""
         return self._times(gradient, self.factor, self.scales)
 
     def inverse(self) -> "Whitening":
         return Whitening(np.linalg.inv(self.factor), 1 / self.scales)
 
     def refined(self, points: np.ndarray, gradients: np.ndarray) -> "Whitening":
-        """Rescaled so that draws and gradients have the same covariance, as a standard normal's do.
+        """Adjust the map so that whitened draws and their gradients have the same covariance.
 
-        Using both needs far fewer draws than the covariance of the draws alone.
+        Those of a standard normal do. Using both needs far fewer draws than the covariance of the
+        draws alone.
         """
         draws = np.asarray(self.inverse().offset(points))
         gradients = np.asarray(self.white_gradient(gradients))
@@ -56,32 +62,34 @@ class Whitening(NamedTuple):
 
 
 def _covariance(x: np.ndarray) -> np.ndarray:
-    """Shrunk to the identity, by as many made-up draws as there are coordinates."""
+    """Estimate a covariance, shrunk to the identity by one made-up draw for each coordinate."""
     centred, size = x - x.mean(axis=0), x.shape[1]
     return (centred.T @ centred + size * np.eye(size)) / (len(x) + size)
 
 
 def _variances(x: np.ndarray) -> np.ndarray:
+    """Estimate each column's variance, shrunk to 1 by one made-up draw."""
     return (len(x) * x.var(axis=0) + 1) / (len(x) + 1)
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Raise a symmetric positive matrix to a power."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, 1e-12 * values.max()) ** exponent @ vectors.T
 
 
 MAX_TREE_DEPTH = 8
-"""A whitened posterior needs 3 or 4 doublings."""
+"""The most doublings of a trajectory. A well whitened posterior needs 3 or 4."""
 
 _CHUNK = 50  # draws between two returns to Python, which updates the progress bar
 
 _STAGE_ENDS = (0.3, 0.75, 1.0)
-"""Shares of warm-up. After each stage the chains pool their step sizes, and after all but the last
-they pool what they have seen to whiten better."""
+"""The shares of the warm-up at which its stages end. After each stage the chains pool their step
+sizes, and after all but the last they also pool their draws to improve the whitening."""
 
 
 class Trace(NamedTuple):
-    """One entry per draw. The compiled program fills the same fields with arrays of its own."""
+    """The draws of NUTS with the sampler's statistics. Each field has one entry for each draw."""
 
     theta: np.ndarray
     log_density: np.ndarray
@@ -93,8 +101,8 @@ class Trace(NamedTuple):
     energy: np.ndarray = np.array(0.0)
 
     def statistics(self) -> dict[str, np.ndarray]:
-        """Under ArviZ's names."""
-        depth = np.log2(self.n_steps).astype(int) + 1  # the last doubling can end early
+        """Return the sampler's statistics under the names that ArviZ uses."""
+        depth = np.log2(self.n_steps).astype(int) + 1  # The last doubling can end early.
         return {
             "lp": self.log_density,
             "step_size": np.exp(self.log_step),
@@ -118,7 +126,11 @@ def _advance(
     whitening: Whitening,
     arguments: tuple,
 ) -> Trace:
-    """`count` more draws. After each, the log step moves by its gain times the acceptance error."""
+    """Make `count` more draws of one chain, in whitened offsets from its `last` draw.
+
+    After each draw, the log step size moves by that draw's gain times the error of the acceptance
+    rate.
+    """
     from ._numpyro import ParamInfo, hmc  # A script that fits by EM need not wait for numpyro.
 
     def potential(z: Array) -> Array:
@@ -159,7 +171,7 @@ def _advance(
 
 
 def compile_sampler(density: Density, n_dense: int | None = None) -> Callable:
-    """The sampler's program, which depends on the density's shapes and not on its values."""
+    """Compile the sampler, whose program depends on the density's shapes and not on its values."""
     theta, zero = np.zeros(density.size), np.array(0.0)
     last = Trace(theta, zero, theta, zero)
     whitening = Whitening.of(np.eye(n_dense or density.size), density.size)
@@ -180,7 +192,7 @@ def sample(
     target_accept: float,
     progress: Callable[[int], object] = lambda count: None,
 ) -> Trace:
-    """Draws of shape (chain, draw, ...), from chains that start scattered around the mode.
+    """Return (chain, draw, ...) draws from chains that start scattered around the mode.
 
     The `covariance` may cover only the first coordinates. The others then get a diagonal metric.
     """
@@ -224,10 +236,11 @@ def sample(
 def _first_draw(
     density: Density, mode: np.ndarray, whitening: Whitening, rng: np.random.Generator
 ) -> Trace:
+    """Draw a chain's start from the normal approximation, nearer the mode if it is too unlikely."""
     offset, top = whitening.offset(rng.normal(size=len(mode))), density(mode)[0]
     for shrink in (*0.5 ** np.arange(10), 0.0):
         theta = mode + shrink * offset
         value, gradient = density(theta)
-        if value > top - 2 * len(mode):  # a normal posterior would be len(mode) / 2 down
+        if value > top - 2 * len(mode):  # A normal's draw is about len(mode) / 2 below the top.
             break
     return Trace(theta, np.array(value), gradient, log_step=-0.25 * np.log(len(mode)))

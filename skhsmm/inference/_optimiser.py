@@ -14,13 +14,16 @@ from ._density import Density
 Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Box = tuple[np.ndarray, np.ndarray]
 
-_LONGEST_STEP = 2.0  # in any coordinate; those of a prior have a spread near 1
+_LONGEST_STEP = 2.0  # in any coordinate, where a prior's spread is near 1
 _MEMORY = 60  # steps; enough to be full BFGS for a model of the usual size
-_ROUNDING = 1e-13  # of a value: smaller gains cannot be seen
+_ROUNDING = 1e-13  # the share of a value below which a gain is lost in rounding
 
 
 class Curvature(NamedTuple):
-    """An estimate of the inverse of the negative Hessian: a first one, and the steps since."""
+    """An estimate of the inverse of the negative Hessian, as limited-memory BFGS keeps it.
+
+    It consists of a first estimate, `scales`, and the steps that have been taken since.
+    """
 
     scales: np.ndarray  # a diagonal, or a whole matrix
     steps: np.ndarray  # (m, size)
@@ -29,11 +32,15 @@ class Curvature(NamedTuple):
 
     @classmethod
     def diagonal(cls, scales: np.ndarray) -> "Curvature":
+        """Start from a first estimate, with no steps yet."""
         none = np.zeros((0, len(scales)))
         return cls(scales, none, none, np.zeros((0, 0)))
 
     def times(self, gradient: np.ndarray) -> np.ndarray:
-        """The two-loop recursion, with each loop as a product with `inverse`."""
+        """Multiply a gradient by the estimate, which gives the quasi-Newton direction.
+
+        This is the two-loop recursion, with each loop written as a product with `inverse`.
+        """
         first = self.inverse @ (self.steps @ gradient)
         rest = gradient - first @ self.changes
         result = self.scales * rest if self.scales.ndim == 1 else self.scales @ rest
@@ -41,6 +48,7 @@ class Curvature(NamedTuple):
         return result + second @ self.steps
 
     def updated(self, step: np.ndarray, change: np.ndarray) -> "Curvature":
+        """Learn from one more step, over which the gradient fell by `change`."""
         bend = step @ change
         if not bend > 1e-10 * np.sqrt((step @ step) * (change @ change)):
             return self
@@ -53,12 +61,12 @@ class Curvature(NamedTuple):
 
 
 class Maximum(NamedTuple):
-    """Where an ascent ended."""
+    """The point at which a run of the optimiser ended, and how it got there."""
 
     theta: np.ndarray
     history: list[float]  # the value at the start and after each iteration; it never falls
     ending: Literal["converged", "out of iterations", "stuck"]
-    curvature: Curvature | None = None  # until it has been measured
+    curvature: Curvature | None = None  # None until it has been measured
 
     @property
     def value(self) -> float:
@@ -69,7 +77,7 @@ class Maximum(NamedTuple):
         return self.ending == "converged"
 
     def after(self, history: list[float]) -> "Maximum":
-        """As the continuation of an ascent with that history."""
+        """Put the `history` of an earlier run, which this one continues, before its own."""
         return self._replace(history=history[:-1] + self.history)
 
 
@@ -82,7 +90,7 @@ def maximise(
     tol: float,
     box: Box | None = None,
 ) -> Maximum:
-    """Ascend until two iterations in a row gain, and promise, less than `tol`."""
+    """Ascend until two iterations in a row gain less than `tol` and predict no larger gain."""
     if box is not None:
         theta = np.clip(theta, *box)
         function = _level_outside(function, box)
@@ -92,7 +100,10 @@ def maximise(
         return Maximum(theta, history, "stuck", curvature)
 
     def uphill() -> np.ndarray:
-        """What the box holds stays there, since a move back in loses more than its slope shows."""
+        """Return the quasi-Newton direction, with no move in coordinates that a bound holds.
+
+        Moving such a coordinate back inside would lose more than its zero gradient shows.
+        """
         return np.where(at_bound(theta, box) & (gradient == 0), 0.0, curvature.times(gradient))
 
     direction = uphill()
@@ -100,7 +111,8 @@ def maximise(
         step = direction / max(1.0, np.abs(direction).max(initial=0) / _LONGEST_STEP)
         found = _line_search(function, theta, value, step, float(step @ gradient))
         if found is None:
-            # Nothing is higher this way: that is the top, stale curvature, or else a wall.
+            # No step gains. Either this is the maximum, or the curvature is out of date, or the
+            # density drops to zero just ahead.
             if 0 <= direction @ gradient < 2 * max(tol, 1e4 * _ROUNDING * abs(value)):
                 return Maximum(theta, history, "converged", curvature)
             if not len(curvature.steps):
@@ -122,12 +134,14 @@ def maximise(
 
 
 def at_bound(theta: np.ndarray, box: Box | None) -> np.ndarray:
+    """Mark the coordinates that lie on a bound of the box."""
     if box is None:
         return np.zeros(len(theta), bool)
     return (theta <= box[0]) | (theta >= box[1])
 
 
 def _level_outside(function: Function, box: Box) -> Function:
+    """Extend a function beyond the box by its value at the nearest point of the box."""
     low, high = box
 
     def levelled(theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -141,7 +155,10 @@ def _level_outside(function: Function, box: Box) -> Function:
 def _line_search(
     function: Function, theta: np.ndarray, value: float, step: np.ndarray, slope: float
 ) -> tuple[np.ndarray, float, np.ndarray] | None:
-    """A step that gains, with the value and the gradient after it."""
+    """Find a multiple of `step` that raises the value, or return None if there is none.
+
+    The result is that step, with the value and the gradient at its end.
+    """
     length = 1.0
     while length * slope > _ROUNDING * (1 + abs(value)):
         trial, gradient = function(theta + length * step)
@@ -162,12 +179,12 @@ def _line_search(
 
 
 _STEP = 1e-5
-_FLATTEST = 1e-5  # curvature that differences can tell from rounding
-_NARROWEST_RIDGE = 1e-3  # curvature, as a share of that along the coordinates
+_FLATTEST = 1e-5  # the least curvature that differences can tell from rounding
+_NARROWEST_RIDGE = 1e-3  # the least curvature, as a share of that along the coordinates
 
 
 def hessian_times(density: Density, theta: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """The negative Hessian times each row of `directions`."""
+    """Multiply the negative Hessian by each row of `directions`, using central differences."""
     points = theta + _STEP * np.vstack([-directions, directions])
     below, above = np.split(density.values_and_gradients(points)[1], 2)
     with np.errstate(invalid="ignore"):
@@ -177,9 +194,9 @@ def hessian_times(density: Density, theta: np.ndarray, directions: np.ndarray) -
 def covariance_at(
     density: Density, theta: np.ndarray, *, widest: float, first: int | None = None
 ) -> np.ndarray:
-    """The inverse of the negative Hessian, with no direction's sd above `widest`.
+    """Invert the negative Hessian, with no direction's standard deviation above `widest`.
 
-    With `first`, it is that of so many coordinates, given the others.
+    With `first`, the result is the covariance of so many leading coordinates, given the others.
     """
     return covariance_within(density, theta, np.eye(first or len(theta), len(theta)), widest=widest)
 
@@ -187,16 +204,17 @@ def covariance_at(
 def covariance_within(
     density: Density, theta: np.ndarray, basis: np.ndarray, *, widest: float
 ) -> np.ndarray:
-    """As `covariance_at`, of moves along the orthonormal rows of `basis` alone."""
+    """Do as `covariance_at`, but only for moves along the orthonormal rows of `basis`."""
     hessian = hessian_times(density, theta, basis) @ basis.T
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     return axes / np.maximum(curvatures, widest**-2) @ axes.T
 
 
 def newton_scales(density: Density, theta: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """The inverse of the negative Hessian, made positive, but as wide as it is where it is flat.
+    """Invert the negative Hessian for a Newton step, after making its eigenvalues positive.
 
-    The coordinates that are `held` are cut off from the others.
+    Flat directions get long steps. The coordinates that are `held` at a bound are treated as
+    independent of the others.
     """
     points = theta + _STEP * np.eye(1 + len(theta), len(theta), k=-1)
     gradients = density.values_and_gradients(points)[1]
@@ -210,9 +228,10 @@ def newton_scales(density: Density, theta: np.ndarray, held: np.ndarray) -> np.n
 
 
 def rough_diagonal(density: Density, theta: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
-    """The size of the Hessian's diagonal, from a few probes of each mask in `groups`.
+    """Estimate the size of the Hessian's diagonal from two differences for each mask in `groups`.
 
-    A group's coordinates should hardly interact. Random signs make what they do cancel.
+    The coordinates of a group are moved together, so they should hardly interact. Random signs make
+    any interactions tend to cancel.
     """
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (2, 1, len(theta)))
     probes = np.concatenate(signs * np.array(groups))

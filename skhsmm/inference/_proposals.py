@@ -1,4 +1,4 @@
-"""Laws that are easy to draw from, and how to make them resemble a posterior."""
+"""Proposals for importance and bridge sampling, and how they are fitted to a posterior."""
 
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ class Warp(NamedTuple):
         return (self._power(z) - 1) * np.log1p(abs(z)) - np.log(self.scale)
 
     def gradients(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """From the gradients of a log density to those of the log density of the warped points."""
+        """Turn the gradients of a log density into those of the warped points' log density."""
         z = (points - self.location) / self.scale
         of_log_slopes = np.sign(z) * (self._power(z) - 1) / (1 + abs(z)) / self.scale
         return (gradients - of_log_slopes) * np.exp(-self.log_slopes(points))
@@ -47,7 +47,7 @@ class Warp(NamedTuple):
 
     @classmethod
     def fit(cls, points: np.ndarray, weights: np.ndarray) -> "Warp":
-        """The powers of highest weighted likelihood, if each warped coordinate is normal."""
+        """Choose the powers under which the weighted points are most nearly normal once warped."""
         location = weights @ points
         scale = np.sqrt(weights @ (points - location) ** 2)
         z = (points - location) / scale
@@ -61,11 +61,12 @@ class Warp(NamedTuple):
 
 
 def _bend(z: np.ndarray, power: np.ndarray | float) -> np.ndarray:
+    """Apply Yeo and Johnson's transformation with this power to both sides of 0."""
     return np.sign(z) * np.expm1(power * np.log1p(abs(z))) / power
 
 
 def _shares(z: np.ndarray, weights: np.ndarray, power: float) -> np.ndarray:
-    """What one side adds to the mean, the mean square and the mean log slope of warped scores."""
+    """Return what one side adds to the warped scores' mean, mean square and mean log slope."""
     bent = _bend(z, power)
     return weights @ np.array([bent, bent**2, (power - 1) * np.log1p(abs(z))])
 
@@ -108,7 +109,7 @@ class Elliptical(NamedTuple):
 
     @classmethod
     def around(cls, points: np.ndarray, degrees: float = np.inf) -> "Elliptical":
-        """The law with the mean and covariance of the points."""
+        """Make the law that has the mean and the covariance of the points."""
         covariance = np.atleast_2d(np.cov(points.T))
         ridge = 1e-9 if len(points) > 2 * len(covariance) else 0.5
         covariance += np.diag(ridge * np.diag(covariance) + 1e-20)
@@ -127,7 +128,10 @@ class Independent(NamedTuple):
 
     @property
     def degrees(self) -> float:
-        """Heavy tails waste ESS in proportion to size / degrees**2, which this keeps bounded."""
+        """The degrees of freedom, which rise with the dimension so that few points are wasted.
+
+        Heavy tails cost effective draws in proportion to the dimension over the squared degrees.
+        """
         return max(DEGREES, np.sqrt(2 * len(self.centre)))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -141,7 +145,10 @@ class Independent(NamedTuple):
 
     @classmethod
     def along_axes(cls, centre: np.ndarray, covariance: np.ndarray) -> "Independent":
-        """The symmetric root of the correlations keeps each variable closest to one coordinate."""
+        """Make a law with this scale matrix whose variables each stay close to one coordinate.
+
+        The symmetric square root of the correlation matrix does that best.
+        """
         scales = np.sqrt(np.diag(covariance))
         variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
         return cls(centre, scales[:, None] * (axes * np.sqrt(variances) @ axes.T))
@@ -167,7 +174,7 @@ class Skewed(NamedTuple):
 
     @classmethod
     def fit(cls, points: np.ndarray, gradients: np.ndarray, weights: np.ndarray) -> "Skewed":
-        """From points with normalised weights, and the gradients of the log posterior there."""
+        """Fit the law to points with normalised weights, and to the log posterior's gradients."""
         warp = Warp.fit(points, weights)
         warped = warp.apply(points)
         centre, covariance = _match_normal(warped, warp.gradients(points, gradients), weights)
@@ -181,7 +188,7 @@ Proposal = Elliptical | Skewed
 def _match_normal(
     points: np.ndarray, gradients: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of the normal law whose gradients best match those given.
+    """Find the mean and covariance of the normal law whose gradients best match those given.
 
     The covariance is the geometric mean of that of the points and the inverse of that of the
     gradients. It is far less noisy than either: for a normal posterior their errors cancel.

@@ -1,8 +1,10 @@
 import sys
 
+import numpy as np
 import pytest
 
 from skhsmm._runtime import _progress
+from skhsmm._runtime._compile import run
 from skhsmm._runtime._progress import progress
 
 
@@ -31,9 +33,18 @@ def test_inner_work_shows_the_outer_bar_without_adding_to_it(monkeypatch, capsys
     monkeypatch.setattr(_progress, "_DELAY", 0)
     with progress("Outer", 5, verbose=True), progress("Inner", 9, verbose=True) as advance:
         advance(2)
+        _progress._outermost.drawn.refresh()
     with progress("Later", 7, verbose=True) as advance:
         advance()
     printed = capsys.readouterr().err
     assert "0/5" in printed
-    assert "Inner" not in printed
+    assert "Inner 2/9" in printed
+    assert "Inner:" not in printed
     assert "1/7" in printed
+
+
+def test_work_of_unknown_length_counts_the_calls_of_compiled_programs(monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_DELAY", 0)
+    with progress("Fitting", unit="pass", verbose=True):
+        run(abs, (), np.ones(1))
+    assert "Fitting: 1pass" in capsys.readouterr().err
