@@ -15,7 +15,6 @@ from .._hsmm._predictor import PlacedTerm, regressors_at, time_last
 from .._hsmm._transitions import reachable
 from .._limits import check_cells
 from ..terms import Memory, Steps
-from ..terms._memory import as_columns
 from ..terms._steps import Column, position_of
 from ._model import FittedModel
 
@@ -92,14 +91,13 @@ def held_regressors(model: FittedModel, argument: str, held: Held) -> dict[str, 
 def _memory_columns(placed: PlacedTerm, dwells: dict[str, np.ndarray], count: int) -> np.ndarray:
     """From the dwells that some of them are to remember. The others' are typical."""
     assert isinstance(placed.term, Memory)
-    rule = placed.term._rule
-    table = np.tile(rule["typical"], (count, 1))
+    table = np.tile(placed.term.typical_dwells_.repeat(2), (count, 1))
     for label, values in dwells.items():
         numbers = np.asarray(pd.to_numeric(values, errors="coerce"), float)
         if not (numbers >= 1).all():
             raise ValueError(f"{label} is a dwell, of 1 step or more; got {values.tolist()}.")
         table[:, placed.labels.index(label)] = numbers
-    return np.asarray(as_columns(rule, table))
+    return placed.term._columns_of(table)
 
 
 def steps_since_start(model: FittedModel, times: Sequence | np.ndarray) -> np.ndarray:

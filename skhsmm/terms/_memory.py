@@ -107,10 +107,6 @@ class Memory(Term):
         usual = self._usual(self.states_.max() + 1)[:, self.states_.repeat(2)]
         return np.asarray(log_ratios(dwells, usual))
 
-    @property
-    def _rule(self) -> dict:
-        return {"typical": self.typical_dwells_.repeat(2), "columns_of": self._columns_of}
-
     def _units(self, columns: np.ndarray, on_switching: bool) -> np.ndarray:
         return np.full(columns.shape[1], _PRIOR_UNIT)
 
@@ -127,8 +123,3 @@ def log_ratios(dwells: Array, usual: Array) -> Array:
     """Pull dwells into their usual range, and return their log ratios to the typical dwell."""
     xp, (shortest, longest, typical) = namespace(dwells, usual), usual
     return xp.log(xp.clip(dwells, shortest, longest) / typical)
-
-
-def as_columns(rule: dict, dwells: np.ndarray) -> np.ndarray:
-    """Return the columns that stand for these dwells."""
-    return rule["columns_of"](dwells)
