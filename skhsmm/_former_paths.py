@@ -16,6 +16,9 @@ PUBLIC_MODULES = {
     "skhsmm.families._bounded": "skhsmm.families",
     "skhsmm.families._emissions": "skhsmm.families",
     "skhsmm.families._skewed": "skhsmm.families",
+    "skhsmm.terms._factor": "skhsmm.terms",
+    "skhsmm.terms._linear": "skhsmm.terms",
+    "skhsmm.terms._spline": "skhsmm.terms",
 }
 """Each module that no longer exists, with the public module that offers its classes today."""
 

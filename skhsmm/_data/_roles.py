@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..terms import Factor, Term
-from ..terms._linear import origin_of
+from ..terms._covariates import origin_of
 from ..terms._steps import Column, position_of
 
 

@@ -21,7 +21,7 @@ from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
 from .._warn import warn
 from ..exceptions import DataWarning, ThresholdWarning
-from ..terms._linear import origin_of
+from ..terms._covariates import origin_of
 from ._memory import remembered
 
 PREDICTION_DRAWS = 128

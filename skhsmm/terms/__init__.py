@@ -24,12 +24,10 @@ to 15 either way.
 """
 
 from ._base import Term
-from ._factor import Factor
+from ._covariates import Factor, Linear, Spline
 from ._lag import Lag
-from ._linear import Linear
 from ._memory import Memory
 from ._periodic import Periodic
-from ._spline import Spline
 from ._steps import Steps
 
 __all__ = ["Factor", "Lag", "Linear", "Memory", "Periodic", "Spline", "Steps", "Term"]

@@ -8,7 +8,7 @@ from scipy.special import logit
 
 from .._limits import MAX_LAGS, MAX_ROWS, check_count
 from ._base import Term
-from ._linear import origin_of
+from ._covariates import origin_of
 from ._steps import Column, Duration, Steps, numbers_of
 
 _SMALL = 0.05  # the quantile of the positive values that is added before a logarithm is taken

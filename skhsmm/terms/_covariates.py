@@ -1,13 +1,132 @@
-"""The term for a smooth function of a covariate."""
+"""The terms that are functions of one covariate: a line, a set of levels, or a smooth curve."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .._limits import check_cells, check_count
+from .._limits import MAX_CATEGORIES, check_cells, check_count
 from ._base import Term
 from ._steps import Column, Steps, numbers_of
 
 _MOST_KNOTS = 100
+
+
+class Linear(Term):
+    """An effect in proportion to a covariate. In ``terms``, a column's name stands for this.
+
+    Parameters
+    ----------
+    column : str or int
+        The covariate.
+
+    Attributes
+    ----------
+    origin_ : float
+        The value at which the covariate has no effect. It is 0, or the training mean if 0 is far
+        outside the covariate's range.
+
+    Examples
+    --------
+    >>> from skhsmm.terms import Linear, Steps
+    >>> term, steps = Linear(0), Steps([[999.0], [1001.0]])
+    >>> term.fit(steps)
+    >>> term.transform(steps).tolist()
+    [-1.0, 1.0]
+    """
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+
+    def fit(self, steps: Steps) -> None:
+        self.origin_ = origin_of(numbers_of(self, steps, self.column))
+
+    def transform(self, steps: Steps) -> np.ndarray:
+        return steps.values(self.column) - self.origin_
+
+    def labels(self, steps: Steps) -> list[str]:
+        return [steps.name(self.column)]
+
+    @property
+    def _depends_on_training(self) -> bool:
+        return self.origin_ != 0
+
+
+def origin_of(values: np.ndarray) -> float:
+    """Choose where a covariate has no effect: at 0, or at its mean if 0 is far outside its range.
+
+    Priors and the order of the states refer to the intercepts, so those should lie near the data.
+    """
+    if not len(values):
+        return 0.0
+    is_far = max(values.min(), -values.max()) > np.ptp(values)
+    return float(values.mean()) if is_far else 0.0
+
+
+class Factor(Term):
+    """An effect for each level of a covariate but the first, which is the reference.
+
+    Levels are sorted, or in the order of a categorical column of text. One that the training data
+    lacked is an error.
+
+    Parameters
+    ----------
+    column : str or int
+        The covariate: text, categories or a few numbers.
+
+    Attributes
+    ----------
+    levels_ : list
+        The levels in the training data, with the reference first.
+
+    Examples
+    --------
+    >>> from skhsmm.terms import Factor, Steps
+    >>> term, steps = Factor(0), Steps([[1.0], [3.0], [2.0]])
+    >>> term.fit(steps)
+    >>> term.transform(steps).tolist()
+    [[0.0, 0.0], [0.0, 1.0], [1.0, 0.0]]
+    """
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+
+    def fit(self, steps: Steps) -> None:
+        values = steps.values(self.column)
+        self.levels_ = self._named(steps, np.unique(values[~np.isnan(values)]))
+        if not 2 <= len(self.levels_) <= MAX_CATEGORIES:
+            raise ValueError(
+                f"{self!r} needs from 2 to {MAX_CATEGORIES} levels, but its column has "
+                f"{len(self.levels_)}: {self.levels_[:5]}."
+            )
+
+    def transform(self, steps: Steps) -> np.ndarray:
+        values = steps.values(self.column)
+        seen = ~np.isnan(values)
+        distinct, which = np.unique(values[seen], return_inverse=True)
+        levels = self._named(steps, distinct)
+        if unknown := [level for level in levels if level not in self.levels_]:
+            raise ValueError(
+                f"Column {steps.name(self.column)!r} has the level {unknown[0]!r}, which was never "
+                f"seen in training, so its effect is unknown. {self!r} knows {self.levels_}."
+            )
+        numbers = np.zeros(len(values), int)
+        numbers[seen] = np.array([self.levels_.index(level) for level in levels], int)[which]
+        return (numbers[:, None] == np.arange(1, len(self.levels_))).astype(float)
+
+    def labels(self, steps: Steps) -> list[str]:
+        return [f"{steps.name(self.column)}={level}" for level in self.levels_[1:]]
+
+    def _named(self, steps: Steps, codes: np.ndarray) -> list:
+        """Turn the column's numeric codes back into the levels that the user gave."""
+        if symbols := steps.symbols(self.column):
+            return [symbols[int(code)] for code in codes]
+        return [int(code) if code.is_integer() else code for code in codes.tolist()]
+
+    def _units(self, columns: np.ndarray, on_switching: bool) -> np.ndarray:
+        return np.ones(columns.shape[1])
+
+    @property
+    def _depends_on_training(self) -> bool:
+        return False
 
 
 class Spline(Term):
