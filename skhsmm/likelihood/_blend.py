@@ -1,4 +1,4 @@
-"""Hazards that move along a predictor, blended from a few tables.
+"""Hazards that change with a predictor, found by interpolating between a few tables.
 
 Each state has a table of logits at each of a few *knots*, and each row has a *position* among
 them. Between knots the logits follow a Catmull-Rom cubic. The cubic is evaluated only at *nodes*,
@@ -26,21 +26,24 @@ _NODES_PER_KNOT = 16
 
 
 class Blend(NamedTuple):
-    """It takes the place of a chain's one table of logits."""
+    """Tables of hazards at some knots, with each row's position among the knots.
+
+    It takes the place of a chain's single table of logits.
+    """
 
     tables: Array  # (K, G, W) logits of the hazards at each of G knots
     positions: Array  # (K, T) of each row, counted in knots from 0
 
 
 def nearby_knots(positions: Array, n_knots: int) -> Array:
-    """The five knots that rule each position, on a new last axis."""
+    """Return the five knots whose tables affect each position, on a new last axis."""
     xp = _namespace(positions)
     nearest = xp.clip(xp.floor(positions + 0.5), 2, n_knots - 3)
     return nearest.astype("int32")[..., None] + np.arange(-2, 3, dtype="int32")
 
 
 def blended_logits(knots: Array, tables: Array, positions: Array) -> Array:
-    """The (..., W) logits at the positions, from the (..., 5, W) tables of their `nearby_knots`."""
+    """Interpolate the (..., 5, W) tables of the `nearby_knots` to (..., W) logits at positions."""
     xp = _namespace(positions)
     in_nodes = positions[..., None] * _NODES_PER_KNOT
     nodes = xp.floor(in_nodes + 0.5) + np.arange(-1.0, 2.0)
@@ -56,13 +59,14 @@ def blended_logits(knots: Array, tables: Array, positions: Array) -> Array:
 
 
 def logits_at(tables: Array, positions: Array) -> Array:
-    """The (..., W) logits of (..., G, W) tables, each at its own position."""
+    """Interpolate (..., G, W) tables to (..., W) logits, each at its own position."""
     knots = nearby_knots(positions, tables.shape[-2])
     nearby = _namespace(positions).take_along_axis(tables, knots[..., None], axis=-2)
     return blended_logits(knots, nearby, positions)
 
 
 def _catmull_rom(distance: Array) -> Array:
+    """Return the weight that a Catmull-Rom cubic gives to a knot at this distance."""
     xp = _namespace(distance)
     near = 1 + distance**2 * (1.5 * distance - 2.5)
     far = (1 - distance) * (2 - distance) ** 2 / 2

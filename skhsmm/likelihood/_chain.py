@@ -1,8 +1,9 @@
-"""The arrays that go into and come out of one forward-backward sweep.
+"""The arrays that go into and come out of a *sweep*: one forward and one backward pass.
 
-Time is the last axis, and sub-states sit in a (K, W) table whose row ``j`` is used up to
-``thresholds[j]``. Thresholds and the number of rows are values and not shapes, so one compiled
-program serves many fits.
+There are K states and T rows, and time is the last axis. Each state is split into sub-states, one
+for each age of a visit up to the state's threshold. They sit in a (K, W) table whose row ``j`` is
+used up to ``thresholds[j]``. Thresholds and the number of rows are values and not shapes, so one
+compiled program serves many fits.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,10 @@ from ._blend import Blend
 
 
 class Chain(NamedTuple):
-    """The hidden process. Row ``t`` of a time-varying array rules the move from t to t + 1."""
+    """The hidden Markov chain of sub-states: its hazards, its transitions and its start law.
+
+    Row ``t`` of an array that varies in time rules the move from row t to row t + 1.
+    """
 
     logits: Array  # (K, W) logit of the hazard
     shifts: Array  # (K, T) added to a state's logits at each row, or (K, 0)
@@ -35,14 +39,14 @@ class Chain(NamedTuple):
         return self.is_steady and self.logits.shape[1] == 1
 
     def from_linear(self) -> "Chain":
-        """The proper chain for one that holds probabilities in place of logits and logarithms."""
+        """Convert a chain that holds plain probabilities to one of logits and logarithms."""
         hazards, shifts, transitions, initial, blend = self
         logits = jnp.log(hazards) - jnp.log1p(-hazards)
         return Chain(logits, shifts, jnp.log(transitions), jnp.log(initial), blend)
 
 
 class Groups(NamedTuple):
-    """Which sequences share a start law. Groups of about the same length form a batch."""
+    """The groups of sequences that share a start law. Those of like length form a batch."""
 
     of_rows: Array  # (T,) the group of each row; groups are numbered through the batches in turn
     batches: tuple[Array, ...]  # each (groups, length): the rows of each group, padded with T
@@ -50,13 +54,13 @@ class Groups(NamedTuple):
 
     @property
     def first_rows(self) -> Array:
-        """(G,) the first row of each group."""
+        """The first row of each of the G groups."""
         firsts = jnp.concatenate([rows[:, 0] for rows in self.batches])
         return jnp.where(firsts < len(self.of_rows), firsts, 0)
 
 
 class Layout(NamedTuple):
-    """Which part of the padded arrays is in use."""
+    """Which ages and rows of the padded arrays are in use, and where the sequences begin."""
 
     thresholds: Array  # (K,) int32
     starts: Array  # (T,) bool, true where a new sequence begins
@@ -65,13 +69,16 @@ class Layout(NamedTuple):
 
     @property
     def ends(self) -> Array:
-        """(T,) bool, true at the last row of each sequence, and in the padding."""
+        """A mask of the T rows that is true at the last of each sequence, and in the padding."""
         next_rows = jnp.arange(1, len(self.starts) + 1, dtype="int32")
         return jnp.roll(self.starts, -1) | (next_rows >= self.n_rows)
 
 
 class Sweep(NamedTuple):
-    """The log-likelihood and its gradient, whose entries are the E-step's expected counts."""
+    """The log-likelihood and its gradient, whose entries are the E-step's expected counts.
+
+    Each field that begins with ``d_`` is the gradient by that part of the `Chain`.
+    """
 
     value: Array  # ()
     smoothed: Array  # (K, T) P(state | all rows): the gradient by the log emissions
@@ -87,13 +94,17 @@ class Sweep(NamedTuple):
 
     @property
     def d_chain(self) -> Chain:
+        """The gradient by the chain, arranged as a `Chain`."""
         return Chain(self.d_logits, self.d_shifts, self.d_transitions, self.d_initial, self.d_blend)
 
 
 def sweep_shapes(
     log_emissions: Array, chain: Chain, filters: bool, time_first: bool = False
 ) -> Sweep:
-    """Shape and type of each field of the sweep of these arrays. `time_first` turns `smoothed`."""
+    """Return the shape and type of each field of the sweep of these arrays.
+
+    With `time_first`, the smoothed probabilities have the shape (T, K).
+    """
     by_row, table, absent = log_emissions.shape, chain.logits.shape, (len(log_emissions), 0)
     filtered = [by_row, by_row, table] if filters else [absent] * 3
     d_chain = jax.tree.map(lambda part: _floats(part.shape), chain)

@@ -30,12 +30,13 @@ class _Countdown(NamedTuple):
     tail: jax.Array  # (K,) for more rows than that
 
     def total(self) -> jax.Array:
+        """Sum each state's values."""
         # XLA vectorises a product with ones, but not a sum.
         return self.cells @ jnp.ones(self.cells.shape[1]) + self.tail
 
 
 class _Laws(NamedTuple):
-    """The chain in the terms of the countdown."""
+    """The chain restated for the countdown, with laws of the rows left in place of hazards."""
 
     first: _Countdown  # the joint law of a sequence's first state and the rows left in that visit
     dwell: _Countdown  # the law of the rows left in a visit that has just begun
@@ -61,7 +62,10 @@ def applies(chain: Chain, layout: Layout) -> bool:
 
 
 def sweep(log_emissions: Array, chain: Chain, layout: Layout, zeros: Sweep) -> tuple[Sweep, Array]:
-    """Fill in the value and gradient of `zeros`, and tell whether float64 had enough range."""
+    """Return the log-likelihood and its gradient, and whether float64 had enough range for them.
+
+    `zeros` is a blank result, which supplies the fields that a steady chain does not use.
+    """
     densities, peaks = relative_densities(log_emissions, SCALED)
 
     def both_passes() -> tuple:

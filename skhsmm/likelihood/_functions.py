@@ -1,4 +1,4 @@
-"""The public functions, which take probabilities in the flat layout of the formulas."""
+"""The public functions of the likelihood, which take plain probabilities in flat arrays."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,6 +18,8 @@ from ._viterbi import best_path
 
 
 class _Model(NamedTuple):
+    """The array arguments of a public function, as the user gave them."""
+
     log_emissions: Array
     hazards: Array
     transitions: Array
@@ -241,6 +243,7 @@ def initial_distribution(
 
 
 def _sizes(thresholds: Sequence[int]) -> tuple[int, ...]:
+    """Check the thresholds, and return them as a tuple that can be static under ``jit``."""
     sizes = np.asarray(thresholds)
     if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or (sizes < 1).any():
         raise ValueError(f"thresholds must be one positive integer per state, got {thresholds!r}.")
@@ -248,6 +251,7 @@ def _sizes(thresholds: Sequence[int]) -> tuple[int, ...]:
 
 
 def _checked(name: str, value: Array, *shapes: tuple[int, ...]) -> Array:
+    """Return an argument as an array of floats, or refuse it if it has none of these shapes."""
     array = jnp.asarray(value)
     if array.shape not in shapes:
         raise ValueError(
@@ -258,6 +262,7 @@ def _checked(name: str, value: Array, *shapes: tuple[int, ...]) -> Array:
 
 
 def _call(function: Callable, model: _Model, thresholds: Sequence[int], *options: str) -> Any:
+    """Check the user's arrays against the thresholds, and call `function` on them in float64."""
     sizes = _sizes(thresholds)
     T, K, A = len(model.log_emissions), len(sizes), sum(sizes)
     shapes: list[list[tuple]] = [[(T, K)], [(A,)], [(K, K), (T, K, K)], [(A,)], [(T, K)]]
@@ -270,22 +275,25 @@ def _call(function: Callable, model: _Model, thresholds: Sequence[int], *options
 
 
 def _used(sizes: tuple[int, ...]) -> np.ndarray:
+    """Mark the cells of a (K, W) table of ages that lie within each state's threshold."""
     return np.arange(max(sizes)) < np.array(sizes)[:, None]
 
 
 def _table(flat: Array, sizes: tuple[int, ...]) -> Array:
-    """(A,) to (K, W). Each state's last value fills its padding."""
+    """Arrange the values of all A sub-states as a (K, W) table, padded with each state's last."""
     return flat[np.cumsum(_used(sizes)).reshape(len(sizes), -1) - 1]
 
 
 def _flat(table: Array, sizes: tuple[int, ...]) -> jax.Array:
+    """Lay the used cells of a (K, W) table end to end, as a vector of length A."""
     return jnp.ravel(table)[np.flatnonzero(_used(sizes))]
 
 
 def _arrays(model: _Model, sizes: tuple[int, ...]) -> tuple[Array, Chain, Layout]:
-    """The arguments of a linear sweep.
+    """Rearrange the user's arrays into the arguments of a sweep on plain probabilities.
 
-    They are only moved: XLA runs a program without arithmetic on the calling thread.
+    No logarithm is taken here, because XLA runs a program that has no arithmetic on the calling
+    thread, which is quicker.
     """
     model = jax.tree.map(lambda part: part.astype("float64"), model)
     T, K = model.log_emissions.shape
@@ -301,6 +309,7 @@ def _arrays(model: _Model, sizes: tuple[int, ...]) -> tuple[Array, Chain, Layout
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _value_and_gradient(model: _Model, sizes: tuple[int, ...], backend: str) -> tuple[Array, tuple]:
+    """Return the log-likelihood and its gradient, in the shapes and types of the user's arrays."""
     result = sweep(*_arrays(model, sizes), backend, linear=True)
     gradient = _Model(
         result.smoothed.T,
@@ -336,6 +345,7 @@ _log_likelihood.defvjp(_forward_rule, _backward_rule)
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _start(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str) -> jax.Array:
+    """Compute the start law of this `kind` over all A sub-states."""
     table = _table(hazards.astype("float64"), sizes)
     stays = jnp.log1p(-jnp.where(table < 1, table, 0.0)) - jnp.where(table < 1, 0.0, jnp.inf)
     log_survival = jnp.pad(jnp.cumsum(stays[:, :-1], axis=1), ((0, 0), (1, 0)))
@@ -346,7 +356,7 @@ def _start(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str
 
 @partial(jax.custom_vjp, nondiff_argnums=(2, 3))
 def _initial(hazards: Array, transitions: Array, sizes: tuple[int, ...], kind: str) -> jax.Array:
-    """`_start`, whose derivative JAX would otherwise take outside the float64 scope."""
+    """Call `_start` with a rule that keeps its derivative in float64 too."""
     with our_settings():
         return _start(hazards, transitions, sizes, kind)
 
@@ -361,7 +371,7 @@ _initial.defvjp(lambda *given: (_initial(*given), given[:2]), _initial_backward)
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _smooth(model: _Model, sizes: tuple[int, ...], backend: str) -> Array:
-    # A sweep that filters gives even the smallest probabilities to full relative accuracy.
+    # A sweep that filters has errors near 1e-30, where the quicker ones have errors near 1e-15.
     smoothed = sweep(*_arrays(model, sizes), backend, filters=True, linear=True).smoothed.T
     return smoothed.astype(model.log_emissions.dtype)
 

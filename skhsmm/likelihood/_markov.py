@@ -37,6 +37,8 @@ def smoothed(log_emissions: Array, chain: Chain, layout: Layout) -> tuple[tuple,
 
 
 def _smoothed(log_emissions: Array, chain: Chain, layout: Layout) -> tuple[tuple, Array]:
+    """Run the forward pass, and multiply its records by the backward variables."""
+
     def keep(rows: Any, t: Array, mass: Array, density: Array) -> Array:
         return rows.at[t].set(mass * density)
 
@@ -56,6 +58,7 @@ def _smoothed(log_emissions: Array, chain: Chain, layout: Layout) -> tuple[tuple
 def _forward(
     log_emissions: Array, chain: Chain, layout: Layout, records: Any, record: Callable
 ) -> tuple[Array, Array, Any]:
+    """Run `_pass` forwards, and return the log-likelihood, the range check and the records."""
     densities, peaks = relative_densities(log_emissions, SCALED)
     moves = Moves(chain, layout.thresholds, SCALED)
     matrix, first = moves.markov_matrix(jnp.add), moves.initial[:, 0]

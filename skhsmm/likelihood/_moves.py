@@ -1,4 +1,4 @@
-"""One step of the expanded chain in JAX, on probabilities or on their logarithms."""
+"""The parts of one step of the chain in JAX, on probabilities or on their logarithms."""
 
 import functools
 import operator
@@ -12,15 +12,15 @@ from .._runtime._arrays import Array
 from ._blend import logits_at
 from ._chain import Chain
 
-LEAST_LOG = -690.0  # of about 1e-300, which a double still holds in full
+LEAST_LOG = -690.0  # the log of about 1e-300, which a double still holds in full
 
 
 class Arithmetic(NamedTuple):
-    """The arithmetic of one way to hold probabilities."""
+    """The operations on probabilities that are held in one way: as they are, or as logarithms."""
 
     zero: float
     one: float
-    probe: float  # added to the backward variable; see the range check in _reference.py
+    probe: float  # added to each backward variable for the range check of `_reference.sweep`
     plus: Callable
     times: Callable
     over: Callable
@@ -35,12 +35,12 @@ def _same(x: Array) -> Array:
 
 
 def _exp_above_underflow(x: Array) -> Array:
-    """Keeps a path that underflow would lose visible to the range check."""
+    """Exponentiate, but give 1e-300 in place of an underflow, so that the range check sees it."""
     return jnp.where(jnp.isneginf(x), 0.0, jnp.exp(jnp.maximum(x, LEAST_LOG)))
 
 
 def _log_ratio(x: Array, total: Array) -> Array:
-    """Leaves impossible data impossible, and not NaN."""
+    """Divide on the log scale, but leave `x` as it is if the total is 0, which would give NaN."""
     return x - jnp.where(jnp.isneginf(total), 0.0, total)
 
 
@@ -71,7 +71,7 @@ LOG = Arithmetic(
 
 
 def relative_densities(log_emissions: Array, arithmetic: Arithmetic) -> tuple[Array, Array]:
-    """Return the (K, T) densities over each row's largest, and the (T,) logs of those largest."""
+    """Return the (K, T) densities over each row's largest one, and the logs of those largest."""
     lowest = jnp.full(log_emissions.shape[1], jnp.finfo(log_emissions.dtype).min)
     # A chain of maxima takes a third of the time of XLA's reduction over so short an axis.
     peaks = functools.reduce(jnp.maximum, list(log_emissions), lowest)
@@ -79,7 +79,10 @@ def relative_densities(log_emissions: Array, arithmetic: Arithmetic) -> tuple[Ar
 
 
 class Moves:
-    """The moves of a chain, without its A x A matrix."""
+    """The probabilities of a chain's moves in some `Arithmetic`, without its A x A matrix.
+
+    The masks `used` and `tail` mark each state's sub-states, and the last of them.
+    """
 
     def __init__(self, chain: Chain, thresholds: Array, arithmetic: Arithmetic) -> None:
         self.arithmetic = arithmetic
@@ -92,15 +95,21 @@ class Moves:
         self.initial = self.only(self.used, arithmetic.from_log(chain.log_initial))
 
     def _odds(self, logits: Array) -> tuple[Array, Array]:
+        """Turn logits into the probabilities of yes and of no, each accurate when it is tiny."""
         return self.arithmetic.from_log(log_sigmoid(logits)), self.arithmetic.from_log(
             log_sigmoid(-logits)
         )
 
     def only(self, where: Array, values: Array) -> Array:
+        """Keep the values where the mask is true, and put a probability of zero elsewhere."""
         return jnp.where(where, values, self.arithmetic.zero)
 
     def hazards(self, t: Array) -> tuple[Array, Array, Array | float]:
-        """The chances to leave and to stay after row `t`, and their slope by the unshifted ones."""
+        """Return the chances that a visit ends and that it goes on after row `t`.
+
+        The third result is the derivative of the hazard by what it would be without the row's
+        shift.
+        """
         leave, stay = self.leave, self.stay
         if self.blend is not None:
             leave, stay = self._odds(logits_at(self.blend.tables, self.blend.positions[:, t]))
@@ -113,6 +122,7 @@ class Moves:
         return times(leave, yes), times(stay, no), times(yes, no)
 
     def destinations(self, t: Array) -> Array:
+        """Return the (K, K) chances of the next state, for a visit that ends after row `t`."""
         return self.transitions[t if len(self.transitions) > 1 else 0]
 
     def markov_matrix(self, combine: Callable) -> Array:
@@ -125,9 +135,9 @@ class Moves:
 
     @staticmethod
     def older(entering: Array, staying: Array) -> Array:
-        """Move each sub-state's value to the next one, and put `entering` in the first."""
+        """Move each sub-state's value to the next age, and put `entering` at the first age."""
         return jnp.concatenate([entering[:, None], staying[:, :-1]], axis=1)
 
     def younger(self, later: Array) -> Array:
-        """For each sub-state, the value of the one that a stay leads to."""
+        """Give each sub-state the value of the one that its visit reaches by staying a step."""
         return jnp.where(self.tail, later, jnp.roll(later, -1, axis=1))

@@ -1,4 +1,4 @@
-"""Finds, probes and calls the C++ kernel, and picks the device on which it can run."""
+"""Finding, checking and calling the C++ kernel, which is the native back end."""
 
 import ctypes
 import functools
@@ -34,7 +34,10 @@ _loading = threading.Lock()
 def sweep(
     log_emissions: Array, chain: Chain, layout: Layout, filters: bool, linear: bool, lanes: int = 8
 ) -> Sweep:
-    """One call of the kernel. `lanes` caps the SIMD width, and 0 forces the log-space pass."""
+    """Run the forward and backward passes in the kernel.
+
+    Tests use `lanes` to cap the SIMD width. A width of 0 forces the pass with unbounded range.
+    """
 
     def kernel(log_emissions: Array, chain: Chain, layout: Layout) -> Sweep:
         no_paths = np.zeros((len(layout.starts), 0))
@@ -56,6 +59,7 @@ def drawn_paths(
 
 
 def _default_platform() -> str:
+    """Name the kind of device for which JAX compiles by default, such as cpu or gpu."""
     chosen = jax.config.values["jax_default_device"] or jax.default_backend()
     return chosen if isinstance(chosen, str) else chosen.platform
 
@@ -69,7 +73,9 @@ def _call(
     linear: bool,
     lanes: int,
 ) -> tuple[Sweep, Array]:
-    # Linear sweeps serve the public functions. Turning their (T, K) arrays back saves two copies.
+    """Call the kernel, which sweeps and also draws a path for each column of `uniforms`."""
+    # Linear sweeps serve the public functions, whose arrays are (T, K). The kernel can read and
+    # write that layout, which saves two copies.
     given = log_emissions.T if linear else log_emissions
     n_states, width = chain.logits.shape
     no_blend = Blend(np.zeros((n_states, 0, width)), np.zeros((n_states, 0)))
@@ -102,19 +108,20 @@ def resolve_backend(backend: str) -> str:
         return "native"
     if backend == "native":
         raise RuntimeError(f"backend='native' is not available: {problem}. {cure}")
-    _warn_once(f"skhsmm is using its much slower pure-JAX back end: {problem}. {cure}")
+    _warn_once(f"skhsmm is using its slower pure-JAX back end: {problem}. {cure}")
     return "jax"
 
 
 @functools.cache
 def _warn_once(message: str) -> None:
+    """Warn of the slower back end, but only once in a process."""
     warn(message, BackendWarning)
 
 
 def _libraries() -> list[Path]:
-    """The kernels within reach, an installed one first.
+    """List the built kernels on Python's path, with any installed one first.
 
-    Python started in a clone imports the source folder, which need not have been built.
+    Python that is started in a clone imports the source folder, which may have no kernel.
     """
     folders = [Path(entry, "skhsmm", "likelihood").resolve() for entry in sys.path]
     installed = [folder for folder in folders if folder != _HERE.resolve()]
@@ -122,7 +129,7 @@ def _libraries() -> list[Path]:
 
 
 def _is_current(library: ctypes.CDLL) -> bool:
-    """Whether it holds the checksum of today's sources, as setup.py computes it."""
+    """Tell whether a kernel was built from today's C++ sources, by the checksum from setup.py."""
     checksum = zlib.crc32(b"".join(path.read_bytes() for path in _SOURCES))
     stamp = "skhsmm_sources"
     return hasattr(library, stamp) and ctypes.c_uint32.in_dll(library, stamp).value == checksum
@@ -130,7 +137,7 @@ def _is_current(library: ctypes.CDLL) -> bool:
 
 @functools.cache
 def _load() -> str | None:
-    """Register the kernel, and return what is wrong if it does not work."""
+    """Load and register the kernel. Return None if it works, and otherwise what is wrong."""
     problem = "the C++ kernel was not built"
     for path in _libraries():
         try:
@@ -144,6 +151,7 @@ def _load() -> str | None:
 
 
 def _register(library: ctypes.CDLL) -> str | None:
+    """Register a kernel with XLA and try it. Return None if it works, and otherwise the fault."""
     # Finding the device starts XLA, so a kernel that it rejects fails here and not at start-up.
     with jax.default_device(device()):
         handler = jax.ffi.pycapsule(getattr(library, _TARGET))
@@ -152,10 +160,11 @@ def _register(library: ctypes.CDLL) -> str | None:
 
 
 def _probe() -> float:
+    """Run the kernel on one row with a log density of -1, and return the log-likelihood."""
     zero = np.zeros((1, 1))
     chain = Chain(zero, zero[:, :0], zero[None], zero)
     layout = Layout(np.ones(1, np.int32), np.ones(1, bool), np.int32(1))
     with our_settings():
-        # Compiled ahead of time, because the first use may come in the middle of a user's trace.
+        # We compile ahead of time, because the first use may come in the middle of a user's trace.
         program = jax.jit(functools.partial(sweep, filters=False, linear=False))
         return float(program.lower(zero - 1, chain, layout).compile()(zero - 1, chain, layout)[0])

@@ -1,4 +1,8 @@
-"""The forward-backward sweep in pure JAX. Unlike the kernel, it keeps all T x K x W masses."""
+"""The forward and backward passes, and random paths of states, in pure JAX.
+
+This is the plainest statement of the algorithm, and it takes any chain. Unlike the C++ kernel, it
+keeps the forward masses of all T x K x W sub-states in memory.
+"""
 
 from functools import partial
 
@@ -13,11 +17,11 @@ from ._blend import Blend, blended_logits, nearby_knots
 from ._chain import Chain, Layout, Sweep, sweep_shapes
 from ._moves import LOG, SCALED, Moves, relative_densities
 
-_LARGEST = 1e240  # of a backward variable; see `sweep`
+_LARGEST = 1e240  # the largest backward variable that `sweep` accepts
 
 
 def sweep(log_emissions: Array, chain: Chain, layout: Layout, filters: bool, linear: bool) -> Sweep:
-    """Sweep on scaled probabilities, and again on logarithms if those had too little range.
+    """Run both passes on scaled probabilities, and again on logarithms if the range fell short.
 
     Underflow changes a forward mass by at most 1e-300, and so the likelihood by at most that times
     the backward variable of the same sub-state. A small probe, added at each step, makes that
@@ -42,7 +46,7 @@ def sweep(log_emissions: Array, chain: Chain, layout: Layout, filters: bool, lin
 
 
 def _forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Array]:
-    """P(sub-state at t | earlier rows), and the density of row t given those rows."""
+    """Return each row's P(sub-state | earlier rows), and its density given those rows."""
     s = moves.arithmetic
 
     def step(t: Array, carry: tuple[Array, jax.Array, jax.Array]) -> tuple:
@@ -61,8 +65,8 @@ def _forward(densities: Array, moves: Moves, layout: Layout) -> tuple[Array, Arr
     return as_one_function(lambda: lax.fori_loop(0, layout.n_rows, step, start)[1:])
 
 
-def _credited(blend: Blend, gradient: Blend, t: Array, by_logit: Array) -> Blend:
-    """The gradient by the blend, with that of row t's logits added."""
+def _with_row_added(blend: Blend, gradient: Blend, t: Array, by_logit: Array) -> Blend:
+    """Add to the `gradient` by a blend what follows from the gradient by row t's logits."""
     positions = blend.positions[:, t]
     knots = nearby_knots(positions, blend.tables.shape[1])
     nearby = jnp.arange(len(knots))[:, None], knots
@@ -77,7 +81,7 @@ def _credited(blend: Blend, gradient: Blend, t: Array, by_logit: Array) -> Blend
 def _sweep(
     log_emissions: Array, moves: Moves, layout: Layout, zeros: Sweep, linear: bool
 ) -> tuple[Sweep, Array]:
-    """The sweep in one space, and how large its backward variables and inverse scales grew."""
+    """Run both passes in one arithmetic, and tell whether the range of float64 sufficed."""
     s = moves.arithmetic
     rows = jnp.arange(len(layout.starts))
     live, starts = rows < layout.n_rows, layout.starts | (rows == 0)
@@ -92,7 +96,7 @@ def _sweep(
         return s.to_float(by_probability if linear else s.times(by_probability, slope))
 
     def step(i: Array, carry: tuple[Array, jax.Array, Array, Sweep]) -> tuple:
-        """`later` is the derivative of the log-likelihood by the masses of row t + 1."""
+        """Go back one row. `later` is the log-likelihood's derivative by the next row's masses."""
         later, weights, reach, out = carry
         t = layout.n_rows - 1 - i
         leave, stay, slope = moves.hazards(t)
@@ -114,7 +118,7 @@ def _sweep(
         if moves.blend is None or out.d_blend is None:
             out = out._replace(d_logits=out.d_logits + (contrast(slope) if linear else by_logit))
         else:
-            out = out._replace(d_blend=_credited(moves.blend, out.d_blend, t, by_logit))
+            out = out._replace(d_blend=_with_row_added(moves.blend, out.d_blend, t, by_logit))
         by_transition = derivative(switches, destinations)
         out = out._replace(
             d_transitions=jnp.asarray(out.d_transitions).at[row].add(by_transition),
@@ -145,7 +149,7 @@ def _sweep(
 def drawn_paths(
     log_emissions: Array, chain: Chain, layout: Layout, uniforms: Array
 ) -> tuple[Array, Array]:
-    """The log-likelihood, and the (T, paths) states that these uniform numbers draw.
+    """Return the log-likelihood, and the (T, paths) states that these uniform numbers draw.
 
     Number ``(t, i)`` picks path i's sub-state at row t, given that at row t + 1. It inverts the
     cdf over all sub-states in a line, so both back ends draw the same paths.
@@ -184,7 +188,7 @@ def drawn_paths(
 
 
 def _inverse_cdf(running: Array, uniforms: Array) -> Array:
-    """For each row of running sums, the place that each uniform number picks."""
+    """For each row of cumulative probabilities, find the entry that each uniform number picks."""
 
     def places(sums: Array) -> Array:
         return jnp.searchsorted(sums, uniforms * sums[-1], side="right").astype("int32")

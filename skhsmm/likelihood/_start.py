@@ -1,4 +1,4 @@
-"""The three laws of the first sub-state."""
+"""The laws of a sequence's first sub-state: stationary, uniform, or at the start of a visit."""
 
 import jax.numpy as jnp
 from jax.nn import log_sigmoid, logsumexp
@@ -11,7 +11,10 @@ STARTS = ("stationary", "uniform", "entry")
 def log_start(
     kind: str, logits: Array, log_survival: Array, transitions: Array, thresholds: Array
 ) -> Array:
-    """The (K, W) log start distribution; ``log_survival[j, r]`` is log P(dwell > r)."""
+    """Return the (K, W) log start law of this `kind`.
+
+    ``log_survival[j, r]`` is the log probability that a visit to state j lasts more than r steps.
+    """
     ages, limits = jnp.arange(1, logits.shape[1] + 1), thresholds[:, None]
     weights: Array
     if kind == "entry" or len(logits) == 1:
@@ -27,9 +30,10 @@ def log_start(
 
 
 def log_ages(logits: Array, log_survival: Array, thresholds: Array) -> Array:
-    """The (K, W) log of the steps that a visit is expected to spend at each age.
+    """Return the (K, W) log of the number of steps that a visit is expected to spend at each age.
 
-    That is its chance to get so far. One that reaches the tail stays for 1 / hazard steps.
+    That is its chance to get so far, except that a visit which reaches the last sub-state stays
+    there for 1 / hazard steps.
     """
     ages, limits = jnp.arange(1, logits.shape[1] + 1), thresholds[:, None]
     tail = log_sigmoid(jnp.where(ages == limits, logits, 0.0).sum(axis=1, keepdims=True))
@@ -38,7 +42,7 @@ def log_ages(logits: Array, log_survival: Array, thresholds: Array) -> Array:
 
 
 def _log_visit_rates(transitions: Array) -> Array:
-    """The stationary law of the embedded chain, up to a constant."""
+    """Return the log of each state's long-run share of the visits, up to a constant."""
     n = len(transitions)
     rates = jnp.linalg.solve((jnp.eye(n) - transitions + 1.0).T, jnp.ones(n))
     reached = rates > 0

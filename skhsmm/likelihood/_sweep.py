@@ -1,4 +1,13 @@
-"""One differentiable likelihood over the two back ends."""
+"""The entry points of the likelihood, which choose a back end and a recursion.
+
+The chain is stepped in several ways, and each module says what its way gains:
+
+- `_reference` takes any chain, in JAX. `_native` calls the same algorithm in C++.
+- `_countdown` gives the gradient of a chain that is the same at every row.
+- `_markov` scores and smooths a plain hidden Markov model.
+- `_viterbi` finds the most probable path.
+- `_visits` and `_stepping` follow the current visit, for forecasts and streams.
+"""
 
 from functools import partial
 
@@ -22,8 +31,9 @@ def sweep(
 ) -> Sweep:
     """Run the forward and backward passes.
 
-    With `linear`, the chain holds probabilities in place of their logits and logarithms, and the
-    gradient is by those, which stays informative where one is 0.
+    With `filters`, the result also has the probabilities given earlier rows and given all other
+    rows. With `linear`, the chain holds probabilities in place of their logits and logarithms, and
+    the gradient is by those, which stays informative where one is 0.
     """
     back_end = _native if backend == "native" else _reference
     run = partial(back_end.sweep, filters=filters, linear=linear)
@@ -62,7 +72,7 @@ def smoothed_alone(log_emissions: Array, chain: Chain, layout: Layout, backend: 
 def drawn_paths(
     log_emissions: Array, chain: Chain, layout: Layout, uniforms: Array, backend: str
 ) -> tuple[Array, Array]:
-    """The log-likelihood, and a path of states for each column of (T, paths) uniform numbers."""
+    """Return the log-likelihood, and a path of states for each column of uniform numbers."""
     back_end = _native if backend == "native" else _reference
     if layout.groups is None:
         return back_end.drawn_paths(log_emissions, chain, layout, uniforms)
@@ -89,7 +99,7 @@ def best_path(log_emissions: Array, chain: Chain, layout: Layout) -> Array:
 
 @partial(jax.custom_vjp, nondiff_argnums=(3,))
 def chain_log_likelihood(log_emissions: Array, chain: Chain, layout: Layout, backend: str) -> Array:
-    """The log-likelihood, with the backward pass as its gradient."""
+    """Return the log-likelihood, in a form that JAX differentiates by our backward pass."""
     return sweep(log_emissions, chain, layout, backend).value
 
 
@@ -99,7 +109,7 @@ def _with_gradient(log_emissions: Array, chain: Chain, layout: Layout, backend: 
 
 
 def scale_gradient(gradient: tuple, cotangent: Array) -> tuple:
-    """The backward rule of a scalar function that has computed its gradient already."""
+    """Apply the chain rule for a scalar function whose gradient has been computed already."""
     return jax.tree.map(lambda part: cotangent.astype(part.dtype) * part, gradient)
 
 

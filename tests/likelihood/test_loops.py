@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skhsmm._runtime._compile import run
 from skhsmm.likelihood import _countdown, _markov, _native, _reference
 from skhsmm.likelihood._chain import sweep_shapes
-from skhsmm.likelihood._sweep import best_path, smoothed_alone, value_alone
+from skhsmm.likelihood._sweep import best_path, drawn_paths, smoothed_alone, sweep, value_alone
 from tests import dense
+from tests.likelihood.test_blend import blended
 from tests.likelihood.test_kernel import arrays, assert_same
 
 assert _native.resolve_backend("auto") == "native"
@@ -103,3 +104,18 @@ def test_the_best_path_of_several_sequences_matches_a_dense_recursion(thresholds
     assert_array_equal(run(best_path, (), log_emissions, chain, layout)[:55], expected)
     log_emissions[:, 3] = -np.inf
     assert (run(best_path, (), log_emissions, chain, layout) == -1).all()
+
+
+def everything(backend, *inputs):
+    *arrays, uniforms = inputs
+    return sweep(*arrays, backend, filters=True), drawn_paths(*arrays, uniforms, backend)[1]
+
+
+def test_a_chain_that_changes_in_every_way_matches_the_kernel():
+    inputs = (
+        *blended(0, (16, 9, 1), 47, width=16, varying=True),
+        np.linspace(0, 0.99, 120).reshape(60, 2),
+    )
+    (found, paths), expected = (run(everything, (name,), *inputs) for name in ("jax", "native"))
+    assert_same(found, expected[0], 47)
+    assert_array_equal(paths, expected[1])
