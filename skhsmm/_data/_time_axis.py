@@ -15,7 +15,8 @@ _MONTH = 2_629_746_000_000  # the mean Gregorian month
 _BUSINESS_DAY = _DAY * 7 // 5  # so that a week is five of them
 _EPOCH = np.datetime64("1970-01-01")
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d.*)?)?")
+_ISO_DATE = re.compile(r"\d{4}-\d\d|\d{4}([-/.])\d\d\1\d\d([T ]\d\d.*)?")
+_QUARTER = r"\d{4}Q[1-4]"  # as pandas writes one
 _ISO_OFFSET = r"[T ]\d\d[\d:.,]* ?(Z|[+-]\d\d(?::?\d\d)?)$"
 _YEAR = r"(?<!\d)(19|20)\d\d(?!\d)"
 _MONTH_NAME = (
@@ -151,6 +152,11 @@ def plain_times(index: pd.Index) -> pd.Index:
     first = _first_present(index)
     if isinstance(first, str) and _ISO_DATE.fullmatch(first):
         return _from_iso(index.astype(object))
+    if isinstance(first, str) and re.fullmatch(_QUARTER, first):
+        are_quarters = index.astype(str).str.fullmatch(_QUARTER).all()
+        return (
+            pd.PeriodIndex(index.astype(object), freq="Q").to_timestamp() if are_quarters else index
+        )
     if not isinstance(first, date | timedelta | pd.Period | np.datetime64 | np.timedelta64):
         return index
     objects = index.astype(object)
@@ -268,10 +274,11 @@ def _calendar(wall: pd.DatetimeIndex, zone: str | None, fitted: TimeAxis | None)
     if np.ptp(wall.asi8 % _DAY) or (fitted is None and len(wall) == 1):
         return None
     if fitted is None or fitted.kind.startswith("month"):
-        # To pandas, the last business day is a month's end if the index states that frequency.
+        # pandas takes a month's first or last business day for its start or end, if the index
+        # states that frequency. We could not continue such dates, so we accept them only later.
         if (wall.day == wall.days_in_month if fitted is None else wall.is_month_end).all():
             return "month ends"
-        if wall.day.min() == wall.day.max() <= 28:
+        if wall.day.min() == wall.day.max() <= 28 or (fitted and wall.is_month_start.all()):
             return "month starts"
     if fitted is None and _skips_weekends(wall):
         return "business days"
@@ -287,7 +294,11 @@ def _calendar_ticks(wall: pd.DatetimeIndex, kind: str) -> np.ndarray:
         return wall.asi8
     if kind.startswith("month"):
         months = wall.to_numpy().astype("M8[M]").astype(np.int64)
-        days = 0 if kind == "month ends" else wall.day.to_numpy(np.int64) - 1
+        days = (
+            0
+            if kind == "month ends" or wall.is_month_start.all()
+            else wall.day.to_numpy(np.int64) - 1
+        )
         return months * _MONTH + days * _DAY + wall.asi8 % _DAY
     if (weekend := wall.day_of_week > 4).any():
         raise ValueError(

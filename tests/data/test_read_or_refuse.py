@@ -29,7 +29,7 @@ def following(frame, count):
     return frame.axis.index(frame.ticks[-1] + frame.axis.step * np.arange(1, count + 1))
 
 
-@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M", "%Y-%m-%dT%H:%M:%SZ"])
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S", "%Y/%m/%d %H:%M", "%Y-%m-%dT%H:%M:%SZ"])
 def test_iso_text_is_read_as_dates(form):
     index = pd.MultiIndex.from_product([["a", "b"], GAPPY.strftime(form)])
     assert_array_equal(frame_of(index).grid().places[:57], np.delete(np.arange(60), [5, 6, 30]))
@@ -39,13 +39,14 @@ def test_iso_text_with_changing_offsets_is_read_as_instants():
     times = dates("h", 9, "2024-03-30 22:00", tz=ZONE)
     assert frame_of(times.astype(str)).index().equals(times.tz_convert("UTC"))
     assert following(frame_of(dates("MS").strftime("%Y-%m")), 1)[0] == pd.Timestamp("2026-09-01")
+    assert following(frame_of(pd.Index(["1999Q3", "1999Q4"])), 1)[0] == pd.Timestamp("2000")
 
 
 @pytest.mark.parametrize(
     "index",
     [
         *map(GAPPY.strftime, ["%d/%m/%Y %H", "%d.%m.%y", "%b %d, %Y", "%d %B %Y", "%d-%b-%y"]),
-        *map(GAPPY.strftime, ["%Y%m%d", "%H:%M", "%Y/%m", "%m/%Y", "%b %Y", "%G-W%V", "%YQ1"]),
+        *map(GAPPY.strftime, ["%Y%m%d", "%H:%M", "%Y/%m", "%m/%Y", "%b %Y", "%G-W%V", "Q1 %Y"]),
         pd.Index(["4 März 2024", "5 März 2024"]),
         pd.Index(["2023-02-28", "2023-02-29", "2023-02-30"]),
         pd.Index(["2024-03-01 10:00", "2024-03-01 11:00+01:00"]),
