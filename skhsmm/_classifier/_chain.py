@@ -236,18 +236,19 @@ def _fit_dwell(
     Return the log-likelihood, the number of parameters, the law on `length` steps, and its mean.
     """
     priors = family.priors(belief)
-    centre = np.concatenate([np.ravel(prior.centre) for prior in priors.values()])
-    cuts = np.cumsum([prior.centre.size for prior in priors.values()])[:-1]
+    centre = np.array([free for prior in priors.values() for free in np.ravel(prior.centre)])
+    cuts = np.cumsum([prior.centre.size for prior in priors.values()], dtype=int)
     stray = _stray_share(int(visits.ended.sum()))
     log_likelihood = partial(_log_likelihood, _counts(visits, length))
 
     def at(theta: np.ndarray) -> tuple[DwellLaw, float, float]:
         params, log_prior = {}, 0.0
-        for (name, prior), free in zip(priors.items(), np.split(theta, cuts), strict=True):
+        for (name, prior), free in zip(priors.items(), np.split(theta, cuts)[:-1], strict=True):
             free = free.reshape(prior.centre.shape)
             params[name] = np.asarray(prior.constrain(free))
             log_prior += float(prior.log_kernel(free).sum())
-        law, mean = DwellLaw(*run(_table, (family, length), params)), float(params["mean"])
+        law = DwellLaw(*run(_table, (family, length), params))
+        mean = float(params.get("mean", family._known_mean))
         return _with_stray_visits(law, mean, stray, split_shortest(family)[1]), mean, log_prior
 
     def loss(theta: np.ndarray) -> float:
@@ -255,7 +256,8 @@ def _fit_dwell(
         return -(log_likelihood(law) + log_prior) / (len(visits.lengths) + 1)
 
     bounds = np.column_stack([centre - _REACH, centre + _REACH])
-    law, mean, _ = at(minimize(loss, centre, method="L-BFGS-B", bounds=bounds, tol=1e-6).x)
+    top = minimize(loss, centre, method="L-BFGS-B", bounds=bounds, tol=1e-6).x if priors else centre
+    law, mean, _ = at(top)
     return log_likelihood(law), len(centre), law, mean
 
 

@@ -18,6 +18,7 @@ from .._hsmm._space import Maps, Space
 from .._hsmm._specification import Specification
 from .._runtime._arrays import Array
 from .._runtime._compile import Shared, compiled
+from ..families._survival import IMPOSSIBLE
 from ..inference._density import Density
 from ..inference._optimiser import Box, Curvature, Maximum, maximise, rough_diagonal
 from ..likelihood._sweep import chain_log_likelihood, sweep
@@ -118,7 +119,9 @@ class ExpectingDensity(Density):
         padded = np.zeros((self._batch_size, self.size))
         padded[: len(thetas)] = thetas
         rows, by_products = self._program(padded, np.array([len(thetas), whole]), self.arguments)
-        return np.asarray(rows)[: len(thetas)], by_products
+        rows = np.array(rows)[: len(thetas)]
+        rows[rows[:, -1] < IMPOSSIBLE, -1] = -np.inf
+        return rows, by_products
 
     def _batch(self, thetas: np.ndarray) -> np.ndarray:
         return self._run(thetas, whole=True)[0]

@@ -35,7 +35,6 @@ _ENOUGH_CYCLES = 50  # Rows are summarised only once there are enough for a quad
 _FEWEST_ROWS = 2000
 _MOST_ROWS = 100_000  # This limits both a tail and the wait for enough rows.
 _LEAST_PAUSED = 10_000  # So many rows of tails are kept for absent subjects, however small a piece.
-_IMPOSSIBLE = -1e20  # A length of visit that a dwell law forbids has a log probability near -1e30.
 
 
 def fit_piece(
@@ -77,7 +76,7 @@ def _maximised(
     estimation, target = settings.estimation, model.target("a fit", n_threads)
     assert isinstance(estimation, MaximumLikelihood)
     rule = read_thresholds(settings.thresholds, model.hsmm.dwells, model.history("a fit").axis)
-    if target.density(theta)[0] < _IMPOSSIBLE:
+    if not np.isfinite(target.density(theta)[0]):
         raise ValueError(
             "X has zero probability under the model so far, which is left as it was. Check for "
             "extreme values, and that any known states can follow those of the earlier rows."

@@ -13,6 +13,9 @@ from .._runtime._arrays import Array
 NEVER = -1e30
 """A finite stand-in for log(0), which would put NaN in differences and gradients."""
 
+IMPOSSIBLE = -1e20
+"""A log-likelihood below this holds a `NEVER`, and so stands for a probability of 0."""
+
 _TERMS, _NODES = 32, 32
 
 

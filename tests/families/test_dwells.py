@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
+from sklearn.naive_bayes import GaussianNB
 
 import skhsmm
-from skhsmm import ApproxHSMM, EMApproxHSMM
+from skhsmm import ApproxHSMM, EMApproxHSMM, HSMMClassifier
 from skhsmm._hsmm._dwell_laws import DwellLaw
 from skhsmm._hsmm._dwells import hazard_logits
 from skhsmm.families import DWELLS, DwellBelief, TableDwell
@@ -261,6 +262,22 @@ def test_a_table_in_sampling_em_nuts_and_saving(tmp_path):
         assert np.isfinite(model.forecast(3)).all(axis=None)
         model.save(tmp_path / "model")
         assert skhsmm.load(tmp_path / "model").log_likelihood(X) == model.log_likelihood(X)
+
+
+@pytest.mark.whole
+def test_known_states_that_a_table_rules_out_are_refused():
+    X, tables = with_tables().sample(1280, random_state=0)[0], [TableDwell(one) for one in TABLES]
+    model = EMApproxHSMM(2, emission="gaussian", dwell=[tables[0], "geometric"], n_init=1)
+    with pytest.raises(ValueError, match="zero probability"):
+        model.fit(X, known_states=np.arange(1280) // 20 % 2)
+
+
+@pytest.mark.whole
+def test_a_classifier_takes_a_table():
+    X, states = with_tables().sample(400, random_state=0)
+    model = HSMMClassifier(GaussianNB(), dwell=[TableDwell(one) for one in TABLES]).fit(X, states)
+    # A classifier adds about 1% of stray visits to any law.
+    assert_allclose(model.dwell_pmf(6).T, TABLES, atol=0.02)
 
 
 def test_a_table_with_keys_is_read_by_length():
