@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import stats
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 
 import skhsmm
-from skhsmm import ApproxHSMM, EMApproxHSMM, HarmonicApproxHSMM, HSMMClassifier, Prior
+from skhsmm import ApproxHSMM, EMApproxHSMM, HarmonicApproxHSMM, HSMMClassifier, Prior, families
 from skhsmm.actigraphy import RestActivityModel
 from skhsmm.families import (
     BinomialEmission,
@@ -46,6 +47,7 @@ WIDE = DATA.assign(
 NAMES = np.array(["low", "middle", "high"])
 LEVEL = WIDE[["activity"]]
 PEOPLE = pd.concat({"b": LEVEL[:80], "a": LEVEL[80:]}, names=["subject"])
+NAMED = {"emission": "gaussian", "dwell": "geometric", "initial": "stationary"}
 
 
 class LogisticEmission(Emission):
@@ -67,7 +69,7 @@ class LogisticEmission(Emission):
 
 def _cases():
     """By name: an estimator, its X, and the other arguments of fit."""
-    two = {"n_states": 2, "dwell": "geometric", "random_state": 0}
+    two = NAMED | {"n_states": 2, "random_state": 0}
     brief = two | {"n_chains": 2, "n_draws": 60, "prior": Prior(dwell_mean="8h")}
     three = two | {"n_states": 3}
     sampled = three | {"n_chains": 2, "n_draws": 200}
@@ -106,18 +108,18 @@ def _cases():
         "RestActivityModel": (RestActivityModel(random_state=0), DATA, {}),
         "covariates": (ApproxHSMM(**sampled, **roles), WIDE[["activity", "dose", "heat"]], {}),
         "covariates_em": (EMApproxHSMM(**three, **roles), WIDE[["activity", "dose", "heat"]], {}),
-        "subjects": (ApproxHSMM(**quick, initial="entry"), PEOPLE, {}),
+        "subjects": (ApproxHSMM(**quick | {"initial": "entry"}), PEOPLE, {}),
         "known_states": (ApproxHSMM(**quick), LEVEL, labels),
         "mixed": (ApproxHSMM(**sampled | mixed), WIDE[["activity", "count", "second"]], {}),
-        "categorical": (ApproxHSMM(**sampled, emission="categorical"), WIDE[["code"]], {}),
-        "multivariate": (EMApproxHSMM(**three, **joint), WIDE[["activity", "second", "third"]], {}),
-        "own_family": (EMApproxHSMM(**three, emission=LogisticEmission()), LEVEL, {}),
+        "categorical": (ApproxHSMM(**sampled | {"emission": "categorical"}), WIDE[["code"]], {}),
+        "multivariate": (EMApproxHSMM(**three | joint), WIDE[["activity", "second", "third"]], {}),
+        "own_family": (EMApproxHSMM(**three | {"emission": LogisticEmission()}), LEVEL, {}),
         "one_state": (ApproxHSMM(**quick | {"n_states": 1}), LEVEL, {}),
-        "structure": (EMApproxHSMM(**three, **structure), LEVEL, {}),
+        "structure": (EMApproxHSMM(**three | structure), LEVEL, {}),
         "named_states": (EMApproxHSMM(**three), LEVEL, {"known_states": NAMES[STATES]}),
         "ordered": (ApproxHSMM(**sampled, order_by="dwell_mean", prior=by_state), LEVEL, {}),
         "lags": (ApproxHSMM(**sampled, lags=2, emission_weight=0.5), LEVEL, {}),
-        "angles": (EMApproxHSMM(**three, emission="von_mises"), np.arctan(LEVEL - 5), {}),
+        "angles": (EMApproxHSMM(**three | {"emission": "von_mises"}), np.arctan(LEVEL - 5), {}),
         "clock": (HarmonicApproxHSMM(**quick | {"n_states": 2}, **clock), DATA, {}),
         "cohort": (ApproxHSMM(**sampled, random_effects=["emission_mean"]), PEOPLE, {}),
     }
@@ -137,7 +139,7 @@ class Hinge(Term):
 
 
 def _cases_of_version_3():
-    two = {"n_states": 2, "dwell": "geometric", "n_init": 2, "random_state": 0}
+    two = NAMED | {"n_states": 2, "n_init": 2, "random_state": 0}
     three = two | {"n_states": 3}
     quick = two | {"n_chains": 2, "n_draws": 200, "inference": "importance"}
     table = WIDE.assign(activity=DATA["activity"], shift=NAMES[STEPS % 3], note=STEPS.astype(str))
@@ -162,26 +164,93 @@ def _cases_of_version_3():
             "turn": np.arctan(WIDE["second"]),
         }
     )
-    families = ["bernoulli", BinomialEmission("trials"), "beta", "lognormal"]
-    families += [ZeroInflated(WeibullEmission()), "wrapped_cauchy"]
+    laws = ["bernoulli", BinomialEmission("trials"), "beta", "lognormal"]
+    laws += [ZeroInflated(WeibullEmission()), "wrapped_cauchy"]
     return {
         "terms": (ApproxHSMM(**quick, observed="activity", terms=plain), table, {}),
         "spline_em": (EMApproxHSMM(**two, **smooth), table, {}),
         "spline": (ApproxHSMM(**quick, **smooth), table, {}),
         "vector_lags": (EMApproxHSMM(**two, terms=vector), table[["activity", "second"]], {}),
         "lagged_counts": (
-            ApproxHSMM(**quick, emission=["poisson", "categorical"], terms=counted),
+            ApproxHSMM(**quick | {"emission": ["poisson", "categorical"]}, terms=counted),
             table[["count", "code", "dose"]],
             {},
         ),
         "memory": (ApproxHSMM(**quick | memory, prior=Prior(switching_scale=0.3)), LEVEL, {}),
-        "mixture": (ApproxHSMM(**quick, emission=Mixture(GaussianEmission())), LEVEL, {}),
-        "automatic": (EMApproxHSMM(**three, emission="auto"), WIDE[["activity", "count"]], {}),
-        "families": (EMApproxHSMM(**two, emission=families), kinds, {}),
+        "mixture": (ApproxHSMM(**quick | {"emission": Mixture(GaussianEmission())}), LEVEL, {}),
+        "automatic": (
+            EMApproxHSMM(**three | {"emission": "auto"}),
+            WIDE[["activity", "count"]],
+            {},
+        ),
+        "families": (EMApproxHSMM(**two | {"emission": laws}), kinds, {}),
     }
 
 
-CASES = _cases() | _cases_of_version_3()
+def _cases_that_version_4_changed():
+    """Models whose laws or priors mean something else since version 4. Both forms are saved."""
+    two = NAMED | {"n_states": 2, "n_init": 2, "random_state": 0}
+    zeros = two | {"emission": "zero_inflated_gamma"}
+    amounts = WIDE[["dose"]].assign(amount=(DATA["activity"] + 1) ** 2 * (WIDE["dose"] < STEPS % 7))
+    quick = {"n_chains": 2, "n_draws": 200, "inference": "importance"}
+    short = two | {"n_states": 3, "dwell": ["gamma", "lognormal", "log_t"]}
+    return {
+        "zero_terms": (EMApproxHSMM(**zeros, terms={"emission_zero": ["dose"]}), amounts, {}),
+        "zero_prior": (ApproxHSMM(**zeros, **quick), amounts[["amount"]], {}),
+        "rounded_dwells": (ApproxHSMM(**short, **quick), LEVEL, {}),
+    }
+
+
+def _cases_of_version_4():
+    two = NAMED | {"n_states": 2, "n_init": 2, "random_state": 0}
+    three = two | {"n_states": 3}
+    counts = WIDE[["count", "code"]].assign(rest=15 - WIDE["count"] - WIDE["code"])
+    shares = {"emission": families.MultinomialEmission(15)}
+    table = {"dwell": [families.TableDwell({15: 0.25, 16: 0.5, 18: 0.25}), "geometric"]}
+    visits = WIDE[["activity", "dose"]].set_index(STEPS // 6, append=True).swaplevel()
+    start = {"initial": "fitted", "terms": {"initial": ["dose"]}}
+    return {
+        "multinomial": (EMApproxHSMM(**three | shares), counts, {}),
+        "table_dwell": (EMApproxHSMM(**two | table), DATA, {}),
+        "min_dwell": (EMApproxHSMM(**three, min_dwell="2h"), LEVEL, {}),
+        "start_terms": (EMApproxHSMM(**three | start), visits, {}),
+        "listed_lags": (EMApproxHSMM(**two, terms={"emission_mean": [Lag(["1h", 24])]}), DATA, {}),
+    }
+
+
+CASES = _cases() | _cases_of_version_3() | _cases_that_version_4_changed() | _cases_of_version_4()
+
+
+def piece(number):
+    """One of a long run of pieces, which belong to two subjects in turn."""
+    steps = 2500 * (number // 2) + np.arange(2500)
+    values = 3 * (np.sin(steps / 5) + np.sin(steps / 8.3) > 0.4) + np.sin(steps**1.5 + number)
+    return pd.concat({"ab"[number % 2]: pd.DataFrame({"y": values}, steps)}, names=["who", "time"])
+
+
+def in_pieces():
+    model = EMApproxHSMM(2, n_init=2, random_state=0, **NAMED)
+    return model.partial_fit(piece(0)).partial_fit(piece(1))
+
+
+def answers_after_more_pieces(model):
+    summary = model.partial_fit(piece(2)).partial_fit(piece(3)).summary()
+    return [model.log_likelihood_, *summary["estimate"], *summary["std_error"]]
+
+
+def grid_search():
+    """A search whose grid and results hold families and terms outside any of our estimators."""
+    grid = {
+        "dwell": [families.GeometricDwell(), UnstructuredDwell(2)],
+        "emission": [GaussianEmission()],
+        "terms": [{"emission_mean": [Periodic("24h"), Lag(1)]}],
+    }
+    model = EMApproxHSMM(2, n_init=1, random_state=0, **NAMED)
+    return GridSearchCV(model, grid, cv=TimeSeriesSplit(2, test_size=24)).fit(DATA)
+
+
+def search_answers(search):
+    return [search.score(DATA), *search.cv_results_["mean_test_score"]]
 
 
 def classifier():
@@ -247,6 +316,8 @@ def bare_objects():
     return {
         "prior": Prior(dwell_mean=["8h", 12], mean_scale=2.0),
         "evidence": skhsmm.Evidence(-12.5, 0.25, False, "bridge", "a problem"),
-        "unfitted": ApproxHSMM(2, prior=Prior(dwell_sd=3), dwell=UnstructuredDwell(4)),
+        "unfitted": ApproxHSMM(
+            2, prior=Prior(dwell_sd=3), **NAMED | {"dwell": UnstructuredDwell(4)}
+        ),
         "scorer": skhsmm.metrics.ForecastScorer("neg_crps", horizon="1h", original_scale=False),
     }

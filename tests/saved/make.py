@@ -13,11 +13,15 @@ from tests.saved.cases import (
     DATA,
     LEVEL,
     answers,
+    answers_after_more_pieces,
     bare_objects,
     classifier,
     classifier_answers,
     data_of,
     from_params,
+    grid_search,
+    in_pieces,
+    search_answers,
 )
 
 FOLDER = Path(__file__).with_name(f"v{VERSION}")
@@ -37,9 +41,11 @@ def write_model(name):
     path.with_suffix(".json").write_text(json.dumps(answers(model, data_of(name))) + "\n")
 
 
-def write_pickle(name, make):
+def write_pickle(name, make, answers_of=None):
     if not (path := FOLDER / f"{name}.pickle").exists():
         path.write_bytes(pickle.dumps(make()))
+    if answers_of is not None and not (record := path.with_suffix(".json")).exists():
+        record.write_text(json.dumps(answers_of(pickle.loads(path.read_bytes()))) + "\n")
 
 
 if __name__ == "__main__":
@@ -52,7 +58,6 @@ if __name__ == "__main__":
     )
     write_pickle("bare", bare_objects)
     write_pickle("MemoryFilter", lambda: skhsmm.load(FOLDER / "memory.skhsmm").stream(LEVEL[:100]))
-    write_pickle("HSMMClassifier", classifier)
-    if not (path := FOLDER / "HSMMClassifier.json").exists():
-        model = pickle.loads(path.with_suffix(".pickle").read_bytes())
-        path.write_text(json.dumps(classifier_answers(model)) + "\n")
+    write_pickle("HSMMClassifier", classifier, classifier_answers)
+    write_pickle("pieces", in_pieces, answers_after_more_pieces)
+    write_pickle("GridSearchCV", grid_search, search_answers)

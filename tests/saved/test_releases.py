@@ -1,4 +1,7 @@
-"""The files in this folder come from released versions, and never change."""
+"""The files in this folder come from released versions, and never change.
+
+Those in ``v3_later`` were written by the last release of format version 3, after ``v3`` was frozen.
+"""
 
 import json
 import pickle
@@ -18,9 +21,11 @@ from tests.saved.cases import (
     Hinge,
     LogisticEmission,
     answers,
+    answers_after_more_pieces,
     bare_objects,
     classifier_answers,
     data_of,
+    search_answers,
 )
 
 SAVED = Path(__file__).parent
@@ -73,7 +78,7 @@ def test_models_open_whole(path, tmp_path):
         assert_same_answers(answers(model, data_of(path.stem)), expected)
 
 
-@each("*.skhsmm", slow=["memory"])
+@each("*.skhsmm", slow=["memory", "rounded_dwells"])
 def test_models_can_be_cloned_and_fitted_again(path):
     model, X = load(path), data_of(path.stem)
     twin = clone(model)
@@ -105,6 +110,24 @@ def test_filters_keep_their_memory(path):
 def test_classifiers_open_whole(path):
     expected = json.loads(path.with_suffix(".json").read_text())
     assert_allclose(classifier_answers(pickle.loads(path.read_bytes())), expected, **ROUNDING)
+
+
+@each("pieces.pickle")
+def test_a_fit_in_pieces_goes_on_learning(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    found = answers_after_more_pieces(pickle.loads(path.read_bytes()))
+    assert_allclose(found, expected, rtol=1e-3, atol=1e-4)  # an optimiser, and finite differences
+
+
+@each("GridSearchCV.pickle")
+def test_grid_searches_open_with_their_families_and_terms(path):
+    expected, search = (
+        json.loads(path.with_suffix(".json").read_text()),
+        pickle.loads(path.read_bytes()),
+    )
+    assert_allclose(search_answers(search), expected, **ROUNDING)
+    refitted = clone(search.estimator).set_params(**search.best_params_).fit(DATA)
+    assert_allclose(refitted.score(DATA), expected[0], atol=1e-4)
 
 
 @each("bare.pickle")
