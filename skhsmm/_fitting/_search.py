@@ -172,12 +172,13 @@ _MOST_FAILURES = 3  # rounds without a gain
 
 @dataclass(frozen=True)
 class Search:
-    """`given` holds starting values, with NaN for the entries that are to be guessed."""
+    """The plan of a search. `given` holds starting values, with NaN for those to be guessed."""
 
     n_init: int
     max_iter: int
     tol: float
     given: Params = field(default_factory=dict)
+    path: np.ndarray | None = None  # If these states are given, the only start is made from them.
 
     @one_blas_thread()
     def maxima(self, target: Target, rng: np.random.Generator) -> list[Maximum]:
@@ -213,7 +214,7 @@ class Search:
     def _explore(self, target: Target, judge: Judge, rng: np.random.Generator) -> list[Maximum]:
         """The leading starts, and then rearrangements of the best for as long as they gain."""
         starts = Starts(target, self.given)
-        points = starts.fresh(self.n_init, rng)
+        points = starts.fresh(self.n_init, rng) if self.path is None else [starts.along(self.path)]
         ascents = Ascents(target, points[0], self.max_iter)
         begun = ascents.begin(points)
         if len(begun) > self.n_init:

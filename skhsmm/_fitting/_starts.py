@@ -8,7 +8,7 @@ from itertools import combinations, islice, permutations
 
 import numpy as np
 from scipy.cluster.vq import vq
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.stats import rankdata
 
@@ -87,6 +87,26 @@ def by_value(
         shares = even if i < N_FIXED - 1 else rng.dirichlet(np.full(n_states, 2))
         labels = _cut(smooth, shares)
         yield _k_means(smooth, labels, n_states) if i % 3 < 2 else labels
+
+
+def rough_labels(y: np.ndarray, n_states: int) -> np.ndarray:
+    """Label (rows, columns) values by their local level or their local spread, without a model.
+
+    Of those two labellings, the one under which normal laws fit the states better is taken.
+    """
+    values = standardised(np.column_stack([clip_outliers(column) for column in y.T]))
+    if n_states == 1 or len(y) < 4 * n_states:
+        return np.arange(len(y)) % n_states
+    levels = np.column_stack([median_filter(column, _RANGE_WINDOW) for column in values.T])
+    spreads = np.log(uniform_filter1d(np.abs(values), 3 * _RANGE_WINDOW, axis=0).clip(1e-3))
+
+    def misfit(labels: np.ndarray) -> float:
+        variances = _centres(values**2, labels, n_states) - _centres(values, labels, n_states) ** 2
+        # Each switch is charged for, or labels that merely cut the range would always win.
+        switching = 2 * np.count_nonzero(np.diff(labels))
+        return np.log(variances + _LEAST_VARIANCE)[labels].sum() / 2 + switching
+
+    return min((_by_range(features, n_states) for features in (levels, spreads)), key=misfit)
 
 
 def _by_range(features: np.ndarray, n_states: int) -> np.ndarray:
@@ -225,11 +245,13 @@ class Starts:
         blocks = target.hsmm.emissions.blocks
         sizes = (b.shapes[key][0] for b in blocks if (key := b.family._component_key))
         self.n_components = max(sizes, default=1)
-        self.views: list[View] = [lambda labels: self.features, visit_lengths]
         self._tried: set[bytes] = set()
         self.regresses = target.hsmm.emissions.has_regressors
-        if self.regresses:
-            self.views.append(self._residuals)
+
+    @property
+    def views(self) -> list[View]:
+        """The ways of looking at a state's rows in order to split it."""
+        return [lambda labels: self.features, visit_lengths, *[self._residuals] * self.regresses]
 
     @cached_property
     def _lowest(self) -> np.ndarray:
@@ -262,6 +284,12 @@ class Starts:
         labellings += above_a_heap(self.features, self.n_states)
         labellings += self._by_company(count, rng)
         return self._points(labellings)
+
+    def along(self, path: np.ndarray) -> np.ndarray:
+        """Make the point that suits a path of states through all rows, and keeps their numbers."""
+        guess = self._guess(path[self.target.rows.observed])
+        stacked: Params = {name: value[None] for name, value in guess.items()}
+        return self._thetas(stacked, np.arange(self.n_states)[None])[0]
 
     def _by_company(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """The components of one state may lie far apart, and show only by following each other."""

@@ -13,12 +13,11 @@ from ..exceptions import SelectionWarning
 from . import _types
 from ._decoding import Decoding
 from ._effects import Effects
-from ._fit import Searched, fit_model, search, summarise
+from ._fit import fit_model, search_only, summarise
 from ._forecasting import Forecasting
-from ._problem import specify
 from ._sampling import Sampling
+from ._searched import Searched
 from ._settings import Harmonics, Settings, read_settings
-from ._training import read_training
 
 
 class BaseHSMM(Decoding, Effects, Forecasting, Sampling):
@@ -26,7 +25,7 @@ class BaseHSMM(Decoding, Effects, Forecasting, Sampling):
 
     __metadata_request__fit: ClassVar = {"groups": True, "known_states": True}
 
-    n_states: int
+    n_states: int | str
     dwell: _types.DwellLike
     min_dwell: _types.MinDwell
     emission: _types.EmissionLike
@@ -43,7 +42,7 @@ class BaseHSMM(Decoding, Effects, Forecasting, Sampling):
     transition_covariates: _types.Columns
     random_effects: _types.Names
     subject_covariates: _types.Columns
-    lags: int
+    lags: _types.Lags
     emission_weight: float | str
     start_params: _types.Values
     warm_start: bool
@@ -95,8 +94,7 @@ class BaseHSMM(Decoding, Effects, Forecasting, Sampling):
 
     def _search(self, X: Any, *, groups: Any = None, known_states: Any = None) -> Searched:
         """Do the first half of `fit`, after which a selector may drop the estimator."""
-        settings = self._settings()
-        return search(specify(settings, read_training(settings, X, None, groups, known_states)))
+        return search_only(self._settings(), X, groups, known_states)
 
     def _finish(self, searched: Searched) -> None:
         """Do the second half of `fit`."""

@@ -37,16 +37,21 @@ class ApproxHSMM(BaseHSMM):
 
     Parameters
     ----------
-    n_states : int, default=3
-        The number of hidden states.
-    dwell : str, Dwell, or a list with one per state; default="negative_binomial"
+    n_states : int or "auto", default=3
+        The number of hidden states. ``"auto"`` takes from 1 to 10. It adds a state only while that
+        state lasts in time, and not where it merely mends the shape of the others.
+    dwell : str, Dwell, or a list with one per state; default="auto"
         The law of a visit's length; see `skhsmm.families.DWELLS`. ``"geometric"`` is the plain HMM.
+        ``"auto"`` is the negative binomial. It becomes gamma for visits that are more regular than
+        that allows, and geometric where it would collapse onto single steps.
     min_dwell : int or duration, or one per state; optional
         The shortest possible visit. It works with every dwell law, and ``dwell_mean`` stays the
         mean of whole visits. Only a visit that a sequence's start or end cuts off can be shorter.
-    emission : str, Emission, or a list with one per observed column; default="gaussian"
-        The law of an observation given the state; see `skhsmm.families.EMISSIONS`. ``"auto"``
-        chooses for each column from its values, and is the one to try on raw measurements.
+        By default it is 1, but ``dwell="auto"`` raises it where a smooth signal would flicker.
+    emission : str, Emission, or a list with one per observed column; default="auto"
+        The law of an observation given the state; see `skhsmm.families.EMISSIONS`. ``"auto"`` is
+        the simplest family that fits each column. It keeps a family whose parameters are named in
+        another argument, so that ``tied=["emission_sd"]`` gives a Gaussian.
     thresholds : "auto", "prior", "exact", int or duration, or one per state; default="auto"
         The dwell beyond which a law is continued geometrically. ``"auto"`` aims at an
         `approximation_error_` under 0.005. ``"prior"`` takes the dwell that is not exceeded with
@@ -54,11 +59,13 @@ class ApproxHSMM(BaseHSMM):
         length of the series.
     prior : Prior, optional
         Whatever it leaves out gets a weak default on the data's scale.
-    initial : {"stationary", "uniform", "entry", "fitted"} or array, default="stationary"
+    initial : {"auto", "stationary", "uniform", "entry", "fitted", "under way"} or array
         Where a sequence begins. ``"stationary"`` is the long-run law of the chain, as if recording
         began at an arbitrary time. ``"uniform"`` makes all sub-states equally likely. Under the
-        others a visit has just begun, and its state has equal probabilities (``"entry"``), fitted
-        ones, or those of an array of shape (n_states,).
+        next two a visit has just begun, in a state that has equal probabilities (``"entry"``) or
+        fitted ones; an array of shape (n_states,) gives them. ``"under way"`` fits them too, but
+        meets the visit at a random moment. The default, ``"auto"``, is stationary unless many
+        sequences show otherwise, or the chain leaves some states for good.
     allowed_transitions : {"left_to_right", "cycle"} or array, optional
         Which state may follow which, as booleans of shape (n_states, n_states); by default any
         other. A state with no way out is absorbing.
@@ -85,8 +92,8 @@ class ApproxHSMM(BaseHSMM):
         subject has a normal offset on the scale of the link, with a spread per state.
     subject_covariates : list of column names or positions, optional
         Columns that are constant within a subject, and shift those same parameters.
-    lags : int, default=0
-        A shorthand for a `~skhsmm.terms.Lag` of this order on ``"emission_mean"``.
+    lags : int, or list of steps or durations; default=0
+        A shorthand for a `~skhsmm.terms.Lag` with these lags on ``"emission_mean"``.
     emission_weight : float or "auto", default=1.0
         A power on the emission densities, for rows that are too alike to count as independent.
     start_params : dict, optional
@@ -216,14 +223,14 @@ class ApproxHSMM(BaseHSMM):
 
     def __init__(
         self,
-        n_states: int = 3,
+        n_states: int | str = 3,
         *,
-        dwell: _types.DwellLike = "negative_binomial",
+        dwell: _types.DwellLike = "auto",
         min_dwell: _types.MinDwell = None,
-        emission: _types.EmissionLike = "gaussian",
+        emission: _types.EmissionLike = "auto",
         thresholds: _types.Thresholds = "auto",
         prior: Prior | None = None,
-        initial: _types.NameOrArray = "stationary",
+        initial: _types.NameOrArray = "auto",
         allowed_transitions: _types.NameOrArray | None = None,
         fixed: _types.Values = None,
         tied: _types.Names = None,
@@ -235,7 +242,7 @@ class ApproxHSMM(BaseHSMM):
         transition_covariates: _types.Columns = None,
         random_effects: _types.Names = None,
         subject_covariates: _types.Columns = None,
-        lags: int = 0,
+        lags: _types.Lags = 0,
         emission_weight: float | str = 1.0,
         start_params: _types.Values = None,
         warm_start: bool = False,

@@ -32,8 +32,8 @@ class EMApproxHSMM(BaseHSMM):
 
     Parameters
     ----------
-    n_states : int, default=3
-        The number of hidden states.
+    n_states : int or "auto", default=3
+        The number of hidden states. ``"auto"`` counts the regimes, as in `ApproxHSMM`.
     max_iter : int, default=1000
         The most iterations, of both kinds together, for each start.
     tol : float, default=1e-6
@@ -103,13 +103,13 @@ class EMApproxHSMM(BaseHSMM):
 
     def __init__(
         self,
-        n_states: int = 3,
+        n_states: int | str = 3,
         *,
-        dwell: _types.DwellLike = "negative_binomial",
+        dwell: _types.DwellLike = "auto",
         min_dwell: _types.MinDwell = None,
-        emission: _types.EmissionLike = "gaussian",
+        emission: _types.EmissionLike = "auto",
         thresholds: _types.Thresholds = "auto",
-        initial: _types.NameOrArray = "stationary",
+        initial: _types.NameOrArray = "auto",
         allowed_transitions: _types.NameOrArray | None = None,
         fixed: _types.Values = None,
         tied: _types.Names = None,
@@ -121,7 +121,7 @@ class EMApproxHSMM(BaseHSMM):
         transition_covariates: _types.Columns = None,
         random_effects: _types.Names = None,
         subject_covariates: _types.Columns = None,
-        lags: int = 0,
+        lags: _types.Lags = 0,
         emission_weight: float | str = 1.0,
         start_params: _types.Values = None,
         warm_start: bool = False,

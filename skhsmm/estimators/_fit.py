@@ -1,19 +1,17 @@
 """A fit from end to end: read the data, specify the model, search for maxima, summarise them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._fitting._advice import findings_of_fit
-from .._fitting._estimation import Found
 from .._fitting._identification import RUNS_AWAY
-from .._fitting._search import Search
 from .._fitting._thresholds import approximation_errors, check_stretches
 from .._prediction._model import FittedModel
 from .._warn import Finding
-from ._pilot import piloted
-from ._problem import Problem, specify
+from ._choices import first_choice, revised, with_number_of_states
+from ._problem import specify
+from ._searched import Searched, search
 from ._settings import Settings
 from ._summary import axis_labels
 from ._training import read_training
@@ -24,32 +22,18 @@ def fit_model(
 ) -> tuple[FittedModel, list[Finding]]:
     """Fit the model that the settings describe, and say what the user should know about it."""
     training = read_training(settings, X, y, groups, known_states)
-    problem = specify(settings, training)
+    asked = with_number_of_states(settings, training)
+    problem = specify(first_choice(asked, training), training)
     with problem.preparing():
         searched = search(problem)
-    return summarise(searched)
+    return summarise(revised(asked, searched))
 
 
-@dataclass(frozen=True)
-class Searched:
-    """A fit that has found its maxima, with all that it needs to go on from there."""
-
-    problem: Problem
-    found: Found
-    search: Search
-    rng: np.random.Generator
-
-
-def search(problem: Problem) -> Searched:
-    """Climb the likelihood or the posterior density from many starting points."""
-    settings, target, starting = problem.settings, problem.target, problem.starting
-    estimation, n_init = settings.estimation, settings.estimation.n_init
-    if (memory := problem.design.memory) is not None:
-        target, starting = piloted(memory, target, problem.rule, starting, n_init, settings.seed)
-        n_init = 1
-    plan = Search(n_init, estimation.max_iter, estimation.tol, starting)
-    rng = np.random.default_rng([settings.seed, 1])
-    return Searched(problem, estimation.search(target, problem.rule, plan, rng), plan, rng)
+def search_only(settings: Settings, X: object, groups: object, known_states: object) -> Searched:
+    """Do all of `fit_model` but `summarise`, which a selector may then leave undone."""
+    training = read_training(settings, X, None, groups, known_states)
+    asked = with_number_of_states(settings, training)
+    return revised(asked, search(specify(first_choice(asked, training), training)))
 
 
 def summarise(searched: Searched) -> tuple[FittedModel, list[Finding]]:

@@ -74,8 +74,11 @@ def given_model(
     columns = Columns.numbered(n_columns)
     lags = _lags(settings, columns.names, lag_origins)
     design = Design(columns, Roles.all_observed(n_columns), lags)
-    if None in one_each("emission", settings.emission, n_columns, "observed column"):
-        raise ValueError("from_params has no data for emission='auto' to go by. Name the families.")
+    emissions = one_each("emission", settings.emission, n_columns, "observed column")
+    if None in (*emissions, *settings.dwells) or settings.start == "auto":
+        raise ValueError(
+            "from_params has no data for 'auto' to go by. Name the emission, dwell and initial."
+        )
     if settings.columns_of_trials:
         raise ValueError("from_params takes no covariates, so give the trials as a number.")
     families, _ = emission_families(settings, template, design)

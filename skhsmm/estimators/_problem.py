@@ -30,7 +30,6 @@ from .._runtime._threads import count_threads
 from .._warn import Finding
 from ..exceptions import DataWarning, IgnoredValueWarning
 from ..families import CategoricalEmission, Emission, HistogramEmission
-from ..families._automatic import choose_emission
 from ..families._shortest import with_shortest
 from ..families._wrapper import Wrapper
 from ..priors import Prior
@@ -130,10 +129,9 @@ def emission_families(
     seen = [column[~np.isnan(column)] for column in values[:, observed].T]
     families, findings = [], []
     for column, family, y in zip(observed, asked, seen, strict=True):
+        assert family is not None
         if column in symbols:
             family = _for_symbols(family, design, column)
-        elif family is None:
-            family = choose_emission(y, settings.n_states)
         elif _would_collapse(family, y):
             message = (
                 f"Column {design.columns.names[column]!r} is constant, at {y[0]:g}. It is modelled "
@@ -156,9 +154,9 @@ def emission_families(
     return tuple(families), findings
 
 
-def _for_symbols(family: Emission | None, design: Design, column: int) -> Emission:
+def _for_symbols(family: Emission, design: Design, column: int) -> Emission:
     """Give the family of a column of text, which must be categorical."""
-    if isinstance(family, CategoricalEmission | None):
+    if isinstance(family, CategoricalEmission):
         return CategoricalEmission(len(design.columns.symbols[column]))
     if isinstance(family, Wrapper) and isinstance(family.base, CategoricalEmission):
         return family
@@ -224,7 +222,7 @@ def build_hsmm(
             "Terms on switching need n_states of 2 or more, and a state that another may follow."
         )
     shortest = read_min_dwell(settings.min_dwell, settings.n_states, axis)
-    dwells = tuple(map(with_shortest, settings.dwells, shortest))
+    dwells = tuple(map(with_shortest, filter(None, settings.dwells), shortest))
     return HSMM(
         Start(settings.start, settings.n_states, of_switching.get("initial"), follows_terms=True),
         Dwells(dwells, of_switching.get("hazard"), of_switching.get("dwell_mean")),

@@ -25,6 +25,7 @@ from . import _types
 
 F = TypeVar("F")
 
+_DWELLS: Mapping[str, Callable[[], Dwell | None]] = {**DWELLS, "auto": lambda: None}
 _EMISSIONS: Mapping[str, Callable[[], Emission | None]] = {**EMISSIONS, "auto": lambda: None}
 
 
@@ -44,8 +45,10 @@ class Settings:
     Durations and the names of parameters are checked later, against the time axis and the model.
     """
 
-    allowed: np.ndarray  # (K, K), true where one state may follow another
-    dwells: tuple[Dwell, ...]
+    n_states: int
+    counts_states: bool  # whether ``n_states`` is "auto", so that the number above is a stand-in
+    allowed_transitions: str | np.ndarray | None
+    dwell: Dwell | tuple[Dwell | None, ...] | None  # None stands for "auto"
     min_dwell: tuple[Duration | None, ...]  # one for all states, or one for each
     emission: Emission | tuple[Emission | None, ...] | None  # None stands for "auto"
     initial: str | np.ndarray  # the name of a start law, or each state's probability
@@ -68,8 +71,17 @@ class Settings:
     seed: int
 
     @property
-    def n_states(self) -> int:
-        return len(self.allowed)
+    def allowed(self) -> np.ndarray:
+        """A (K, K) matrix that is true where one state may follow another."""
+        return read_allowed(self.allowed_transitions, self.n_states)
+
+    @property
+    def dwells(self) -> tuple[Dwell | None, ...]:
+        """Each state's dwell family. A state with no way out gets one that never ends."""
+        pairs = zip(
+            one_each("dwell", self.dwell, self.n_states, "state"), self.allowed, strict=True
+        )
+        return tuple(family if ways_out.any() else EndlessDwell() for family, ways_out in pairs)
 
     @property
     def bayesian(self) -> bool:
@@ -94,13 +106,18 @@ def read_settings(
     allowed: np.ndarray | None = None,
 ) -> Settings:
     """Read an estimator's arguments. `allowed` takes the place of ``allowed_transitions``."""
-    n_states = check_count("n_states", estimator.n_states, high=MAX_STATES)
-    if allowed is None:
-        allowed = read_allowed(estimator.allowed_transitions, n_states)
+    counts_states = isinstance(estimator.n_states, str) and estimator.n_states == "auto"
+    if counts_states:
+        _refuse_one_per_state(estimator)
+    n_states = 2 if counts_states else check_count("n_states", estimator.n_states, high=MAX_STATES)
+    moves = estimator.allowed_transitions if allowed is None else allowed
+    matrix = read_allowed(moves, n_states)
     count_threads(estimator.n_jobs)  # This checks it.
     return Settings(
-        allowed=allowed,
-        dwells=read_dwells(estimator.dwell, allowed),
+        n_states=n_states,
+        counts_states=counts_states,
+        allowed_transitions=moves if isinstance(moves, str | None) else matrix,
+        dwell=_families("dwell", estimator.dwell, _DWELLS, Dwell),
         min_dwell=durations("min_dwell", estimator.min_dwell, n_states),
         emission=_families("emission", estimator.emission, _EMISSIONS, Emission),
         initial=_initial(estimator.initial),
@@ -124,6 +141,21 @@ def read_settings(
     )
 
 
+def _refuse_one_per_state(estimator: Any) -> None:
+    """Refuse the arguments that take the number of states as known."""
+    names = "dwell", "min_dwell", "thresholds", "initial", "allowed_transitions"
+    given = {name: getattr(estimator, name) for name in names}
+    for argument in ("fixed", "start_params"):
+        values = _values(argument, getattr(estimator, argument))
+        given |= {f"{argument}[{name!r}]": value for name, value in values.items()}
+    for argument, value in given.items():
+        if as_objects(value).ndim:
+            raise ValueError(
+                f"n_states='auto' cannot go with {argument}={value!r}, which has an entry for each "
+                "state. Give one value for all states, or give n_states as a number."
+            )
+
+
 def read_allowed(given: _types.NameOrArray | None, n_states: int) -> np.ndarray:
     """Read ``allowed_transitions`` as a matrix that says which state may follow which."""
     if given is None:
@@ -140,13 +172,6 @@ def read_allowed(given: _types.NameOrArray | None, n_states: int) -> np.ndarray:
             f"booleans, got {given!r}. To state probabilities, use fixed={{'transitions': ...}}."
         )
     return matrix.astype(bool) & ~np.eye(n_states, dtype=bool)
-
-
-def read_dwells(given: _types.DwellLike, allowed: np.ndarray) -> tuple[Dwell, ...]:
-    """Give each state its dwell family. A state with no way out gets one that never ends."""
-    families = one_each("dwell", _families("dwell", given, DWELLS, Dwell), len(allowed), "state")
-    pairs = zip(families, allowed, strict=True)
-    return tuple(family if ways_out.any() else EndlessDwell() for family, ways_out in pairs)
 
 
 def one_each(argument: str, given: F | tuple[F, ...], count: int, each: str) -> tuple[F, ...]:
@@ -200,7 +225,7 @@ def _thresholds(given: object, n_states: int, bayesian: bool) -> str | tuple[Dur
 
 def _initial(given: _types.NameOrArray) -> str | np.ndarray:
     if isinstance(given, str):
-        return check_choice("initial", given, (*STARTS, "fitted"))
+        return check_choice("initial", given, ("auto", *STARTS, "fitted", "under way"))
     return as_objects(given)
 
 
@@ -235,8 +260,9 @@ def _shorthands(estimator: Any) -> Iterable[Request]:
     ):
         listed = np.array(_listed(columns), object).ravel()
         yield from (Request(argument, key, Linear(column)) for column in listed)
-    if order := check_count("lags", estimator.lags, 0, MAX_LAGS):
-        yield Request("lags", "emission_mean", Lag(order))
+    lags = estimator.lags
+    if as_objects(lags).ndim or check_count("lags", lags, 0, MAX_LAGS):
+        yield Request("lags", "emission_mean", Lag(lags))
 
 
 def _requests(terms: _types.Terms) -> Iterable[Request]:

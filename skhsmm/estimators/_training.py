@@ -1,6 +1,7 @@
 """The first step of a fit: reading the training data, and learning what each column is for."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,10 +31,12 @@ class Training:
     design: Design  # It has no terms yet, since those depend on the emission families.
     terms: tuple[Request, ...]  # The harmonic estimator's are among them, with their period.
 
-    @property
-    def observed(self) -> np.ndarray:
-        """The values of the modelled columns, of shape (rows, columns)."""
-        return self.frame.values[:, self.design.roles.observed]
+    @cached_property
+    def in_time(self) -> np.ndarray:
+        """The (rows, columns) values that are modelled, with one sequence after another."""
+        order = np.argsort(self.frame.subjects, kind="stable")
+        values = self.frame.values[:, self.design.roles.observed][order]
+        return values[~np.isnan(values).all(axis=1)]
 
 
 def read_training(
@@ -44,6 +47,8 @@ def read_training(
     columns, values = _learn_columns(settings, table)
     frame = read_frame(table, values, groups)
     check_y(y, X, len(values))
+    if settings.counts_states and known_states is not None:
+        raise ValueError("n_states='auto' cannot go with known_states. Give it as a number.")
     labels = read_labels(known_states, X, frame, settings.allowed)
 
     factors = factors_among((request.term for request in settings.terms), columns.names)

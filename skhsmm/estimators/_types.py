@@ -14,6 +14,7 @@ DwellLike = str | Dwell | Sequence[str | Dwell]
 EmissionLike = str | Emission | Sequence[str | Emission]
 Thresholds = Duration | Sequence[Duration] | np.ndarray
 MinDwell = Duration | Sequence[Duration | None] | np.ndarray | None
+Lags = int | Sequence[Duration]
 NameOrArray = str | ArrayLike
 Columns = Column | Sequence[Column] | None
 Names = str | Sequence[str] | None

@@ -1,6 +1,7 @@
 """From measured candidates to a ranked table, and what must be said about its winner."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._warn import Finding, warn
 from ..estimators._pipelines import last_step
 from ..exceptions import SelectionWarning
 from ..families import EMISSIONS, Emission
-from ._running import COLUMNS, SIGNS
+from ._running import COLUMNS, SIGNS, eligible
 
 Setting = dict[str, Any]
 
@@ -22,7 +23,7 @@ _SMALLEST = {"n_states": 2, "n_harmonics": 1, "lags": 0, "order": 1}
 
 
 def labels(settings: Sequence[Setting]) -> list[str]:
-    """A name for each candidate, such as ``dwell=poisson``."""
+    """Make a name for each candidate, such as ``dwell=poisson``."""
     names = []
     for setting in differences(settings):
         parts = (f"{name.split('__')[-1]}={_brief(value)}" for name, value in setting.items())
@@ -33,7 +34,7 @@ def labels(settings: Sequence[Setting]) -> list[str]:
 
 
 def differences(settings: Sequence[Setting]) -> list[Setting]:
-    """The settings with whole estimators spelt out, less all that the candidates share."""
+    """Reduce each candidate's settings to those in which the candidates differ."""
     if len(settings) == 1:
         return list(settings)
     spelt = [_spelt_out(setting) for setting in settings]
@@ -48,6 +49,7 @@ def differences(settings: Sequence[Setting]) -> list[Setting]:
 
 
 def _spelt_out(setting: Setting) -> Setting:
+    """Replace a whole estimator among the settings by its class, its steps and its arguments."""
     if "estimator" not in setting:
         return setting
     estimator = setting["estimator"]
@@ -69,7 +71,7 @@ def _brief(value: object) -> str:
 
 
 def edges(settings: Sequence[Setting], best: int) -> list[str]:
-    """The winner's sizes that are at the end of those offered, such as ``n_states=4``."""
+    """List the winner's sizes that are at the end of those offered, such as ``n_states=4``."""
     each = [dict(_sizes(setting)) for setting in differences(settings)]
     found = []
     for (name, smallest), value in each[best].items():
@@ -82,12 +84,14 @@ def edges(settings: Sequence[Setting], best: int) -> list[str]:
 def _sizes(setting: Setting) -> Iterator[tuple[tuple[str, int], int]]:
     for name, value in setting.items():
         argument = name.split("__")[-1]
-        if argument in _SMALLEST:
-            yield (name, _SMALLEST[argument]), value
+        if argument in _SMALLEST and isinstance(value, Integral):
+            yield (name, _SMALLEST[argument]), int(value)
         elif argument == "terms" and isinstance(value, Mapping):
             for target, terms in value.items():
                 for term in terms if isinstance(terms, list | tuple) else [terms]:
-                    for size in [size for size in _SMALLEST if hasattr(term, size)]:
+                    for size in [
+                        size for size in _SMALLEST if isinstance(getattr(term, size, None), int)
+                    ]:
                         of_term = f"{type(term).__name__} on {target} with {size}"
                         yield (of_term, _SMALLEST[size]), getattr(term, size)
 
@@ -98,7 +102,10 @@ _POISSON_LIMIT = 100  # times a mean dwell: a dispersion that adds under 1% to t
 def rank(
     rows: list[dict[str, Any]], settings: list[dict[str, Any]], criterion: str
 ) -> pd.DataFrame:
-    """The table of results, in the order of the candidates."""
+    """Make the table of results, in the order of the candidates.
+
+    Where regimes were counted, the candidates with that number of states rank first.
+    """
     table = pd.DataFrame(rows)
     if table.pop("digest").nunique() > 1:
         raise ValueError(
@@ -116,34 +123,72 @@ def rank(
         table.insert(
             table.columns.get_loc("converged"), name, softmax(log_factors(table, criterion))
         )
-    table["rank"] = scores.rank(ascending=False, method="first").astype(int)
+    order = np.lexsort([-scores, ~eligible(rows, scores.to_numpy())])
+    if "regimes" in table:
+        regimes = table.pop("regimes")
+        table["n_states"] = [one.n_states for one in regimes]
+        table["persistence"] = [one.persistence for one in regimes]
+    table["rank"] = np.argsort(order) + 1
     return table
 
 
+def criterion_of(table: pd.DataFrame, criterion: str) -> str:
+    """Name the criterion that ranks candidates with the same number of states."""
+    if criterion != "regimes":
+        return criterion
+    return "evidence" if "log_evidence" in table else "bic"
+
+
 def log_factors(table: pd.DataFrame, criterion: str) -> np.ndarray:
-    """Each candidate's log Bayes factor against the best, or its like from BIC or AIC."""
+    """Give each candidate's log Bayes factor against the highest, or its like from BIC or AIC."""
     scale = 1.0 if criterion == "evidence" else -0.5
     logs = scale * table[COLUMNS[criterion]].to_numpy()
     return np.nan_to_num(logs - np.nanmax(logs), nan=-np.inf)
 
 
 def verdict(table: pd.DataFrame, criterion: str, names: list[str]) -> str:
-    """The outcome in a sentence. Warns of unconverged candidates and of a close call."""
+    """Put the outcome in words, and warn of candidates that have not converged."""
     is_sure = table["converged"] | table.get("stopped_early", False)
     if failed := [name for name, sure in zip(names, is_sure, strict=True) if not sure]:
         message = (
             f"These candidates have not converged, so their rank is unsure: {'; '.join(failed)}."
         )
         warn(message, ConvergenceWarning)
-    if len(table) == 1:
-        return f"{names[0]} is the only candidate."
-    first, second = np.argsort(table["rank"].to_numpy())[:2]
+    ranked = table.sort_values("rank")
+    if "persistence" not in table:
+        return _lead(table, criterion, names, ranked.index)
+    rivals = ranked.index[ranked["n_states"] == ranked["n_states"].iloc[0]]
+    lead = [_lead(table, criterion, names, rivals)] if len(rivals) > 1 else []
+    return " ".join([_number_of_regimes(ranked, criterion), *lead])
+
+
+def _number_of_regimes(ranked: pd.DataFrame, criterion: str) -> str:
+    """Say how many regimes there are, and whether the evidence alone would take more states."""
+    count = ranked["n_states"].iloc[0]
+    favoured = ranked["n_states"].iloc[log_factors(ranked, criterion).argmax()]
+    sentence = f"The data show {count} regime{'s' * int(count > 1)}."
+    by = "The evidence" if criterion == "evidence" else "BIC"
+    if favoured > count:
+        sentence += (
+            f" {by} alone would take {favoured} states, but the further ones add little that "
+            "lasts: they follow the shape or the drift of the values."
+        )
+    elif favoured < count:
+        sentence += f" {by} alone would take only {favoured}."
+    return sentence
+
+
+def _lead(table: pd.DataFrame, criterion: str, names: list[str], ranked: pd.Index) -> str:
+    """Say by how much the first of the `ranked` candidates leads, and warn if that is little."""
+    if len(ranked) == 1:
+        return f"{names[ranked[0]]} is the only candidate."
+    first, second = ranked[:2]
     if criterion == "cv":
         gains = table["fold_scores"][first] - table["fold_scores"][second]
         lead, error = gains.mean(), pd.Series(gains).sem()
         strength = "within the variation between folds" if not lead > 2 * error else ""
     else:
-        lead = -log_factors(table, criterion)[second]
+        lead = np.subtract(*log_factors(table, criterion)[[first, second]])
         error = (
             np.hypot(*table["standard_error"][[first, second]]) if criterion == "evidence" else 0
         )
@@ -165,7 +210,7 @@ def format_gap(gap: float) -> str:
 
 
 def edge_notes(edges: list[str]) -> list[str]:
-    """A winner at the end of a range of sizes may only be the best that was offered. It warns."""
+    """Warn that a winner at the end of a range may only be the best that was offered."""
     if not edges:
         return []
     note = (
@@ -174,14 +219,14 @@ def edge_notes(edges: list[str]) -> list[str]:
     )
     warn(
         f"{note} If larger ones keep winning, the model is missing something: try "
-        "criterion='icl', lags or another emission.",
+        "lags or another emission, and choose n_states by criterion='regimes'.",
         SelectionWarning,
     )
     return [note]
 
 
 def winner_notes(ranked: list[Any], findings: list[Finding]) -> list[str]:
-    """What the fits, best first, say against the winner. One that was not fitted whole is None."""
+    """List what speaks against the winner, given the fits from best to worst or None for each."""
     notes = []
     if any(finding.topic == VARIANCE_FLOOR for finding in findings):
         notes.append("A state of the winner is held up by variance_floor, and so is its lead.")
@@ -189,7 +234,7 @@ def winner_notes(ranked: list[Any], findings: list[Finding]) -> list[str]:
     params = {} if winner is None else winner.params_
     if winner is not None and np.array_equal(winner.dwell, "poisson"):
         # A Poisson law beats a negative binomial at its limit, which then speaks for both.
-        alike = (one for one in others if one is not None and one.n_states == winner.n_states)
+        alike = (one for one in others if one is not None and one.n_states_ == winner.n_states_)
         params = next((one.params_ for one in alike if "dwell_dispersion" in one.params_), {})
     if "dwell_dispersion" in params:
         means = params["dwell_mean"]
@@ -205,7 +250,7 @@ def winner_notes(ranked: list[Any], findings: list[Finding]) -> list[str]:
 
 
 def warn_of_mixed_lags(candidates: list[Any], X: Any) -> None:
-    lags = {last_step(candidate)[1].lags for candidate in candidates}
+    lags = {repr(last_step(candidate)[1].lags) for candidate in candidates}
     if len(lags) > 1 and pd.DataFrame(X).isna().any(axis=None):
         warn(
             "A value that lacks a lag is not scored, and X has missing values, so candidates with "

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,10 @@ from sklearn.model_selection import (
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._data._tables import as_table, has_no_time
+from .._fitting._regimes import count_regimes, regimes_of
 from .._runtime._progress import progress
 from .._runtime._threads import ThreadBudget, count_threads
 from .._warn import Finding, caught, concerning, warn
-from ..estimators._fit import Searched
 from ..estimators._pipelines import (
     fit_transformers,
     fit_with,
@@ -32,6 +32,7 @@ from ..estimators._pipelines import (
     split,
     unwrap_continuation,
 )
+from ..estimators._searched import Searched
 from ..estimators._units import units_of
 from ..exceptions import SelectionWarning, SkhsmmWarning, SlowFitWarning
 from ..metrics import ForecastScorer
@@ -42,18 +43,26 @@ SIGNS = {"evidence": 1, "cv": 1, "bic": -1, "aic": -1, "icl": -1}
 COLUMNS = {"evidence": "log_evidence", "cv": "cv_score", "bic": "bic", "aic": "aic", "icl": "icl"}
 
 
+class Measure(NamedTuple):
+    """What is worked out for each candidate that is fitted to all the data."""
+
+    criterion: str  # "evidence", "bic", "aic" or "icl"
+    method: str  # how the evidence is estimated
+    counts_regimes: bool  # whether the number of states is chosen by the rule of regimes
+
+
 def _measured(
-    candidate: Any, X: Any, metadata: dict[str, Any], criterion: str, method: str
+    candidate: Any, X: Any, metadata: dict[str, Any], measure: Measure
 ) -> tuple[Any, dict[str, Any]]:
     """Fit a candidate to all of `X`, and give it with its row of the results."""
     began = time.perf_counter()
     fitted = fit_with(clone(candidate), X, **metadata)
-    return fitted, _row(fitted, criterion, method, began)
+    return fitted, _row(fitted, measure, began)
 
 
-def _row(fitted: Any, criterion: str, method: str, began: float) -> dict[str, Any]:
+def _row(fitted: Any, measure: Measure, began: float) -> dict[str, Any]:
     """Measure a fitted candidate by the evidence or by an information criterion."""
-    model = layers(fitted)[1]
+    model, (criterion, method, counts_regimes) = layers(fitted)[1], measure
     # An emission weight is part of the digest, so unlike weights are refused later.
     with caught(SelectionWarning):
         if criterion == "evidence":
@@ -65,6 +74,9 @@ def _row(fitted: Any, criterion: str, method: str, began: float) -> dict[str, An
             row = {"log_likelihood": model.log_likelihood_, "n_parameters": model.n_parameters_}
             row |= {name: getattr(model, name)() for name in ("aic", "bic", criterion)}
             row["converged"] = model.converged_
+    if counts_regimes:
+        rows = model._target("the regimes").rows
+        row["regimes"] = regimes_of(model._model.point.first_pass(rows), rows)
     return row | {"seconds": time.perf_counter() - began, "digest": model.data_digest_}
 
 
@@ -195,20 +207,21 @@ class Runner:
                 advance()
         return results
 
-    def measure(self, X: Any, metadata: dict, criterion: str, method: str) -> list[Measured]:
+    def measure(self, X: Any, metadata: dict, measure: Measure) -> list[Measured]:
         """Fit and measure every candidate. On a long series, hopeless ones are not sampled."""
-        measure = partial(_measured, X=X, metadata=metadata, criterion=criterion, method=method)
+        whole = partial(_measured, X=X, metadata=metadata, measure=measure)
         numbers = range(len(self.candidates))
-        bayesian = criterion == "evidence"
+        bayesian = measure.criterion == "evidence"
         if not (bayesian and len(X) >= _LONG and len(numbers) > 1):
-            return self.run([(i, measure) for i in numbers], sampling=bayesian)
-        screen = partial(_screened, X=X, metadata=metadata, method=method)
+            return self.run([(i, whole) for i in numbers], sampling=bayesian)
+        screen = partial(_screened, X=X, metadata=metadata, measure=measure)
         screened = self.run([(i, screen) for i in numbers], sampling=False)
         measured: list[Measured] = [(None, row) for _, row in screened]
         while chosen := contenders([row for _, row in measured]):
             sampled = self.run([(i, screened[i][0]) for i in chosen], sampling=True)
             for i, (fitted, row) in zip(chosen, sampled, strict=True):
-                measured[i] = fitted, row | {"seconds": row["seconds"] + measured[i][1]["seconds"]}
+                rough = measured[i][1]
+                measured[i] = fitted, rough | row | {"seconds": row["seconds"] + rough["seconds"]}
         return measured
 
     def report(self, ranking: Sequence[int]) -> None:
@@ -230,9 +243,23 @@ class Runner:
 def contenders(rows: Sequence[dict[str, Any]]) -> list[int]:
     """Find the stopped candidates that could still win, as one without a value could."""
     values = np.array([row["log_evidence"] for row in rows], float)
-    is_known = np.isfinite(values)
-    hopeless = is_known & (values < values.max(where=is_known, initial=-np.inf) - _HOPELESS)
+    is_known, is_eligible = np.isfinite(values), eligible(rows, values)
+    best = values.max(where=is_known & is_eligible, initial=-np.inf)
+    hopeless = ~is_eligible | (is_known & (values < best - _HOPELESS))
     return [i for i, row in enumerate(rows) if row["stopped_early"] and not hopeless[i]]
+
+
+def eligible(rows: Sequence[dict[str, Any]], scores: np.ndarray) -> np.ndarray:
+    """Find the candidates that have as many states as there are regimes, if those were counted.
+
+    Each number of states is represented by its candidate with the highest of the `scores`.
+    """
+    if "regimes" not in rows[0]:
+        return np.ones(len(rows), bool)
+    rising = np.argsort(np.nan_to_num(scores, nan=-np.inf))
+    best = {rows[i]["regimes"].n_states: rows[i]["regimes"] for i in rising}
+    count = count_regimes(best[n_states] for n_states in sorted(best))
+    return np.array([row["regimes"].n_states == count for row in rows])
 
 
 def _with_findings(name: str, task: Callable, candidate: Any) -> tuple[Any, list[Finding]]:
@@ -245,7 +272,7 @@ def _with_findings(name: str, task: Callable, candidate: Any) -> tuple[Any, list
 
 
 def _screened(
-    candidate: Any, X: Any, metadata: dict[str, Any], method: str
+    candidate: Any, X: Any, metadata: dict[str, Any], measure: Measure
 ) -> tuple[Callable[[Any], Measured], dict[str, Any]]:
     """Fit a candidate only as far as its maxima.
 
@@ -263,11 +290,13 @@ def _screened(
         "seconds": time.perf_counter() - began,
         "digest": searched.problem.digest,
     }
-    return partial(_finished, unfinished, searched, method), row
+    if measure.counts_regimes:
+        row["regimes"] = regimes_of(searched.sweep, searched.rows)
+    return partial(_finished, unfinished, searched, measure), row
 
 
-def _finished(unfinished: Any, searched: Searched, method: str, candidate: Any) -> Measured:
+def _finished(unfinished: Any, searched: Searched, measure: Measure, candidate: Any) -> Measured:
     """Sample the posterior of a candidate that `_screened` has left unfinished."""
     began = time.perf_counter()
     last_step(unfinished)[1]._finish(searched)
-    return unfinished, _row(unfinished, "evidence", method, began)
+    return unfinished, _row(unfinished, measure._replace(counts_regimes=False), began)

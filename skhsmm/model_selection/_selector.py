@@ -21,11 +21,20 @@ from ..estimators._delegation import delegate
 from ..estimators._online import OnlineFilter, stream
 from ..estimators._pipelines import fit_with, last_step, layers
 from ..estimators._types import Folds, Grid, Scoring
+from ..families import DWELLS
 from ..inference._evidence import EVIDENCE_METHODS
 from . import _ranking, _running
-from ._running import Runner
+from ._running import Measure, Runner
 
-PAPER_DWELLS = ["geometric", "poisson", "negative_binomial"]
+_DEFAULT_DWELLS = ["geometric", "poisson", "negative_binomial", "gamma"]
+
+
+def _default_grid(estimator: Any) -> dict[str, list]:
+    """Offer the usual dwell laws, and the estimator's own if it names another."""
+    prefix, hsmm = last_step(estimator)
+    is_listed = isinstance(hsmm.dwell, str) and hsmm.dwell in ("auto", *_DEFAULT_DWELLS)
+    is_listed = is_listed or any(DWELLS[name]() == hsmm.dwell for name in _DEFAULT_DWELLS)
+    return {f"{prefix}dwell": _DEFAULT_DWELLS + ([] if is_listed else [hsmm.dwell])}
 
 
 def _refitted(X: Any, metadata: dict[str, Any], candidate: Any) -> Any:
@@ -77,11 +86,12 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     estimator : an HSMM, a Pipeline that ends in one, or a list of either
         The model whose settings are varied, or the models to compare.
     param_grid : dict or list of dicts, optional
-        As in ``GridSearchCV``. For one estimator, the default is the geometric, Poisson and
-        negative binomial dwells.
-    criterion : {"auto", "evidence", "bic", "aic", "icl", "cv"}, default="auto"
-        ``"auto"`` is the evidence for Bayesian estimators and BIC for EM, or ``"cv"`` if `cv` or
-        `scoring` is given.
+        As in ``GridSearchCV``. For one estimator, the default is the geometric, Poisson, negative
+        binomial and gamma dwells, and the estimator's own law.
+    criterion : {"auto", "regimes", "evidence", "bic", "aic", "icl", "cv"}, default="auto"
+        ``"regimes"`` chooses the number of states by the rule of ``n_states="auto"``. Among the
+        candidates with that number, it goes by the evidence for Bayesian estimators and by BIC for
+        EM. ``"auto"`` does the same, but is ``"cv"`` if `cv` or `scoring` is given.
     method : {"bridge", "importance", "laplace"}, default="bridge"
         How to estimate the evidence.
     cv : int, splitter or iterable of folds, optional
@@ -108,7 +118,9 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         rough figure, without an error, and it counts as not converged.
         An information criterion adds ``log_likelihood``,
         ``n_parameters``, ``aic``, ``bic``, ``icl`` if it was asked for, and ``weight``.
-        Cross-validation adds ``cv_score``, ``standard_error`` and ``fold_scores``.
+        Cross-validation adds ``cv_score``, ``standard_error`` and ``fold_scores``. Counting
+        regimes adds ``n_states`` and ``persistence``: the log-likelihood that a candidate gains
+        over the same states drawn independently at each row.
     best_estimator_ : estimator
         The winner, fitted to all the data. It is absent if ``refit=False``.
     best_params_ : dict
@@ -116,15 +128,16 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
     best_index_ : int
         Its row in `results_`.
     best_score_ : float
-        Its value of the criterion; for AIC, BIC and ICL, the lowest.
+        Its value of the criterion, which under ``"regimes"`` is its evidence or BIC.
     bayes_factors_ : ndarray of shape (n_candidates,)
-        Each candidate against the winner, so at most 1. Under AIC, BIC or ICL it is
-        exp(-difference / 2), and under ``"cv"`` NaN.
+        Each candidate against the one with the highest evidence, so at most 1. Under AIC, BIC or
+        ICL it is exp(-difference / 2), and under ``"cv"`` NaN.
     criterion_ : str
         The criterion that was used, with ``"auto"`` resolved.
     verdict_ : str
-        The outcome in a sentence, and then whatever qualifies it: the edge of the grid, a floor
-        that holds up the winner, or a negative binomial dwell at its Poisson limit.
+        The outcome in a sentence, and then whatever qualifies it: that the evidence would take more
+        states, the edge of the grid, a floor that holds up the winner, or a negative binomial dwell
+        at its Poisson limit.
     n_features_in_ : int
         The number of columns of X.
 
@@ -202,7 +215,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             The fitted selector.
         """
         settings, candidates = self._candidates()
-        criterion = self._criterion(candidates)
+        criterion, counts_regimes = self._criterion(candidates)
         check_choice("method", self.method, EVIDENCE_METHODS)
         # A Pipeline may start by dropping columns that are no numbers, so its steps check X.
         given = X
@@ -226,7 +239,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             ]
             fitted = [None] * len(candidates)
         else:
-            pairs = runner.measure(X, metadata, criterion, self.method)
+            pairs = runner.measure(X, metadata, Measure(criterion, self.method, counts_regimes))
             fitted, rows = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
         table = _ranking.rank(rows, settings, criterion)
@@ -250,7 +263,8 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             self.best_estimator_ = winner
         else:
             self.__dict__.pop("best_estimator_", None)
-        self.results_, self.criterion_, self.verdict_ = table, criterion, verdict
+        self.results_, self.verdict_ = table, verdict
+        self.criterion_ = "regimes" if counts_regimes else criterion
         self.best_index_, self.best_params_ = best, settings[best]
         self.best_score_ = float(table[_running.COLUMNS[criterion]][best])
         factors = np.nan if criterion == "cv" else np.exp(_ranking.log_factors(table, criterion))
@@ -279,7 +293,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             )
         grid = self.param_grid
         if grid is None:
-            grid = {} if several else {last_step(self.estimator)[0] + "dwell": PAPER_DWELLS}
+            grid = {} if several else _default_grid(self.estimator)
         settings, candidates = [], []
         for estimator in estimators:
             for params in ParameterGrid(grid):
@@ -287,15 +301,16 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
                 candidates.append(clone(estimator).set_params(**clone(params, safe=False)))
         return settings, candidates
 
-    def _criterion(self, candidates: list[Any]) -> str:
-        criterion = check_choice("criterion", self.criterion, ("auto", *_running.SIGNS))
+    def _criterion(self, candidates: list[Any]) -> tuple[str, bool]:
+        """Give the criterion that ranks the candidates, and whether regimes are counted first."""
+        criterion = check_choice("criterion", self.criterion, ("auto", "regimes", *_running.SIGNS))
         bayesian = [hasattr(last_step(candidate)[1], "log_evidence") for candidate in candidates]
         by_folds = self.cv is not None or self.scoring is not None
         if by_folds and criterion not in ("auto", "cv"):
             raise ValueError(f"cv and scoring go with criterion='cv', not with {criterion!r}.")
         if by_folds:
             criterion = "cv"
-        elif criterion == "auto":
+        elif criterion in ("auto", "regimes"):
             criterion = "evidence" if any(bayesian) else "bic"
         wants_bayesian = criterion == "evidence"
         if criterion != "cv" and any(kind != wants_bayesian for kind in bayesian):
@@ -303,7 +318,9 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
                 f"criterion={self.criterion!r} does not suit every candidate: 'evidence' needs "
                 "Bayesian estimators, 'bic', 'aic' and 'icl' need EM, and 'cv' takes both."
             )
-        return criterion
+        sizes = {str(last_step(candidate)[1].n_states) for candidate in candidates}
+        is_implied = self.criterion == "auto" and not by_folds and len(sizes) > 1
+        return criterion, self.criterion == "regimes" or is_implied
 
     def _winner(self) -> Any:
         check_is_fitted(self, "results_")

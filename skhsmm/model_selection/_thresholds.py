@@ -120,6 +120,13 @@ def check_thresholds(
         thresholds = model.thresholds_
         # Starting from the fit keeps the states' numbers.
         twin = clone(model).set_params(thresholds=thresholds, start_params=model.params_)
+        twin.set_params(
+            n_states=model.n_states_,
+            emission=model.emissions_,
+            dwell=model.dwells_,
+            min_dwell=model.min_dwell_,
+            initial=model.initial_ if isinstance(model.initial, str) else model.initial,
+        )
         if hasattr(model, "period_"):
             twin.set_params(period=model.period_)
         refit = clone(twin).fit(_simulated(model, seen, groups, random_state))

@@ -10,7 +10,7 @@ import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM
 from skhsmm.exceptions import DataWarning
 from skhsmm.families import EMISSIONS, HistogramEmission, ZeroInflated
-from skhsmm.families._automatic import choose_emission
+from skhsmm.families._automatic import Column, family_by_fit, family_by_values
 from skhsmm.terms import Lag
 from tests.appliances import KINDS, appliance, mean_dwells
 
@@ -21,12 +21,16 @@ COUNTS = rng.poisson(3 + 9 * HIGH) * 1.0
 AMOUNTS = rng.gamma(1.5, 1 + 9 * HIGH)
 WET = rng.random(1200) < 0.6
 LEVELS = rng.gamma(4 + 26 * HIGH, 1 + 3 * HIGH)  # a noisy standby, far below a noisy run
-SPIKES = 150 * (np.arange(1200) % 120 == 15)
-BRIEF = np.cumsum(rng.random(1200) < 0.2) % 2  # a fifth of these visits last a single row
 
 
 def with_stray(y, value):
     return np.where(np.arange(len(y)) == 500, value, y)
+
+
+def chosen(y, states):
+    """The choice, given the true states with a little doubt."""
+    chances = 0.01 + 0.98 * (states == np.arange(2)[:, None])
+    return family_by_values(y) or family_by_fit(Column(y, chances, np.zeros((len(y), 0))))
 
 
 @pytest.mark.parametrize(
@@ -35,36 +39,35 @@ def with_stray(y, value):
         (1.0 * WET, "bernoulli"),
         (np.zeros(50), "bernoulli"),
         (1.0 * (WET + 2 * HIGH), "categorical"),
-        (COUNTS, "negative_binomial"),
-        (COUNTS * WET, "zero_inflated_negative_binomial"),
-        (with_stray(COUNTS, 1e6), "histogram"),
+        (COUNTS, "poisson"),
+        (rng.poisson(0.05 + 0.3 * HIGH) * 1.0, "poisson"),
+        (rng.poisson(3 * AMOUNTS) * 1.0, "negative_binomial"),
+        (rng.poisson(LEVELS + 9) * 1.0 * WET, "zero_inflated_negative_binomial"),
+        (with_stray(COUNTS, 1e6), "student_t"),
         (AMOUNTS, "gamma"),
-        (with_stray(AMOUNTS, 1e6), "lognormal"),
+        (np.exp(NORMAL), "lognormal"),
         (AMOUNTS * WET, "zero_inflated_gamma"),
-        (with_stray(AMOUNTS * WET, 1e6), ZeroInflated("lognormal")),
+        (np.exp(NORMAL) * WET, ZeroInflated("lognormal")),
+        (HIGH * (80 + NORMAL), ZeroInflated("gaussian")),
         (LEVELS, "gamma"),
-        (LEVELS + SPIKES, "histogram"),
-        (np.round(LEVELS + SPIKES), "histogram"),
-        (rng.poisson(3 + 60 * BRIEF) * 1.0, "negative_binomial"),
-        (rng.poisson(0.05 + 0.3 * HIGH) * 1.0, "zero_inflated_negative_binomial"),
-        (np.minimum(AMOUNTS, 15), "histogram"),
         (np.angle(np.exp(1j * NORMAL)), "von_mises"),
-        (NORMAL, "student_t"),
+        (np.clip(NORMAL + 2 * HIGH - 2.5, -3, 3), "gaussian"),
+        (NORMAL, "gaussian"),
+        (np.round(20 + NORMAL), "gaussian"),
+        (1e9 + NORMAL, "gaussian"),
+        (1e-9 * NORMAL, "gaussian"),
         (with_stray(NORMAL, 1e6), "student_t"),
-        (1e9 + NORMAL, "student_t"),
-        (np.cumsum(NORMAL - 1.5), "student_t"),
+        (3 * HIGH + rng.standard_t(3, 1200), "student_t"),
     ],
 )
-def test_the_choice_goes_by_the_kind_of_values(y, expected):
-    assert choose_emission(y, 2) == (
-        EMISSIONS[expected]() if isinstance(expected, str) else expected
-    )
+def test_the_choice_is_the_simplest_family_that_made_the_values(y, expected):
+    assert chosen(y, HIGH) == (EMISSIONS[expected]() if isinstance(expected, str) else expected)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_bins_part_on_from_off_and_leave_the_standby_whole(kind):
     watts, on = appliance(3000, 0, **KINDS[kind])
-    bins = choose_emission(watts, 2).for_values(watts).edges.searchsorted(watts, side="right")
+    bins = HistogramEmission().for_values(watts).edges.searchsorted(watts, side="right")
     shares_on = np.bincount(bins, on) / np.maximum(np.bincount(bins), 1)
     assert np.mean((shares_on[bins] > 0.5) == on) > 0.98
     assert np.bincount(bins[~on]).max() > 0.65 * np.sum(~on)
@@ -178,5 +181,5 @@ def test_auto_reads_a_table_of_all_kinds():
     X = pd.DataFrame({"never": 0, "sky": words, "visits": COUNTS, "stuck": 2.5, "level": NORMAL})
     model = EMApproxHSMM(2, dwell="geometric", emission="auto", n_init=2, random_state=0).fit(X)
     names = [type(family).__name__.removesuffix("Emission") for family in model.emissions_]
-    assert names == ["Bernoulli", "Categorical", "NegativeBinomial", "Histogram", "StudentT"]
+    assert names == ["Bernoulli", "Categorical", "Poisson", "Histogram", "Gaussian"]
     assert np.mean(model.predict(X) == HIGH) > 0.99
