@@ -72,6 +72,14 @@ def codes_of(labels: pd.Series, classes: np.ndarray) -> np.ndarray:
     return np.array([*(places.get(label, UNKNOWN) for label in seen), UNKNOWN])[codes]
 
 
+def positions_of(until: Any, classes: np.ndarray) -> list[int]:
+    """Find the positions among the classes of the one or several labels in ``until``."""
+    codes = codes_of(pd.Series(np.array(until, object, ndmin=1)), classes)
+    if (codes == UNKNOWN).any():
+        raise ValueError(f"until must be among the classes {classes.tolist()}, got {until!r}.")
+    return codes.tolist()
+
+
 def smoothed(model: FittedModel, frame: Frame) -> np.ndarray:
     """Compute each row's class probabilities, given the scores of its whole sequence."""
     rows, grid = model.encode(frame)

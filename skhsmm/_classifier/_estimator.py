@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Literal, NoReturn, Self
 
 import numpy as np
@@ -261,7 +262,12 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
         return _classes.segments(model, model.read(self._modelled(X), groups))
 
     def remaining_times(
-        self, X: Any, quantiles: Sequence[float] = (0.05, 0.5, 0.95), *, groups: Any = None
+        self,
+        X: Any,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        *,
+        groups: Any = None,
+        until: Any = None,
     ) -> pd.DataFrame:
         """At every row, how many more steps its visit will last, from that row and earlier ones.
 
@@ -269,14 +275,19 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
         ----------
         X, quantiles, groups
             As in `ApproxHSMM.remaining_times`.
+        until : a class or a list of classes, optional
+            Count instead the steps until any of these classes is reached.
 
         Returns
         -------
         DataFrame
             One row per row of `X`, with the columns of `ApproxHSMM.remaining_times`.
         """
-        model = self._model
-        table = _remaining.remaining_times(model, model.read(self._modelled(X), groups), quantiles)
+        # Without its names, the model cannot mistake a class's position for a numeric label.
+        model = replace(self._model, state_names=None)
+        targets = None if until is None else _classes.positions_of(until, self.classes_)
+        frame = model.read(self._modelled(X), groups)
+        table = _remaining.remaining_times(model, frame, quantiles, targets)
         return table.set_axis(X.index) if hasattr(X, "iloc") else table
 
     def stream(self, X: Any = None) -> OnlineFilter:
@@ -310,7 +321,7 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
         return _replicates.dwell_pmf(self._model, max_dwell, exact=False)
 
     def save(self, path: str | os.PathLike) -> NoReturn:
-        """Raise a TypeError, since a saved file holds no code. Use pickle or joblib instead."""
+        """Raise a TypeError, and leave `path` alone: a saved file holds no code. Use pickle."""
         raise TypeError(
             f"save cannot hold an HSMMClassifier, since its {type(self.estimator).__name__} is "
             "code and a saved file holds none. Use pickle or joblib.dump."

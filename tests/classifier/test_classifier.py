@@ -300,6 +300,15 @@ def test_no_predicted_visit_is_shorter_than_min_dwell():
     assert np.isfinite(model.remaining_times(new[:40])["mean"]).all()
 
 
+def test_the_wait_for_a_class_goes_by_its_label_and_not_its_position():
+    X, y = cycle(0, 300, signal=9)
+    model = HSMMClassifier(GaussianNB(), **QUICK).fit(X, y + 1)
+    assert_array_equal(model.remaining_times(X, until=1)["q0.5"] == 0, y == 0)
+    assert_array_equal(model.remaining_times(X, until=[2, 3])["q0.5"] == 0, y > 0)
+    with pytest.raises(ValueError, match=r"until must be among the classes \[1, 2, 3\], got 0"):
+        model.remaining_times(X, until=0)
+
+
 def test_a_precomputed_matrix_gives_what_its_features_give():
     (X, y), new = cycle(0, 400), cycle(1, 100)[0]
     plain = HSMMClassifier(KNeighborsClassifier(9), dwell="geometric").fit(X, y)
