@@ -1,4 +1,4 @@
-"""How a selector's candidates compare."""
+"""The plot of a selector's candidates."""
 
 import textwrap
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..estimators._pipelines import last_step
 from ..model_selection import DwellSelector
-from ..model_selection._ranking import format_gap, labels
+from ..model_selection._ranking import criterion_of, format_gap, labels
 from ..model_selection._running import COLUMNS, SIGNS
 from . import _canvas
 
@@ -26,8 +26,14 @@ _WORDS = {
 
 
 def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """A selector's candidates in order, with the best at the top and furthest to the right.
+    """Plot how a selector's candidates compare.
 
+    If the selector counted regimes, as it does by default when its grid varies ``n_states``, each
+    row is the best candidate with one number of states. The bar is its persistence: the
+    log-likelihood that it gains because its states last. A note says how much it adds to the row
+    above. A further state that adds little is no regime.
+
+    Otherwise the candidates are in order, with the best at the top and furthest to the right.
     Whiskers are two standard errors of a candidate's gap to the best: Monte Carlo error for the
     evidence, and the variation between folds for cross-validation. A candidate that has not
     converged is hollow, and says so.
@@ -42,7 +48,7 @@ def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     Axes
-        With one row per candidate.
+        With one row per candidate, or per number of states.
 
     Examples
     --------
@@ -63,9 +69,39 @@ def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
             f"{type(selector).__name__}."
         )
     check_is_fitted(selector, "results_")
-    table, criterion = selector.results_.sort_values("rank"), selector.criterion_
-    names = labels(selector.results_["params"].tolist())
-    stopped = table.get("stopped_early", pd.Series(False, table.index)).to_numpy()
+    table = selector.results_.assign(name=labels(selector.results_["params"].tolist()))
+    table = table.sort_values("rank")
+    if "persistence" in table and table["n_states"].nunique() > 1:
+        return _draw_gains(table, ax)
+    return _draw_ranking(table, criterion_of(table, selector.criterion_), ax)
+
+
+def _draw_gains(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """Draw the persistence of the best candidate of each size, and what it adds to the last."""
+    best = table.drop_duplicates("n_states").sort_values("n_states")
+    values, rows = best["persistence"].to_numpy(), np.arange(len(best))
+    before = np.append(values[0], values[:-1])
+    is_chosen = best["rank"].to_numpy() == 1
+    colours = np.where(is_chosen, _canvas.BLUE, _canvas.GREY)
+
+    ax = _canvas.one_panel(ax, (7, 1 + 0.45 * len(best)))
+    ax.barh(rows, values, 0.6, color=colours, alpha=0.35)
+    ax.barh(
+        rows, np.maximum(values - before, 0), 0.6, left=np.minimum(before, values), color=colours
+    )
+    for row, doubt in enumerate(_doubts(best)):
+        gain, previous = values[row] - before[row], before[row]
+        # One state has no persistence, so the gain of a second is no share of anything.
+        size = f"{gain / previous:+z.0%}" if previous >= 1 else f"{gain:+z,.0f}"
+        words = [size] * (row > 0) + ["chosen"] * bool(is_chosen[row]) + [doubt] * bool(doubt)
+        _write_beside(ax, row, ", ".join(words), is_chosen[row])
+    _name_rows(ax, best["name"])
+    ax.set_xlabel("persistence, with the gain from further states darker")
+    return ax
+
+
+def _draw_ranking(table: pd.DataFrame, criterion: str, ax: "Axes | None") -> "Axes":
+    """Draw each candidate's value of the criterion, and how far it is behind the best."""
     values = table[COLUMNS[criterion]].to_numpy()
     errors = 2 * _gap_errors(table, criterion)
     gaps = np.abs(values - values[0])
@@ -80,21 +116,36 @@ def plot_comparison(selector: Any, *, ax: "Axes | None" = None) -> "Axes":
     ax.errorbar(values, rows, xerr=errors, fmt="none", ecolor=_canvas.INK, capsize=3)
     faces = np.where(table["converged"], colours, "white")
     ax.scatter(values, rows, 70, faces, edgecolors=colours, linewidths=2, zorder=3)
-    for row, (gap, converged) in enumerate(zip(gaps, table["converged"], strict=True)):
+    for row, (gap, doubt) in enumerate(zip(gaps, _doubts(table), strict=True)):
         note = f"{format_gap(gap)} behind" if np.isfinite(gap) else "no value"
-        doubt = ", stopped early" if stopped[row] else ", not converged"
-        note = ("best" if row == 0 else note) + ("" if converged else doubt)
-        weight = "bold" if row == 0 else "normal"
-        ax.text(1.02, row, note, va="center", weight=weight, transform=ax.get_yaxis_transform())
-    ax.set_yticks(rows, [textwrap.fill(names[i], 40) for i in table.index], **_canvas.AS_WRITTEN)
-    ax.set(xlim=(edge, values[0] - 0.05 * worse), ylim=(len(table) - 0.5, -0.5))
+        _write_beside(ax, row, ", ".join(filter(None, [note if row else "best", doubt])), row == 0)
+    _name_rows(ax, table["name"])
+    ax.set_xlim(edge, values[0] - 0.05 * worse)
     ax.locator_params(axis="x", nbins=4)
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.set_xlabel(f"{_WORDS[criterion]} (better to the right)")
     return ax
 
 
+def _doubts(table: pd.DataFrame) -> np.ndarray:
+    """Say of each candidate why its value is unsure, or give no text if its fit converged."""
+    reasons = np.where(table.get("stopped_early", False), "stopped early", "not converged")
+    return np.where(table["converged"], "", reasons)
+
+
+def _write_beside(ax: "Axes", row: int, note: str, is_bold: bool) -> None:
+    weight = "bold" if is_bold else "normal"
+    ax.text(1.02, row, note, va="center", weight=weight, transform=ax.get_yaxis_transform())
+
+
+def _name_rows(ax: "Axes", names: pd.Series) -> None:
+    wrapped = [textwrap.fill(name, 40) for name in names]
+    ax.set_yticks(range(len(names)), wrapped, **_canvas.AS_WRITTEN)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
 def _gap_errors(table: pd.DataFrame, criterion: str) -> np.ndarray:
+    """Compute the standard error of each candidate's gap to the best, or 0 if it has none."""
     errors = np.zeros(len(table))
     if criterion == "cv":
         # Folds are paired: a hard fold is hard for every candidate.

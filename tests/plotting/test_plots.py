@@ -273,6 +273,17 @@ def test_comparison_marks_unconverged_candidates(cohort, criterion, word):
     assert ax.xaxis_inverted() == (criterion == "bic")
 
 
+def test_comparison_shows_what_each_further_state_gains(cohort):
+    selector = DwellSelector(cohort[1], {"n_states": [3, 1, 2]}, refit=False).fit(cohort[0])
+    ax = plotting.plot_comparison(selector)
+    one, two, three = selector.results_.sort_values("n_states")["persistence"]
+    totals, gains = ([bar.get_width() for bar in bars] for bars in ax.containers)
+    assert_allclose(totals, [one, two, three])
+    assert_allclose(gains, [0, two - one, three - two])
+    assert [label.get_text()[-1] for label in ax.get_yticklabels()] == ["1", "2", "3"]
+    assert ax.texts[2].get_text() == f"+{three / two - 1:.0%}, chosen"
+
+
 def test_frequency_trace_from_the_sampler_or_a_pipeline(recording):
     posterior = estimate_frequency(recording, n_draws=200, random_state=0)
     trace, mean = plotting.plot_frequency(posterior).lines
