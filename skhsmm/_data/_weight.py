@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from .._hsmm._beliefs import clip_outliers
+
 _LEVELLED = 1.5  # the variogram's growth as the lag doubles, once it has mostly levelled off
+_BY_JUMPS = 0.1  # A column moves by jumps if a typical step is under this share of their rms.
 _KEPT = 0.8  # the share of changes that are taken to lie within a visit, from the smallest up
 
 
@@ -16,9 +19,13 @@ def automatic_weight(y: np.ndarray) -> float:
 
 
 def _correlation_time(column: np.ndarray) -> float:
-    """In a first-order autoregression, the growth at lag 1 is 1 + its coefficient."""
+    """Estimate how many rows of one column count as a single independent row."""
+    steps = np.nan_to_num(np.diff(clip_outliers(column)))
+    if _typical_change(column, 1) < _BY_JUMPS * np.sqrt(np.mean(steps**2)):
+        # Its swings are too small to be taken for a switch, and its variogram is that of the jumps.
+        return 1.0
     lag, growth = 1, _growth(column, 1)
-    if growth <= _LEVELLED:
+    if growth <= _LEVELLED:  # In a first-order autoregression it is 1 plus the coefficient.
         return max(growth / (2 - growth), 1.0)
     while lag < len(column) / 20:
         later = lag + 1 + lag // 4

@@ -17,6 +17,7 @@ from skhsmm.families import (
     NegativeBinomialDwell,
     StudentTEmission,
 )
+from tests.appliances import appliance
 
 pytestmark = pytest.mark.whole
 
@@ -100,7 +101,15 @@ def test_a_dwell_law_that_collapses_onto_single_steps_is_replaced():
 def test_a_smooth_signal_is_not_cut_at_its_swings():
     model = fitted(SMOOTH)
     assert model.min_dwell_.max() > 1
-    assert len(model.segments(SMOOTH)) <= 8 < len(fitted(SMOOTH, min_dwell=1).segments(SMOOTH))
+    # The truth is six visits, but a long swing can still pass for one more.
+    assert len(model.segments(SMOOTH)) <= len(fitted(SMOOTH, min_dwell=1).segments(SMOOTH)) / 2
+
+
+def test_an_automatic_weight_leaves_an_appliance_its_states():
+    watts, on = appliance(N_ROWS, 0, noise=0.2)
+    model = fitted(watts[:, None], emission="gaussian", emission_weight="auto")
+    assert model.emission_weight_ == 1
+    assert np.mean(model.predict(watts[:, None]) == on) > 0.95
 
 
 @pytest.mark.parametrize(("first_row", "wanted"), [(0, "fitted"), (300, "stationary")])

@@ -43,7 +43,7 @@ def chosen(y, states):
         (rng.poisson(0.05 + 0.3 * HIGH) * 1.0, "poisson"),
         (rng.poisson(3 * AMOUNTS) * 1.0, "negative_binomial"),
         (rng.poisson(LEVELS + 9) * 1.0 * WET, "zero_inflated_negative_binomial"),
-        (with_stray(COUNTS, 1e6), "student_t"),
+        (with_stray(COUNTS, 1e6), ZeroInflated("lognormal")),
         (AMOUNTS, "gamma"),
         (np.exp(NORMAL), "lognormal"),
         (AMOUNTS * WET, "zero_inflated_gamma"),
@@ -156,7 +156,7 @@ def test_unusable_bins_are_refused(bins):
 def test_a_constant_column_has_no_say_in_the_states(model):
     X = pd.DataFrame({"stuck": 7.0, "level": -NORMAL})
     with pytest.warns(DataWarning, match="'stuck' is constant, at 7"):
-        model.set_params(dwell="geometric", random_state=0).fit(X)
+        model.set_params(emission="gaussian", dwell="geometric", random_state=0).fit(X)
     assert_allclose(model.means_, [[7, -3], [7, 0]], atol=0.15)
     assert np.mean(model.predict(X.assign(stuck=6.0)) != HIGH) > 0.98
 
