@@ -86,4 +86,4 @@ class SlowFitWarning(SkhsmmWarning):
 
 
 class BackendWarning(RuntimeWarning):
-    """The C++ kernel cannot be used, so the much slower pure-JAX back end is running."""
+    """The C++ kernel cannot be used, so the slower pure-JAX back end is running."""

@@ -96,26 +96,10 @@ def side_by_side(function: Callable[[Any], T], items: Sequence, n_threads: int) 
 
 
 def _on_threads(function: Callable[[Any], T], items: Sequence, n_threads: int) -> list[T]:
-    n_helpers = min(n_threads, len(items)) - 1
-    if n_helpers < 1:
+    if min(n_threads, len(items)) < 2:
         return [function(item) for item in items]
-    left = iter(range(len(items)))
-    results: dict[int, T] = {}
-
-    def work() -> None:
-        try:
-            for i in left:
-                results[i] = function(items[i])
-        finally:
-            list(left)  # After an error or an interrupt, this stops other items from starting.
-
-    # This thread works too, since waking a thread can take as long as an item does.
-    with ThreadPoolExecutor(n_helpers) as pool:
-        helpers = [pool.submit(work) for _ in range(n_helpers)]
-        work()
-    for helper in helpers:
-        helper.result()
-    return [results[i] for i in range(len(items))]
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(function, items))
 
 
 _lock = threading.Lock()

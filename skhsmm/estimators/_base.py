@@ -7,6 +7,7 @@ import numpy as np
 
 from .._fitting._estimation import Bayes, MaximumLikelihood
 from .._fitting._target import Target
+from .._runtime._progress import progress
 from .._runtime._threads import count_threads
 from .._warn import report, warn
 from ..exceptions import SelectionWarning
@@ -71,7 +72,8 @@ class BaseHSMM(Decoding, Effects, Forecasting, Sampling):
         self
             The fitted estimator.
         """
-        model, findings = fit_model(self._settings(), X, y, groups, known_states)
+        with progress("Fitting", unit="pass", verbose=getattr(self, "verbose", "auto")):
+            model, findings = fit_model(self._settings(), X, y, groups, known_states)
         report(findings)
         self._adopt(model)
         return self

@@ -114,7 +114,7 @@ class ApproxHSMM(BaseHSMM):
     n_init : int, default=10
         Starts of the search for modes. Each mode that carries weight is then sampled.
     backend : {"auto", "native", "jax"}, default="auto"
-        The C++ kernel or the much slower pure JAX; ``"auto"`` takes the kernel where it runs.
+        The C++ kernel or the slower pure JAX; ``"auto"`` takes the kernel where it runs.
     n_jobs : int, optional
         Threads for starts and chains. By default all cores, or a joblib worker's share of them.
         Results do not depend on it.
@@ -321,7 +321,6 @@ class ApproxHSMM(BaseHSMM):
             n_warmup=check_count("n_warmup", self.n_warmup, low=0),
             n_draws=check_count("n_draws", self.n_draws, low=4),
             target_accept=check_fraction("target_accept", self.target_accept),
-            verbose=self.verbose,
         )
         return Bayes(
             n_init=check_count("n_init", self.n_init, high=MAX_STARTS),

@@ -97,7 +97,6 @@ class Nuts:
     n_warmup: int
     n_draws: int
     target_accept: float
-    verbose: bool | str
 
     name = "nuts"
 
@@ -109,7 +108,7 @@ class Nuts:
         posterior.warn_of_cost(total)
 
         def run_chains(maximum: np.ndarray, covariance: np.ndarray) -> _nuts.Trace:
-            with progress("NUTS", total, "draw", self.verbose) as count:
+            with progress("NUTS", total, "draw") as count:
                 return _nuts.sample(
                     posterior.density,
                     maximum,

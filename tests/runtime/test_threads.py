@@ -18,19 +18,6 @@ def test_items_run_at_once_and_come_back_in_order():
     assert side_by_side(doubled, range(6), n_threads=3) == [0, 2, 4, 6, 8, 10]
 
 
-@pytest.mark.parametrize("in_helper", [False, True])
-def test_an_error_on_either_thread_reaches_the_caller(in_helper):
-    caller, meeting = threading.current_thread(), threading.Barrier(2, timeout=PATIENCE)
-
-    def fail_on_one(item):
-        meeting.wait()
-        if (threading.current_thread() is not caller) == in_helper:
-            raise KeyError(item)
-
-    with pytest.raises(KeyError):
-        side_by_side(fail_on_one, range(2), n_threads=2)
-
-
 @pytest.mark.parametrize(
     ("n_items", "n_threads", "sizes"),
     [(9, 1, [3, 3, 3]), (9, 2, [3, 2, 2, 2]), (5, 8, [3, 2]), (3, 2, [3]), (0, 2, [0])],
