@@ -18,8 +18,8 @@ from sklearn.base import clone
 from sklearn.model_selection import GroupKFold
 
 from skhsmm import ApproxHSMM
-from skhsmm._fitting._cohort import Cohort
-from skhsmm._hsmm._subjects import Transport
+from skhsmm._cohorts._effects import Transport
+from skhsmm._cohorts._posterior import Cohort
 
 EFFECTS = ["emission_mean", "dwell_mean"]
 MODEL = ApproxHSMM(3, random_effects=EFFECTS, random_state=0, verbose=False)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import logsumexp
@@ -18,12 +18,10 @@ from .._limits import check_cells
 from ..inference._methods import Method, Sample, noticeable, weights_of, worst_diagnostics
 from ..inference._optimiser import Maximum
 from ..priors import Prior
-from ._cohort import Cohort
-from ._cohort_sampling import CohortMaximum, cohort_maximum
 from ._identification import RUNS_AWAY, count_unidentified
 from ._modes import normal_at, rivals
 from ._posterior import Mode, Posterior
-from ._sampling import Maxima
+from ._sampling import Maxima, Sampled
 from ._search import Search, numbered
 from ._smoothing import first_roughness, smoothed, with_roughness
 from ._target import Target
@@ -31,6 +29,17 @@ from ._thresholds import Rule
 
 _MOST_WIDENINGS = 2  # times that the thresholds are raised, each of which means sampling again
 _NEGLIGIBLE = 1e-3  # the weight below which a mode is dropped
+
+
+class Hierarchy(Protocol):
+    """A larger model that is sampled in place of the one that was searched, as a cohort is."""
+
+    @property
+    def size(self) -> int:
+        """The number of its free coordinates."""
+
+    def landscape(self, pooled: Target, best: Maximum, rule: Rule) -> Sampled:
+        """Find its maximum, starting from the `best` of the smaller model."""
 
 
 class Found(NamedTuple):
@@ -79,7 +88,7 @@ class MaximumLikelihood:
         found: Found,
         rule: Rule,
         search: Search,
-        cohort: Cohort | None,
+        cohort: Hierarchy | None,
         rng: np.random.Generator,
     ) -> tuple[Target, Posterior]:
         """Learn how rough any smooths are, and number the states."""
@@ -146,16 +155,16 @@ class Bayes:
         found: Found,
         rule: Rule,
         search: Search,
-        cohort: Cohort | None,
+        cohort: Hierarchy | None,
         rng: np.random.Generator,
     ) -> tuple[Target, Posterior]:
         """Sample around the maxima. With a `cohort`, those are of the model without its effects."""
-        landscape: Maxima | CohortMaximum
+        landscape: Sampled
         if cohort is None:
             landscape = Maxima(found.target, [one.theta for one in found.maxima], self.sort_draws)
         else:
             self._check_size(cohort.size)
-            landscape = cohort_maximum(found.target, found.maxima[0], cohort, rule)
+            landscape = cohort.landscape(found.target, found.maxima[0], rule)
         samples = self.method.sample(landscape, rng)
         for _ in range(_MOST_WIDENINGS):
             wider = landscape.widened(rule, samples)
@@ -169,9 +178,7 @@ class Bayes:
         check_cells("The posterior", self.n_kept * n_coordinates, "Keep fewer draws.")
 
 
-def _assembled(
-    landscape: Maxima | CohortMaximum, samples: list[Sample]
-) -> tuple[Target, Posterior]:
+def _assembled(landscape: Sampled, samples: list[Sample]) -> tuple[Target, Posterior]:
     """Number the states of each sample, and join the samples into one posterior."""
     weights = weights_of(samples)
     ranked = [i for i in np.argsort(-weights) if weights[i] > _NEGLIGIBLE]

@@ -19,6 +19,12 @@ def evenly(total: int, count: int) -> np.ndarray:
     return np.linspace(0, total - 1, count).astype(int)
 
 
+def resampled(weights: np.ndarray, count: int) -> np.ndarray:
+    """Positions that stand for these weights evenly, at most `count` of them."""
+    count = min(count, len(weights))
+    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
+
+
 @dataclass(frozen=True)
 class Mode:
     """One mode of the posterior, up to relabelling."""

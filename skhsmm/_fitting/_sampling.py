@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..families._structured_laws import wrapped
 from ..inference._density import Density
 from ..inference._evidence import Evidence
 from ..inference._importance import Basin
-from ..inference._methods import RunChains, Sample, Visited
+from ..inference._methods import Landscape, RunChains, Sample, Visited
 from ..inference._nuts import Trace
 from ._advice import warn_of_cost
 from ._modes import Region, Restricted, evidence_of_draws, nearest_regions, normal_at
@@ -23,6 +23,20 @@ from ._thresholds import Rule
 
 _REACHED = 0.01  # the share of draws at or beyond a maximum that shows that chains get there
 _SHARED = 0.25  # the share of draws in each other's regions that makes two modes one
+
+
+class Sampled(Landscape, Protocol):
+    """A `Landscape` that can also check its thresholds against a sample, and report that sample."""
+
+    @property
+    def target(self) -> Target:
+        """The model on its rows, without any random effects."""
+
+    def widened(self, rule: Rule, samples: Sequence[Sample]) -> "Sampled":
+        """Return itself, or a copy with higher thresholds if the samples need those."""
+
+    def mode(self, sample: Sample) -> tuple[Mode, np.ndarray]:
+        """Return the sample as parameters, and the thresholds, with their states numbered."""
 
 
 class _Run(NamedTuple):

@@ -1,6 +1,8 @@
 """From parameters to the hazards, transitions and log emissions that the likelihood takes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +19,29 @@ from ._parameter import Parameter, Params
 from ._predictor import Predictor, Regressors
 from ._rows import USUAL_LENGTH, Padded, Rows, pad, table_width, with_groups
 from ._start import Start
-from ._subjects import RandomEffects
 from ._transitions import Transitions
+
+
+class Variation(Protocol):
+    """How parameters vary between subjects. This is all that the core knows of `_cohorts`."""
+
+    @property
+    def n_terms(self) -> int:
+        """The number of covariates that describe a subject."""
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the parameters that vary."""
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The names of the parameters that the variation adds to a model."""
+
+    def parameters(self, beliefs: Beliefs, varying: dict[str, Parameter]) -> Iterable[Parameter]:
+        """Return the parameters that the variation adds to a model."""
+
+    def population(self, params: Params) -> Params:
+        """Drop the added parameters, which leaves those of a typical subject."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +53,7 @@ class HSMM:
     transitions: Transitions
     emissions: Emissions
     backend: str
-    effects: RandomEffects | None = None
+    effects: Variation | None = None
 
     def __setstate__(self, state: dict) -> None:
         """A worker process that receives the model has yet to load the kernel."""

@@ -14,9 +14,7 @@ from .._data._sequences import Frame, Grid
 from .._hsmm._draws import check_possible, log_forecast_density
 from .._hsmm._rows import Rows
 from .._limits import check_cells
-from ..likelihood._stepping import log_sum
-from ._each import as_itself, each_subject, in_input_order, map_subjects, split_by_subject
-from ._filter import Filter
+from ._hook import each_subject, replaceable, subjects_are_alike
 from ._model import FittedModel
 from ._paths import posterior_paths
 from ._predictive import pseudo_residuals
@@ -99,7 +97,7 @@ def _input_steps(model: FittedModel, rows: Rows, grid: Grid) -> slice | np.ndarr
 
 def best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None) -> np.ndarray:
     """Return each row's state on the most probable path."""
-    return each_subject(_best_path, model, frame, ruled_out, with_draws=False)
+    return each_subject(model, _best_path, frame, ruled_out, with_draws=False)
 
 
 def _best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
@@ -117,7 +115,7 @@ def drawn_paths(
 ) -> np.ndarray:
     """Draw (count, rows) paths of states, given the rows."""
     check_cells("These paths", count * len(frame.values), "Ask for fewer paths.")
-    return each_subject(partial(_drawn_paths, count), model, frame, ruled_out, rng=rng, axis=1)
+    return each_subject(model, partial(_drawn_paths, count), frame, ruled_out, rng=rng, axis=1)
 
 
 def _drawn_paths(
@@ -135,7 +133,7 @@ def _drawn_paths(
 
 def smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None) -> np.ndarray:
     """Return the (rows, K) probabilities of the states, given the whole sequence."""
-    return each_subject(_smoothed, model, frame, ruled_out)
+    return each_subject(model, _smoothed, frame, ruled_out)
 
 
 def _smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
@@ -144,23 +142,17 @@ def _smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) ->
     return probabilities[_input_steps(model, rows, grid)]
 
 
+@replaceable
 def filtered(model: FittedModel, frame: Frame) -> np.ndarray:
-    if model.hsmm.effects is not None:
-        return in_input_order(map_subjects(_filtered_in_time, model, frame), frame)
+    """Return the (rows, K) probabilities of the states, given each row and those before it."""
     rows, grid = model.encode(frame)
     total = np.asarray(sum(one.filtered() for one in model.draws.possible_passes(rows)))
     return total[grid.places] / len(model.draws)
 
 
-def _filtered_in_time(model: FittedModel, frame: Frame) -> np.ndarray:
-    """A new subject is learnt as its rows come, so that no row's answer depends on later ones."""
-    return Filter(model).update(frame)
-
-
+@replaceable
 def log_densities(model: FittedModel, frame: Frame) -> np.ndarray:
-    """Of each row given those before it, and NaN where it has no modelled value."""
-    if model.hsmm.effects is not None:
-        return in_input_order(map_subjects(_log_densities_in_time, model, frame), frame)
+    """Return each row's log density given those before it, or NaN if it has no modelled value."""
     rows, grid = model.encode(frame)
     total = np.full(len(rows), -np.inf)
     for one in model.draws.passes(rows):
@@ -172,8 +164,7 @@ def log_densities(model: FittedModel, frame: Frame) -> np.ndarray:
 
 def mean_log_density(model: FittedModel, frame: Frame) -> float:
     """Average `log_densities` over the rows that have a modelled value."""
-    hsmm, design = model.hsmm, model.design
-    if hsmm.effects is None and len(model.draws) == 1 and design.emission_weight == 1:
+    if subjects_are_alike(model) and len(model.draws) == 1 and model.design.emission_weight == 1:
         # Here the rows' log densities add up to the log-likelihood, which is quicker to find.
         rows, _ = model.encode(frame)
         total, count = model.draws.log_likelihood(rows), np.count_nonzero(rows.observed)
@@ -185,22 +176,14 @@ def mean_log_density(model: FittedModel, frame: Frame) -> float:
     return float(total / count)
 
 
-def _log_densities_in_time(model: FittedModel, frame: Frame) -> np.ndarray:
-    filter_, parts = Filter(model), []
-    for rows, places in filter_.stretches(frame):
-        densities = log_sum(log_forecast_density(*filter_.take_in(rows), rows), axis=0)
-        parts.append(np.where(rows.observed, densities, np.nan)[places])
-    return np.concatenate(parts)
-
-
+@replaceable
 def log_likelihood(model: FittedModel, frame: Frame) -> float:
-    if model.hsmm.effects is not None:
-        return sum(map_subjects(partial(as_itself, log_likelihood, False), model, frame))
+    """Return the log-likelihood of all the rows at the point estimate."""
     return model.point.log_likelihood(model.encode(frame)[0])
 
 
 def residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
-    return each_subject(_residuals, model, frame, rng=rng)
+    return each_subject(model, _residuals, frame, rng=rng)
 
 
 def _residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
@@ -223,12 +206,9 @@ def information_criteria(
     return criteria | {"icl": penalty - 2 * model.point.log_likelihood(along_path)}
 
 
+@replaceable
 def segments(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None) -> pd.DataFrame:
     """Tabulate the visits of the most probable path."""
-    if model.hsmm.effects is not None:
-        masks = split_by_subject(ruled_out, frame)
-        tables = map_subjects(partial(as_itself, segments, False), model, frame, masks)
-        return pd.concat(tables, ignore_index=True)
     rows, grid = model.encode(frame)
     path = model.point.best_path(_with_labels(rows, grid, ruled_out))[decided_by(rows, grid)]
     return visits_along(path, model, frame, rows, grid)

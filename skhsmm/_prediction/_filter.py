@@ -17,13 +17,11 @@ from .._hsmm._predictor import Regressors
 from .._hsmm._rows import USUAL_LENGTH, Padded, Rows
 from .._runtime._arrays import Array
 from .._runtime._compile import Shared, run
-from .._warn import warn
-from ..exceptions import DataWarning
-from ..likelihood._stepping import LogStep, by_state, log_sum
+from ..likelihood._stepping import LogStep, by_state
 from ..likelihood._visits import predict_in_blocks, tight_width
+from ._hook import replaceable
 from ._memory import MemoryFilter, tightly_padded, with_columns
 from ._model import FittedModel
-from ._subjects import Subject
 
 # Rough costs, in units of the time that a NumPy step spends on one sub-state of one draw.
 _STEP, _KERNEL_CALL = 5_000, 50_000
@@ -236,16 +234,11 @@ def frame_after(model: FittedModel, last: Frame, count: int, covariates: object)
     return blank_frame(model.design, last, first, count, covariates)
 
 
-_RELEARNING = [16 * 2**i for i in range(22)]  # the steps after which a new subject gets new draws
 _FEW_BLOCKS = 8  # Up to so many forecasts are made one by one, which needs no program of its own.
 
 
 class Filter:
     """The latest rows of one sequence, and each draw's law of the sub-state at the last of them.
-
-    Under random effects, a subject that was not in the training data is learnt on the way. Its
-    draws are weighted by the rows so far, and made afresh whenever the number of those has doubled.
-    So the filter of such a subject keeps all its rows.
 
     The columns of a `Memory` are made only as rows are taken in. Until then they keep their last
     values, so nothing that looks ahead can see them.
@@ -258,30 +251,15 @@ class Filter:
         memory = model.design.memory
         self.memory = None if memory is None else MemoryFilter.blank(memory)
         self._latest: Latest | None = None
-        self._new_subject: Subject | None = None
-        self._seen: list[Rows] = []
 
-    @classmethod
-    def after(cls, model: FittedModel, history: Frame) -> "Filter":
-        """Make a filter that has seen one subject's `history`."""
-        result = cls(model)
-        result.update(history)
-        return result
-
-    @classmethod
-    def resumed(cls, model: FittedModel, state: dict) -> "Filter":
-        """Make a filter that goes on from the `state` of another."""
-        result = cls(model)
+    def resume(self, state: dict) -> None:
+        """Go on from the `state` of another filter. This one must not have seen any rows."""
         if state["last"] is None:
-            return result
-        result._choose_draws(state["last"])
-        if result.learns:
-            return cls.after(model, state["last"])
-        result.timeline.recent = state["last"]
-        if result.memory is not None:
-            result.memory = result.memory.resumed(state["memory"])
-        result._latest = Latest(result.held(result.timeline.last_step()), state["log_masses"])
-        return result
+            return
+        self.timeline.recent = state["last"]
+        if self.memory is not None:
+            self.memory = self.memory.resumed(state["memory"])
+        self._latest = Latest(self.held(self.timeline.last_step()), state["log_masses"])
 
     def state(self) -> dict:
         """Gather what a pickle keeps. The keys are part of the saved format."""
@@ -303,8 +281,8 @@ class Filter:
 
     @property
     def learns(self) -> bool:
-        """Whether this is a new subject, whose own parameters are learnt from its rows."""
-        return self._new_subject is not None
+        """Whether the draws and their weights change as rows come in, as a subclass's may."""
+        return False
 
     def proba(self) -> np.ndarray:
         """Return the probability of each state at the last row seen."""
@@ -323,12 +301,6 @@ class Filter:
         """Validate the first rows, which say whose sequence this is and when it starts."""
         frame = self.model.read(X, None, continues=True)
         _check_one_sequence(frame.labels)
-        if self.model.hsmm.effects is not None and frame.labels == [None]:
-            warn(
-                "These rows name no subject, so they are taken as a new one's. To say whose they "
-                "are, give them a (subject, time) index, as pd.concat({label: X}) does.",
-                DataWarning,
-            )
         if not frame.timed:
             self.model.check_phase(frame)
         return frame
@@ -341,18 +313,7 @@ class Filter:
         self, frame: Frame, cut_every: int | None = None
     ) -> Iterator[tuple[Rows, np.ndarray]]:
         """Cut the new rows as `Timeline.stretches` does. The caller must take each stretch in."""
-        if self.timeline.recent is None:
-            self._choose_draws(frame)
-        cut_at = _RELEARNING if self.learns and not cut_every else ()
-        return self.timeline.stretches(frame, cut_every, cut_at)
-
-    def _choose_draws(self, frame: Frame) -> None:
-        """Under random effects, switch to the draws of the subject that these rows belong to."""
-        if self.model.hsmm.effects is not None:
-            subject = Subject(self.model, frame)
-            self.draws, _ = subject.draws(None)
-            self._new_subject = subject if subject.number is None else None
-            self.timeline.keeps_all = self.learns
+        return self.timeline.stretches(frame, cut_every)
 
     def held(self, rows: Rows) -> Rows:
         """Give future rows the present columns of the `Memory`, if the model has one."""
@@ -409,14 +370,7 @@ class Filter:
         fields = zip(*_filter_rows(self.draws, rows, self._latest), strict=True)
         log_predicted, log_emissions, log_last = map(np.concatenate, fields)
         self._latest, self.memory = Latest(rows[-1:], log_last), memory
-        if self._new_subject is None:
-            return log_predicted + self.log_weights[:, None, None], log_emissions
-        gains = np.cumsum(log_sum(log_predicted + log_emissions), axis=1)
-        log_weights = self.log_weights[:, None] + np.pad(gains, ((0, 0), (1, 0)))
-        log_weights -= log_sum(log_weights, axis=0)
-        self.log_weights = log_weights[:, -1]
-        self._learn(self._new_subject, rows)
-        return log_predicted + log_weights[:, :-1, None], log_emissions
+        return log_predicted + self.log_weights[:, None, None], log_emissions
 
     def _remembered(self, rows: Rows) -> tuple[Rows, MemoryFilter | None]:
         """Give the next rows the columns of any `Memory`, and return its filter after them too."""
@@ -425,28 +379,8 @@ class Filter:
         rows, memory = self.memory.through(rows)
         return self.model.checked(rows), memory
 
-    def _learn(self, subject: Subject, rows: Rows) -> None:
-        """Give a new subject new draws, if the number of its rows has just doubled.
-
-        They depend on the rows up to that doubling, in whatever pieces those came in.
-        """
-        before = sum(map(len, self._seen))
-        self._seen.append(rows)
-        passed = [count for count in _RELEARNING if before < count <= before + len(rows)]
-        if not passed:
-            return
-        seen = Rows.join(self._seen)
-        self.draws, log_weights = subject.draws(seen[: passed[-1]])
-        each = [(one.value, one.log_last) for one in self.draws.possible_passes(seen)]
-        values, log_last = map(np.array, zip(*each, strict=True))
-        self._latest = Latest(rows[-1:], log_last)
-        self.log_weights = log_weights + values - log_sum(log_weights + values)
-
     def _filtered(self, rows: Rows) -> np.ndarray:
         """Take in the next rows, and return their (rows, K) filtered state probabilities."""
-        if self.learns:
-            joint = log_sum(np.add(*self.take_in(rows)), axis=0)
-            return np.exp(joint - log_sum(joint)[:, None])
         # A long history is summed draw by draw, to spare memory.
         rows, memory = self._remembered(rows)
         total, ends = np.zeros((len(rows), self.draws.hsmm.n_states)), []
@@ -456,6 +390,19 @@ class Filter:
             ends.append(found.log_last)
         self._latest, self.memory = Latest(rows[-1:], np.concatenate(ends)), memory
         return total / len(self.draws)
+
+
+@replaceable
+def new_filter(model: FittedModel) -> Filter:
+    """Make a filter that has seen no rows."""
+    return Filter(model)
+
+
+def filter_after(model: FittedModel, history: Frame) -> Filter:
+    """Make a filter that has seen one subject's `history`."""
+    result = new_filter(model)
+    result.update(history)
+    return result
 
 
 def _check_one_sequence(labels: list) -> None:

@@ -9,17 +9,18 @@ import pandas as pd
 
 from .._data._future import horizon_steps, share_out
 from .._data._sequences import Frame
+from .._fitting._posterior import resampled
 from .._hsmm._draws import Draws
 from .._hsmm._rows import Rows
 from .._limits import MAX_LAGS, check_cells, check_count, check_fraction
 from .._runtime._progress import progress
 from ..terms import Lag
-from ._filter import Filter, frame_after
+from ._filter import Filter, filter_after, frame_after
+from ._hook import subjects_are_alike
 from ._memory import remembered, with_columns
 from ._model import FittedModel
 from ._predictive import Ensemble, Predictive, Rescale, mixed_laws
 from ._simulation import Feedback, simulate_states, simulate_values
-from ._subjects import resampled
 
 _FEWEST_PATHS, _MOST_PATHS = 2**10, 2**15  # of an autoregressive forecast
 _PATH_CELLS = 2**22  # the number of simulated values to aim for, within those limits
@@ -62,7 +63,7 @@ def each_filter(
     shares = share_out(covariates, history.labels, count)
     with progress("Forecasting", len(shares), "sequence") as advance:
         for (_, rows), share in zip(history.each_subject(), shares, strict=True):
-            yield Filter.after(model, history.alone(rows)), share
+            yield filter_after(model, history.alone(rows)), share
             advance()
 
 
@@ -247,7 +248,7 @@ def _can_batch(model: FittedModel) -> bool:
     They cannot under random effects, which give each its own draws, or under lags, which call for
     simulation.
     """
-    return model.hsmm.effects is None and not model.design.depth
+    return subjects_are_alike(model) and not model.design.depth
 
 
 def _in_batches(

@@ -13,14 +13,14 @@ from .._data._time_axis import TimeAxis
 from .._fitting._earlier_rows import EarlierRows, continued
 from .._fitting._posterior import Posterior
 from .._fitting._target import Target
+from .._fitting._thresholds import check_new_rows
 from .._hsmm._draws import Draws
-from .._hsmm._dwells import LARGEST_STRETCH
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
-from .._warn import warn
-from ..exceptions import DataWarning, ThresholdWarning
+from .._warn import report, warn
+from ..exceptions import DataWarning
 from ..terms._covariates import origin_of
 from ._memory import remembered
 
@@ -85,26 +85,6 @@ class FittedModel:
         params = effects.population(params) if effects else params
         return Draws(self.spec.pooled.hsmm, params, self.thresholds)
 
-    @property
-    def links(self) -> np.ndarray:
-        """The training subjects' own parameters on their link scales, as (draw, subject, link)."""
-        links = self.posterior.modes[0].links
-        assert links is not None
-        return links.reshape(-1, *links.shape[2:])
-
-    @cached_property
-    def subject_means(self) -> Params:
-        """Each training subject's posterior mean of every parameter that has random effects."""
-        names = self.hsmm.effects.names if self.hsmm.effects else []
-        return {name: self.subject_draws(name).mean(axis=0) for name in names}
-
-    def subject_draws(self, name: str) -> np.ndarray:
-        """Return the (draw, subject, ...) values of a parameter that has random effects."""
-        assert self.hsmm.effects is not None
-        draws = self.posterior.thinned(len(self.links))
-        population = {name: values[:, None] for name, values in draws.items()}
-        return np.asarray(self.hsmm.effects.personal(population, self.links)[name])
-
     def history(self, purpose: str) -> Frame:
         """Return the training data, or else raise an error that says what `purpose` needs."""
         if self.training is None:
@@ -122,28 +102,11 @@ class FittedModel:
         return self.checked(remembered(rows, self.design.memory)), grid
 
     def checked(self, rows: Rows) -> Rows:
-        """Return the rows, and warn if terms take a mean dwell beyond what the model holds."""
-        dwells, params = self.hsmm.dwells, self.point[0]
-        if dwells.stretch is None:
-            return rows
-        stretches, means = dwells.stretches(params, rows.regressors), dwells.means(params)
-        longest = dwells.means(dwells.stretched(params, stretches.max(axis=1)))
-        is_exact = np.array([family.exact_threshold is not None for family in dwells.families])
-        outgrown = (longest > self.thresholds) & (means <= self.thresholds) & ~is_exact
-        if outgrown.any():
-            # The words are the same for every block of rows, so that Python shows them once.
-            warn(
-                "At some of these rows, terms take the mean dwells of the states "
-                f"{np.flatnonzero(outgrown).tolist()} beyond the thresholds "
-                f"{self.thresholds.tolist()}. That distorts their laws: fit with larger ones.",
-                ThresholdWarning,
-            )
-        elif np.abs(stretches).max() > LARGEST_STRETCH:
-            warn(
-                "At some of these rows, terms would change a mean dwell by more than the limit, a "
-                f"factor of {np.exp(LARGEST_STRETCH):.0f}. It is held there.",
-                ThresholdWarning,
-            )
+        """Return the rows, once it is clear that the model can hold their mean dwells."""
+        if self.hsmm.dwells.stretch is not None:
+            # A user cannot choose what a `Memory` recalls, so its columns are never refused.
+            refuse = self.design.memory is None
+            report(check_new_rows(self.point, rows, self.approximation_errors, refuse=refuse))
         return rows
 
     def read(

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from .._data._future import horizon_steps, share_out, steps_covered
 from .._data._sequences import Frame, Grid
@@ -23,10 +22,10 @@ from .._hsmm._rows import Padded, Rows, bucket
 from .._limits import MAX_HORIZON, check_cells, check_fraction
 from .._runtime._compile import Shared, run
 from .._runtime._progress import progress
-from ..likelihood._stepping import log_sum
 from ..likelihood._visits import Carried, Tracked, track_visits
 from ._filter import Filter
 from ._forecasts import each_filter
+from ._hook import replaceable, subjects_are_alike
 from ._memory import tightly_padded
 from ._model import FittedModel
 from ._survival import FutureTerms, Origins, Wait
@@ -67,7 +66,7 @@ def remaining_time(
     targets = read_targets(model, until)
     history = model.read_or_recall(X, groups, "a forecast")
     each = each_filter(model, history, horizon, covariates)
-    share_hazards = model.hsmm.effects is None and not _needs_future_rows(model, targets)
+    share_hazards = subjects_are_alike(model) and not _needs_future_rows(model, targets)
     curves: list[np.ndarray] = []
     while batch := list(islice(each, _SEQUENCES if share_hazards else 1)):
         curves += _last_curves([filter_ for filter_, _ in batch], horizon, batch[0][1], targets)
@@ -216,8 +215,7 @@ def remaining_laws(
     """Yield the laws at the frame's rows that are `wanted`, some rows at a time."""
     wait = Wait(model.hsmm, targets, STEPS, _reach(model, targets), _NEGLIGIBLE)
     with progress("Time left", int(wanted.sum()), "row") as advance:
-        each = _of_pooled if model.hsmm.effects is None else _of_cohort
-        for which, laws in each(model, frame, wanted, wait, targets):
+        for which, laws in laws_by_row(model, frame, wanted, wait, targets):
             yield which, laws
             advance(len(which))
 
@@ -230,41 +228,20 @@ def _reach(model: FittedModel, targets: np.ndarray | None) -> int:
     return int(np.clip(steps, _FEWEST_STEPS, MAX_HORIZON))
 
 
-def _of_pooled(
+@replaceable
+def laws_by_row(
     model: FittedModel, frame: Frame, wanted: np.ndarray, wait: Wait, targets: np.ndarray | None
 ) -> Iterator[Part]:
-    """Yield the laws under a model in which all subjects have the same parameters."""
+    """Yield the laws of the `wait` at the rows that are `wanted`, with the rows' numbers."""
     rows, grid = model.encode(frame)
     draws = model.thinned(_DRAWS_UNDER_TERMS) if _terms_that_matter(model, targets) else model.draws
-    clocks = _running_clocks(model, frame, rows, grid, wait.reach, targets)
+    clocks = running_clocks(model, frame, rows, grid, wait.reach, targets)
     in_time = np.flatnonzero(wanted)[np.argsort(grid.places[wanted])]
-    for among, laws in _laws_at(model, draws, rows, grid.places[in_time], wait, clocks):
+    for among, laws in laws_at(model, draws, rows, grid.places[in_time], wait, clocks):
         yield in_time[among], laws
 
 
-def _of_cohort(
-    model: FittedModel, frame: Frame, wanted: np.ndarray, wait: Wait, targets: np.ndarray | None
-) -> Iterator[Part]:
-    """Yield the laws under random effects.
-
-    A new subject's draws change as its rows come in. Each new set filters from the first row again.
-    """
-    for _, own in frame.each_subject():
-        subject = frame.alone(own)
-        rows, grid = model.encode(subject)
-        clocks = _running_clocks(model, subject, rows, grid, wait.reach, targets)
-        filter_, end = Filter(model), 0
-        for stretch, _ in filter_.stretches(subject):
-            draws, begin, end = filter_.draws, end, end + len(stretch)
-            weights = softmax(log_sum(np.add(*filter_.take_in(stretch))), axis=0)
-            which = np.flatnonzero(wanted[own] & (grid.places >= begin) & (grid.places < end))
-            places = grid.places[which]
-            weights = weights[:, places - begin] if filter_.learns else None
-            for among, laws in _laws_at(model, draws, rows[:end], places, wait, clocks, weights):
-                yield own[which[among]], laws
-
-
-def _laws_at(
+def laws_at(
     model: FittedModel,
     draws: Draws,
     rows: Rows,
@@ -340,7 +317,7 @@ class _Tracker:
             yield found
 
 
-def _running_clocks(
+def running_clocks(
     model: FittedModel, frame: Frame, rows: Rows, grid: Grid, reach: int, targets: np.ndarray | None
 ) -> FutureTerms | None:
     """Lay out the terms of clocks over each sequence's rows and `reach` steps beyond them.

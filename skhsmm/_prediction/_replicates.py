@@ -16,8 +16,8 @@ from .._hsmm._dwell_laws import DwellLaw, dwell_laws, exact_thresholds
 from .._hsmm._predictor import Regressors, time_last
 from .._hsmm._rows import Rows
 from .._limits import MAX_THRESHOLD, check_cells, check_count
-from ._each import each_subject
 from ._effects import held_regressors, one_row
+from ._hook import each_subject
 from ._memory import PathMemories, with_columns
 from ._model import FittedModel
 from ._paths import posterior_paths
@@ -69,7 +69,7 @@ def replicates(
 ) -> np.ndarray:
     """Simulate `count` series at the frame's times and covariates."""
     check_cells("These replicates", count * frame.values.size, "Ask for fewer draws.")
-    return each_subject(partial(_replicates, count, given_states), model, frame, rng=rng, axis=1)
+    return each_subject(model, partial(_replicates, count, given_states), frame, rng=rng, axis=1)
 
 
 def _replicates(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._data._future import history_for, horizon_steps
 from .._data._sequences import Frame, Grid
+from .._fitting._posterior import resampled
 from .._hsmm._draws import log_forecast_density
 from .._hsmm._rows import Rows
 from .._limits import MAX_ROWS, check_cells, check_choice, check_fraction
@@ -17,12 +18,12 @@ from .._warn import warn
 from ..exceptions import DataWarning
 from ..likelihood._stepping import log_sum
 from ._decoding import segments
-from ._filter import Filter
+from ._filter import Filter, filter_after, new_filter
 from ._forecasts import Unit, count_exact, future_paths, modelled_units
+from ._hook import subjects_are_alike
 from ._model import FittedModel
 from ._predictive import Ensemble, Predictive, Rescale, mixed_laws
 from ._remaining import remaining_laws
-from ._subjects import resampled
 
 METRICS = ("log_score", "crps", "coverage")
 
@@ -87,7 +88,7 @@ class _Scorer:
         rows = next(iter(known.values()), None) if label is None else known.get(label)
         if training is not None and rows is not None:
             history = history_for(frame, training.alone(rows))
-            return Filter(self.model) if history is None else Filter.after(self.model, history)
+            return new_filter(self.model) if history is None else filter_after(self.model, history)
         if None in known or str(label) in map(str, known):
             warn(
                 f"{label!r} is not among the training labels {list(known)[:5]}, so it is forecast "
@@ -96,13 +97,13 @@ class _Scorer:
             )
         if not frame.timed:
             self.model.check_phase(frame)
-        return Filter(self.model)
+        return new_filter(self.model)
 
     def _exactly(self, filter_: Filter, frame: Frame, block: int | None) -> np.ndarray:
         """Score one subject's rows under a model whose forecasts all have a closed form."""
         parts = []
         cut_every = None
-        if self.model.hsmm.effects is not None and block != 1:
+        if not subjects_are_alike(self.model) and block != 1:
             cut_every = block or MAX_ROWS  # A new subject's draws may change after any block.
         for rows, places in filter_.stretches(frame, cut_every):
             size = block or len(rows)

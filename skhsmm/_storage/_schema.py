@@ -117,8 +117,8 @@ RECORDS = {
     "Predictor": Record(
         "skhsmm._hsmm._predictor:Predictor", "target smooths acts_on of_each_column"
     ),
-    "RandomEffects": Record("skhsmm._hsmm._subjects:RandomEffects", "each n_terms"),
-    "Varying": Record("skhsmm._hsmm._subjects:Varying", "name shape places link floor"),
+    "RandomEffects": Record("skhsmm._cohorts._effects:RandomEffects", "each n_terms"),
+    "Varying": Record("skhsmm._cohorts._effects:Varying", "name shape places link floor"),
     "Design": Record(
         "skhsmm._data._design:Design",
         "columns roles terms clocks lead_in_length emission_weight frequency_draws",

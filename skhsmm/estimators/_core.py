@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._cohorts._subject import subject_draws
 from .._data._design import Design
 from .._data._seeds import RandomState, generator
 from .._fitting._posterior import Mode
@@ -174,6 +175,6 @@ def _of_method(model: FittedModel) -> dict[str, Any]:
     if model.hsmm.effects is not None:
         found["subjects_"] = model.history("a subject").subject_index()
         found["subject_params_"] = {
-            name: means.copy() for name, means in model.subject_means.items()
+            name: draws.mean(axis=0) for name, draws in subject_draws(model).items()
         }
     return found

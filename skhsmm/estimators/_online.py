@@ -10,7 +10,7 @@ import pandas as pd
 from .._data._seeds import RandomState, generator
 from .._former_paths import PicklesByPublicName
 from .._prediction import _forecasts, _remaining
-from .._prediction._filter import Filter
+from .._prediction._filter import new_filter
 from .._storage import pack, unpack
 from ._pipelines import fitted_hsmm, is_selector, unwrap
 from ._units import covariates_after, in_units, units_of
@@ -53,7 +53,7 @@ class OnlineFilter(PicklesByPublicName):
     def __init__(self, estimator: Any, *, original_scale: bool = True) -> None:
         self._original_scale = original_scale
         self._estimator = copy.deepcopy(estimator)
-        self._filter = Filter(fitted_hsmm(self._estimator)._model)
+        self._filter = new_filter(fitted_hsmm(self._estimator)._model)
 
     def update(self, X: Any) -> np.ndarray:
         """Take in new rows, and give the probability of each state at each of them.
@@ -161,7 +161,8 @@ class OnlineFilter(PicklesByPublicName):
         state = unpack(stored, "OnlineFilter")
         self._estimator = state["estimator"]
         self._original_scale = state.get("original_scale", False)  # as formats 1 to 3 answered
-        self._filter = Filter.resumed(unwrap(self._estimator)[0]._model, state)
+        self._filter = new_filter(unwrap(self._estimator)[0]._model)
+        self._filter.resume(state)
 
 
 def stream(estimator: Any, X: Any, original_scale: bool = True) -> OnlineFilter:

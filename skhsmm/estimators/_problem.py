@@ -8,12 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._cohorts._posterior import Cohort
 from .._data._design import Design
 from .._data._placing import place_terms, reach_of, units_of
 from .._data._sequences import Frame, Grid
 from .._data._time_axis import TimeAxis
 from .._fitting._advice import findings_of_ties
-from .._fitting._cohort import Cohort
 from .._fitting._target import Target
 from .._fitting._thresholds import Rule
 from .._hsmm._beliefs import Beliefs, complete

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._cohorts._subject import subject_draws
 from .._hsmm._parameter import Params
 from .._hsmm._predictor import by_predictor
 from .._prediction._model import FittedModel
@@ -67,9 +68,9 @@ def subject_entries(model: FittedModel) -> Entries:
         raise ValueError("This model has no random_effects, so its subjects do not differ.")
     labels, found = axis_labels(model) | {SUBJECT: model.history("a subject").labels}, Entries()
     n_chains = len(next(iter((model.posterior.draws or {}).values())))
-    for name in model.hsmm.effects.names:
+    for name, draws in subject_draws(model).items():
         parameter = model.spec.unordered[name]
-        chains = np.split(model.subject_draws(name), n_chains)
+        chains = np.split(draws, n_chains)
         dims = SUBJECT, *parameter.dims
         found |= labelled(f"subject_{name}", np.stack(chains), dims, labels, parameter.shown)
     return found

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._cohorts._effects import RandomEffects
 from .._data._design import Design
 from .._data._sequences import Frame
 from .._data._time_axis import TimeAxis
@@ -14,7 +15,6 @@ from .._hsmm._beliefs import as_number, as_objects
 from .._hsmm._dwells import Dwells
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Parameter, Params
-from .._hsmm._subjects import RandomEffects
 from .._hsmm._transitions import reachable
 from .._limits import MAX_THRESHOLD, check_choice, check_count
 

@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
+from .._cohorts._subject import subject_draws
 from .._limits import check_choice, check_fraction
 from ..estimators._delegation import delegate
 from ..estimators._pipelines import check_generates, layers
@@ -348,7 +349,7 @@ def plot_subjects(
     if not hasattr(model, "subject_params_"):
         raise ValueError("This model has no random_effects, so its subjects do not differ.")
     check_choice("name", name, model.subject_params_)
-    draws, population = model._model.subject_draws(name), np.concatenate(model.posterior_[name])
+    draws, population = subject_draws(model._model)[name], np.concatenate(model.posterior_[name])
     dims = model._model.spec.unordered[name].dims
     if dims == ("state", "column"):
         place = choose_column(estimator, column)[0]

@@ -13,8 +13,8 @@ from sklearn.base import clone
 
 import skhsmm
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM, HarmonicApproxHSMM, Prior, plotting
-from skhsmm._fitting._cohort import Cohort
-from skhsmm._hsmm._subjects import Transport
+from skhsmm._cohorts._effects import Transport
+from skhsmm._cohorts._posterior import Cohort
 from tests import dense
 from tests.simulate import SHORT_RUN, DenseModel, cohort
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from skhsmm import EMApproxHSMM
 from skhsmm._prediction import _forecasts
-from skhsmm._prediction._filter import Filter, Timeline
+from skhsmm._prediction._filter import Filter, Timeline, filter_after
 from tests import dense
 
 THRESHOLDS, MEANS = (9, 6), (6, 3)
@@ -54,8 +54,9 @@ def test_any_pieces_give_the_dense_filter(estimator, cuts):
 
 
 def test_looking_ahead_sees_nothing_and_changes_nothing(estimator):
-    filter_ = Filter.after(estimator._model, frame(estimator, np.arange(20)))
-    filter_ = Filter.resumed(estimator._model, filter_.state())
+    filter_ = filter_after(estimator._model, frame(estimator, np.arange(20)))
+    state, filter_ = filter_.state(), Filter(estimator._model)
+    filter_.resume(state)
     rows, _ = next(filter_.stretches(frame(estimator, np.arange(20, 30))))
     blind = dense_states(np.append(Y[:20], np.full(10, np.nan)))[0]
     assert_allclose(np.exp(filter_.look_ahead(rows)[0]), blind[20:], rtol=1e-9)

@@ -7,19 +7,34 @@ import numpy as np
 from scipy.special import softmax
 
 from .._data._sequences import Frame
-from .._fitting._posterior import Mode, Posterior, evenly
+from .._fitting._posterior import Mode, Posterior, evenly, resampled
 from .._fitting._target import log_likelihood
 from .._hsmm._draws import Draws
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Padded, Rows
 from .._hsmm._specification import Specification
-from .._hsmm._subjects import RandomEffects, Transport
+from .._prediction._model import PREDICTION_DRAWS, FittedModel
 from .._runtime._arrays import Array
 from .._runtime._compile import Shared
 from ..inference._density import Density
 from ..inference._optimiser import Curvature, hessian_times, maximise
-from ._model import PREDICTION_DRAWS, FittedModel
+from ._effects import RandomEffects, Transport, effects_of
+
+
+def subject_draws(model: FittedModel, numbers: list[int] | slice = slice(None)) -> Params:
+    """Return the (draw, subject, ...) values of the parameters that vary, for training subjects."""
+    effects, links = effects_of(model.hsmm), _links(model)[:, numbers]
+    draws = model.posterior.thinned(len(links))
+    personal = effects.personal({name: values[:, None] for name, values in draws.items()}, links)
+    return {name: personal[name] for name in effects.names}
+
+
+def _links(model: FittedModel) -> np.ndarray:
+    """Return the training subjects' own values on their link scales, as (draw, subject, link)."""
+    links = model.posterior.modes[0].links
+    assert links is not None
+    return links.reshape(-1, *links.shape[2:])
 
 
 def _log_density(
@@ -30,32 +45,28 @@ def _log_density(
     expected: Array,
     data: Padded,
 ) -> Array:
-    """Of a subject's offsets over their spreads, at one set of population parameters."""
+    """Return the log posterior of one subject's `scores`, for given population values.
+
+    The scores are the offsets of the subject's links, each divided by its spread.
+    """
     personal = effects.personal(params, expected + effects.spreads(params) * scores)
     return log_likelihood(hsmm, personal, data) - (scores**2).sum() / 2
 
 
-def resampled(weights: np.ndarray, count: int) -> np.ndarray:
-    """Positions that stand for these weights evenly, at most `count` of them."""
-    count = min(count, len(weights))
-    return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
-
-
 @dataclass(frozen=True)
 class Subject:
-    """That of a frame which holds no other."""
+    """One subject's rows, with the cohort's model that is to be applied to them."""
 
     model: FittedModel
     frame: Frame
 
     @property
     def effects(self) -> RandomEffects:
-        assert self.model.hsmm.effects is not None
-        return self.model.hsmm.effects
+        return effects_of(self.model.hsmm)
 
     @cached_property
     def number(self) -> int | None:
-        """Its place among the training subjects, if it was one."""
+        """The subject's position among the training subjects, or None if it is a new one."""
         training, label = self.model.history("a subject"), self.frame.labels[0]
         if label not in training.labels:
             return None
@@ -67,7 +78,7 @@ class Subject:
         return number if is_the_same else None
 
     def draws(self, rows: Rows | None) -> tuple[Draws, np.ndarray]:
-        """Draws of its parameters, with log weights that still lack the likelihood of `rows`.
+        """Draw the subject's parameters, with log weights that lack the likelihood of `rows`.
 
         A subject from training has its posterior, and needs no weights. A new one's draws come
         from a normal approximation given `rows` or, without any, from the population.
@@ -75,7 +86,8 @@ class Subject:
         population = self.model.posterior.thinned(PREDICTION_DRAWS)
         count = len(self.model.draws)
         if self.number is not None:
-            links = self.model.links[evenly(len(self.model.links), count), self.number]
+            known = _links(self.model)[:, self.number]
+            links: Array = known[evenly(len(known), count)]
             log_weights = np.zeros(count)
         else:
             transport = Transport.none(self.effects.size) if rows is None else self._fitted(rows)[1]
@@ -89,13 +101,14 @@ class Subject:
         return Draws(self._pooled.hsmm, params, self.model.thresholds), log_weights
 
     def alone(self, with_draws: bool) -> FittedModel:
-        """A model without random effects, whose parameters are this subject's given its rows."""
+        """Return a model without random effects that has this subject's own parameters."""
         model, rows = self.model, self.model.encode(self.frame)[0]
         point, chains = self.effects.population(model.posterior.point), None
         if self.number is None:
             point = self.effects.personal(point, self._fitted(rows)[0])
         else:
-            point |= {name: means[self.number] for name, means in model.subject_means.items()}
+            own = subject_draws(model, [self.number])
+            point |= {name: draws[:, 0].mean(axis=0) for name, draws in own.items()}
         if with_draws:
             draws, log_weights = self.draws(rows)
             if self.number is None:
@@ -107,13 +120,15 @@ class Subject:
 
     @property
     def _pooled(self) -> Specification:
+        """The specification of the model without its random effects."""
         return self.model.spec.pooled
 
     def _expected(self, params: Params) -> Array:
+        """Return the links that the population expects of a subject with these covariates."""
         return self.effects.expected(params, self.model.design.subject_covariates(self.frame)[0])
 
     def _fitted(self, rows: Rows) -> tuple[Array, Transport]:
-        """The likeliest links given the rows and the population's mean, and the curvature there."""
+        """Find the subject's likeliest links given its rows, and the quadratic around them."""
         params, hsmm, size = self.model.posterior.point, self._pooled.hsmm, self.effects.size
         expected, spreads = self._expected(params), self.effects.spreads(params)
         arguments = Shared.of((params, expected, hsmm.pad(rows, self.model.thresholds)[0]))
