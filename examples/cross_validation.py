@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 
 import pandas as pd
 from sklearn.model_selection import TimeSeriesSplit, cross_validate
@@ -10,17 +11,19 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from skhsmm import ApproxHSMM, DwellSelector, Prior, SqrtScaler
 from skhsmm.actigraphy import read_recording
 from skhsmm.datasets import make_actigraphy
-from skhsmm.metrics import ForecastScorer, forecast_log_score, interval_coverage
+from skhsmm.metrics import ForecastScorer
 
 
 def make_scorers(horizon: str) -> dict[str, ForecastScorer]:
     """Two scores of the whole fold, and two of rolling forecasts."""
+    # Like the paper, we score the square roots. By default, scores would be in counts.
+    scorer = partial(ForecastScorer, original_scale=False)
     return {
-        "log score": forecast_log_score,
-        "90% coverage": interval_coverage,
+        "log score": scorer("log_score"),
+        "90% coverage": scorer("coverage"),
         # With a horizon, the model forecasts that far, sees those rows, and goes on.
-        "rolling log score": ForecastScorer("log_score", horizon=horizon),
-        "rolling -CRPS": ForecastScorer("neg_crps", horizon=horizon),
+        "rolling log score": scorer("log_score", horizon=horizon),
+        "rolling -CRPS": scorer("neg_crps", horizon=horizon),
     }
 
 
@@ -28,6 +31,7 @@ def make_model(n_draws: int) -> Pipeline:
     """The square root, then an HSMM whose posterior is importance-sampled, which is quick."""
     prior = Prior(dwell_mean=["7.5h", "2h", "2h"], dwell_sd=["30min", "1.5h", "1.5h"])
     hsmm = ApproxHSMM(prior=prior, inference="importance", n_draws=n_draws, random_state=0)
+    hsmm.set_params(emission="gaussian", dwell="negative_binomial", initial="stationary")
     return make_pipeline(SqrtScaler(), hsmm)
 
 

@@ -25,7 +25,8 @@ N_STEPS, N_AHEAD, PERIOD, ZONE = 120, 5, 25, "Europe/London"  # 25 hours follow 
 MEANS, DWELLS, AMPLITUDE = np.array([8.0, 11.0]), np.array([12.0, 8.0]), 1.5
 # Nothing is estimated, so that the answers can be worked out without the library.
 FIXED = {"emission_mean": MEANS, "emission_sd": [1, 1], "dwell_mean": DWELLS}
-PLAIN = EMApproxHSMM(2, dwell="geometric", fixed=FIXED, n_init=1, random_state=0)
+MODEL = {"emission": "gaussian", "dwell": "geometric", "initial": "stationary"}
+PLAIN = EMApproxHSMM(2, **MODEL, fixed=FIXED, n_init=1, random_state=0)
 CLOCKED = clone(PLAIN).set_params(
     covariates=[1, 2], fixed=FIXED | {"emission_coef": np.tile([AMPLITUDE, 0], (2, 1, 1))}
 )

@@ -28,7 +28,8 @@ from tests.simulate import dated, two_regimes
 
 pytestmark = pytest.mark.whole
 
-EM = EMApproxHSMM(2, dwell="geometric", n_init=1, random_state=0)
+MODEL = {"emission": "gaussian", "dwell": "geometric", "initial": "stationary"}
+EM = EMApproxHSMM(2, **MODEL, n_init=1, random_state=0)
 Y, STATES = two_regimes(300, means=(8, 12))
 GROUPS = np.repeat(["a", "b", "c"], 100)
 WAVES = np.cos(2 * np.pi * np.tile(np.arange(1, 101), 3) / 24)[:, None]

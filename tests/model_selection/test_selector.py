@@ -73,7 +73,9 @@ def test_results_and_delegation_through_a_pipeline():
         results["posterior_probability"], selector.bayes_factors_ / selector.bayes_factors_.sum()
     )
     assert_array_equal(selector.predict(X), best.predict(X**0.5))
-    pd.testing.assert_frame_equal(selector.forecast(3, X[:50]), best.forecast(3, X[:50] ** 0.5))
+    assert_allclose(
+        selector.forecast(3, X[:50])["upper"], best.forecast(3, X[:50] ** 0.5).upper ** 2
+    )
 
 
 @pytest.mark.parametrize("criterion", ["aic", "bic"])
@@ -117,10 +119,10 @@ def test_unlike_candidates_are_refused():
 def test_scorers_reach_through_a_pipeline_and_a_selector_across_a_gap():
     cv, grid = TimeSeriesSplit(2, gap=5), {"dwell": ["geometric", "poisson"]}
     scoring = {
-        "log_score": metrics.forecast_log_score,
-        "crps": metrics.neg_crps,
+        "log_score": metrics.ForecastScorer(original_scale=False),
+        "crps": metrics.ForecastScorer("neg_crps", original_scale=False),
         "coverage": metrics.interval_coverage,
-        "soon": metrics.ForecastScorer(horizon="1h"),
+        "soon": metrics.ForecastScorer(horizon="1h", original_scale=False),
     }
     pipeline = make_pipeline(SqrtScaler(), DwellSelector(EM, grid))
     found = cross_validate(pipeline, X, cv=cv, scoring=scoring, error_score="raise")
