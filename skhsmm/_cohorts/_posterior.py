@@ -15,7 +15,7 @@ from .._fitting._advice import warn_of_cost
 from .._fitting._modes import WIDEST
 from .._fitting._posterior import Mode
 from .._fitting._sampling import constrained, entries_of, mode_of
-from .._fitting._target import Groups, Target, log_likelihood, log_order_constraint
+from .._fitting._target import OrderedStates, Target, log_likelihood, log_order_constraint
 from .._fitting._thresholds import Rule
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
@@ -58,7 +58,7 @@ def links_of(
 def log_density(
     hsmm: HSMM,
     effects: RandomEffects,
-    ordered: Groups,
+    ordered: OrderedStates,
     theta: Array,
     maps: Maps,
     batches: tuple[tuple[Array, Padded], ...],

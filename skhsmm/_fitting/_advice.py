@@ -20,20 +20,21 @@ from ._degenerate import MANY_TIES, commonest, is_flat, on_the_floor
 from ._identification import RUNS_AWAY, runaways
 from ._posterior import Posterior
 from ._target import Target
-from ._thresholds import automatic_thresholds
+from ._thresholds import DISTORTED, automatic_thresholds
 
-_NEIGHBOURS = 0.1  # the share of a state's visits next to a twin's that makes the two one regime
-_PLAIN_SHARE, _PLAIN_ROWS = 0.1, 20  # a state in plain use holds at least these of the rows,
-_PLAIN_LEAD = 1.0  # and gives each this much more log density than its twin would
-_BEYOND_DOUBT = 100  # times the price: two states that lead each other by this need no trial
+_NEIGHBOURS = 0.1  # Two states seldom follow each other if under this share of visits do.
+_LARGE_SHARE, _LARGE_ROWS = 0.1, 20  # A large state holds at least this share and number of rows.
+_CLEAR_LEAD = 1.0  # A state clearly fits its rows best if it leads by this much log density a row.
+_BEYOND_DOUBT = 100  # Two states that lead each other by so many times their cost need no test.
 
 
 def unused_states(target: Target, params: Params) -> dict[int, int | None]:
-    """Those that hold next to no rows, and with their twins those not worth their parameters.
+    """Find the states that are almost never visited, or that nearly repeat another state.
 
-    A state is not worth it if the data are explained as well when it and its nearest twin are made
-    alike. The price is that of BIC, or of AIC for a state in plain use. One that the user tells
-    apart from that twin is always needed.
+    Return each with the state that it repeats, its twin, or with None if it is nearly empty. A
+    state repeats its twin if making the two alike loses less log-likelihood than the state's
+    parameters cost. That cost is BIC's, or AIC's for a large state that clearly fits its own rows
+    best. A state that the user has told apart from its twin is always needed.
     """
     spec, rows = target.spec, target.rows
     fitted = target.at(params).first_pass(rows)
@@ -43,7 +44,7 @@ def unused_states(target: Target, params: Params) -> dict[int, int | None]:
     leads = np.diag(fits)[:, None] - fits
     tied = target.space.coordinates(target.space.parameters[name] for name in spec.tied)
     n_parameters = np.sum(~tied) / len(occupancy)
-    is_large = occupancy >= max(_PLAIN_SHARE * len(shares), _PLAIN_ROWS)
+    is_large = occupancy >= max(_LARGE_SHARE * len(shares), _LARGE_ROWS)
     unnamed = spec.numbering.orbits & ~np.eye(len(occupancy), dtype=bool)
     for group in spec.ordered:
         unnamed[np.ix_(group, group)] = ~np.eye(len(group), dtype=bool)
@@ -54,8 +55,8 @@ def unused_states(target: Target, params: Params) -> dict[int, int | None]:
         twins = unnamed[state] & ~unused
         if twins.any() and not unused[state]:
             twin = int(np.where(twins, fits[state], -np.inf).argmax())
-            in_plain_use = is_large[state] and leads[state, twin] >= _PLAIN_LEAD * occupancy[state]
-            price = n_parameters * (1.0 if in_plain_use else np.log(len(shares)) / 2)
+            is_clear = is_large[state] and leads[state, twin] >= _CLEAR_LEAD * occupancy[state]
+            price = n_parameters * (1.0 if is_clear else np.log(len(shares)) / 2)
             if min(leads[state, twin], leads[twin, state]) > _BEYOND_DOUBT * price:
                 continue
             options = _made_alike(target, params, shares, state, twin)
@@ -70,11 +71,14 @@ def unused_states(target: Target, params: Params) -> dict[int, int | None]:
 def _made_alike(
     target: Target, params: Params, shares: np.ndarray, state: int, twin: int
 ) -> list[Params]:
-    """With the twin's emissions in both states, and with emissions pooled from their rows."""
+    """Return two sets of parameters in which `state` and `twin` have the same emissions.
+
+    The first gives both the twin's emissions, and the second those of their pooled rows.
+    """
     hsmm, pair = target.hsmm, [state, twin]
     rows = target.rows[target.rows.observed]
     labels = np.where(np.isin(shares.argmax(axis=1), pair), twin, -1)
-    alike = _with_one_role(target, params, shares.sum(axis=0), pair)
+    alike = _with_pooled_switching(target, params, shares.sum(axis=0), pair)
     options = []
     for source in (params, params | hsmm.emissions.guess(params, rows, labels)):
         option = dict(alike)
@@ -86,10 +90,13 @@ def _made_alike(
     return options
 
 
-def _with_one_role(
+def _with_pooled_switching(
     target: Target, params: Params, occupancy: np.ndarray, pair: list[int]
 ) -> Params:
-    """States that never meet can differ in dwell or destination alone, so those are pooled too."""
+    """Pool the dwells and destinations of two states, if they seldom follow each other.
+
+    Such states could otherwise differ in those alone, though their emissions were made alike.
+    """
     dwells, transitions = target.hsmm.dwells, target.hsmm.transitions
     means, matrix = dwells.means(params).copy(), np.array(transitions.matrix(params))
     visits = (occupancy / means)[pair]
@@ -104,23 +111,22 @@ def _with_one_role(
 
 
 Labels = Mapping[str, Sequence]
-"""By dimension, such as "column", the names of its entries."""
+"""The names of the entries along each dimension, such as "column"."""
 
 VARIANCE_FLOOR = "variance floor"
 """The topic of the finding that a state's variance is held up by its floor."""
 
-_SLOW = 1e11  # draws times rows times sub-states; the paper's case study has 1e9
-_DISTORTED = 0.05  # total variation
-_PLAINLY = 1e-4  # the p-value of first states that contradict the start law
-_FIRST_VISITS = 0.05  # their share of all visits, from which a wrong start law biases dwells
-_FEWEST_TIES = 20  # in a short series, fewer can be chance
-_FEW_READINGS = 30  # distinct values, up to which a column can be taken as categories
+_SLOW = 1e11  # Draws times rows times sub-states above this are slow. The paper's study has 1e9.
+_PLAINLY = 1e-4  # First states contradict the start law if their p-value is below this.
+_FIRST_VISITS = 0.05  # A wrong start law biases the dwells if first visits have this share of all.
+_FEWEST_TIES = 20  # In a short series, fewer equal values than this can be chance.
+_FEW_READINGS = 30  # A column with up to so many distinct values can be taken as categories.
 _ENOUGH_ROWS = 10  # A state with fewer rows than this has too few to show its spread.
-_MOST_NAMED = 4  # entries in one warning
+_MOST_NAMED = 4  # One warning names at most so many entries.
 
 
 def warn_of_cost(n_rows: int, thresholds: np.ndarray, n_draws: int) -> None:
-    """Say so before a sampler begins that will take a hundred times as long as usual."""
+    """Warn before a sampler begins that will take a hundred times as long as usual."""
     size = int(thresholds.sum())
     if n_draws * n_rows * size > _SLOW:
         warn(
@@ -134,7 +140,7 @@ def warn_of_cost(n_rows: int, thresholds: np.ndarray, n_draws: int) -> None:
 def findings_of_ties(
     y: np.ndarray, families: Sequence[Emission], names: Sequence[str]
 ) -> Iterator[Finding]:
-    """A density has no answer to a value that comes up again and again."""
+    """Name the columns in which one value is so common that a density could collapse on it."""
     for column, family, name in zip(y.T, families, names, strict=True):
         value, share = commonest(column)
         expected = family.discrete or value in family.atoms
@@ -148,6 +154,7 @@ def findings_of_ties(
 
 
 def _cure_for_ties(values: np.ndarray, commonest_value: float) -> str:
+    """Suggest an emission or another cure for a column that often repeats one value."""
     counts = (values == np.round(values)).all() and values.min() >= 0
     n_readings = len(np.unique(values))
     if commonest_value == 0 == values.min() and n_readings > 2:
@@ -183,7 +190,7 @@ def findings_of_fit(
 
 
 def _findings_of_floors(target: Target, params: Params, labels: Labels) -> Iterator[Finding]:
-    """One warning, with what holds each such state down and the cure for that."""
+    """Name the states whose variance is on its floor, each with its cause and its cure."""
     findings = []
     if floored := on_the_floor(target.spec, params):
         path = target.at(params).first_pass(target.rows).smoothed.argmax(axis=1)
@@ -205,6 +212,7 @@ def _findings_of_floors(target: Target, params: Params, labels: Labels) -> Itera
 
 
 def _cause_of_floor(column: np.ndarray, of_state: np.ndarray) -> str:
+    """Say why a state's variance is on its floor, given its values and the whole column's."""
     if len(of_state) < _ENOUGH_ROWS:
         return f"holds only {len(of_state)} of the rows. Try emission='auto', or fewer states."
     value, share = commonest(of_state)
@@ -217,6 +225,7 @@ def _cause_of_floor(column: np.ndarray, of_state: np.ndarray) -> str:
 
 
 def _findings_of_runaways(target: Target, params: Params, labels: Labels) -> Iterator[Finding]:
+    """Name the estimates that grow without limit, as when a term separates the outcomes."""
     space = target.space
     masks = runaways(target, space.unconstrain(params)).masks
     if not masks:
@@ -242,10 +251,12 @@ def _findings_of_runaways(target: Target, params: Params, labels: Labels) -> Ite
 
 
 def _label(labels: Labels, dim: str, position: int) -> object:
+    """Return the name of a position along a dimension, or else its number."""
     return labels[dim][position] if labels.get(dim) else position
 
 
 def _findings_of_unused(target: Target, params: Params) -> Iterator[Finding]:
+    """Name the states that the data do not need."""
     unused = unused_states(target, params)
     if not unused:
         return
@@ -268,13 +279,13 @@ def _findings_of_thresholds(
     target: Target, params: Params, errors: np.ndarray
 ) -> Iterator[Finding]:
     """Name the thresholds that distort a dwell law, if higher ones could change the fit."""
-    if not (errors > _DISTORTED).any():
+    if not (errors > DISTORTED).any():
         return
     enough = np.maximum(automatic_thresholds(target, params), target.thresholds)
     can_matter = enough > target.thresholds
     if not target.hsmm.start.has_long_run_ages:
         can_matter &= target.thresholds < target.rows.lengths.max()
-    if (poor := np.flatnonzero((errors > _DISTORTED) & can_matter)).size:
+    if (poor := np.flatnonzero((errors > DISTORTED) & can_matter)).size:
         yield Finding(
             "threshold",
             f"The thresholds {target.thresholds.tolist()} distort the dwell law of state "
@@ -286,7 +297,7 @@ def _findings_of_thresholds(
 
 
 def _findings_of_start(target: Target, params: Params) -> Iterator[Finding]:
-    """A G-test of the sequences' first states against the start law."""
+    """Test the sequences' first states against a start law that is not fitted, by a G-test."""
     rows, hsmm = target.rows, target.hsmm
     first = rows.starts & rows.observed
     if hsmm.start.is_a_parameter or hsmm.n_states == 1 or first.sum() < 2:

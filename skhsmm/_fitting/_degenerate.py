@@ -18,17 +18,17 @@ from ._target import Target
 MANY_TIES = 0.25
 """From this share on, one repeated value is a feature of the data and not chance."""
 
-_LONG_RUN = 5
+_LONG_RUN = 5  # Repeats in runs of at least this mean length form a regime.
 
 
 def commonest(column: np.ndarray) -> tuple[float, float]:
-    """The most frequent value, and its share of those that are not missing."""
+    """Return a column's most frequent value, and its share of those that are not missing."""
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     return values[counts.argmax()], counts.max() / counts.sum()
 
 
 class Ties:
-    """Each column's commonest value, and how it lies among the others."""
+    """Each column's commonest value, and whether its repeats are scattered or form a regime."""
 
     def __init__(self, target: Target) -> None:
         self.spec, y = target.spec, target.rows.y
@@ -55,7 +55,7 @@ class Ties:
 
 
 def on_the_floor(spec: Specification, params: Params) -> list[tuple[int, int]]:
-    """Each state and column whose spread is held up by the floor."""
+    """List each state and column whose spread is held up by the variance floor."""
     found: set[tuple[int, int]] = set()
     for columns, peak in _peaks(spec, params):
         states, places = np.nonzero(peak.width < 2 * spec.beliefs.sd_floors[columns])
@@ -64,7 +64,7 @@ def on_the_floor(spec: Specification, params: Params) -> list[tuple[int, int]]:
 
 
 def _peaks(spec: Specification, params: Params) -> Iterator[tuple[np.ndarray, Peak]]:
-    """With NaN for the widths that are not free."""
+    """Yield the peaks of the emissions, with NaN for any width that the user has fixed."""
     scales = (one for one in spec.space.parameters.values() if one.kind == "scale")
     free = {one.name: np.where(one.copies > 0, params[one.name], np.nan) for one in scales}
     return spec.hsmm.emissions.peaks(params | free)

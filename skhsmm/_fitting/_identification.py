@@ -21,12 +21,12 @@ RUNS_AWAY = "some estimates run away"
 """The reason that a fit gives for not converging, when its likelihood has no finite maximum."""
 
 _NO_ROWS = 0.01  # An expected number of rows, or of ends of visits, below this counts as none.
-_FAR_BEYOND = 10  # times the longest sequence; a mean dwell above this is only extrapolated
+_FAR_BEYOND = 10  # A mean dwell of so many times the longest sequence is only extrapolated.
 _INVOLVED = 1e-3  # the least share of a coefficient in a direction that the data cannot see
 
 # A coefficient's free coordinate is 3 when its term moves a logit by 9 over its range.
 _HUGE = 3.0
-_VAGUE = 2.0  # a standard deviation on that scale
+_VAGUE = 2.0  # A standard deviation above this, on that scale, hardly limits a coefficient.
 _FIRM = 3.0  # So many standard errors from 0 show that even a huge coefficient is determined.
 _PRESSING = 1e-3  # the slope at a bound which shows that the likelihood rises beyond it
 _IN_STEP = 0.5  # A coefficient that grows by this share as an intercept doubles is held back by it.

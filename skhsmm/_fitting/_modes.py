@@ -20,13 +20,17 @@ from ._posterior import Mode
 from ._search import LOWEST_RIVAL, Search
 from ._target import Target
 
-_DEGREES = 7  # of the Student-t law that scores points; a normal one would disown skewed tails
+_DEGREES = 7  # A Student-t law scores the points, as a normal one would disown skewed tails.
 _MOST_ROUNDS = 10
 
 
 @dataclass(frozen=True)
 class Region:
-    """The points that look more like this mode, as it is labelled, than like anything else."""
+    """The part of the parameter space that belongs to one mode, under one labelling.
+
+    It holds the points that lie nearer to this centre than to another mode's, or to this one's
+    under another labelling of the states.
+    """
 
     target: Target
     centre: np.ndarray
@@ -34,11 +38,12 @@ class Region:
 
     @classmethod
     def of_moments(cls, target: Target, points: np.ndarray) -> "Region":
+        """Make the region that has the mean and the covariance of these points."""
         normal = Elliptical.around(points)
         return cls(target, normal.centre, normal.covariance)
 
     def refitted(self, points: np.ndarray) -> "Region":
-        """The region with the moments of the points, once they are labelled as it is."""
+        """Return the region with the moments of the points, once they are labelled as it is."""
         region, folded = self, self.folded(points)
         for _ in range(_MOST_ROUNDS):
             region = Region.of_moments(self.target, folded)
@@ -49,12 +54,13 @@ class Region:
         return region
 
     def folded(self, points: np.ndarray) -> np.ndarray:
-        """Each point under the labelling, and on the turn of any angle, that is nearest."""
+        """Relabel each point, and turn any angles, so that it lies nearest to the centre."""
         if self.target.spec.symmetry.log_size:
             points = self.target.relabelled(points, self._nearest_orders(points))
         return np.where(self.target.space.angles, wrapped(points, self.centre), points)
 
     def _nearest_orders(self, points: np.ndarray) -> np.ndarray:
+        """Find the relabelling that takes each point nearest to the centre."""
         space, symmetry = self.target.space, self.target.spec.symmetry
         orbits, variances = symmetry.orbits, np.diag(self.covariance)
         costs = np.full((len(points), *orbits.shape), np.inf)
@@ -66,19 +72,23 @@ class Region:
         return symmetry.cheapest(costs)
 
     def squared_distances(self, points: np.ndarray) -> np.ndarray:
-        """Mahalanobis's, under the nearest labelling. A point too far to relabel is at infinity."""
+        """Return each point's squared Mahalanobis distance under its nearest labelling.
+
+        A point that is too far out to be relabelled is at infinity.
+        """
         factor = np.linalg.cholesky(self.covariance)
         offsets = (self.folded(points) - self.centre).T
         scaled = solve_triangular(factor, offsets, lower=True, check_finite=False)
         return np.nan_to_num((scaled**2).sum(axis=0), nan=np.inf)
 
     def scores(self, points: np.ndarray) -> np.ndarray:
-        """A log density, up to a constant that all regions share."""
+        """Return each point's Student-t log density, up to a constant that regions share."""
         tails = np.log1p(self.squared_distances(points) / _DEGREES)
         return -((_DEGREES + len(self.centre)) * tails + np.linalg.slogdet(self.covariance)[1]) / 2
 
 
 def nearest_regions(regions: Sequence[Region], points: np.ndarray) -> np.ndarray:
+    """Return the number of the region that each point belongs to."""
     if len(regions) == 1:
         return np.zeros(len(points), int)
     return np.argmax([region.scores(points) for region in regions], axis=0)
@@ -92,9 +102,10 @@ class Restricted:
     number: int
 
     def contains(self, points: np.ndarray) -> np.ndarray:
+        """Return a mask of the points that lie in the region, under its own labelling."""
         inside = np.isfinite(points).all(axis=1)
         finite = points[inside]
-        with np.errstate(all="ignore"):  # a proposal's far tail can overflow
+        with np.errstate(all="ignore"):  # A proposal's far tail can overflow.
             labelled = (self.regions[self.number].folded(finite) == finite).all(axis=1)
             inside[inside] = labelled & (nearest_regions(self.regions, finite) == self.number)
         return inside
@@ -111,9 +122,10 @@ class Restricted:
         return values
 
     def draws_inside(self, chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """An index of (chain, draw, size) draws that stretches each chain's stay in the region.
+        """Return an index that replaces draws outside the region by repeats of those inside.
 
-        A chain that spent nearly all its time elsewhere is replaced by one that did not.
+        It applies to (chain, draw, size) draws, and keeps their order in time. A chain that spent
+        nearly all its time elsewhere is replaced by one that did not.
         """
         n_chains, n_draws, size = chains.shape
         nearest = nearest_regions(self.regions, chains.reshape(-1, size))
@@ -125,19 +137,19 @@ class Restricted:
         return sources[:, None], np.array(draws)
 
 
-WIDEST = 3.0  # no prior is much wider than this in the free coordinates
-_LIGHTEST_RIVAL = 4.5  # in log mass below the heaviest, by Laplace's method: about 1%
-_SAME_MODE = 2.0  # standard deviations between two maxima
+WIDEST = 3.0  # No prior has a much larger sd than this in the free coordinates.
+_LIGHTEST_RIVAL = 4.5  # A mode this far below the heaviest in log mass weighs about 1%.
+_SAME_MODE = 2.0  # Two maxima within so many standard deviations are one mode.
 _MOST_MODES = 6
 
 
 def normal_at(target: Target, theta: np.ndarray) -> Region:
-    """The normal approximation at a maximum."""
+    """Return the region of the normal approximation at a maximum."""
     return Region(target, theta, covariance_at(target.density, theta, widest=WIDEST))
 
 
 def rivals(target: Target, maxima: list[Maximum], search: Search) -> list[Maximum]:
-    """Those that are distinct up to relabelling and carry weight, the heaviest first."""
+    """Keep the maxima that differ by more than labels and carry weight, the heaviest first."""
     best, *others = maxima
     others = [other for other in others if other.value > best.value - LOWEST_RIVAL]
     if not others:
@@ -159,7 +171,7 @@ def rivals(target: Target, maxima: list[Maximum], search: Search) -> list[Maximu
 
 
 def regions_of(target: Target, chains: Sequence[np.ndarray]) -> list[Region]:
-    """From each mode's (chain, draw, size) draws, which have one labelling for the most part."""
+    """Fit a region to each mode's (chain, draw, size) draws, most of which share a labelling."""
     flat = [np.concatenate(draws) for draws in chains]
     return [Region.of_moments(target, points).refitted(points) for points in flat]
 
@@ -171,7 +183,7 @@ def evidence_of_draws(
     rng: np.random.Generator,
     max_iter: int = 1000,
 ) -> list[Evidence]:
-    """Of each mode's region, from its draws."""
+    """Estimate the evidence within each mode's region, from that mode's draws."""
     regions, found = regions_of(target, chains), []
     for number, (region, draws) in enumerate(zip(regions, chains, strict=True)):
         density = Restricted(regions, number)
@@ -187,7 +199,10 @@ def evidence_of_draws(
 def total_evidence(
     target: Target, modes: Sequence[Mode], method: str, rng: np.random.Generator, max_iter: int
 ) -> Evidence:
-    """The sum over the modes. A sample that came from importance weights has its own estimates."""
+    """Estimate the evidence as a sum over the modes.
+
+    A sample that was drawn by importance sampling already has its estimates, which are reused.
+    """
     space = target.space
     if method == "laplace":
         normals = [normal_at(target, space.unconstrain(mode.peak)) for mode in modes]
@@ -201,6 +216,7 @@ def total_evidence(
 
 
 def _summed(each: Sequence[Evidence]) -> Evidence:
+    """Add up the evidence of separate regions, with its error and any problem that matters."""
     if len(each) == 1:
         return each[0]
     pairs = [(one, weight) for one, weight in zip(each, shares_of(each), strict=True) if weight]

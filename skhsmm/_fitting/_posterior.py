@@ -15,12 +15,12 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 def evenly(total: int, count: int) -> np.ndarray:
-    """`count` of the positions below `total`, from the first to the last."""
+    """Pick `count` of the positions below `total`, evenly from the first to the last."""
     return np.linspace(0, total - 1, count).astype(int)
 
 
 def resampled(weights: np.ndarray, count: int) -> np.ndarray:
-    """Positions that stand for these weights evenly, at most `count` of them."""
+    """Pick at most `count` positions, each about as often as its weight says."""
     count = min(count, len(weights))
     return np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
 
@@ -33,26 +33,30 @@ class Mode:
     point: Params  # the mean of its draws, or else the peak
     draws: Params | None = None  # (chain, draw, ...)
     statistics: dict[str, np.ndarray] = field(default_factory=dict)  # the sampler's, per draw
-    evidence: Evidence | None = None  # if the fit needed it, or got it for nothing
+    evidence: Evidence | None = None  # None until it is asked for, unless the fit worked it out
     weight: float = 1.0
     links: np.ndarray | None = None  # (chain, draw, subject, link), under random effects
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Modes, the heaviest first. A point estimate is one mode without draws."""
+    """The result of estimation: its modes, the heaviest first, and how it went.
+
+    A point estimate is one mode without draws.
+    """
 
     method: str  # "nuts", "importance", "em" or "given"
     modes: tuple[Mode, ...]
     problems: tuple[str, ...] = ()  # why it has not converged
     diagnostics: dict[str, float] = field(default_factory=dict)
     history: np.ndarray | None = None  # EM's log-likelihoods, less the penalty of any smooths
-    penalty: float = 0.0  # at the maximum
+    penalty: float = 0.0  # that of the smooths and shrunk coefficients, at the maximum
     n_effective: float | None = None  # the number of parameters that the data settle, under EM
     mean_dwells: np.ndarray | None = None  # in the training rows, if terms act on the dwells
 
     @property
     def point(self) -> Params:
+        """The point estimate, which is that of the heaviest mode."""
         return self.modes[0].point
 
     @property
@@ -62,16 +66,17 @@ class Posterior:
 
     @cached_property
     def draws(self) -> Params | None:
-        """Of all modes, each by its weight."""
+        """The (chain, draw, ...) draws of all modes, mixed by their weights; or None."""
         each = [mode.draws for mode in self.modes if mode.draws is not None]
         return self._pooled(each) if each else None
 
     @property
     def statistics(self) -> dict[str, Array]:
+        """The sampler's statistics for each of the `draws`."""
         return self._pooled([mode.statistics for mode in self.modes])
 
     def as_one_chain(self) -> Params:
-        """Resampled draws, of shape (1, draw, ...), with the copies of each point in a row.
+        """Lay resampled draws out as (1, draw, ...), with the copies of each point in a row.
 
         A measure of autocorrelation then sees how few of them are distinct.
         """
@@ -83,7 +88,7 @@ class Posterior:
         return {name: draws[None, order] for name, draws in flat.items()}
 
     def thinned(self, count: int) -> Params:
-        """At most `count` draws on one axis, spread evenly through each mode's chains."""
+        """Pick at most `count` draws onto one axis, evenly through each mode's chains."""
         parts = [{n: np.concatenate(v) for n, v in (m.draws or {}).items()} for m in self.modes]
         total = len(next(iter(parts[0].values())))
         ends = np.round(np.cumsum([0, *(mode.weight for mode in self.modes)]) * min(count, total))
@@ -94,7 +99,7 @@ class Posterior:
         }
 
     def _pooled(self, each: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
-        """The modes take turns evenly, so that any stretch of a chain has their right shares."""
+        """Mix the modes' draws by turns, so that any stretch of a chain has their right shares."""
         if len(each) == 1 or not each[0]:
             return dict(each[0])
         shape = next(iter(each[0].values())).shape[:2]

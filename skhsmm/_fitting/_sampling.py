@@ -1,4 +1,4 @@
-"""A posterior with several modes, each under every labelling, as a `Method` sees it."""
+"""A posterior with several modes, each under every labelling, in the form that samplers take."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,8 +21,8 @@ from ._posterior import Mode
 from ._target import Target
 from ._thresholds import Rule
 
-_REACHED = 0.01  # the share of draws at or beyond a maximum that shows that chains get there
-_SHARED = 0.25  # the share of draws in each other's regions that makes two modes one
+_REACHED = 0.01  # Chains have reached a maximum if this share of their draws lie beyond it.
+_SHARED = 0.25  # Two modes are one if this share of their draws lie in each other's regions.
 
 
 class Sampled(Landscape, Protocol):
@@ -68,7 +68,7 @@ class _Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Maxima:
-    """The `Landscape` of a target."""
+    """A posterior density and its distinct maxima, from which a sampler starts."""
 
     target: Target
     thetas: Sequence[np.ndarray]
@@ -82,9 +82,11 @@ class Maxima:
 
     @property
     def log_relabellings(self) -> float:
+        """The log of the number of labellings under which each mode occurs."""
         return self.target.spec.symmetry.log_size
 
     def basins(self) -> list[Basin]:
+        """Return each mode's own part of the density, with its normal approximation."""
         normals = [normal_at(self.target, theta) for theta in self.thetas]
         return [
             Basin(Restricted(normals, number), normal.centre, normal.covariance)
@@ -92,7 +94,10 @@ class Maxima:
         ]
 
     def explore(self, run_chains: RunChains) -> list[Visited]:
-        """Chains are free to leave their mode, but only their draws in its region are kept."""
+        """Run chains from each maximum that no earlier chains have reached.
+
+        Chains are free to leave their mode, but only their draws in its region are kept.
+        """
         runs: list[_Run] = []
         for theta in self.thetas:
             if any(run.reaches(theta) for run in runs):
@@ -114,25 +119,29 @@ class Maxima:
     def bridged(
         self, chains: Sequence[np.ndarray], rng: np.random.Generator
     ) -> Sequence[Evidence | None]:
-        """A single mode needs no weight, so its evidence waits until it is asked for."""
+        """Estimate each mode's evidence by bridge sampling, in order to weigh the modes.
+
+        A single mode needs no weight, so its evidence waits until a user asks for it.
+        """
         if len(chains) == 1:
             return [None]
         return evidence_of_draws(self.target, chains, "bridge", rng)
 
     def monitored(self, chains: np.ndarray) -> np.ndarray:
+        """Return the quantities whose convergence is checked: every parameter's entries."""
         return entries_of(self.target.space, chains)
 
     def warn_of_cost(self, n_draws: int) -> None:
         warn_of_cost(len(self.target.rows), self.target.thresholds, n_draws)
 
     def widened(self, rule: Rule, samples: Sequence[Sample]) -> "Maxima":
-        """Itself, unless thresholds that suit the maxima prove too low for their draws."""
+        """Return itself, or a copy with higher thresholds if the samples' means need those."""
         means = [self.target.space.constrain(one.chains.mean(axis=(0, 1))) for one in samples]
         wider = rule.widened(self.target, means)
         return self if wider is self.target else replace(self, target=wider)
 
     def mode(self, sample: Sample) -> tuple[Mode, np.ndarray]:
-        """The sample and the thresholds, with their states numbered."""
+        """Return the sample as parameters, and the thresholds, with their states numbered."""
         target, spec = self.target, self.target.spec
         params = constrained(target.space, sample)
         order = target.numbering({name: values[1:].mean(axis=0) for name, values in params.items()})
@@ -141,21 +150,24 @@ class Maxima:
 
 
 def entries_of(space: Space, chains: np.ndarray) -> np.ndarray:
-    """Every entry of every parameter, of shape (chain, draw, entry)."""
+    """Return every entry of every parameter in these chains, as (chain, draw, entry)."""
     params = space.constrain(chains[..., : space.size])
     flat = [values.reshape(*chains.shape[:2], -1) for values in params.values()]
     return np.concatenate(flat, axis=2)
 
 
 def constrained(space: Space, sample: Sample) -> Params:
-    """The maximum and then every draw, with the mean of any angle within half a turn of 0."""
+    """Turn the maximum and then every draw into parameters.
+
+    Angles are turned so that their mean lies within half a turn of 0.
+    """
     thetas = np.vstack([sample.maximum, *sample.chains])[:, : space.size]
     middle = thetas.mean(axis=0)
     return space.constrain(thetas + space.angles * (wrapped(middle) - middle))
 
 
 def mode_of(params: Params, sample: Sample) -> Mode:
-    """From the result of `constrained`."""
+    """Build a `Mode` from parameters that hold the maximum first, and then every draw."""
     shape = sample.chains.shape[:2]
     return Mode(
         peak={name: values[0] for name, values in params.items()},
@@ -167,5 +179,5 @@ def mode_of(params: Params, sample: Sample) -> Mode:
 
 
 def _mean(draws: Array) -> np.ndarray:
-    """Without rounding in the entries that are fixed."""
+    """Average the draws, keeping the exact value of each entry that is constant."""
     return np.where((draws == draws[0]).all(axis=0), draws[0], draws.mean(axis=0))

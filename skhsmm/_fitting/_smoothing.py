@@ -19,13 +19,13 @@ from ._identification import WIDEST
 from ._search import Search
 from ._target import Target
 
-_MOST_ROUNDS = 12  # each of which takes a Hessian
-_MOST_STEPS = 100  # within a round
-_CLOSE = 0.5  # standard errors; a maximum that moves less than this needs no new Hessian
-_STEP = 1e-6  # of the differences that give the Hessian
-_FLAT_ENOUGH = 0.02  # the slope at which a roughness has settled
-_LARGEST_FACTOR = 4.0  # by which one step changes a roughness
-_ROUGHEST = 10.0  # times the first: a covariate that separates the rows would ask for any
+_MOST_ROUNDS = 12  # Each round takes one Hessian.
+_MOST_STEPS = 100  # These are updates of the roughness within a round, which need no data.
+_CLOSE = 0.5  # A maximum that moves by fewer standard errors than this needs no new Hessian.
+_STEP = 1e-6  # The Hessian comes from differences of gradients that lie this far apart.
+_FLAT_ENOUGH = 0.02  # A roughness has settled once the marginal likelihood's slope is below this.
+_LARGEST_FACTOR = 4.0  # One update changes a roughness by at most this factor.
+_ROUGHEST = 10.0  # No roughness exceeds this multiple of its first, even under separation.
 
 
 class _Curve(NamedTuple):
@@ -37,13 +37,14 @@ class _Curve(NamedTuple):
 
 
 def with_roughness(target: Target, roughness: Params) -> Target:
+    """Return the target with the roughness of its smooths held at these values."""
     if not roughness:
         return target
     return replace(target, spec=replace(target.spec, roughness=roughness))
 
 
 def first_roughness(spec: Specification) -> Params:
-    """The prior's scale, which lets a curve follow the data freely."""
+    """Return the roughness to start from: the prior's scale, which leaves a curve free."""
     space = spec.space
     names = [name for name, one in space.parameters.items() if one.kind == "roughness"]
     return space.constrain(space.centre, names)
@@ -129,6 +130,7 @@ class _Quadratic:
 
 
 def _curves(target: Target) -> Iterator[_Curve]:
+    """Yield each roughness that is to be learnt, which leaves out any that the user fixed."""
     space, learnable = target.space, replace(target.spec, roughness={}).unordered
     for parameter in space.parameters.values():
         if parameter.curves is None:

@@ -30,7 +30,7 @@ _CELLS_FOR_A_THREAD = 2**15
 
 
 class Expectation(NamedTuple):
-    """What the data say of the hidden process, at one point."""
+    """The result of an E-step: the log density at one point, and the expected counts there."""
 
     value: float
     gradient: np.ndarray
@@ -47,7 +47,11 @@ def _at_point(
     whole: Array,
     arguments: tuple[Maps, Padded, Array],
 ) -> tuple[Array, Array, Array]:
-    """The gradient with the value, the probabilities of the states, and the rest in one table."""
+    """Run the forward and backward passes at one point.
+
+    Return the gradient followed by the value, the (K, T) probabilities of the states, and one table
+    with the other fields of an `Expectation`. The emissions' gradient is 0 unless `whole`.
+    """
     maps, data, weight = arguments
     params, to_theta = jax.vjp(maps.constrain, theta)
     log_emissions = partial(hsmm.log_emissions, data=data)
@@ -76,7 +80,11 @@ def _at_points(
     options: Array,
     arguments: tuple,
 ) -> tuple[Array, Array]:
-    """A row for each point in use, and a table of by-products for each, if there are so few."""
+    """Run `_at_point` at each point in use, within one compiled loop.
+
+    Return a row with the gradient and value of each point, and the other results of the last
+    `n_tables` points.
+    """
     count, whole = options
     hsmm, data = static[0], arguments[1]
 
@@ -94,11 +102,14 @@ def _at_points(
 
 @dataclass(frozen=True)
 class ExpectingDensity(Density):
-    """The density of an HSMM, whose `function` is the log-likelihood plus `log_prior`."""
+    """The log density of an HSMM, which can also give EM's expected counts.
+
+    Its `function` must be the log-likelihood plus `log_prior`.
+    """
 
     log_prior: Callable = field(kw_only=True)
     n_ages: int = field(kw_only=True)
-    places: slice | np.ndarray = field(kw_only=True)  # of the rows, on the padded time axis
+    places: slice | np.ndarray = field(kw_only=True)  # where the rows lie after padding
     n_cells: int = field(kw_only=True)  # states times padded rows
 
     @property
@@ -108,6 +119,7 @@ class ExpectingDensity(Density):
 
     @property
     def worth_a_thread(self) -> int:
+        """The fewest points that take longer to evaluate than a thread takes to start."""
         return max(_CELLS_FOR_A_THREAD // self.n_cells, 1)
 
     @cached_property
@@ -127,18 +139,23 @@ class ExpectingDensity(Density):
         return self._run(thetas, whole=True)[0]
 
     def values(self, thetas: np.ndarray) -> np.ndarray:
-        """Without the cost of the emissions' gradient."""
+        """Return the log density at each point, without the cost of the emissions' gradient."""
         return self._at_each(lambda batch: self._run(batch, whole=False)[0], thetas)[0]
 
     def expect(self, theta: np.ndarray, *, whole: bool) -> Expectation:
-        """Unless the gradient is to be `whole`, it leaves out the emissions, which cost most."""
+        """Run the E-step at one point.
+
+        Unless the gradient is to be `whole`, it leaves out the emissions, which cost most.
+        """
         return self.expect_each(theta[None], whole=whole)[0]
 
     def expect_each(self, thetas: np.ndarray, *, whole: bool) -> list[Expectation]:
+        """Run the E-step at each of up to `at_once` points."""
         rows, tables = self._run(thetas, whole)
         return list(map(self._expectation, rows, np.asarray(tables)))
 
     def _expectation(self, row: np.ndarray, table: np.ndarray) -> Expectation:
+        """Unpack what the compiled program returns for one point."""
         first_age = 1 + len(table)
         first_row = first_age + self.n_ages
         return Expectation(
@@ -151,42 +168,48 @@ class ExpectingDensity(Density):
         )
 
 
-Groups = tuple[tuple[int, ...], ...]
+OrderedStates = tuple[tuple[int, ...], ...]
+"""Groups of states, each of which must have rising levels."""
 
 _LIMIT = 20.0
 """A shape this far from its centre, on the log scale, is as good as at its limit."""
 
-_LEAST_CURVATURE = 4.0  # so that a first step in a flat direction stays near the start
-_MOSTLY_WHOLE = 10  # visits that end for each that is cut off, from which counts give mean dwells
-_SAMPLED_ROWS = 4096  # at which mean dwells are worked out otherwise
-_SOFT_WIDTH = 0.02  # of the logistic step between levels, in category codes
+_LEAST_CURVATURE = 4.0  # This keeps a first step in a flat direction near the start.
+_MOSTLY_WHOLE = 10  # Counts give a mean dwell if so many visits end for each that is cut off.
+_SAMPLED_ROWS = 4096  # Otherwise the mean dwells at so many rows are averaged.
+_SOFT_WIDTH = 0.02  # the width of the logistic step that orders levels, in category codes
 
 
 def log_density(
-    hsmm: HSMM, ordered: Groups, theta: Array, maps: Maps, data: Padded, weight: Array
+    hsmm: HSMM, ordered: OrderedStates, theta: Array, maps: Maps, data: Padded, weight: Array
 ) -> Array:
-    """The log-likelihood plus `weight` times the log prior."""
+    """Return the log-likelihood plus `weight` times the log prior."""
     prior = log_prior(hsmm, ordered, theta, maps, weight)
     return log_likelihood(hsmm, maps.constrain(theta), data) + prior
 
 
-def log_prior(hsmm: HSMM, ordered: Groups, theta: Array, maps: Maps, weight: Array) -> Array:
-    """All of the log density that does not depend on the data."""
+def log_prior(hsmm: HSMM, ordered: OrderedStates, theta: Array, maps: Maps, weight: Array) -> Array:
+    """Return the part of the log density that does not depend on the data.
+
+    With a `weight` of 1 it is the log prior. With 0, it is only the penalty of maximum likelihood.
+    """
     in_order = log_order_constraint(hsmm, ordered, maps.constrain(theta), weight > 0)
     return in_order + weight * maps.log_prior(theta) - (1 - weight) * maps.penalty(theta)
 
 
 def log_likelihood(hsmm: HSMM, params: Params, data: Padded) -> Array:
+    """Return the log-likelihood of padded rows, in a form that JAX can differentiate."""
     arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
     return chain_log_likelihood(*arrays, hsmm.backend)
 
 
 def log_order_constraint(
-    hsmm: HSMM, ordered: Groups, params: Params, soft: Array | bool
+    hsmm: HSMM, ordered: OrderedStates, params: Params, soft: Array | bool
 ) -> Array | float:
-    """What keeps groups of states in order where their levels are not parameters: 0 or -inf.
+    """Return 0 if each group of states has rising levels, and otherwise -inf.
 
-    NUTS diverges at a hard constraint, so a prior has a `soft` one: a steep logistic in each gap.
+    This serves where the levels are not parameters, so that no prior can order them. NUTS diverges
+    at a hard constraint, so under a prior it is `soft`: a steep logistic in each gap.
     """
     if not ordered:
         return 0.0
@@ -204,7 +227,7 @@ class Target:
     rows: Rows
     thresholds: np.ndarray
     n_threads: int = 1
-    least_width: int = 1  # of the padded tables of ages
+    least_width: int = 1  # The padded tables have at least so many ages.
     has_all_rows: ClassVar[bool] = True  # A fit in pieces holds only its latest rows.
 
     @property
@@ -217,6 +240,7 @@ class Target:
 
     @cached_property
     def density(self) -> ExpectingDensity:
+        """The compiled log density, on the padded rows."""
         data, places = self.hsmm.pad(self.rows, self.thresholds)
         width = max(len(data.ages), self.least_width)
         data = data._replace(ages=np.arange(1, width + 1))
@@ -236,14 +260,17 @@ class Target:
 
     @cached_property
     def of_dwells(self) -> np.ndarray:
-        """Which coordinates belong to the dwell families."""
+        """A mask of the coordinates that belong to the dwell families."""
         blocks = self.hsmm.dwells.blocks
         names = (block.prefix + name for block in blocks for name in block.shapes)
         return self.space.coordinates(self.space.parameters[name] for name in names)
 
     @cached_property
     def box(self) -> Box | None:
-        """Without a prior a shape can run away, as a dispersion does towards the Poisson law."""
+        """The bounds on the coordinates under maximum likelihood, or None under a prior.
+
+        Without them a shape could run away, as a dispersion does towards the Poisson law.
+        """
         if self.spec.bayesian:
             return None
         space = self.space
@@ -255,7 +282,7 @@ class Target:
         return low, high
 
     def boxed(self, thetas: np.ndarray) -> np.ndarray:
-        """Each row of `thetas`, moved into the box.
+        """Move each row of `thetas` into the box.
 
         As the first of some shares vanishes, the odds of all others rise. They come down together,
         since cutting off each one would make those shares equal.
@@ -269,6 +296,7 @@ class Target:
         return np.clip(thetas, *self.box)
 
     def at(self, params: Params) -> Draws:
+        """Return the model at one set of parameters, ready to be run over rows."""
         return Draws.at(self.hsmm, params, self.thresholds)
 
     def expected_counts(self, params: Params) -> Expectation:
@@ -299,12 +327,13 @@ class Target:
             return np.where(mostly_whole, means, weights.sum(axis=1) / (weights / held).sum(axis=1))
 
     def with_thresholds(self, thresholds: np.ndarray) -> "Target":
+        """Return the target under these thresholds, which is itself if they are the same."""
         return (
             self if (thresholds == self.thresholds).all() else replace(self, thresholds=thresholds)
         )
 
     def curvature(self, theta: np.ndarray) -> Curvature:
-        """The scales of the surface near `theta`, which save an optimiser from learning them."""
+        """Measure each coordinate's scale near `theta`, so an optimiser need not learn it."""
         groups = [self.space.coordinates([one]) for one in self.space.parameters.values()]
         diagonal = rough_diagonal(self.density, theta, groups)
         return Curvature.diagonal(1 / np.maximum(diagonal, _LEAST_CURVATURE))
@@ -312,12 +341,12 @@ class Target:
     def maximise(
         self, theta: np.ndarray, curvature: Curvature | None, *, max_iter: int, tol: float
     ) -> Maximum:
-        """Without a `curvature`, it is measured at `theta`."""
+        """Climb from `theta` by quasi-Newton steps. A missing `curvature` is measured there."""
         curvature = curvature or self.curvature(theta)
         return maximise(self.density, theta, curvature, max_iter=max_iter, tol=tol, box=self.box)
 
     def relabelled(self, thetas: np.ndarray, orders: np.ndarray) -> np.ndarray:
-        """Each row of `thetas` under its row of `orders`."""
+        """Renumber the states of each row of `thetas` by its own row of `orders`."""
         moved = (orders != np.arange(orders.shape[1])).any(axis=1)
         thetas = thetas.copy()
         if moved.any():
@@ -326,5 +355,5 @@ class Target:
         return thetas
 
     def numbering(self, params: Params) -> np.ndarray:
-        """The order that gives the states of one set of parameters their numbers."""
+        """Return the order that gives the states of these parameters their final numbers."""
         return self.spec.numbering.rising(self.spec.keys(params)[None])[0]

@@ -22,26 +22,27 @@ DISTORTED = 0.05
 """A dwell law is distorted if its error in total variation is above this."""
 
 _MOST_ROUNDS = 8
-_START_TOLERANCE = 1e-6  # in any probability of the periodic start law
+_START_TOLERANCE = 1e-6  # the error allowed in any probability of a periodic start law
 _LONGEST_LEAD_IN = 2**14
 _NEAR_THE_LIMIT = 0.995 * LARGEST_STRETCH
 _MANY_ENDS, _LARGE_SHARE = 10, 0.1  # Fewer visits can end at extreme rows without much harm.
-_OLDEST = 20  # times the longest sequence, up to which the ages of first visits are counted
-_ODDS_RANGE = -20.0, 5.0  # of log odds about their median, so that running sums stay accurate
+_OLDEST = 20  # The ages of first visits are counted up to so many times the longest sequence.
+_ODDS_RANGE = -20.0, 5.0  # Log odds are held this near their median, to keep running sums exact.
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The ``thresholds`` argument: its name, or else the numbers."""
+    """The way in which thresholds are chosen: the name of a rule, or the user's own numbers."""
 
     wanted: str | np.ndarray
 
     @property
     def numbers(self) -> np.ndarray | None:
+        """The thresholds that the user gave as numbers, or None under a named rule."""
         return None if isinstance(self.wanted, str) else self.wanted
 
     def first(self, spec: Specification, rows: Rows, given: Params) -> np.ndarray:
-        """Thresholds for the search, which are the same in states that it may swap."""
+        """Choose thresholds for the search, which are equal in any states that it may swap."""
         dwells, longest = spec.hsmm.dwells, int(rows.lengths.max())
         if not isinstance(self.wanted, str):
             return self.wanted
@@ -61,7 +62,7 @@ class Rule:
         return laws.capped(dwells, np.maximum(first.astype(int), dwells.shortest))
 
     def at(self, target: Target, params: Params) -> np.ndarray:
-        """The thresholds that these parameters call for."""
+        """Return the thresholds that the rule calls for at these parameters."""
         dwells, longest = target.hsmm.dwells, int(target.rows.lengths.max())
         if self.numbers is not None or self.wanted == "prior":
             return target.thresholds
@@ -73,9 +74,10 @@ class Rule:
     def settle(
         self, target: Target, maxima: list[Maximum], search: Search
     ) -> tuple[Target, list[Maximum]]:
-        """The target whose sizes suit all these maxima, and the maxima again under those sizes.
+        """Adjust the thresholds and the lead-in to suit the maxima, and find those again.
 
-        A low threshold biases the fit, so growth may take rounds. Only the first may shrink.
+        A low threshold biases the fit, so this may take several rounds. Only the first round may
+        lower a threshold.
         """
         for round_ in range(_MOST_ROUNDS):
             points = [target.space.constrain(one.theta) for one in maxima]
@@ -89,7 +91,7 @@ class Rule:
         return target, maxima
 
     def widened(self, target: Target, points: Sequence[Params]) -> Target:
-        """The target itself, unless its thresholds distort a law at one of these points."""
+        """Raise any thresholds that distort a dwell law at one of these points."""
         thresholds = target.thresholds
         for point in points:
             if approximation_errors(target, point).max() >= laws.TOLERANCE:
@@ -200,7 +202,7 @@ def _lowest_shift(target: Target, params: Params) -> laws.LowestShift | None:
 
 
 def _with_lead_in(target: Target, points: Sequence[Params]) -> Target:
-    """With a lead-in so long that a far longer one gives the same start law."""
+    """Lengthen any lead-in until a far longer one would give the same start law."""
     lead_in = target.rows.lead_in
     if lead_in is None:
         return target

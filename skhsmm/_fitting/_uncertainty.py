@@ -36,9 +36,10 @@ class Edges(NamedTuple):
     rates: np.ndarray
 
     def offsets(self, scores: np.ndarray) -> np.ndarray:
-        """From (..., edge) standard normal scores, moves whose quantiles are likelihood ratios'.
+        """Turn (..., edge) standard normal scores into moves inwards from the edges.
 
-        A score above 0 goes in until the loss is half its square. Any other stays at the edge.
+        A score above 0 moves in until the loss is half its square, so that quantiles of the moves
+        are the ends of likelihood-ratio intervals. Any other score stays at the edge.
         """
         with np.errstate(divide="ignore"):
             further = np.log(np.maximum(scores, 0) ** 2 / 2 / self.losses) / self.rates
@@ -46,7 +47,7 @@ class Edges(NamedTuple):
 
 
 def edges_at(target: Target, theta: np.ndarray) -> Edges:
-    """Those that the maximum `theta` is at."""
+    """Find the edges of the parameters' ranges at which the maximum `theta` lies."""
     density, top = target.density, target.density(theta)[0]
     inwards = _ways_inwards(target.space, theta)
     losses = top - density.values(theta - _OUTWARDS * inwards)
@@ -61,7 +62,10 @@ def edges_at(target: Target, theta: np.ndarray) -> Edges:
 
 
 def _ways_inwards(space: Space, theta: np.ndarray) -> np.ndarray:
-    """Each coordinate's way towards its centre, but for probabilities the way to raise one."""
+    """List the directions that might lead inwards from an edge.
+
+    Each leads a coordinate towards its centre, or raises one small probability.
+    """
     shares = _shares(space)
     alone = ~(space.coordinates(shares) | space.of_kind("coefficient") | space.angles)
     ways = list(np.diag(np.where(theta > space.centre, -1.0, 1.0))[alone])
@@ -79,13 +83,14 @@ def _ways_inwards(space: Space, theta: np.ndarray) -> np.ndarray:
 
 
 def _shares(space: Space) -> list[Parameter]:
+    """Return the parameters that are vectors of probabilities."""
     return [parameter for parameter in space.parameters.values() if parameter.holds_probabilities]
 
 
 def _distances_to(
     value: float, density: Density, theta: np.ndarray, directions: np.ndarray, spans: np.ndarray
 ) -> np.ndarray:
-    """How far along each direction, within its span, the density has just fallen below `value`."""
+    """Find by bisection how far along each direction the density falls below `value`."""
     near, far = np.zeros(len(spans)), spans
     for _ in range(_BISECTIONS):
         middle = (near + far) / 2
@@ -96,14 +101,16 @@ def _distances_to(
 
 _STEP = 1e-4
 _MOST_DRAWS, _MOST_CELLS = 10_000, 10_000_000
-_DWARFS = 30  # times an entry's error from all other directions
-_LOOSER = 3  # the error at an edge over that just inside, from which the edge is its cause
+_DWARFS = 30  # An edge rules an entry that it moves by so many times the entry's other error.
+_LOOSER = 3  # So it does if the entry's error at the edge is so many times that just inside.
 
 
 class Uncertainty(NamedTuple):
+    """How sure a maximum-likelihood estimate is, for each entry of each parameter."""
+
     std_errors: Params
     draws: Params
-    """Normal in the free coordinates, so they respect each range; and one-sided at an edge."""
+    """Draws that are normal in the free coordinates, and one-sided at an edge."""
     at_edge: Params
     """Masks of the entries that are at an end of their range, made idle by one, or running away."""
     unidentified: Params
@@ -111,7 +118,10 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(target: Target, params: Params) -> Uncertainty:
-    """From the observed information, by the delta method; at an edge, by likelihood ratios."""
+    """Work out the uncertainty of an estimate from the observed information.
+
+    Standard errors come by the delta method. At an edge, likelihood ratios take their place.
+    """
     space = target.space
     theta = space.unconstrain(params)
     covariance = covariance_at(target.density, theta, widest=WIDEST)
@@ -140,7 +150,7 @@ def uncertainty(target: Target, params: Params) -> Uncertainty:
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
-    """A factor of it, even where rounding has taken its narrowest directions below 0."""
+    """Factor a covariance matrix, even if rounding has made some of its variances negative."""
     try:
         return np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
@@ -149,7 +159,7 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 
 
 def _spread(space: Space, theta: np.ndarray, factor: np.ndarray) -> Params:
-    """The sd of each entry, to first order, if the coordinates' covariance has this factor."""
+    """Return each entry's sd to first order, if the coordinates' covariance has this factor."""
     centre, moved = space.constrain(theta), space.constrain(theta + _STEP * factor.T)
     with np.errstate(invalid="ignore"):  # an absorbing state's mean dwell is infinite
         slopes = {name: np.nan_to_num(moved[name] - centre[name]) / _STEP for name in centre}
@@ -157,7 +167,7 @@ def _spread(space: Space, theta: np.ndarray, factor: np.ndarray) -> Params:
 
 
 def _factor_along(target: Target, edges: Edges, inside: np.ndarray) -> np.ndarray:
-    """That of the covariance of the directions that neither leave an edge nor near one.
+    """Factor the covariance of the directions that run along the edges.
 
     It is measured just `inside`. At the edge itself, the terms on a move that never happens have no
     effect, and would be drawn so large that it did happen.
@@ -172,7 +182,7 @@ def _factor_along(target: Target, edges: Edges, inside: np.ndarray) -> np.ndarra
 def _ruled_by_edges(
     space: Space, theta: np.ndarray, inside: np.ndarray, factor: np.ndarray, std_errors: Params
 ) -> Params:
-    """Masks of the entries that vary only by leaving an edge, or that matter only once it is left.
+    """Mark the entries that vary only by leaving an edge, or matter only once it is left.
 
     A dwell law that has closed in on one length has both: its spread, and its mean.
     """

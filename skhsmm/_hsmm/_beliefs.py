@@ -12,41 +12,50 @@ from ._predictor import Predictor
 from ._rows import Rows
 
 ToSteps = Callable[[str, Any], float]
-"""From an argument's name and a number of steps or a duration, to steps."""
+"""A function that takes an argument's name and a number or a duration, and returns steps."""
 
 _NEXT_TO_NO_COUNT = 0.1  # A run of zero counts is taken to have this mean.
 
 
 @dataclass(frozen=True)
 class Beliefs:
-    """All the numbers in the laws of a model's parameters. EM uses only their scales."""
+    """All the numbers that set the priors of a model's parameters.
+
+    Maximum likelihood has no prior, but takes the scales of its coordinates from these.
+    """
 
     prior: Prior
     sd_floors: np.ndarray  # (columns,) the least sd of a state, which is 0 under a prior
     units: dict[str, np.ndarray] = field(default_factory=dict)
-    """By predictor, the change in each regressor whose effect has the prior's scale."""
+    """For each predictor, the change in each regressor whose effect has the prior's scale."""
     subject_units: np.ndarray = field(default_factory=lambda: np.ones(0))
     information: dict[str, np.ndarray] = field(default_factory=dict)
-    """By predictor with smooths, as in `Curves`. It only suits the coordinates to a sampler."""
+    """For each predictor with smooths, roughly the precision that the data give each coefficient.
+
+    It scales the coordinates so that a sampler moves well, and does not change the model.
+    """
     without_zeros: bool = False
     """Whether the prior of a zero-inflated mean is for the other values, as the default is."""
 
     @classmethod
     def of_no_data(cls, n_states: int, n_columns: int, n_subject_terms: int = 0) -> "Beliefs":
-        """Laws that have the right ranges, and say nothing else."""
+        """Make beliefs whose priors have the right ranges, for use where there are no data."""
         rows = Rows.of(np.tile([[1.0], [3.0]], n_columns))
         prior = complete(Prior(), rows, n_states, [GaussianEmission()] * n_columns, as_number)
         return cls(prior, np.zeros(n_columns), {}, np.ones(n_subject_terms))
 
     def units_of(self, predictor: Predictor) -> np.ndarray:
+        """Return the change in each of a predictor's regressors that counts as one unit."""
         return self.units.get(predictor.name, np.ones(predictor.width))
 
     def of_dwell(self, state: int) -> DwellBelief:
+        """Return what the prior says of one state's dwell law."""
         prior = self.prior
         settings = prior.dwell_mean, prior.dwell_sd, prior.dispersion_shape, prior.dispersion_rate
         return DwellBelief(*(setting[state] for setting in settings))
 
     def of_columns(self, state: int) -> list[ColumnBelief]:
+        """Return what the prior says of one state's emissions, for each observed column."""
         prior = self.prior
         settings = prior.mean_loc, prior.mean_scale, prior.variance_shape, prior.variance_scale
         of_state = (setting[state] if setting.ndim == 2 else setting for setting in settings)
@@ -62,7 +71,7 @@ def complete(
     reach: np.ndarray | float = 0.0,
     shortest: np.ndarray | int = 1,
 ) -> Prior:
-    """The prior with every blank filled and every setting as an array.
+    """Fill each blank of the prior from the data, and turn every setting into an array.
 
     With lags the mean is an intercept, which may lie as far from the level as they `reach`.
     """
@@ -90,7 +99,7 @@ def complete(
         return result
 
     def of_emissions(name: str, default: np.ndarray, above: float = 0.0) -> np.ndarray:
-        """One value per column or, if the user gave that, one per state and column."""
+        """Read a setting with one value for each column, or for each state and column."""
         nonlocal prior
         given = as_objects(getattr(prior, name))
         if given.shape == (n_states,) and n_states not in (1, len(families)):
@@ -155,13 +164,14 @@ def _reaching_down(
 
 
 def as_objects(setting: Any) -> np.ndarray:
-    """An array of a setting's entries. NumPy alone would turn nanosecond durations into ints."""
+    """Make an array of a setting's entries, without turning durations into integers."""
     if getattr(getattr(setting, "dtype", None), "kind", "") == "m":
         setting = np.asarray(setting).astype("m8[us]")
     return np.array(setting, object)
 
 
 def as_number(name: str, value: Any) -> float:
+    """Convert a setting to a float, or raise an error that names it."""
     try:
         return float(value)
     except (TypeError, ValueError):
@@ -177,12 +187,12 @@ def clip_outliers(values: np.ndarray) -> np.ndarray:
 
 
 def column_scales(y: np.ndarray) -> np.ndarray:
-    """Three rows: each column's centre, its spread, and its noise from one step to the next."""
+    """Return three rows: each column's centre, its spread, and its noise from step to step."""
     scales = []
     for column in y.T:
         clipped = clip_outliers(column[~np.isnan(column)])
         changes = np.abs(np.diff(clipped))
-        if not changes.any():  # a constant column, for which any scale will do
+        if not changes.any():  # The column is constant, so any scale will do.
             size = abs(clipped[0]) or 1.0
             scales.append((clipped[0] or size / len(clipped), size, size))
             continue
@@ -193,19 +203,19 @@ def column_scales(y: np.ndarray) -> np.ndarray:
 
 
 def _memory(column: np.ndarray, family: Emission) -> float:
-    """How long a column keeps its level or, since states may differ in that alone, its spread."""
-    if family.support == "circle":  # so that it does not matter where the circle is cut
+    """Estimate for how many steps a column keeps its level or its spread, whichever is longer."""
+    if family.support == "circle":  # Centre the angles, so that the cut of the circle is opposite.
         column = np.angle(np.exp(1j * column) * np.nansum(np.exp(-1j * column)))
     clipped = clip_outliers(column)
     return max(_correlation_time(clipped), _correlation_time(np.abs(clipped - np.nanmean(clipped))))
 
 
 def _correlation_time(series: np.ndarray) -> float:
-    """The lag at which the autocorrelation has fallen to 1/e of its value at lag 1."""
+    """Find the lag at which the autocorrelation has fallen to 1/e of its value at lag 1."""
     centred = np.nan_to_num(series - np.nanmean(series))
     products = centred[1:] * centred[:-1]
     first = products.sum()
-    clear = first > 2 * np.linalg.norm(products)  # twice its standard error in white noise
+    clear = first > 2 * np.linalg.norm(products)  # White noise would stay below this.
     lag = 2
     while clear and lag < len(series) / 4 and centred[lag:] @ centred[:-lag] > first / np.e:
         lag += 1 + lag // 8

@@ -1,4 +1,4 @@
-"""The states or columns that share a family, and their share of the model's arrays."""
+"""Blocks: the states or columns that share a family, and their part of the model's arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,37 +19,41 @@ _VAGUE_DWELL = DwellBelief(2.0, 1.0)
 
 @dataclass(frozen=True)
 class Block(Generic[F]):
-    """A family with its `members`, which are positions on one axis of each of its parameters."""
+    """A family, with the states (for a dwell) or the columns (for an emission) that use it.
+
+    Those are its `members`, and are positions on one axis of each of its parameters.
+    """
 
     family: F
     members: np.ndarray
     prefix: str  # turns the family's name for a parameter into the model's
-    everyone: bool
+    everyone: bool  # whether all states, or all columns, are members
 
     @cached_property
     def laws(self) -> dict[str, Law]:
-        """The family's, with the right ranges and no other meaning."""
+        """The family's priors under vague beliefs, which show each parameter's shape and range."""
         if isinstance(self.family, Emission):
             return self.family.joint_priors([_VAGUE_COLUMN] * len(self.members))
         return self.family.priors(_VAGUE_DWELL)
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of one member's value, by the family's names."""
+        """The shape of one member's value of each parameter, under the family's own names."""
         n_axes_of_members = isinstance(self.family, Emission)
         return {name: value_shape(law)[n_axes_of_members:] for name, law in self.laws.items()}
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:
+        """The role and the link of each of the family's parameters."""
         return self.family.declarations(self.laws)
 
     def index(self, name: str) -> tuple:
-        """The block's entries, from the members' axis on."""
+        """Return the index of the block's entries in a parameter, from the members' axis on."""
         members = slice(None) if self.everyone else self.members
         return (members, *(slice(size) for size in self.shapes[name]))
 
     def select(self, params: Params) -> Params:
-        """The block's parameters, under the family's names."""
+        """Pick the block's parameters out of the model's, under the family's own names."""
         return {name: params[self.prefix + name][..., *self.index(name)] for name in self.shapes}
 
     def update(self, params: Params, of_block: Params) -> None:
@@ -59,6 +63,7 @@ class Block(Generic[F]):
 
 
 def find_blocks(families: Sequence[F], prefix: str) -> list[Block[F]]:
+    """Group equal families into blocks, in the order in which they first appear."""
     blocks = []
     for family in dict.fromkeys(families):
         members = np.flatnonzero([other is family or other == family for other in families])
@@ -68,7 +73,7 @@ def find_blocks(families: Sequence[F], prefix: str) -> list[Block[F]]:
 
 
 def widest_shapes(blocks: Sequence[Block]) -> dict[str, tuple[int, ...]]:
-    """By the families' names, a shape that holds any member's value."""
+    """Return, for each of the families' parameters, a shape that holds any member's value."""
     shapes: dict[str, tuple[int, ...]] = {}
     for block in blocks:
         for name, shape in sorted(block.shapes.items()):
@@ -77,4 +82,5 @@ def widest_shapes(blocks: Sequence[Block]) -> dict[str, tuple[int, ...]]:
 
 
 def value_shape(law: Law) -> tuple[int, ...]:
+    """Return the shape of a value that is drawn from this prior."""
     return np.shape(law.constrain(law.centre))

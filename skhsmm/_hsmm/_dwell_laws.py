@@ -22,34 +22,36 @@ For None in place of the steps, it gives what they add on average.
 
 
 class DwellLaw(NamedTuple):
-    """One state's law, as `Dwell.table` gives it."""
+    """One state's dwell law, as the logs of P(dwell = d) from d = 1 and P(dwell > d) from 0."""
 
     log_pmf: np.ndarray
     log_survival: np.ndarray
 
     @classmethod
     def of_logits(cls, logits: np.ndarray) -> "DwellLaw":
+        """Build the law whose hazard at each age has these logits."""
         log_survival = np.append(0.0, -np.cumsum(np.logaddexp(0, logits)))
         return cls(log_survival[:-1] - np.logaddexp(0, -logits), log_survival)
 
     def logits(self) -> np.ndarray:
+        """Return the logit of the hazard at each age."""
         return np.asarray(hazard_logits(*self))
 
     def quantile(self, level: float) -> int:
-        """The least dwell whose cdf reaches `level`, or else the end of the table."""
+        """Return the least dwell whose cdf reaches `level`, or else the end of the table."""
         return int(np.clip(np.sum(self.log_survival > np.log1p(-level)), 1, len(self.log_pmf)))
 
     def approximated(self, threshold: int) -> "DwellLaw":
-        """The law that the model really uses: geometric from the threshold on."""
+        """Return the law that the model really uses, which is geometric from the threshold on."""
         ages = np.minimum(np.arange(len(self.log_pmf)), threshold - 1)
         return DwellLaw.of_logits(self.logits()[ages])
 
     def shifted(self, by: float) -> "DwellLaw":
-        """With so much added to the logit of every hazard."""
+        """Return the law that results from adding `by` to the logit of every hazard."""
         return DwellLaw.of_logits(self.logits() + by)
 
     def error(self, threshold: int) -> float:
-        """Total variation between the law and its approximation."""
+        """Return the total variation between the law and its approximation at this threshold."""
         if threshold >= len(self.log_pmf):
             return 0.0
         other = self.approximated(threshold)
@@ -58,7 +60,7 @@ class DwellLaw(NamedTuple):
         return float(inside + beyond) / 2
 
     def sufficient_threshold(self) -> int:
-        """A threshold with half the tolerated error, which nine visits in ten do not outlast.
+        """Find a threshold with half the tolerated error, that nine visits in ten stay within.
 
         The second condition keeps nearby laws accurate too: without it, a negative binomial that
         happens to be geometric would get threshold 1, and its dispersion could not be learnt.
@@ -73,7 +75,10 @@ class DwellLaw(NamedTuple):
 def dwell_laws(
     dwells: Dwells, params: Params, at_least: int = 1, left_out: float = 1e-4
 ) -> list[DwellLaw]:
-    """Each state's law, on a table that holds all but `left_out` of it if the limit allows."""
+    """Tabulate each state's law, for at least so many steps and all but `left_out` of its mass.
+
+    The tables stop at twice the largest threshold that is allowed, whatever mass is left.
+    """
     plain, of_families = Dwells(dwells.families), dwells.family_params(params)
     for length in (2048, 16_384, 2 * MAX_THRESHOLD):
         if length >= at_least or length > MAX_THRESHOLD:
@@ -84,7 +89,7 @@ def dwell_laws(
 
 
 def capped(dwells: Dwells, thresholds: np.ndarray | list[int]) -> np.ndarray:
-    """Families whose hazard becomes constant need exactly the sub-states up to there."""
+    """Where a family's hazard becomes constant at some age, make that age its threshold."""
     pairs = zip(dwells.families, thresholds, strict=True)
     return np.array([family.exact_threshold or threshold for family, threshold in pairs])
 
@@ -133,8 +138,8 @@ def approximation_errors(
 
 
 def prior_thresholds(dwells: Dwells, space: Space) -> np.ndarray:
-    """The paper's rule: a dwell is within its threshold with prior probability 0.9."""
-    rng = np.random.default_rng(0)  # a fixed rule for an integral, the same for every fit
+    """Apply the paper's rule: a dwell is within its threshold with prior probability 0.9."""
+    rng = np.random.default_rng(0)  # These draws only do an integral, so every fit uses the same.
     draws = [space.constrain(space.sample(rng)) for _ in range(1000)]
     for length in (2048, 16_384, MAX_THRESHOLD):
         tables = (dwell_laws(dwells, params, length, left_out=2.0) for params in draws)

@@ -1,4 +1,4 @@
-"""What is observed in each state."""
+"""The emissions: the law of what is observed in each state, and the terms that move it."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -31,7 +31,10 @@ class Regression(NamedTuple):
 def regression_guess(
     regressions: Sequence[Regression], n_states: int, rows: Rows, labels: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each label's coefficients, and the observed values with their effect taken out."""
+    """Regress each column on its terms within each label, to give the search a start.
+
+    Return the coefficients, and the observed values with the effect of the terms taken out.
+    """
     y = rows.y.copy()
     params = {
         predictor.name: np.zeros((n_states, y.shape[1], predictor.width))
@@ -83,12 +86,12 @@ def _slopes(x: np.ndarray, y: np.ndarray, logged: bool, curved: np.ndarray) -> n
 
 
 TRIALS = "emission_trials"
-"""The target of the terms that are no effect, but hand a family each row's number of trials."""
+"""The target of terms that estimate nothing, and only pass each row's trials to a family."""
 
 
 @dataclass(frozen=True)
 class Emissions:
-    """A family per column, and the terms that move their parameters."""
+    """Each observed column's emission family, and the terms that move their parameters."""
 
     families: tuple[Emission, ...]
     n_states: int
@@ -96,6 +99,7 @@ class Emissions:
 
     @cached_property
     def blocks(self) -> list[Block[Emission]]:
+        """The groups of columns that share a family."""
         return find_blocks(self.families, "emission_")
 
     @property
@@ -103,10 +107,11 @@ class Emissions:
         return bool(self.predictors)
 
     def block_of(self, column: int) -> Block[Emission]:
+        """Return the block that an observed column belongs to."""
         return next(block for block in self.blocks if column in block.members)
 
     def link(self, column: int, target: str) -> str | None:
-        """On which terms move a column's parameter, or None if it has none that they can move."""
+        """Name the link on which terms move a column's parameter, or None if they cannot."""
         block, name = self.block_of(column), target.removeprefix("emission_")
         family = block.family
         if name == "mean" and type(family).shifted is not Emission.shifted:
@@ -114,7 +119,7 @@ class Emissions:
         return block.declarations[name].link if name in block.declarations else None
 
     def parameters(self, beliefs: Beliefs) -> list[Parameter]:
-        """Those of the families."""
+        """Return the parameters of the families, each with entries by state and column."""
         slots: dict[str, list[tuple[Law, tuple]]] = {}
         for block in self.blocks:
             for j, laws in enumerate(self._laws(block, beliefs)):
@@ -131,7 +136,7 @@ class Emissions:
         return list(named.values())
 
     def _laws(self, block: Block[Emission], beliefs: Beliefs) -> Iterator[dict[str, Law]]:
-        """Each state's. Most often they are all the same."""
+        """Yield each state's priors for a block. Equal priors are built only once."""
         known: dict[tuple, dict[str, Law]] = {}
         for j in range(self.n_states):
             columns = beliefs.of_columns(j)
@@ -141,6 +146,7 @@ class Emissions:
             yield known[of_block]
 
     def _parameter(self, name: str, shape: tuple, slots: list[tuple[Law, tuple]]) -> Parameter:
+        """Assemble one parameter from its priors, with NaN in the columns that lack it."""
         role = next(b.declarations[name].role for b in self.blocks if name in b.shapes)
         constants = np.full((self.n_states, len(self.families), *shape), np.nan)
         dims = ("state", "column", *[f"emission_{name}_term"] * len(shape))
@@ -152,9 +158,11 @@ class Emissions:
         return replace(Parameter.of(f"emission_{name}", dims, role, constants, slots), shown=shown)
 
     def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
+        """Return the coefficients of all terms, and the roughness of any smooths."""
         return [one for each in self.predictors for one in self._coefficients(each, beliefs)]
 
     def _coefficients(self, predictor: Predictor, beliefs: Beliefs) -> list[Parameter]:
+        """Return one predictor's coefficients, which are free in the columns that it acts on."""
         free, prior = np.array(predictor.acts_on), beliefs.prior
         columns, dims = range(len(self.families)), ["state", "column"]
         if predictor.target == TRIALS:
@@ -180,12 +188,12 @@ class Emissions:
         return predictor.parameters(dims, free, scales, units)
 
     def _is_multinomial(self, predictor: Predictor) -> bool:
-        """Whether each entry of its parameter has coefficients of its own."""
+        """Whether it moves a vector of probabilities, whose entries each have coefficients."""
         columns = np.flatnonzero(np.any(predictor.acts_on, axis=1))
         return self.link(columns[0], predictor.target) == "softmax"
 
     def guess(self, blank: Params, rows: Rows, labels: np.ndarray) -> Params:
-        """Rough parameters from the rows of each label, or those of `blank` if it has none."""
+        """Guess each state's parameters from the rows with its label, or else keep `blank`'s."""
         names = [block.prefix + name for block in self.blocks for name in block.shapes]
         params = {name: blank[name].copy() for name in names}
         coefficients, y = regression_guess(self._regressions, self.n_states, rows, labels)
@@ -200,7 +208,7 @@ class Emissions:
         return params | coefficients
 
     def per_trial(self, y: np.ndarray, x: dict[str, np.ndarray]) -> np.ndarray:
-        """The (rows, columns) values, as shares where the number of trials differs by row."""
+        """Return the (rows, columns) values, as shares where the trials differ by row."""
         for predictor in (one for one in self.predictors if one.target == TRIALS):
             y = y / np.maximum(x[predictor.name] @ np.transpose(predictor.acts_on), 1)
         y = y.copy()
@@ -209,7 +217,7 @@ class Emissions:
         return y
 
     def residuals(self, rows: Rows, labels: np.ndarray) -> np.ndarray:
-        """The values less the effect that regressors have within each label, by least squares."""
+        """Return the values less the least-squares effect of the terms within each label."""
         return regression_guess(self._regressions, self.n_states, rows, labels)[1]
 
     @cached_property
@@ -224,12 +232,13 @@ class Emissions:
         return found
 
     def _predictors_of(self, columns: np.ndarray | list[int]) -> list[Predictor]:
+        """Return the predictors that act on any of these observed columns."""
         return [one for one in self.predictors if any(any(one.acts_on[c]) for c in columns)]
 
     def _shifts(
         self, block: Block[Emission], columns: np.ndarray | list[int], of: Callable
     ) -> Params:
-        """By the family's names, the sum `of` each predictor that acts on any of these columns."""
+        """Add up ``of(predictor)`` over the predictors on these columns, for each parameter."""
         shifts: Params = {}
         for predictor in self._predictors_of(columns):
             name = predictor.target.removeprefix(block.prefix)
@@ -240,7 +249,7 @@ class Emissions:
         return shifts
 
     def log_densities(self, params: Params, data: Padded) -> Array:
-        """Of shape (K, T)."""
+        """Return the (K, T) log density of each row's observed values in each state."""
         by_block = []
         for block, observed in zip(self.blocks, data.observed, strict=True):
             columns = slice(None) if block.everyone else block.members
@@ -253,11 +262,11 @@ class Emissions:
         return sum(by_block[1:], start=by_block[0])
 
     def masks(self, observed: np.ndarray) -> tuple:
-        """Each block's form of the (C, T) mask of observed values."""
+        """Convert the (C, T) mask of observed values to the form that each block's family takes."""
         return tuple(block.family._mask(observed[block.members]) for block in self.blocks)
 
     def column(self, params: Params, column: int, x: dict[str, np.ndarray]) -> Params:
-        """A column's parameters at some rows, from (draw, K, ...) to (draw, rows or 1, K, ...).
+        """Return one column's parameters at some rows, as (draw, rows or 1, K, ...) arrays.
 
         The regressors have their rows first or, if each draw has its own, their draws.
         """
@@ -268,23 +277,26 @@ class Emissions:
         return _moved(block, at_origin, self._shifts(block, [column], by_draw))
 
     def levels(self, params: Params) -> Array:
-        """Each column's mean with all regressors at their origin, of shape (..., K, C)."""
+        """Return the (..., K, C) mean of each column in each state, where every term is 0."""
         levels = [block.family.expectation(block.select(params)) for block in self.blocks]
         order = np.argsort(np.concatenate([block.members for block in self.blocks]))
         return namespace(*levels).concatenate(levels, axis=-1)[..., order]
 
     def peaks(self, params: Params) -> Iterator[tuple[np.ndarray, Peak]]:
-        """Where densities could close in on a value: some columns, and (K, those) arrays."""
+        """Yield the places where a density could collapse onto a single value.
+
+        Each item holds a block's columns, and the (K, columns) centres and widths of one peak.
+        """
         for block in self.blocks:
             yield from ((block.members, peak) for peak in block.family._peaks(block.select(params)))
 
     def correlations(self, params: Params) -> list[Array]:
-        """The (K, n, n) matrices of each family with correlated columns."""
+        """Return the (K, n, n) correlation matrices of each family that has any."""
         return [one for b in self.blocks for one in b.family._correlations(b.select(params))]
 
     @property
     def level(self) -> str | None:
-        """The parameter that is the first column's level, or rises with it, if there is one."""
+        """The name of the parameter that sets the first column's level, if there is one."""
         block = self.blocks[0]
         locations = (name for name, one in block.declarations.items() if one.role == "location")
         return next((block.prefix + name for name in locations if not block.shapes[name]), None)
@@ -302,7 +314,7 @@ def _without_zeros(mean: Parameter, zeros: str, laws: list[Law], index: tuple) -
 def _shifts_by_row(
     params: Params, x: Regressors, columns: slice | np.ndarray, predictor: Predictor
 ) -> Array:
-    """Of shape (K, columns, T), and then any categories."""
+    """Return a predictor's sum at each row, as (K, columns, T) and then any categories."""
     coefficients, regressors = params[predictor.name][:, columns], x[predictor.name]
     if predictor.of_each_column:
         for_categories = tuple(range(1, coefficients.ndim - 2))
@@ -316,7 +328,7 @@ def _shifts_by_row(
 def _shifts_by_draw(
     params: Params, x: dict[str, np.ndarray], column: int, predictor: Predictor
 ) -> np.ndarray:
-    """Of shape (draw, rows, K), and then any categories."""
+    """Return a predictor's sum for one column, as (draw, rows, K) and then any categories."""
     coefficients, regressors = params[predictor.name][:, :, column], x[predictor.name]
     regressors = regressors[..., column, :] if predictor.of_each_column else regressors
     of_draws = "drp" if regressors.ndim == 3 else "rp"
@@ -324,7 +336,10 @@ def _shifts_by_draw(
 
 
 def _moved(block: Block[Emission], params: Params, shifts: Params) -> Params:
-    """A family says how its level moves, and its declarations say how the rest do."""
+    """Apply shifts to a family's parameters.
+
+    The family itself says how its mean moves. Every other parameter moves on its declared link.
+    """
     if "mean" in shifts:
         params = block.family.shifted(params, shifts["mean"])
     params = dict(params)

@@ -14,7 +14,10 @@ from ._predictor import Regressors
 
 
 class Hazards:
-    """Indices of draws, states, ages and rows broadcast together. Ages count from 0."""
+    """The logit of the chance that a visit ends, for each draw, state, age and row.
+
+    Indices of those four broadcast together. Ages count from 0.
+    """
 
     def __init__(self, draws: Draws, x: Regressors) -> None:
         dwells = draws.hsmm.dwells
@@ -24,20 +27,21 @@ class Hazards:
 
     @property
     def have_terms(self) -> bool:
+        """Whether any term acts on the hazards or on the mean dwells."""
         return bool(self.shifts.size or self.stretches.size)
 
     def change_at(self, row: int) -> bool:
-        """Whether they differ from those of the row before."""
+        """Whether the hazards at this row differ from those at the row before."""
         parts = (part for part in (self.shifts, self.stretches) if part.size)
         return any((part[..., row] != part[..., row - 1]).any() for part in parts)
 
     def table(self, row: int) -> np.ndarray:
-        """The logits at one row, of shape (draw, K, largest threshold)."""
+        """Return the logits at one row, of shape (draw, K, largest threshold)."""
         logits = self._stretched_table(row)
         return logits + self.shifts[..., row, None] if self.shifts.size else logits
 
     def by_age(self, draw: np.ndarray | int, state: np.ndarray, row: np.ndarray) -> np.ndarray:
-        """The logits, with the age on a new last axis."""
+        """Return the logits for these draws, states and rows, with age on a new last axis."""
         if self.stretches.size:
             places = self._knots.positions(self.stretches[draw, state, row])
             knots = nearby_knots(places, self._knots.n_knots)
@@ -55,7 +59,7 @@ class Hazards:
         row: np.ndarray,
         more_stretch: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The logits of single visits, whose stretches may have more added."""
+        """Return the logits of single visits. `more_stretch` adds to each one's stretch."""
         if self._steady_table is not None and more_stretch is None:
             logits = self._steady_table[
                 draw, state, np.minimum(age, self.draws.thresholds[state] - 1)
@@ -88,12 +92,13 @@ class Hazards:
 
     @cached_property
     def _steady_table(self) -> np.ndarray | None:
-        """Before any shifts, if all rows have the same."""
+        """The logits before any shifts, if those are the same at every row; else None."""
         return (
             self._stretched_table(0) if (self.stretches == self.stretches[..., :1]).all() else None
         )
 
     def _stretched_table(self, row: int) -> np.ndarray:
+        """Return one row's logits under the terms on the mean dwell, before any shifts."""
         if not self.stretches.size:
             return self.draws.tables[0]
         places = self._knots.positions(self.stretches[..., row])
@@ -107,7 +112,7 @@ def unshifted_logits(
     age: np.ndarray,
     stretches: Array | None,
 ) -> np.ndarray:
-    """Of single visits, at their stretches if the model has any."""
+    """Return the logits of single visits at their `stretches`, before terms on the hazard."""
     age = np.minimum(age, draws.thresholds[state] - 1)
     if stretches is None:
         return draws.tables[0][draw, state, age]

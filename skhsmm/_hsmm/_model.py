@@ -1,4 +1,4 @@
-"""From parameters to the hazards, transitions and log emissions that the likelihood takes."""
+"""The model as a whole, which turns parameters into the arrays that the likelihood takes."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -46,7 +46,11 @@ class Variation(Protocol):
 
 @dataclass(frozen=True)
 class HSMM:
-    """The structure of a model: all that a compiled program depends on, besides shapes."""
+    """The structure of a model: its start law, dwells, transitions and emissions.
+
+    It holds no parameter values. Besides the shapes of arrays, it is all that a compiled program
+    depends on.
+    """
 
     start: Start
     dwells: Dwells
@@ -56,7 +60,7 @@ class HSMM:
     effects: Variation | None = None
 
     def __setstate__(self, state: dict) -> None:
-        """A worker process that receives the model has yet to load the kernel."""
+        """Restore a pickled model, loading the C++ kernel if this process has not yet."""
         backend = resolve_backend("auto") if state["backend"] == "native" else state["backend"]
         vars(self).update(state, backend=backend)
 
@@ -65,7 +69,7 @@ class HSMM:
         return self.start.n_states
 
     def parameters(self, beliefs: Beliefs) -> dict[str, Parameter]:
-        """Every parameter, before the user fixes or ties any."""
+        """Return every parameter by name, before the user fixes or ties any."""
         parameters = [
             *self.emissions.parameters(beliefs),
             *self.dwells.parameters(beliefs),
@@ -81,11 +85,13 @@ class HSMM:
         return named | {parameter.name: parameter for parameter in added}
 
     def vague_beliefs(self) -> Beliefs:
+        """Return beliefs that give this model's parameters their shapes and ranges."""
         of_subjects = self.effects.n_terms if self.effects else 0
         return Beliefs.of_no_data(self.n_states, len(self.emissions.families), of_subjects)
 
     @property
     def predictors(self) -> list[Predictor]:
+        """Every sum of terms in the model, whichever part it acts on."""
         choices = self.transitions.choice, self.start.choice
         return [*self.emissions.predictors, *self.dwells.predictors, *filter(None, choices)]
 
@@ -100,9 +106,9 @@ class HSMM:
         return list(filter(None, each))
 
     def guess(self, blank: Params, rows: Rows, labels: np.ndarray) -> Params:
-        """Rough parameters from a state for each row. Probabilities come as counts.
+        """Guess parameters from a state label for each row. Probabilities come as counts.
 
-        Those that the labels say nothing about are left out, or keep their value in `blank`.
+        Parameters that the labels say nothing about are left out, or keep their value in `blank`.
         """
         visits = labels[np.flatnonzero(np.diff(labels, prepend=-1))]
         return (
@@ -115,7 +121,7 @@ class HSMM:
     def pad(
         self, rows: Rows, thresholds: np.ndarray, shortest: int = USUAL_LENGTH
     ) -> tuple[Padded, slice | np.ndarray]:
-        """The rows as programs take them, and where they lie on the time axis of the results."""
+        """Pad the rows for compiled programs, and say where they lie in the padded results."""
         longer, places = rows.with_lead_in()
         data = pad(longer, thresholds, self.backend, shortest, self.dwells.stretch is not None)
         if names := [predictor.name for predictor in self.start_predictors]:
@@ -126,7 +132,7 @@ class HSMM:
         return data._replace(observed=self.emissions.masks(data.observed)), places
 
     def log_emissions(self, params: Params, data: Padded) -> Array:
-        """The weighted (K, T) log densities, with -inf for states that are known not to hold."""
+        """Return the weighted (K, T) log densities, with -inf for states known not to hold."""
         logs = self.emissions.log_densities(params, data)
         if data.emission_weight.size:
             logs *= data.emission_weight

@@ -1,4 +1,4 @@
-"""One named array of a model, and the map from free coordinates to its entries."""
+"""One named array of a model, with the priors of its free entries."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ Params = dict[str, Array]
 Kind = Literal["location", "scale", "shape", "coefficient", "roughness"]
 
 SHARED = -1
-"""The state of a slot that is not one state's own."""
+"""Stands in for the state of a slot that belongs to several states."""
 
 
 _ELEMENTWISE = (Normal, Gamma, Beta, Angle)
@@ -24,15 +24,19 @@ _JOINT = (RandomWalk, Correlation)
 
 
 class Slot(NamedTuple):
-    """Entries that are free, and independent of all others under the prior."""
+    """Some free entries of a parameter, with their prior, which is independent of all others."""
 
     law: Law
     places: np.ndarray  # flat positions, of shape (copies, *the law's value)
     state: int
 
 
-class Curves(NamedTuple):
-    """The coefficients of smooths, which are normal with an sd that is another parameter."""
+class SmoothEntries(NamedTuple):
+    """How a parameter's entries belong to smooths.
+
+    The coefficients of a smooth's curves are normal, with a standard deviation that is another
+    parameter, its roughness.
+    """
 
     roughness: str  # that parameter's name
     places: np.ndarray  # for each entry, the flat place of its roughness, or -1 if it has none
@@ -53,9 +57,10 @@ class WithoutZeros(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """Entries outside every slot are constant, at their value in `constants`.
+    """One named array of a model, whose free entries are grouped into slots.
 
-    Forbidding, fixing and tying entries all come down to which slots there are.
+    Entries outside every slot are constant, at their value in `constants`. So forbidding, fixing
+    and tying entries all come down to which slots there are.
     """
 
     name: str
@@ -64,7 +69,7 @@ class Parameter:
     constants: np.ndarray  # NaN where a family has no such parameter
     slots: tuple[Slot, ...]
     shown: np.ndarray  # the entries that are worth a row in a summary
-    curves: Curves | None = None
+    curves: SmoothEntries | None = None
     shrunk: np.ndarray | bool = False  # the entries whose prior is a penalty on the likelihood
     without_zeros: WithoutZeros | None = None
 
@@ -77,7 +82,7 @@ class Parameter:
         constants: np.ndarray,
         laws: Sequence[tuple[Law, tuple]],
     ) -> "Parameter":
-        """From each law with the index of its entries, which begins with the state."""
+        """Build one from pairs of a prior and the index of its entries, state first."""
         positions = np.arange(constants.size).reshape(constants.shape)
         shown = np.zeros(constants.shape, bool)
         slots = []
@@ -94,7 +99,7 @@ class Parameter:
 
     @property
     def copies(self) -> np.ndarray:
-        """For each entry: 0 if it is constant, 1 if it is free, and more if it is tied."""
+        """A count for each entry: 0 if it is constant, 1 if free, and more if it is tied."""
         counts = np.zeros(self.constants.size, int)
         for slot in self.slots:
             counts[slot.places] = len(slot.places)
@@ -107,11 +112,11 @@ class Parameter:
 
     @property
     def holds_probabilities(self) -> bool:
-        """Which sum to 1 along the last axis."""
+        """Whether the values are probabilities that sum to 1 along the last axis."""
         return any(isinstance(slot.law, Dirichlet) for slot in self.slots)
 
     def fixed(self, values: Array) -> "Parameter":
-        """With the free entries held at `values`, except where those are NaN."""
+        """Return a copy whose free entries are held at `values`, except where those are NaN."""
         held = (self.copies > 0) & ~np.isnan(values)
         constants = np.where(held, values, self.constants)
         slots = []
@@ -131,7 +136,7 @@ class Parameter:
         return replace(self, constants=constants, slots=tuple(slots))
 
     def tied(self) -> "Parameter":
-        """With each free entry shared by all states, under the prior of the first."""
+        """Return a copy whose free entries are shared by all states, under the first's prior."""
         if not self.per_state:
             raise ValueError(f"{self.name} cannot be tied, since it relates states to each other.")
         stride = self.constants.size // len(self.constants)
@@ -145,13 +150,16 @@ class Parameter:
         return replace(self, slots=tuple(first.values()))
 
     def leading_slots(self, states: Sequence[int]) -> list[Slot]:
-        """The slot of each state's first entry, for the states in which that is a free number."""
+        """Return the slot of each state's first entry, where that is one free number."""
         stride = self.constants.size // len(self.constants)
         alone = {slot.places.item(): slot for slot in self.finest_slots() if slot.places.size == 1}
         return [alone[j * stride] for j in states if j * stride in alone]
 
     def ordered(self, states: Sequence[int]) -> "Parameter":
-        """With the first entry rising through these states, which have the same prior for it."""
+        """Return a copy whose first entry must rise through these states.
+
+        The states must have the same prior for that entry.
+        """
         chosen = self.leading_slots(states)
         places = np.array([slot.places.item() for slot in chosen])
         law = Ordered(Law.stack([Law.stack([slot.law]) for slot in chosen]))
@@ -159,7 +167,7 @@ class Parameter:
         return replace(self, slots=(Slot(law, places[None, :, None], SHARED), *others))
 
     def with_components_ordered(self, column: int) -> "Parameter":
-        """With each state's first free number rising along the axis after the `column`."""
+        """Return a copy in which each state's mixture components rise, in one column."""
         others = []
         by_state: dict[int, list[Slot]] = {}
         for slot in self.finest_slots():
@@ -174,7 +182,7 @@ class Parameter:
         return replace(self, slots=tuple(others))
 
     def finest_slots(self) -> Iterator[Slot]:
-        """The slots, split wherever a law treats entries apart."""
+        """Yield the slots, each split into the smallest parts that are independent."""
         for slot in self.slots:
             yield from _split(slot)
 
@@ -197,7 +205,7 @@ def _cannot_be_completed(entries: np.ndarray) -> bool:
 
 
 def _split(slot: Slot) -> Iterator[Slot]:
-    """The slot's parts along each leading axis whose entries its law treats apart."""
+    """Split a slot along each leading axis whose entries are independent under its prior."""
     law = slot.law
     joint = not isinstance(law, _ELEMENTWISE) or isinstance(law, _JOINT)
     if np.ndim(law.centre) <= joint or isinstance(law, Ordered):
@@ -208,7 +216,7 @@ def _split(slot: Slot) -> Iterator[Slot]:
 
 
 def _in_range(law: Law, value: np.ndarray) -> bool:
-    """A value is in range if it survives the way to free numbers and back."""
+    """Whether a value is in a prior's range, as shown by a round trip to free coordinates."""
     try:
         with np.errstate(all="ignore"):
             again = law.constrain(law.unconstrain(value))

@@ -43,17 +43,18 @@ class Rows:
 
     @classmethod
     def of(cls, y: np.ndarray) -> "Rows":
-        """One sequence without terms."""
+        """Wrap some observed values as one sequence without any terms."""
         none, ages = np.zeros((len(y), 0)), np.arange(len(y))
         return cls(y, {}, none.astype(bool), ages == 0, ages + 1.0, ages, none)
 
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Lay several sets of rows end to end."""
         return cls._combined(lambda *arrays: np.concatenate(arrays), *parts)
 
     @staticmethod
     def _combined(function: Callable[..., np.ndarray], *parts: "Rows") -> "Rows":
-        """The first, with `function` of each array by row and its like in the others."""
+        """Apply `function` to the matching by-row arrays of the parts, to make new rows."""
         x = {name: function(*(part.x[name] for part in parts)) for name in parts[0].x}
         arrays = [(p.y, p.ruled_out, p.starts, p.time, p.ages, p.table) for p in parts]
         y, *others = map(function, *arrays)
@@ -71,23 +72,24 @@ class Rows:
 
     @property
     def regressors(self) -> Regressors:
-        """With time on the last axis."""
+        """Each predictor's regressors, with time on the last axis."""
         return time_last(self.x)
 
     @property
     def row_shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of each predictor's regressors."""
+        """The shape of one row of each predictor's regressors."""
         return {name: columns.shape[1:] for name, columns in self.x.items()}
 
     def unseen(self) -> "Rows":
-        """The same times and covariates, with nothing observed."""
+        """Return the same times and covariates, with nothing observed."""
         return replace(self, y=np.full_like(self.y, np.nan), ruled_out=self.ruled_out & False)
 
     def as_one_sequence(self) -> "Rows":
+        """Return the same rows, with the start law applying only at the first."""
         return replace(self, starts=np.arange(len(self)) == 0)
 
     def with_lead_in(self) -> tuple["Rows", slice | np.ndarray]:
-        """These rows with any lead-in spelt out, and where they lie in the result."""
+        """Insert any lead-in before each sequence, and say where the given rows then lie."""
         if self.lead_in is None:
             return self, slice(len(self))
         length = self.lead_in.length
@@ -116,7 +118,7 @@ class Rows:
 
     @property
     def observed(self) -> np.ndarray:
-        """Which rows have any value."""
+        """A mask of the rows that have any observed value."""
         return ~np.isnan(self.y).all(axis=1)
 
     @property
@@ -126,15 +128,15 @@ class Rows:
 
 
 USUAL_LENGTH = 1280
-"""Shorter series share the programs of this length, which cost little more to run."""
+"""Shorter series are padded to this length, so that they all share compiled programs."""
 
-_LONG = 16 * USUAL_LENGTH  # a fortnight of minutes; beyond it, padding costs more than compiling
-_BATCH_RATIO = 32  # of the longest group of sequences in a batch to the shortest
-_COPIES_OF_A_LAW = 10  # tables of that size, which its calculation and its gradient hold at once
+_LONG = 16 * USUAL_LENGTH  # Beyond so many rows, padding costs more time than compiling does.
+_BATCH_RATIO = 32  # A batch's longest group has at most so many times the rows of its shortest.
+_COPIES_OF_A_LAW = 10  # Working out a start law and its gradient holds about so many tables.
 
 
 class Padded(NamedTuple):
-    """`Rows` with time on the last axis."""
+    """Rows in the form that compiled programs take: padded, with time on the last axis."""
 
     y: Array  # missing values are replaced by a real one, whose density has a gradient
     observed: Any  # a mask, until the emission families have put it in their own forms
@@ -198,7 +200,7 @@ def _batched(of_rows: np.ndarray, n_padded: int) -> Groups:
     """Lay the groups out in batches, so that a short one is not padded to a far longer one."""
     lengths = np.bincount(of_rows)
     order = np.argsort(of_rows, kind="stable")
-    ranks = np.empty_like(order)  # of each row within its group
+    ranks = np.empty_like(order)  # each row's position within its group
     ranks[order] = np.arange(len(order)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     sizes = (np.log(lengths.max() / lengths) / np.log(_BATCH_RATIO)).astype(int)
     numbers, places = np.zeros(n_padded, np.int32), np.full(n_padded, np.iinfo(np.int32).max)
@@ -216,18 +218,19 @@ def _batched(of_rows: np.ndarray, n_padded: int) -> Groups:
 
 
 def table_width(thresholds: np.ndarray, backend: str, blended: bool = False) -> int:
+    """Choose how many ages the padded tables have, so that many thresholds share a program."""
     widest = int(thresholds.max())
     if widest == 1:
         return 1
     if backend == "jax":
         return bucket(widest, 16, 2)
-    if blended:  # its many tables take as long to work out as the kernel takes to run
+    if blended:  # A blend's many tables take as long to work out as the kernel takes to run.
         return bucket(widest, 64, 2)
     # The kernel skips padding, so wide buckets cost next to nothing.
     return bucket(widest, 256, 4 if widest <= 1024 else 2)
 
 
 def bucket(size: int, smallest: int, ratio: float) -> int:
-    """The first of `smallest` times a power of `ratio` that holds `size`."""
+    """Round `size` up to `smallest` times a whole power of `ratio`."""
     steps = max(0, math.ceil(math.log(size / smallest, ratio) - 1e-9))
     return max(size, math.ceil(smallest * ratio**steps))

@@ -1,8 +1,9 @@
 """All parameters of a model as one vector of free real numbers, `theta`.
 
-A sampler needs the coefficients in units of their posterior sd. That is the roughness where the
-data say little, and a constant where they say much. So each is measured in the sd that its prior
-and its rough information give together. Any information gives the same model.
+The coefficients of smooths need care. A sampler moves best if they are in units of their posterior
+sd, which is the roughness where the data say little, and a constant where they say much. So each is
+measured in the sd that its prior and a rough guess at the data's information give together. That
+guess changes only the coordinates, and never the model.
 """
 
 from collections.abc import Container, Iterable, Iterator
@@ -22,7 +23,10 @@ from ._parameter import Parameter, Params, Slot
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Scaling:
-    """Its arrays have the shape of the coefficients, and are 0 at all but the free curves."""
+    """The units in which the coefficients of a parameter's smooths are measured.
+
+    Its arrays have the shape of the coefficients, and are 0 except at the free curves.
+    """
 
     information: Array
     shares: Array  # one over the number of entries that are tied to each
@@ -31,6 +35,7 @@ class Scaling:
 
     @classmethod
     def of(cls, parameter: Parameter) -> "Scaling | None":
+        """Return the scaling of a parameter, or None if it has no smooths."""
         if (curves := parameter.curves) is None:
             return None
         copies = parameter.copies
@@ -40,18 +45,18 @@ class Scaling:
         return cls(information, free / np.maximum(copies, 1), curves.roughness, places)
 
     def _sds(self, params: Params, draws: tuple[int, ...]) -> Array:
-        """Those of the prior, or 1 for the other entries."""
+        """Return each curve coefficient's prior sd, which is its roughness, and 1 elsewhere."""
         flat = params[self.roughness].reshape(*draws, -1)
         places = np.reshape(self.places, self.shares.shape)
         return namespace(flat).where(places >= 0, flat[..., places], 1.0)
 
     def units(self, params: Params, draws: tuple[int, ...]) -> Array:
-        """What the coordinates are multiplied by."""
+        """Return the factors that turn coordinates into coefficients."""
         sds = self._sds(params, draws)
         return sds / (1 + sds**2 * self.information) ** 0.5
 
     def log_ratio(self, params: Params, coordinates: Array) -> Array:
-        """Of the coordinates' prior to a standard normal one."""
+        """Return the log of the coordinates' prior density over a standard normal one."""
         variances = 1 + self._sds(params, ()) ** 2 * self.information
         logs = coordinates**2 * (1 - 1 / variances) - namespace(variances).log(variances)
         return (self.shares * logs).sum() / 2
@@ -69,6 +74,7 @@ class ZeroCorrection:
 
     @classmethod
     def of(cls, parameter: Parameter) -> "ZeroCorrection | None":
+        """Return the correction for a parameter, or None if its prior needs none."""
         if (prior := parameter.without_zeros) is None:
             return None
         places = np.flatnonzero((parameter.copies == 1) & ~np.isnan(prior.locs))
@@ -76,6 +82,7 @@ class ZeroCorrection:
         return cls(locs, scales, prior.zeros, tuple(places.tolist()))
 
     def log_factor(self, means: Array, zeros: Array) -> Array:
+        """Return what the correction adds to the log prior at these values."""
         xp, places = namespace(means), np.array(self.places, int)
         with_zeros = (xp.log(means.ravel()[places]) - self.locs) / self.scales
         without = with_zeros - xp.log(xp.maximum(1 - zeros.ravel()[places], 1e-16)) / self.scales
@@ -85,7 +92,10 @@ class ZeroCorrection:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Map:
-    """What a compiled program needs of a `Parameter`. Slots with like laws are stacked."""
+    """The map from free coordinates to one `Parameter`, in a form that JAX can trace.
+
+    Slots whose priors are of the same kind and shape are stacked into one.
+    """
 
     laws: tuple[Law, ...]
     constants: Array  # flat, and empty if every entry is free
@@ -98,6 +108,7 @@ class Map:
     correction: ZeroCorrection | None
 
     def coordinates(self, theta: Array) -> Iterator[tuple[Law, Array]]:
+        """Yield each stacked prior together with its part of `theta`."""
         first = self.first
         for law in self.laws:
             of_law = theta[..., first : first + law.centre.size]
@@ -105,6 +116,7 @@ class Map:
             first += law.centre.size
 
     def constrain(self, theta: Array) -> Array:
+        """Return the parameter's array at `theta`."""
         xp, draws = namespace(theta), theta.shape[:-1]
         parts = [law.constrain(u).reshape(*draws, -1) for law, u in self.coordinates(theta)]
         if self.constants.size:
@@ -115,14 +127,17 @@ class Map:
 
 
 class Maps(NamedTuple):
-    """The part of a `Space` that runs in JAX too. Leading axes of `theta` are draws."""
+    """The maps of all parameters, which are the part of a `Space` that also runs in JAX.
+
+    Any leading axes of `theta` are draws.
+    """
 
     each: tuple[Map, ...]
     log_constant: Array  # of the joint prior
     penalised: Array  # a mask of the coordinates that are a curve or are shrunk; empty without any
 
     def constrain(self, theta: Array, names: Container[str] | None = None) -> Params:
-        """All parameters, or those with these names and any roughness that they need."""
+        """Return all parameters at `theta`, or the named ones and any roughness they need."""
         wanted = [one for one in self.each if names is None or one.name in names]
         scaled = {one.name: one.scaling for one in wanted if one.scaling is not None}
         needed = {one.name for one in wanted} | {one.roughness for one in scaled.values()}
@@ -132,10 +147,11 @@ class Maps(NamedTuple):
         return params
 
     def penalty(self, theta: Array) -> Array | float:
-        """What maximum likelihood charges for the penalised coordinates: their prior."""
+        """Return the penalty under maximum likelihood: the penalised coordinates' -log prior."""
         return (self.penalised * theta**2).sum() / 2 if self.penalised.size else 0.0
 
     def log_prior(self, theta: Array) -> Array:
+        """Return the log prior density of the coordinates."""
         terms = [law.log_kernel(u).sum() for one in self.each for law, u in one.coordinates(theta)]
         for one in self.each:
             if one.scaling is not None:
@@ -148,7 +164,7 @@ class Maps(NamedTuple):
 
 
 class _Stack(NamedTuple):
-    """Like slots of one parameter, and their coordinates."""
+    """Some slots of one parameter whose priors are stacked, and their span of `theta`."""
 
     parameter: Parameter
     law: Law
@@ -161,7 +177,10 @@ class _Stack(NamedTuple):
 
 
 class Space:
-    """The coordinates of some parameters. `log_factor` adds to the constant of their prior."""
+    """The layout of some parameters' free entries as one vector of coordinates.
+
+    `log_factor` adds to the log prior, to make up for orders of the states that are left out.
+    """
 
     def __init__(self, parameters: Iterable[Parameter], log_factor: float = 0.0) -> None:
         self.parameters = {parameter.name: parameter for parameter in parameters}
@@ -173,6 +192,7 @@ class Space:
         self.maps = Maps(each, np.array(log_constant), penalised[: self.size * penalised.any()])
 
     def _add(self, parameter: Parameter) -> Map:
+        """Give a parameter the next free coordinates, and return its map."""
         alike: dict[tuple, list[Slot]] = {}
         for slot in parameter.slots:
             key = jax.tree.structure(slot.law), slot.places.shape[1:]
@@ -199,11 +219,11 @@ class Space:
         )
 
     def constrain(self, theta: np.ndarray, names: Container[str] | None = None) -> Params:
-        """All parameters, or those with these names."""
+        """Return all parameters at `theta`, or only those with these names."""
         return self.maps.constrain(theta, names)
 
     def unconstrain(self, params: Params, rest: np.ndarray | None = None) -> np.ndarray:
-        """The coordinates of `params`, with those of `rest` for the parameters that it lacks."""
+        """Return the coordinates of `params`. Any that it lacks are taken from `rest`."""
         name, value = next(iter(params.items()))
         draws = value.shape[: value.ndim - len(self.parameters[name].shape)]
         theta = np.tile(self.centre if rest is None else rest, (*draws, 1))
@@ -221,22 +241,26 @@ class Space:
         return theta
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
-        """One draw from the prior."""
+        """Draw one vector of coordinates from the prior."""
         return _joined(slot.law.sample(rng) for stack in self._stacks for slot in stack.slots)
 
     @cached_property
     def centre(self) -> np.ndarray:
+        """The coordinates at the middle of the prior."""
         return _joined(stack.law.centre for stack in self._stacks)
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """The state of each coordinate. States with the same laws have theirs in the same order."""
+        """The state that each coordinate belongs to, or -1 if it is shared.
+
+        States that have the same priors have their coordinates in the same order.
+        """
         slots = (slot for stack in self._stacks for slot in stack.slots)
         return _joined(np.full(slot.law.centre.size, slot.state) for slot in slots).astype(int)
 
     @cached_property
     def roughness_places(self) -> np.ndarray:
-        """For each coordinate of a smooth's curve, the flat place of its roughness; else -1."""
+        """For each coordinate of a curve, the flat position of its roughness; else -1."""
         places = np.full(self.size, -1)
         for stack in self._stacks:
             if stack.parameter.curves is not None:
@@ -244,6 +268,7 @@ class Space:
         return places
 
     def _shrunk(self) -> np.ndarray:
+        """Return a mask of the coordinates whose prior is a penalty, though they are no curve."""
         mask = np.zeros(self.size, bool)
         for stack in self._stacks:
             if np.any(stack.parameter.shrunk):
@@ -252,23 +277,26 @@ class Space:
 
     @cached_property
     def angles(self) -> np.ndarray:
-        """Which coordinates come round again after a turn."""
+        """A mask of the coordinates that are angles, and so repeat after a full turn."""
         return self._mask(stack for stack in self._stacks if isinstance(stack.law, Angle))
 
     @cached_property
     def simplices(self) -> list[np.ndarray]:
-        """Tables of coordinates. Each row holds the log odds of some shares against their first."""
+        """The coordinates of each vector of probabilities, as the rows of some tables.
+
+        They are the log odds of the vector's later entries against its first.
+        """
         stacks = (stack for stack in self._stacks if isinstance(stack.law, Dirichlet))
         tables = (np.r_[stack.span].reshape(stack.law.centre.shape) for stack in stacks)
         return [table for table in tables if table.size]
 
     def coordinates(self, parameters: Iterable[Parameter]) -> np.ndarray:
-        """Which coordinates belong to any of these parameters."""
+        """Return a mask of the coordinates that belong to any of these parameters."""
         names = {parameter.name for parameter in parameters}
         return self._mask(stack for stack in self._stacks if stack.parameter.name in names)
 
     def of_kind(self, *kinds: str) -> np.ndarray:
-        """Which coordinates belong to parameters of these kinds."""
+        """Return a mask of the coordinates that belong to parameters of these kinds."""
         return self._mask(stack for stack in self._stacks if stack.parameter.kind in kinds)
 
     def _mask(self, stacks: Iterable[_Stack]) -> np.ndarray:

@@ -21,7 +21,10 @@ from ._symmetry import Symmetry
 
 @dataclass(frozen=True)
 class Specification:
-    """Without `bayesian`, the prior only lends its scales to the coordinates."""
+    """A model with its prior, what is fixed and tied, and how its states are numbered.
+
+    Unless it is `bayesian`, the prior only sets the scales of the coordinates.
+    """
 
     hsmm: HSMM
     beliefs: Beliefs
@@ -32,19 +35,19 @@ class Specification:
     numbering: Symmetry  # those of them that keep the numbers which the user gave
     ordered: tuple[tuple[int, ...], ...] = ()  # groups of states whose order is part of the model
     order_by: str | None = None  # a parameter, or else the level of the first column
-    roughness: Params = field(default_factory=dict)  # of the smooths, where no prior is on it
+    roughness: Params = field(default_factory=dict)  # each smooth's, held under maximum likelihood
 
     @classmethod
     def of(
         cls, hsmm: HSMM, beliefs: Beliefs, bayesian: bool, fixed: Params, tied: tuple[str, ...] = ()
     ) -> "Specification":
-        """One in which every state keeps its number."""
+        """Make a specification in which no states may swap their numbers."""
         none = Symmetry.none(hsmm.n_states)
         return cls(hsmm, beliefs, bayesian, fixed, tied, none, none)
 
     @cached_property
     def pooled(self) -> "Specification":
-        """Without any random effects."""
+        """The same specification without any random effects, so that subjects are alike."""
         effects = self.hsmm.effects
         if effects is None:
             return self
@@ -54,7 +57,7 @@ class Specification:
 
     @cached_property
     def unordered(self) -> dict[str, Parameter]:
-        """The parameters, fixed and tied."""
+        """The parameters with any fixing and tying, before an order is imposed on states."""
         parameters = self.hsmm.parameters(self.beliefs)
         for name, information in self.beliefs.information.items():
             if (curves := parameters[name].curves) is not None:
@@ -71,6 +74,7 @@ class Specification:
 
     @cached_property
     def space(self) -> Space:
+        """The free coordinates, with any order of states or of components built in."""
         parameters = dict(self.unordered)
         if self.order_by is not None:
             for states in self.ordered:
@@ -82,7 +86,10 @@ class Specification:
         return Space(parameters.values(), log_orders)
 
     def _order_components(self, block: Block[Emission], parameters: dict[str, Parameter]) -> float:
-        """Order a mixture's components in `parameters`. Gives the log of the orders left out."""
+        """Put a mixture's components in order, by changing `parameters` in place.
+
+        Return the log of the number of orders that this leaves out.
+        """
         names = {block.prefix + name for name in block.shapes}
         if block.family._component_key is None or names & self.fixed.keys():
             return 0.0
@@ -100,7 +107,7 @@ class Specification:
         return self.ordered if self.order_by is None else ()
 
     def keys(self, params: Params) -> np.ndarray:
-        """What the states are numbered by, of shape (..., K)."""
+        """Return the (..., K) values by which the states are numbered, lowest first."""
         emissions = self.hsmm.emissions
         if self.order_by in (None, emissions.level) and not self.ordered:
             # A constant column, or a flag that never fires, leaves the order to the next.
@@ -116,7 +123,7 @@ class Specification:
         return keys
 
     def relabelled(self, params: Params, orders: np.ndarray) -> Params:
-        """Each draw's parameters under its row of `orders`."""
+        """Renumber the states of each draw by its own row of `orders`."""
         result = {}
         for name, values in params.items():
             for axis, dim in enumerate(self.unordered[name].dims, start=1):
@@ -160,13 +167,13 @@ class Specification:
         return replace(self, symmetry=symmetry, numbering=numbering, ordered=ordered, order_by=key)
 
     def _with_differences(self, marks: "_Marks", thresholds: np.ndarray | None) -> "_Marks":
-        """Add what makes states differ in the model without saying which is which."""
+        """Add the marks of what makes states differ, though the user did not name them by it."""
         hsmm, prior, states = self.hsmm, self.beliefs.prior, range(self.hsmm.n_states)
         marks = marks.with_states(hsmm.dwells.families)
         if thresholds is not None:
             marks = marks.with_states(thresholds)
         slots = [slot for parameter in self.unordered.values() for slot in parameter.slots]
-        if not any(slot.state >= 0 for slot in slots):  # draws could not be matched to states
+        if not any(slot.state >= 0 for slot in slots):  # Nothing would tell states apart in a draw.
             marks = marks.with_states(states)
         if not self.bayesian:
             return marks
@@ -177,7 +184,11 @@ class Specification:
         return marks.with_states(states) if has_a_reference else marks
 
     def _first_free_key(self, classes: Iterable[tuple[int, ...]]) -> str | None:
-        """The level of the first column or, where that is tied or fixed, the next best thing."""
+        """Name the parameter by which to number the states.
+
+        It is the level of the first column or, if that is tied or fixed, the first other parameter
+        that is free in every state.
+        """
         level = self.hsmm.emissions.level
         if level is None:
             return None
@@ -191,6 +202,7 @@ class Specification:
         return next(free, level)
 
     def _can_order(self, key: str | None, states: tuple[int, ...], order_by: str) -> bool:
+        """Whether `key` can be made to rise through these states. If it must and cannot, raise."""
         if key is None:
             return True
         laws = [jax.tree.leaves(slot.law) for slot in self.unordered[key].leading_slots(states)]
@@ -205,21 +217,27 @@ class Specification:
 
 
 class _Marks:
-    """What is known of each state and of each move, as `Symmetry.of` takes it."""
+    """A table of what is known about each state (on the diagonal) and each move (off it).
+
+    States can swap their numbers only if that leaves the table as it is.
+    """
 
     def __init__(self, parameters: dict[str, Parameter], moves: Iterable[Iterable]) -> None:
         self._parameters = parameters
         self._table: list[list[Hashable]] = [list(row) for row in moves]
 
     def with_moves(self, marks: Iterable[Iterable[Hashable]]) -> "_Marks":
+        """Add one mark to each cell of the table."""
         rows = zip(self._table, marks, strict=True)
         return _Marks(self._parameters, (zip(old, new, strict=True) for old, new in rows))
 
     def with_states(self, marks: Iterable[Hashable]) -> "_Marks":
+        """Add one mark to each state."""
         states = range(len(self._table))
         return self.with_moves([(j == k, mark) for k in states] for j, mark in enumerate(marks))
 
     def with_values(self, params: Params) -> "_Marks":
+        """Mark each state or move with the values that these parameters give it."""
         marks = self
         for name, values in params.items():
             if "next_state" in self._parameters[name].dims:
@@ -229,11 +247,15 @@ class _Marks:
         return marks
 
     def symmetry(self) -> Symmetry:
+        """Return the relabellings that leave the table as it is."""
         return Symmetry.of(self._table)
 
 
 def rough_information(hsmm: HSMM, rows: Rows, prior: Prior) -> dict[str, np.ndarray]:
-    """By predictor. States share the rows evenly, and switching is seen once in a visit."""
+    """Guess the precision that the data give each coefficient of the predictors with smooths.
+
+    The guess takes the states to share the rows evenly, and each visit to show one switch.
+    """
     found = {}
     for predictor in (one for one in hsmm.predictors if one.has_smooths):
         squares = np.nansum(rows.x[predictor.name][rows.observed] ** 2, axis=0) / hsmm.n_states

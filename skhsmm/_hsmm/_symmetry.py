@@ -1,4 +1,4 @@
-"""The relabellings of the states that leave something as it is."""
+"""Symmetries: the ways to renumber a model's states that leave the model as it is."""
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -8,12 +8,12 @@ from itertools import islice
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-_MOST_MOVES = 1000  # a cycle of K states has K; only contrived structures have more
+_MOST_MOVES = 1000  # A cycle of K states has K moves, and only contrived structures have more.
 
 
 @dataclass(frozen=True)
 class Symmetry:
-    """Any of the `moves`, followed by any shuffle within the `classes`.
+    """A set of relabellings: any one of the `moves`, and then any shuffle within `classes`.
 
     A relabelling is an `order`: new state j is old state ``order[j]``.
     """
@@ -23,15 +23,20 @@ class Symmetry:
 
     @classmethod
     def none(cls, n_states: int) -> "Symmetry":
+        """Make the symmetry under which every state keeps its number."""
         return cls.within((), n_states)
 
     @classmethod
     def within(cls, classes: tuple[tuple[int, ...], ...], n_states: int) -> "Symmetry":
+        """Make the symmetry that only shuffles the states within each of these classes."""
         return cls(classes, (tuple(range(n_states)),))
 
     @classmethod
     def of(cls, marks: Sequence[Sequence[Hashable]]) -> "Symmetry":
-        """``marks[j][k]`` is what is known of the move from j to k, or for k = j of the state."""
+        """Find the relabellings that leave a table of marks as it is.
+
+        ``marks[j][k]`` is what is known of the move from j to k, or for k = j of the state itself.
+        """
         codes: dict[Hashable, int] = {}
         table = np.array([[codes.setdefault(mark, len(codes)) for mark in row] for row in marks])
         classes: list[list[int]] = []
@@ -66,7 +71,7 @@ class Symmetry:
         return len(states) == 1 or any(set(states) <= set(group) for group in self.classes)
 
     def rising(self, keys: np.ndarray) -> np.ndarray:
-        """For each row of (n, K) `keys`, the order that puts the lowest keys first."""
+        """For each row of (n, K) `keys`, pick the allowed order that puts low keys first."""
         options = np.tile(np.array(self.moves), (len(keys), 1, 1))
         moved = keys[:, np.array(self.moves)]
         for group in map(list, self.classes):
@@ -77,7 +82,10 @@ class Symmetry:
         return options[np.arange(len(keys)), best]
 
     def cheapest(self, costs: np.ndarray) -> np.ndarray:
-        """For each of (n, K, K) `costs`, the order with the least sum of ``costs[j, order[j]]``."""
+        """For each of (n, K, K) `costs`, pick the allowed order with the least total cost.
+
+        The total is the sum of ``costs[j, order[j]]`` over the states j.
+        """
         states = np.arange(costs.shape[1])
         orders = np.tile(states, (len(costs), 1))
         for i in np.flatnonzero((costs.argmin(axis=2) != states).any(axis=1)):
@@ -91,6 +99,7 @@ class Symmetry:
 
 
 def _can_swap(table: np.ndarray, j: int, k: int) -> bool:
+    """Whether swapping states j and k leaves the table of marks as it is."""
     order = np.arange(len(table))
     order[[j, k]] = k, j
     return bool((table[np.ix_(order, order)] == table).all())
@@ -99,7 +108,10 @@ def _can_swap(table: np.ndarray, j: int, k: int) -> bool:
 def _moves(
     table: np.ndarray, classes: list[list[int]], images: list[list[int]]
 ) -> Iterator[tuple[int, ...]]:
-    """Each way to send whole classes to classes that begins with `images`, by backtracking."""
+    """Yield each way to map whole classes onto classes that leaves the table as it is.
+
+    It works by backtracking. `images` holds the classes onto which the first ones are mapped.
+    """
     old = [state for group in images for state in group]
     new = [state for group in classes[: len(images)] for state in group]
     if not (table[np.ix_(old, old)] == table[np.ix_(new, new)]).all():

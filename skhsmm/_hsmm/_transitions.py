@@ -1,4 +1,4 @@
-"""Where a visit goes when it ends."""
+"""The transitions: which state comes next when a visit ends."""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +14,7 @@ from ._predictor import Predictor, Regressors
 
 @dataclass(frozen=True)
 class Transitions:
-    """The states that may follow each, and any terms of the choice between them.
+    """The states that may follow each state, and any terms on the choice between them.
 
     A state with no destination is absorbing, and has a 1 on the diagonal of the matrix.
     """
@@ -24,17 +24,19 @@ class Transitions:
 
     @classmethod
     def allowing(cls, allowed: np.ndarray, choice: Predictor | None = None) -> "Transitions":
-        """From a boolean matrix, whose diagonal is ignored."""
+        """Build them from a boolean matrix of allowed moves, whose diagonal is ignored."""
         others = allowed & ~np.eye(len(allowed), dtype=bool)
         return cls(tuple(tuple(np.flatnonzero(row).tolist()) for row in others), choice)
 
     @property
     def allowed(self) -> np.ndarray:
+        """A (K, K) mask of the moves that are allowed."""
         states = range(len(self.destinations))
         return np.array([[k in targets for k in states] for targets in self.destinations])
 
     @property
     def irreducible(self) -> bool:
+        """Whether every state can be reached from every other."""
         return bool(reachable(self.allowed).all())
 
     @property
@@ -44,6 +46,7 @@ class Transitions:
         return (reach[:, None] == reach).all(axis=2)
 
     def parameters(self, beliefs: Beliefs) -> list[Parameter]:
+        """Return the matrix as a parameter. A row is free if it has several destinations."""
         concentrations = beliefs.prior.transitions
         slots = [
             (Dirichlet(concentrations[j, list(targets)]), (j, list(targets)))
@@ -56,7 +59,7 @@ class Transitions:
         return [replace(parameter, shown=allowed)]
 
     def coefficients(self, beliefs: Beliefs) -> list[Parameter]:
-        """Those of each state's first destination are 0."""
+        """Return the terms' coefficients, which are 0 for each state's first destination."""
         if self.choice is None:
             return []
         later = self.allowed & (self.allowed.cumsum(axis=1) > 1)
@@ -65,19 +68,21 @@ class Transitions:
         return self.choice.parameters(["state", "next_state"], free, scale, units)
 
     def guess(self, visits: np.ndarray) -> Params:
+        """Count the moves in a sequence of visits, plus one so that none is ruled out."""
         switches = np.ones(self.allowed.shape)
         np.add.at(switches, (visits[:-1], visits[1:]), 1)
         return self.with_matrix(switches)
 
     def with_matrix(self, matrix: np.ndarray) -> Params:
+        """Return the parameters that give this matrix of transitions."""
         return {"transitions": matrix}
 
     def matrix(self, params: Params) -> Array:
-        """With any covariates at their origin."""
+        """Return the matrix of transitions where every term is 0."""
         return params["transitions"]
 
     def log_matrices(self, params: Params, x: Regressors) -> Array:
-        """Of shape (..., T, K, K), or (..., 1, K, K) without any terms."""
+        """Return each row's log matrix, as (..., T, K, K). Without any terms, T is 1."""
         matrix = self.matrix(params)
         xp = namespace(matrix)
         logs = log_probabilities(matrix)[..., None, :, :]
@@ -89,7 +94,7 @@ class Transitions:
         return jax.nn.log_softmax(logs)
 
     def rebased(self, params: Params) -> Params:
-        """After a relabelling, with the coefficients of each first destination at 0 again."""
+        """Bring each first destination's coefficients back to 0, after a relabelling."""
         if "transition_coef" not in params:
             return params
         allowed, coefficients = self.allowed, params["transition_coef"]
@@ -104,13 +109,13 @@ class Transitions:
 
 
 def log_probabilities(probabilities: Array) -> Array:
-    """Zeros give -inf, and no NaN in the gradient."""
+    """Take logs, so that a probability of 0 gives -inf but no NaN in the gradient."""
     xp, possible = namespace(probabilities), probabilities > 0
     return xp.where(possible, xp.log(xp.where(possible, probabilities, 1.0)), -np.inf)
 
 
 def reachable(moves: Array) -> np.ndarray:
-    """Whether state j leads to state k in any number of these moves, or none."""
+    """Return a (K, K) mask of whether state j leads to state k in zero or more of the moves."""
     reach = np.asarray(moves) | np.eye(len(moves), dtype=bool)
     for _ in range(len(moves).bit_length()):
         reach = reach @ reach

@@ -19,14 +19,14 @@ from ..terms._steps import Column, position_of
 from ._model import FittedModel
 
 TIME = "time"
-"""Stands beside the columns for what periodic terms read."""
+"""The name by which users refer to what periodic terms read, as if it were a column."""
 
 Held = Mapping[Column, object]
-"""By column, one value, or as many as any other has."""
+"""The values at which some columns are held. Each has one, or as many as the others have."""
 
 
 def one_row(argument: str, given: object) -> Held:
-    """From a dict, a Series or a DataFrame of one row."""
+    """Read one value for each of some columns, from a dict, a Series or a one-row frame."""
     if isinstance(given, pd.DataFrame) and len(given) == 1:
         given = given.iloc[0]
     held = given.to_dict() if isinstance(given, pd.Series) else given
@@ -39,7 +39,7 @@ def one_row(argument: str, given: object) -> Held:
 
 
 def read_columns(model: FittedModel) -> list[int]:
-    """Those that some term reads."""
+    """Return the positions of the columns that some term reads."""
     design = model.design
     read = {column for placed in design.terms for column in design.inputs(placed)}
     if any(not placed.term.inputs for placed in design.feedback):
@@ -48,7 +48,7 @@ def read_columns(model: FittedModel) -> list[int]:
 
 
 def name_of(model: FittedModel, argument: str, column: Column) -> str:
-    """The name of something that a term reads, or else an error."""
+    """Return the name of a column or other input that a term reads, or else raise an error."""
     design = model.design
     names = design.named(read_columns(model)) + [TIME] * design.uses_time
     names += design.memory.labels if design.memory else ()
@@ -61,11 +61,15 @@ def name_of(model: FittedModel, argument: str, column: Column) -> str:
 
 
 def is_time(model: FittedModel, name: str) -> bool:
+    """Whether this name means the time that periodic terms read, and not a column."""
     return name == TIME and name not in model.design.named(read_columns(model))
 
 
 def held_regressors(model: FittedModel, argument: str, held: Held) -> dict[str, np.ndarray]:
-    """A row for each of the values. Other columns are typical, and periodic terms average."""
+    """Build one row of regressors for each of the values at which covariates are `held`.
+
+    Other columns take their typical values, and periodic terms their average of 0.
+    """
     design, names = model.design, model.design.columns.names
     given = {name_of(model, argument, key): np.array(v, object, ndmin=1) for key, v in held.items()}
     count = max(map(len, given.values()), default=1)
@@ -89,7 +93,7 @@ def held_regressors(model: FittedModel, argument: str, held: Held) -> dict[str, 
 
 
 def _memory_columns(placed: PlacedTerm, dwells: dict[str, np.ndarray], count: int) -> np.ndarray:
-    """From the dwells that some of them are to remember. The others' are typical."""
+    """Build the columns of a `Memory` from some past dwells, taking the others as typical."""
     assert isinstance(placed.term, Memory)
     table = np.tile(placed.term.typical_dwells_.repeat(2), (count, 1))
     for label, values in dwells.items():
@@ -101,16 +105,19 @@ def _memory_columns(placed: PlacedTerm, dwells: dict[str, np.ndarray], count: in
 
 
 def steps_since_start(model: FittedModel, times: Sequence | np.ndarray) -> np.ndarray:
+    """Convert durations or numbers of steps to steps since the first training row."""
     axis = model.history("the time").axis
     return np.array([axis.to_steps(TIME, time) for time in times])
 
 
 def factor_columns(model: FittedModel) -> list[int]:
+    """Return the positions of the columns that a `Factor` reads."""
     design = model.design
     return factors_among((placed.term for placed in design.terms), design.columns.names)
 
 
 def _typical(model: FittedModel) -> np.ndarray:
+    """Return each column's training mean, or its commonest level if it is a factor."""
     if model.training is None:
         return np.zeros(len(model.design.columns.names))
     return typical_values(model.training.values, factor_columns(model))
@@ -132,6 +139,7 @@ def effect(
     values: Sequence | None,
     level: float,
 ) -> pd.DataFrame:
+    """Tabulate a quantity with its interval, for each value of one covariate and each state."""
     name = name_of(model, "along", along)
     grid = _default_values(model, name) if values is None else np.array(values, object, ndmin=1)
     if grid.ndim != 1 or not len(grid):
@@ -158,6 +166,7 @@ def effect(
 
 
 def _default_values(model: FittedModel, name: str) -> np.ndarray:
+    """Choose values that span a covariate's training range, its levels, or one period."""
     design, training = model.design, model.history("an effect without values")
     if design.memory is not None and name in design.memory.labels:
         ranges = vars(design.memory.term)["dwell_ranges_"]
@@ -177,7 +186,7 @@ def _default_values(model: FittedModel, name: str) -> np.ndarray:
 
 
 def _labels(model: FittedModel, name: str, values: np.ndarray) -> pd.Index:
-    """Time is given on the training clock, where that has dates."""
+    """Make the index of the covariate's values. Times become dates if training had dates."""
     if not is_time(model, name):
         return pd.Index(values.tolist())
     axis, steps = model.history("the time").axis, steps_since_start(model, values)
@@ -187,6 +196,7 @@ def _labels(model: FittedModel, name: str, values: np.ndarray) -> pd.Index:
 
 
 def _draws(model: FittedModel) -> Draws:
+    """Return draws for an interval: the posterior's, or else normal ones around EM's estimate."""
     if model.posterior.draws is not None or model.training is None or not model.spec.space.size:
         return model.thinned(_N_DRAWS)
     params = uncertainty(model.target("an interval", 1), model.posterior.point).draws
@@ -197,7 +207,10 @@ def _draws(model: FittedModel) -> Draws:
 def _quantity(
     model: FittedModel, quantity: str, draws: Draws, x: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, Axes]:
-    """Of shape (draw, value, K), and then the axes that are given. NaN marks what has no row."""
+    """Work a quantity out as (draw, value, K, ...), and label any axes after the states.
+
+    NaN marks the entries that the table leaves out.
+    """
     if quantity not in _OF_SWITCHING:
         return _emission(model, quantity, draws, x)
     count = len(next(iter(x.values())))
@@ -237,6 +250,7 @@ def _first_states(draws: Draws, x: dict[str, np.ndarray], count: int) -> np.ndar
 def _emission(
     model: FittedModel, quantity: str, draws: Draws, x: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, Axes]:
+    """Work out an emission parameter at each row of regressors, by column and category."""
     design, emissions = model.design, model.hsmm.emissions
     target, columns = read_key("quantity", quantity, design, emissions, _OF_SWITCHING)
     name, count, each = target.removeprefix("emission_"), len(next(iter(x.values()))), []

@@ -25,7 +25,7 @@ _ESTIMATES = ("params_", "means_", "dwell_means_", "transitions_")
 
 
 class Core(Storable, BaseEstimator):
-    """What every group of methods builds on."""
+    """The base of every group of an estimator's methods, which holds the fitted model."""
 
     _saved: ClassVar[tuple[str, ...]] = ("_fitted",)
 
@@ -52,36 +52,42 @@ class Core(Storable, BaseEstimator):
 
     @property
     def _model(self) -> FittedModel:
-        """On the back end that is asked for now, and that this machine has."""
+        """The fitted model, on the back end that is asked for now and that this machine has."""
         check_is_fitted(self)
         return self._fitted.on(resolve_backend(self.backend))
 
     def _modelled(self, X: Any) -> Any:
-        """What the model reads of `X`."""
+        """Return the part of `X` that the model reads, which a subclass may transform."""
         return X
 
     def _attributes(self, model: FittedModel) -> dict[str, Any]:
+        """Return the public fitted attributes, to which a subclass may add its own."""
         return attributes_of(model)
 
     def _adopt(self, model: FittedModel) -> None:
+        """Make this the estimator's model, and replace all fitted attributes by its own."""
         attributes = self._attributes(model)
         for name in self._derived:
             self.__dict__.pop(name, None)
         self.__dict__.update(attributes, _fitted=model, _derived=(*attributes, "_derived"))
 
     def _restored(self) -> None:
+        """Work the fitted attributes out again after loading, since they are not saved."""
         if hasattr(self, "_fitted"):
             self._adopt(self._fitted)
 
     def _generator(self, random_state: RandomState) -> np.random.Generator:
+        """Make a random generator from a method's seed, or else from the estimator's."""
         return generator(self.random_state if random_state is None else random_state)
 
 
 def attributes_of(model: FittedModel) -> dict[str, Any]:
+    """Return every public fitted attribute of a model, by name."""
     return _of_data(model) | _of_parameters(model) | _of_method(model)
 
 
 def _of_data(model: FittedModel) -> dict[str, Any]:
+    """Return the attributes that describe the columns, the terms and the families."""
     design, roles, names = model.design, model.design.roles, model.design.columns.names
     found = {
         "n_features_in_": len(names),
@@ -117,6 +123,7 @@ def _of_data(model: FittedModel) -> dict[str, Any]:
 
 
 def _covariate_origins(design: Design) -> dict[str, float]:
+    """Return the value of each covariate at which its linear term is 0."""
     origins = {column: design.roles.origins[column] for column in design.roles.covariates}
     for placed in design.terms:
         if isinstance(placed.term, Linear):
@@ -125,7 +132,7 @@ def _covariate_origins(design: Design) -> dict[str, float]:
 
 
 def _terms(design: Design) -> dict[str, list[Term]]:
-    """In the form of the argument, so that another fit can take them as they are."""
+    """Return the fitted terms in the form of the argument, so another fit can take them."""
     terms: dict[str, list[Term]] = {}
     for placed in (one for one in design.terms if one.target != TRIALS):
         is_narrowed = len(placed.columns) == 1 < len(design.roles.observed)
@@ -135,6 +142,7 @@ def _terms(design: Design) -> dict[str, list[Term]]:
 
 
 def _of_parameters(model: FittedModel) -> dict[str, Any]:
+    """Return the attributes that hold the estimates."""
     hsmm, in_the_rows = model.hsmm, model.posterior.mean_dwells
     params: Params = {name: np.array(values) for name, values in model.posterior.point.items()}
     modes = pd.DataFrame([_row(model, mode) for mode in model.posterior.modes])
@@ -152,6 +160,7 @@ def _of_parameters(model: FittedModel) -> dict[str, Any]:
 
 
 def _row(model: FittedModel, mode: Mode) -> dict[str, float]:
+    """Describe one mode by its weight and each state's level and mean dwell, for ``modes_``."""
     levels = model.hsmm.emissions.levels(mode.point)[:, 0]
     return (
         {"weight": mode.weight}
@@ -161,6 +170,7 @@ def _row(model: FittedModel, mode: Mode) -> dict[str, float]:
 
 
 def _of_method(model: FittedModel) -> dict[str, Any]:
+    """Return the attributes that only some ways of estimation have, such as draws."""
     posterior = model.posterior
     found: dict[str, Any] = {"converged_": not posterior.problems}
     if posterior.history is not None:

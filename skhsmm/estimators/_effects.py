@@ -1,4 +1,4 @@
-"""What a quantity depends on."""
+"""The method ``effect``, which shows how a quantity depends on a covariate."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,7 +11,7 @@ from ._core import Core
 
 
 class Effects(Core):
-    """Curves through the model's terms."""
+    """The methods that trace a quantity along the model's terms."""
 
     def effect(
         self,
@@ -30,8 +30,8 @@ class Effects(Core):
         ----------
         quantity : str
             An emission parameter as in ``terms``, such as ``"emission_sd[step]"``;
-            ``"dwell_mean"``; ``"transitions"``; or ``"stationary"``, the long-run share of time in
-            each state.
+            ``"dwell_mean"``; ``"transitions"``; ``"stationary"``, the long-run share of time in
+            each state; or ``"initial"``, the chance of each first state under a fitted start law.
         along : str or int
             A column that some term reads, or ``"time"`` for the periodic terms.
         at : dict, optional
@@ -48,6 +48,7 @@ class Effects(Core):
         DataFrame
             With ``estimate``, ``lower`` and ``upper``, indexed by the covariate's value and the
             ``state``. Where they are needed, ``next_state``, ``column`` and ``category`` follow.
+            A covariate that has one of those names gets ``_value`` added to it.
         """
         level = check_fraction("level", level)
         return _effects.effect(self._model, quantity, along, at, values, level)

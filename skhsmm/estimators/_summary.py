@@ -16,11 +16,11 @@ from ..terms import Periodic
 SUBJECT = "subject"
 
 Entries = dict[str, np.ndarray]
-"""By label, such as ``dwell_mean[0]``, the draws of one number."""
+"""The values of single numbers, under labels such as ``dwell_mean[0]``."""
 
 
 def axis_labels(model: FittedModel) -> dict[str, Sequence]:
-    """By dimension, for those that are more than numbered."""
+    """Name the entries along each dimension of the parameters that is not just numbered."""
     design, names = model.design, model.design.observed_names
     labels: dict[str, Sequence] = {
         "column": names,
@@ -46,7 +46,7 @@ def axis_labels(model: FittedModel) -> dict[str, Sequence]:
 def labelled(
     name: str, values: Any, dims: Sequence[str], labels: dict[str, Sequence], shown: Any
 ) -> Entries:
-    """The entries that are `shown` of `values`, whose last axes are the `dims`."""
+    """Split `values`, whose last axes are the `dims`, into the entries that are `shown`."""
     shape = values.shape[-len(dims) :]
     axes = [labels.get(dim, range(size)) for dim, size in zip(dims, shape, strict=True)]
     needed = [i for i, dim in enumerate(dims) if dim != "column" or shape[i] > 1]
@@ -57,6 +57,7 @@ def labelled(
 
 
 def entries(model: FittedModel, params: Params) -> Entries:
+    """Split all parameters into the labelled entries that a summary shows."""
     labels, parameters, found = axis_labels(model), model.spec.unordered, Entries()
     for name in model.posterior.point:
         found |= labelled(name, params[name], parameters[name].dims, labels, parameters[name].shown)
@@ -64,6 +65,7 @@ def entries(model: FittedModel, params: Params) -> Entries:
 
 
 def subject_entries(model: FittedModel) -> Entries:
+    """Return the (chain, draw) values of each training subject's own parameters."""
     if model.hsmm.effects is None:
         raise ValueError("This model has no random_effects, so its subjects do not differ.")
     labels, found = axis_labels(model) | {SUBJECT: model.history("a subject").labels}, Entries()
@@ -77,7 +79,7 @@ def subject_entries(model: FittedModel) -> Entries:
 
 
 def table(model: FittedModel, columns: dict[str, Any], labels: Sequence[str]) -> pd.DataFrame:
-    """With a column that marks fixed and tied entries, if there are any."""
+    """Assemble a summary, with a column that marks fixed and tied entries if there are any."""
     result = pd.DataFrame(columns, index=pd.Index(list(labels), name="parameter"))
     if not (model.spec.fixed or model.spec.tied):
         return result
@@ -87,7 +89,7 @@ def table(model: FittedModel, columns: dict[str, Any], labels: Sequence[str]) ->
 
 
 def of_draws(draws: np.ndarray, level: float, are_chains: bool) -> dict[str, np.ndarray]:
-    """The columns for (chain, draw, entry) values."""
+    """Return the columns of a summary of (chain, draw, entry) values."""
     flat = np.concatenate(draws)
     columns = {
         "mean": _unless_constant(flat, lambda x: x.mean(axis=0)),
@@ -101,6 +103,7 @@ def of_draws(draws: np.ndarray, level: float, are_chains: bool) -> dict[str, np.
 
 
 def interval(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """Return the ends of the central interval that holds `level` of the draws."""
     return {
         "lower": _unless_constant(draws, lambda x: np.quantile(x, (1 - level) / 2, axis=0)),
         "upper": _unless_constant(draws, lambda x: np.quantile(x, (1 + level) / 2, axis=0)),
@@ -108,7 +111,10 @@ def interval(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
 
 
 def _unless_constant(draws: np.ndarray, statistic: Callable, otherwise: Any = None) -> np.ndarray:
-    """Arithmetic would round a fixed value, and spoil an infinite one."""
+    """Apply `statistic` to the entries that vary, and give the others their exact value.
+
+    Arithmetic would round a fixed value, and spoil an infinite one. `otherwise` replaces it.
+    """
     result = draws[0].copy() if otherwise is None else np.full(draws.shape[1], otherwise)
     varies = (draws != draws[0]).any(axis=0)
     if varies.any():
@@ -117,7 +123,7 @@ def _unless_constant(draws: np.ndarray, statistic: Callable, otherwise: Any = No
 
 
 def wave_entries(model: FittedModel, draws: Params) -> Entries:
-    """The amplitude and the time of the peak of each harmonic of the emission mean."""
+    """Return the amplitude and the time of the peak of each harmonic of the emission mean."""
     on_mean = (p for p in reversed(model.design.terms) if p.target == "emission_mean")
     placed = next((p for p in on_mean if isinstance(p.term, Periodic)), None)
     if placed is None or not isinstance(placed.term, Periodic):
