@@ -10,7 +10,13 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._data._periodicity import digests_by_label, digests_of, phase_steps, resolve_frequency
+from ._data._periodicity import (
+    digests_by_label,
+    digests_of,
+    follows_local_time,
+    phase_steps,
+    resolve_frequency,
+)
 from ._data._seeds import RandomState, generator
 from ._data._sequences import read_frame
 from ._data._tables import (
@@ -278,7 +284,7 @@ class CircadianFeatures(_KeepsIndex):
         self.frequency_, self.frequency_draws_ = resolve_frequency(self.period, frame, 0, rng)
         self.period_ = 1 / self.frequency_
         self._added, self._axis, self._openings = names, frame.axis, digests_of(frame)
-        self._is_local = frame.axis.is_local_period(self.period_)
+        self._is_local = follows_local_time(frame.axis, self.period_)
         self._learn_index(X)
         return self
 

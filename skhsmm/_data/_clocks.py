@@ -44,7 +44,7 @@ class Clock:
 
 
 def _clock_changes(grid: Grid, zone: str | None) -> np.ndarray:
-    """By how many steps the local clock of `zone` has been put forward, at each step."""
+    """Count, at each step, by how many steps the local clock of `zone` has been put forward."""
     if zone is None or grid.axis.kind != "zoned":
         return np.zeros(len(grid.ticks))
     elapsed = grid.axis.steps(grid.ticks)

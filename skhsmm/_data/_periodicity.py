@@ -17,7 +17,7 @@ from ..terms import Periodic
 from ._seeds import RandomState, generator
 from ._sequences import Frame, read_frame
 from ._tables import read_values
-from ._time_axis import TimeAxis
+from ._time_axis import NO_COMMON_ZONE, TimeAxis
 
 _earlier: ContextVar[Frame | None] = ContextVar("earlier", default=None)
 
@@ -247,6 +247,18 @@ def _digest(content: bytes) -> str:
     return hashlib.blake2b(content, digest_size=8).hexdigest()
 
 
+def follows_local_time(axis: TimeAxis, period: float) -> bool:
+    """Whether a `period` in steps follows the local clock. Refuse it if that clock is unknown."""
+    is_local = axis.is_local_period(period)
+    if is_local and axis.zone == NO_COMMON_ZONE:
+        raise ValueError(
+            "A period of a day or a week follows the local clock, but the times of X have changing "
+            "offsets from UTC and no time zone. Name the zone, as in "
+            "X.set_axis(pd.to_datetime(X.index, utc=True).tz_convert('Europe/Berlin'))."
+        )
+    return is_local
+
+
 def set_clock(term: Periodic, frame: Frame) -> None:
     """Tie a periodic term to the times of the training rows.
 
@@ -264,5 +276,5 @@ def set_clock(term: Periodic, frame: Frame) -> None:
         term._shift = float(term._clock_time(earlier.steps(np.array([axis.origin])))[0]) - 1
         axis = replace(axis, zone=earlier.zone)
     else:
-        term._is_local = axis.is_local_period(1 / term.frequency_)
+        term._is_local = follows_local_time(axis, 1 / term.frequency_)
     term._axis, term._digests = axis, digests_of(frame)

@@ -15,6 +15,10 @@ _MONTH = 2_629_746_000_000  # the mean Gregorian month
 _BUSINESS_DAY = _DAY * 7 // 5  # so that a week is five of them
 _EPOCH = np.datetime64("1970-01-01")
 
+NO_COMMON_ZONE = "UTC+00:00"
+"""The zone of stamps whose offsets differ. It acts as UTC, and says that local time is unknown."""
+_NO_COMMON_ZONE = timezone(timedelta(0), NO_COMMON_ZONE)
+
 _ISO_DATE = re.compile(r"\d{4}-\d\d|\d{4}([-/.])\d\d\1\d\d([T ]\d\d.*)?")
 _QUARTER = r"\d{4}Q[1-4]"  # as pandas writes one
 _ISO_OFFSET = r"[T ]\d\d[\d:.,]* ?(Z|[+-]\d\d(?::?\d\d)?)$"
@@ -168,7 +172,9 @@ def plain_times(index: pd.Index) -> pd.Index:
         return pd.to_datetime(objects)
     # Stamps that were parsed from text have an offset each, and no zone in common.
     zones = {str(getattr(stamp, "tzinfo", None)) for stamp in objects.dropna()}
-    return pd.to_datetime(objects, utc=True).tz_convert(zone if len(zones) == 1 else "UTC")
+    return pd.to_datetime(objects, utc=True).tz_convert(
+        zone if len(zones) == 1 else _NO_COMMON_ZONE
+    )
 
 
 def _first_present(index: pd.Index) -> Any:
@@ -181,7 +187,9 @@ def _from_iso(texts: pd.Index) -> pd.Index:
     if len(offsets) > 1 and offsets.hasnans:
         return texts
     dates = pd.to_datetime(texts, format="ISO8601", utc=len(offsets) > 1, errors="coerce")
-    return dates if (dates.isna() == texts.isna()).all() else texts
+    if (dates.isna() != texts.isna()).any():
+        return texts
+    return dates.tz_convert(_NO_COMMON_ZONE) if len(offsets) > 1 else dates
 
 
 def read_ticks(index: pd.Index, fitted: TimeAxis | None) -> tuple[np.ndarray, TimeAxis] | None:

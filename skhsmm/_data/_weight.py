@@ -1,4 +1,4 @@
-"""How much one row of a smooth series counts as evidence of its state."""
+"""The automatic ``emission_weight``: how much one row of a smooth series counts as evidence."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _KEPT = 0.8  # the share of changes that are taken to lie within a visit, from t
 
 
 def automatic_weight(y: np.ndarray) -> float:
-    """One over the correlation time within a visit, in the median column.
+    """Estimate the weight as one over the correlation time within a visit, in the median column.
 
     A plain autocorrelation would count the visits themselves. This follows the variogram of the
     smaller changes instead, as far as the lag where it levels off.
@@ -37,11 +37,13 @@ def _correlation_time(column: np.ndarray) -> float:
 
 
 def _growth(column: np.ndarray, lag: int) -> float:
+    """Measure the factor by which the variogram grows when this lag is doubled."""
     near, far = _typical_change(column, lag), _typical_change(column, 2 * lag)
     return (far / near) ** 2 if near > 0 else 1.0
 
 
 def _typical_change(column: np.ndarray, lag: int) -> float:
+    """Average the absolute changes over `lag` rows, without the largest, which are switches."""
     changes = np.abs(column[lag:] - column[:-lag])
     changes = np.sort(changes[~np.isnan(changes)])
     return float(changes[: int(np.ceil(_KEPT * len(changes)))].mean()) if len(changes) else 0.0

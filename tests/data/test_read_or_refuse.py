@@ -143,6 +143,13 @@ def test_rows_from_another_region_are_refused_by_a_local_clock():
         CircadianFeatures("24h").fit(X).transform(X.tz_convert("Asia/Tokyo"))
 
 
+def test_a_local_clock_needs_more_than_offsets():
+    X = pd.DataFrame({"y": 0.0}, SPRING.astype(str))
+    CircadianFeatures(25).fit(X)
+    with pytest.raises(ValueError, match="changing offsets from UTC and no time zone"):
+        CircadianFeatures("24h").fit(X)
+
+
 @pytest.fixture(scope="module")
 def daily():
     """A model of the first 400 hours, and all 500."""
