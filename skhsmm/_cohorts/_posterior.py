@@ -27,7 +27,7 @@ from .._runtime._compile import Shared
 from ..inference._density import Density
 from ..inference._evidence import Evidence, bridge_sampling, shifted
 from ..inference._importance import Basin
-from ..inference._methods import RunChains, Sample, Visited
+from ..inference._methods import ModeChains, RunChains, Sample
 from ..inference._optimiser import (
     Curvature,
     Maximum,
@@ -108,7 +108,7 @@ class Cohort:
     def effects(self) -> RandomEffects:
         return effects_of(self.spec.hsmm)
 
-    def landscape(self, pooled: Target, best: Maximum, rule: Rule) -> "CohortMaximum":
+    def modal_density(self, pooled: Target, best: Maximum, rule: Rule) -> "CohortMaximum":
         """Climb from `best`, the maximum of the model in which all subjects are alike."""
         return _climb(pooled, best, self, rule)
 
@@ -235,10 +235,10 @@ class CohortMaximum:
         covariance = block_diag(population, np.eye(size - len(population)))
         return [Basin(self.density, self.theta, covariance)]
 
-    def explore(self, run_chains: RunChains) -> list[Visited]:
+    def explore(self, run_chains: RunChains) -> list[ModeChains]:
         """Run Markov chains from the maximum."""
         trace = run_chains(self.theta, self._population_covariance())
-        return [Visited(self.theta, trace.theta, trace.statistics())]
+        return [ModeChains(self.theta, trace.theta, trace.statistics())]
 
     def bridged(
         self, chains: Sequence[np.ndarray], rng: np.random.Generator

@@ -38,7 +38,7 @@ class Hierarchy(Protocol):
     def size(self) -> int:
         """The number of its free coordinates."""
 
-    def landscape(self, pooled: Target, best: Maximum, rule: Rule) -> Sampled:
+    def modal_density(self, pooled: Target, best: Maximum, rule: Rule) -> Sampled:
         """Find its maximum, starting from the `best` of the smaller model."""
 
 
@@ -159,35 +159,37 @@ class Bayes:
         rng: np.random.Generator,
     ) -> tuple[Target, Posterior]:
         """Sample around the maxima. With a `cohort`, those are of the model without its effects."""
-        landscape: Sampled
+        modal_density: Sampled
         if cohort is None:
-            landscape = Maxima(found.target, [one.theta for one in found.maxima], self.sort_draws)
+            modal_density = Maxima(
+                found.target, [one.theta for one in found.maxima], self.sort_draws
+            )
         else:
             self._check_size(cohort.size)
-            landscape = cohort.landscape(found.target, found.maxima[0], rule)
-        samples = self.method.sample(landscape, rng)
+            modal_density = cohort.modal_density(found.target, found.maxima[0], rule)
+        samples = self.method.sample(modal_density, rng)
         for _ in range(_MOST_WIDENINGS):
-            wider = landscape.widened(rule, samples)
-            if wider is landscape:
+            wider = modal_density.widened(rule, samples)
+            if wider is modal_density:
                 break
-            landscape = wider
-            samples = self.method.sample(landscape, rng)
-        return _assembled(landscape, samples)
+            modal_density = wider
+            samples = self.method.sample(modal_density, rng)
+        return _assembled(modal_density, samples)
 
     def _check_size(self, n_coordinates: int) -> None:
         check_cells("The posterior", self.n_kept * n_coordinates, "Keep fewer draws.")
 
 
-def _assembled(landscape: Sampled, samples: list[Sample]) -> tuple[Target, Posterior]:
+def _assembled(modal_density: Sampled, samples: list[Sample]) -> tuple[Target, Posterior]:
     """Number the states of each sample, and join the samples into one posterior."""
     weights = weights_of(samples)
     ranked = [i for i in np.argsort(-weights) if weights[i] > _NEGLIGIBLE]
     modes, thresholds = [], []
     for i in ranked:
-        mode, numbered_thresholds = landscape.mode(samples[i])
+        mode, numbered_thresholds = modal_density.mode(samples[i])
         modes.append(replace(mode, weight=float(weights[i] / weights[ranked].sum())))
         thresholds.append(numbered_thresholds)
     counted = noticeable(samples)
     problems = tuple(dict.fromkeys(problem for one in counted for problem in one.problems))
     posterior = Posterior(samples[0].method, tuple(modes), problems, worst_diagnostics(counted))
-    return landscape.target.with_thresholds(np.max(thresholds, axis=0)), posterior
+    return modal_density.target.with_thresholds(np.max(thresholds, axis=0)), posterior

@@ -13,7 +13,7 @@ from ..families._structured_laws import wrapped
 from ..inference._density import Density
 from ..inference._evidence import Evidence
 from ..inference._importance import Basin
-from ..inference._methods import Landscape, RunChains, Sample, Visited
+from ..inference._methods import DensityWithModes, ModeChains, RunChains, Sample
 from ..inference._nuts import Trace
 from ._advice import warn_of_cost
 from ._modes import Region, Restricted, evidence_of_draws, nearest_regions, normal_at
@@ -25,8 +25,8 @@ _REACHED = 0.01  # Chains have reached a maximum if this share of their draws li
 _SHARED = 0.25  # Two modes are one if this share of their draws lie in each other's regions.
 
 
-class Sampled(Landscape, Protocol):
-    """A `Landscape` that can also check its thresholds against a sample, and report that sample."""
+class Sampled(DensityWithModes, Protocol):
+    """A `DensityWithModes` that can also check its thresholds against a sample, and report it."""
 
     @property
     def target(self) -> Target:
@@ -93,7 +93,7 @@ class Maxima:
             for number, normal in enumerate(normals)
         ]
 
-    def explore(self, run_chains: RunChains) -> list[Visited]:
+    def explore(self, run_chains: RunChains) -> list[ModeChains]:
         """Run chains from each maximum that no earlier chains have reached.
 
         Chains are free to leave their mode, but only their draws in its region are kept.
@@ -113,7 +113,7 @@ class Maxima:
             kept = Restricted(regions, number).draws_inside(trace.theta)
             folded = region.folded(np.concatenate(trace.theta[kept]))
             statistics = {name: values[kept] for name, values in trace.statistics().items()}
-            visited.append(Visited(maximum, folded.reshape(trace.theta.shape), statistics))
+            visited.append(ModeChains(maximum, folded.reshape(trace.theta.shape), statistics))
         return visited
 
     def bridged(

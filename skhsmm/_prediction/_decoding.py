@@ -1,4 +1,7 @@
-"""Which state a series is in, and how well the model explains it. Results follow the input rows."""
+"""Finding the states of a series, and scoring how well the model explains it.
+
+Every result that has a value for each row is in the order of the input rows.
+"""
 
 from bisect import bisect_left
 from dataclasses import replace
@@ -101,6 +104,7 @@ def best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = N
 
 
 def _best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
+    """Do what `best_path` does, for subjects that all have the same parameters."""
     rows, grid = model.encode(frame)
     path = model.point.best_path(_with_labels(rows, grid, ruled_out))
     return path[_input_steps(model, rows, grid)]
@@ -125,6 +129,7 @@ def _drawn_paths(
     ruled_out: np.ndarray | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
+    """Do what `drawn_paths` does, for subjects that all have the same parameters."""
     rows, grid = model.encode(frame)
     check_cells("These paths", count * len(rows), "Ask for fewer paths.")
     paths = posterior_paths(model.thinned(count), _with_labels(rows, grid, ruled_out), count, rng)
@@ -137,6 +142,7 @@ def smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = No
 
 
 def _smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
+    """Do what `smoothed` does, for subjects that all have the same parameters."""
     rows, grid = model.encode(frame)
     probabilities = model.draws.mean_smoothed(_with_labels(rows, grid, ruled_out))
     return probabilities[_input_steps(model, rows, grid)]
@@ -183,6 +189,7 @@ def log_likelihood(model: FittedModel, frame: Frame) -> float:
 
 
 def residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
+    """Return each value's pseudo-residual, which is standard normal if the model is right."""
     return each_subject(model, _residuals, frame, rng=rng)
 
 
@@ -194,7 +201,7 @@ def _residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np
 def information_criteria(
     model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None, with_icl: bool = False
 ) -> dict[str, float]:
-    """AIC, BIC and, at the price of a decoding, ICL."""
+    """Return AIC and BIC, and if asked also ICL, which costs a decoding of the rows."""
     rows, _ = model.encode(frame, ruled_out)
     value, size = model.point.log_likelihood(rows), model.n_parameters
     penalty = size * float(np.log(rows.observed.sum()))
@@ -217,7 +224,7 @@ def segments(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = No
 def visits_along(
     path: np.ndarray, model: FittedModel, frame: Frame, rows: Rows, grid: Grid
 ) -> pd.DataFrame:
-    """The table of `segments`, for a path with a state at every step of the grid."""
+    """Make the table of `segments` from a path that has a state at every step of the grid."""
     first = np.flatnonzero(grid.starts | (np.diff(path, prepend=-1) != 0))
     last = np.append(first[1:], len(path)) - 1
     columns: dict[str, Any] = {}

@@ -26,7 +26,7 @@ RunChains = Callable[[np.ndarray, np.ndarray], _nuts.Trace]
 """A function that runs chains from around a maximum, given the covariance there."""
 
 
-class Visited(NamedTuple):
+class ModeChains(NamedTuple):
     """The draws of some Markov chains that belong to one mode."""
 
     maximum: np.ndarray
@@ -46,8 +46,8 @@ class Sample(NamedTuple):
     problems: list[str]
 
 
-class Landscape(Protocol):
-    """A log density and its maxima, which is all that a `Method` knows of a model."""
+class DensityWithModes(Protocol):
+    """A log posterior density and its maxima, which is all that a `Method` knows of a model."""
 
     @property
     def density(self) -> Density:
@@ -64,7 +64,7 @@ class Landscape(Protocol):
     def basins(self) -> Sequence[Basin]:
         """Split the density into one region for each of its maxima."""
 
-    def explore(self, run_chains: RunChains) -> list[Visited]:
+    def explore(self, run_chains: RunChains) -> list[ModeChains]:
         """Run chains from the maxima, and share their draws among the modes that are distinct."""
 
     def bridged(
@@ -85,7 +85,7 @@ class Method(Protocol):
     def prepare(self, density: Density) -> None:
         """Compile whatever does not depend on the maxima, while they are still being sought."""
 
-    def sample(self, posterior: Landscape, rng: np.random.Generator) -> list[Sample]:
+    def sample(self, posterior: DensityWithModes, rng: np.random.Generator) -> list[Sample]:
         """Draw from the posterior, and return one sample for each mode."""
 
 
@@ -103,7 +103,7 @@ class Nuts:
     def prepare(self, density: Density) -> None:
         _nuts.compile_sampler(density)
 
-    def sample(self, posterior: Landscape, rng: np.random.Generator) -> list[Sample]:
+    def sample(self, posterior: DensityWithModes, rng: np.random.Generator) -> list[Sample]:
         total = self.n_chains * (self.n_warmup + self.n_draws)
         posterior.warn_of_cost(total)
 
@@ -175,7 +175,7 @@ class Importance:
     def prepare(self, density: Density) -> None:
         """Do nothing, since this method runs the same compiled program as the search."""
 
-    def sample(self, posterior: Landscape, rng: np.random.Generator) -> list[Sample]:
+    def sample(self, posterior: DensityWithModes, rng: np.random.Generator) -> list[Sample]:
         return [self._of(basin, posterior.log_relabellings, rng) for basin in posterior.basins()]
 
     def _of(self, basin: Basin, log_relabellings: float, rng: np.random.Generator) -> Sample:
@@ -204,7 +204,7 @@ class Auto:
     def prepare(self, density: Density) -> None:
         self.quick.prepare(density)
 
-    def sample(self, posterior: Landscape, rng: np.random.Generator) -> list[Sample]:
+    def sample(self, posterior: DensityWithModes, rng: np.random.Generator) -> list[Sample]:
         if not posterior.is_hierarchical:
             samples = self.quick.sample(posterior, rng)
             if not any(sample.problems for sample in noticeable(samples)):
