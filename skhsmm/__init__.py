@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from ._classifier._estimator import HSMMClassifier
     from ._data._periodicity import estimate_frequency
     from ._storage import load
+    from ._waveforms._features import WaveformFeatures
+    from ._waveforms._segmenter import HSMMSegmenter
     from .estimators._bayes import ApproxHSMM
     from .estimators._delegation import forecast, remaining_times
     from .estimators._em import EMApproxHSMM
@@ -32,10 +34,12 @@ __all__ = [
     "Evidence",
     "FrequencyPosterior",
     "HSMMClassifier",
+    "HSMMSegmenter",
     "HarmonicApproxHSMM",
     "OnlineFilter",
     "Prior",
     "SqrtScaler",
+    "WaveformFeatures",
     "datasets",
     "estimate_frequency",
     "exceptions",
@@ -58,10 +62,12 @@ _HOMES = {
     "Evidence": "inference._evidence",
     "FrequencyPosterior": "inference._frequency",
     "HSMMClassifier": "_classifier._estimator",
+    "HSMMSegmenter": "_waveforms._segmenter",
     "HarmonicApproxHSMM": "estimators._harmonic",
     "OnlineFilter": "estimators._online",
     "Prior": "priors",
     "SqrtScaler": "preprocessing",
+    "WaveformFeatures": "_waveforms._features",
     "estimate_frequency": "_data._periodicity",
     "forecast": "estimators._delegation",
     "load": "_storage",

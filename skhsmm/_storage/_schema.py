@@ -114,6 +114,11 @@ RECORDS = {
     "Scores": Record("skhsmm._classifier._chain:Scores", "families n_states predictors"),
     "TabulatedDwell": Record("skhsmm._classifier._chain:TabulatedDwell", "width"),
     "Weighing": Record("skhsmm._classifier._weighing:Weighing", "weight correction shares floor"),
+    "Kernels": Record("skhsmm._waveforms._kernels:Kernels", "dilations weights cuts partners"),
+    "SlowFeatures": Record(
+        "skhsmm._waveforms._slow:SlowFeatures",
+        "centres scales block span kernels means directions slowness",
+    ),
     "Predictor": Record(
         "skhsmm._hsmm._predictor:Predictor", "target smooths acts_on of_each_column"
     ),
@@ -146,7 +151,7 @@ def _subclasses(module: ModuleType, base: type) -> str:
 
 _PUBLIC = {
     "skhsmm": "ApproxHSMM HarmonicApproxHSMM EMApproxHSMM DwellSelector Prior "
-    "SqrtScaler CircadianFeatures",
+    "SqrtScaler CircadianFeatures WaveformFeatures HSMMSegmenter",
     "skhsmm.actigraphy": "RestActivityModel",
     "skhsmm.families": _subclasses(families, Family),
     "skhsmm.families._dwells": "EndlessDwell",
