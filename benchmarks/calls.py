@@ -7,6 +7,7 @@ The first form times a part of the whole grid. The second compares a few calls w
 """
 
 import argparse
+import compileall
 import inspect
 import os
 import subprocess
@@ -25,6 +26,7 @@ from hmmlearn.hmm import GaussianHMM
 from peers import seconds
 from sklearn.linear_model import LogisticRegression
 
+import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM, HSMMClassifier
 from skhsmm.terms import Memory, Periodic, Spline
 
@@ -183,6 +185,7 @@ max(fits, key=lambda fit: fit.score(X)).predict(X)
 
 def first_script(rounds: int = 3) -> str:
     """Time whole processes: ours with an empty cache of programs, ours again, and hmmlearn's."""
+    compileall.compile_dir(Path(skhsmm.__file__).parent, quiet=2)  # as pip does when it installs
     runs = []
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
