@@ -69,6 +69,17 @@ def persistence(task: Task) -> pd.Series:
     return task.scores(law)
 
 
+def last_season(task: Task, period: int) -> pd.Series:
+    """The latest value at the same point of the season, plus the errors that this made in training.
+
+    The `period` must be at least the horizon.
+    """
+    earlier = task.series.groupby(np.arange(len(task.y)) % period).ffill().shift(period).to_numpy()
+    levels = (np.arange(N_BINS) + 0.5) / N_BINS
+    errors = np.nanquantile((task.y - earlier)[: task.n_training], levels)
+    return task.scores(lambda i: (earlier[task.rows[i]] + errors, np.ones(N_BINS)))
+
+
 def lags(task: Task) -> np.ndarray:
     """At each row: values up to three horizons back, and means over as long."""
     reaches = np.unique(np.geomspace(1, max(3 * task.horizon, 48), 16).round().astype(int))

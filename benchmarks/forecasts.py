@@ -1,8 +1,9 @@
-"""Forecasts of people's activity, of refrigerators and of a wind turbine, beside baselines.
+"""Forecasts of real series beside baselines: people, appliances, wind, taxis and cows.
 
 Takes the folder of public recordings. Each method forecasts a block of rows, sees it, and repeats.
 People are forecast over their last two days, as square roots of 10-minute means over their 90th
-percentile. The other series are forecast over their last 40%, in their own units.
+percentile. Taxis are forecast over the first 28 days of October, and the other series over their
+last 40%, in their own units. A dishwasher's runs are timed after its first 13 days.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 from skhsmm import EMApproxHSMM, HarmonicApproxHSMM
 from skhsmm.metrics import RemainingTimeScorer
-from skhsmm.terms import Lag, Memory
+from skhsmm.terms import Lag, Memory, Periodic
 
 TRAINING_SHARE = 0.6
 ON_ABOVE = 40  # watts
@@ -35,6 +36,10 @@ TURBINE = EMApproxHSMM(
     n_init=3,
     random_state=0,
 )
+WEEKS = Lag(["1D", "7D", "8D", "14D", "15D", "21D", "22D"])  # whole weeks, and the day before each
+DAYS = Lag(["1D", "2D", "3D", "4D"])
+RUNNING_ABOVE, HEATING_ABOVE = 20, 1000  # watts
+PHASES = {"idle": 1300, "fill": 4, "heat": 20, "wash": 35, "heat again": 13}  # rough minutes
 
 HORIZONS = {"1 h": 6, "6 h": 36, "24 h": DAY}
 HELD_OUT = 2 * DAY
@@ -195,8 +200,69 @@ def wind(data: Path) -> None:
     print_table("hourly wind: CRPS in kW (coverage of 90% intervals)", columns)
 
 
+def seasonal_model(lags: Lag) -> EMApproxHSMM:
+    terms = {"emission_mean": [lags], "emission_sd": [Periodic("1D", 2)]}
+    named = {"emission": "gaussian", "dwell": "geometric", "initial": "stationary"}
+    return EMApproxHSMM(2, terms=terms, n_init=3, random_state=0, **named)
+
+
+def seasons(data: Path) -> None:
+    taxi = read(data, "taxi")["passengers"][:"2014-10-28"].astype(float)
+    n_training = len(taxi[:"2014-09-30"])
+    gappy = taxi.mask(np.random.default_rng(0).random(len(taxi)) < 0.03)
+    cows = pd.read_csv(data / "reprocows.csv")
+    cow = cows[cows["id"] == cows.groupby("id")["activity"].count().idxmax()]["activity"]
+    cow = cow.set_axis(pd.timedelta_range(0, periods=len(cow), freq="h"))
+    tasks = {
+        "taxis": (Task(taxi, n_training, 48), 7 * 48, WEEKS),
+        "with 3% removed": (Task(gappy, n_training, 48), 7 * 48, WEEKS),
+        "a cow's activity": (Task(cow, int(TRAINING_SHARE * len(cow)), 24), 24, DAYS),
+    }
+    columns = {}
+    for name, (task, period, lags) in tasks.items():
+        training = task.series[: task.n_training].to_frame()
+        columns[name] = {
+            "the last season's value": baselines.last_season(task, period),
+            "lags 1 and 2": scores_of(seasonal_model(Lag(2)).fit(training), task),
+            "seasonal lags": scores_of(seasonal_model(lags).fit(training), task),
+        }
+    print_table("next day: CRPS (coverage of 90% intervals)", columns)
+
+
+def dishwasher(data: Path) -> None:
+    """A run lasts from its first minute above 20 W to its last, across any short pauses."""
+    table = pd.read_csv(data / "series/dishwasher.csv.gz", parse_dates=["time"])
+    watts, n_training = table.set_index(["day", "time"])["watts"], 13 * 1440
+    X = pd.cut(watts, [-np.inf, RUNNING_ABOVE, HEATING_ABOVE, np.inf], labels=False).to_frame()
+    model = EMApproxHSMM(
+        len(PHASES),
+        emission="categorical",
+        dwell=["geometric"] + ["gamma"] * 4,
+        allowed_transitions="cycle",
+        initial="stationary",
+        start_params={"dwell_mean": list(PHASES.values())},
+        n_init=1,
+        random_state=0,
+    ).fit(X[:n_training])
+    medians = model.remaining_times(X, until=0)["q0.5"].to_numpy()
+
+    on = np.flatnonzero(watts > RUNNING_ABOVE)
+    each = np.split(on, np.flatnonzero(np.diff(on) > 40) + 1)
+    runs = [np.arange(run[0], run[-1] + 1) for run in each if run[-1] < len(watts) - 1]
+    usual = np.median([len(run) for run in runs if run[0] < n_training])
+    later = [run for run in runs if run[0] >= n_training]
+    left = np.concatenate([run[-1] + 1 - run for run in later])
+    answers = {
+        "a fixed timer": np.concatenate([np.maximum(usual + run[0] - run, 1) for run in later]),
+        "`remaining_times(X, until=0)`": medians[np.concatenate(later)],
+    }
+    print(f"\n| minutes until a run ends, in {len(later)} runs | mean absolute error |\n|---|---|")
+    for name, answer in answers.items():
+        print(f"| {name} | {np.abs(answer - left).mean():.2f} |")
+
+
 if __name__ == "__main__":
-    parts = ("people", "appliances", "wind")
+    parts = ("people", "appliances", "wind", "seasons", "dishwasher")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
@@ -207,6 +273,8 @@ if __name__ == "__main__":
         "people": partial(people, variants=args.variants),
         "appliances": appliances,
         "wind": wind,
+        "seasons": seasons,
+        "dishwasher": dishwasher,
     }
     for part in args.only:
         runs[part](args.data)

@@ -184,6 +184,12 @@ def test_tomorrow_is_forecast_best_with_the_clock(show):
     assert np.median(names["hours"]) == pytest.approx(7.5, abs=1)
 
 
+def test_seasonal_lags_beat_recent_ones_and_last_weeks_value(show):
+    crps = show("seasonal.py")["crps"]
+    assert crps["a day and whole weeks"] < 0.8 * crps["last week's value"]
+    assert crps["a day and whole weeks"] < 0.8 * crps["the last two hours"]
+
+
 def test_a_weight_cures_too_many_segments(show):
     plain, _, cured = show("too_many_segments.py")["counts"].values()
     assert plain > 2 * cured == 12

@@ -85,6 +85,11 @@ class Lag(Term):
     def fit(self, steps: Steps) -> None:
         if not isinstance(self.order, int):
             self._steps_of_durations = _in_steps(self.order, steps)
+            if self.depth > (longest := steps._ages.max()):
+                raise ValueError(
+                    f"{self!r} reaches {self.depth:,} steps back, but the longest sequence in X "
+                    f"has only {longest + 1:,}. Use nearer lags, or more rows."
+                )
         purpose = steps._purpose
         by_default = purpose.varying if purpose.column is None else [purpose.column]
         self.columns_ = [steps.name(column) for column in self.inputs or by_default]

@@ -3,12 +3,15 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.base import clone
 
+import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM
+from skhsmm.terms import Lag
 from tests import dense
 from tests.simulate import SHORT_RUN
 
@@ -150,3 +153,102 @@ def test_rows_that_are_only_lags_are_no_part_of_the_chain():
     assert_allclose(model.fit(sequences, known_states=labels).params_["initial"], [1, 0], atol=1e-4)
     for seed in range(10):
         assert np.ptp(given(initial=[0.5, 0.5]).sample(5, random_state=seed)[1][:3]) == 0
+
+
+@pytest.fixture(scope="module")
+def seasonal():
+    """An hourly autoregression on a day and a week back, with a gap, and its one-state fit."""
+    rng, y = np.random.default_rng(2), np.full(1200, 50.0)
+    for t in range(168, len(y)):
+        y[t] = 10 + 0.3 * y[t - 24] + 0.5 * y[t - 168] + rng.normal()
+    X = pd.DataFrame({"y": y}, pd.date_range("2025-01-01", periods=len(y), freq="h"))
+    X.iloc[400:410] = np.nan
+    terms = {"emission_mean": [Lag([24, "7D"])]}
+    return EMApproxHSMM(1, emission="gaussian", terms=terms, n_init=1).fit(X.dropna()), X
+
+
+def regression(X):
+    """The least-squares intercept and slopes, and the residuals of the rows that have both lags."""
+    table = pd.concat([X, X.shift(24), X.shift(168)], axis=1).dropna().to_numpy()
+    x = np.column_stack([np.ones(len(table)), table[:, 1:]])
+    coefficients = np.linalg.lstsq(x, table[:, 0])[0]
+    return coefficients, table[:, 0] - x @ coefficients
+
+
+@pytest.mark.whole
+def test_listed_lags_are_least_squares_on_the_rows_that_have_them(seasonal):
+    model, X = seasonal
+    coefficients, residuals = regression(X)
+    assert model.terms_["emission_mean"][0].lags_ == [24, 168]
+    assert np.count_nonzero(model.score_samples(X)) == len(residuals) == 1200 - 168 - 3 * 10
+    assert_allclose(model.params_["emission_ar"].ravel(), coefficients[1:], atol=1e-3)
+    best = stats.norm.logpdf(residuals, 0, residuals.std()).sum()
+    assert_allclose(model.log_likelihood_, best, atol=1e-2)  # the tolerance of the search
+
+
+@pytest.mark.whole
+def test_forecasts_are_exact_within_the_nearest_lag_and_simulate_missing_ones(seasonal):
+    model, X = seasonal
+    (day, week), sd = model.params_["emission_ar"].ravel(), model.params_["emission_sd"].item()
+    level = model.params_["emission_mean"].item() - model.lag_origins_[0] * (day + week)
+    history = X.copy()
+    history.iloc[-168 + 5] = np.nan  # the weekly lag of the sixth step ahead
+    y = np.append(history["y"], np.full(30, np.nan))
+    for t in (len(X) - 168 + 5, *range(len(X), len(y))):
+        y[t] = level + day * y[t - 24] + week * y[t - 168]
+    steps = np.arange(30)
+    spread = sd * np.sqrt(1 + week**2 * (steps == 5) + day**2 * (steps >= 24))
+    spread[29] = np.hypot(sd, day * spread[5])
+    found = model.forecast(30, history)
+    assert_allclose(found["mean"][:5], y[-30:-25], rtol=1e-9)
+    # Four Monte Carlo errors of the forecast's own 32,768 paths.
+    assert_allclose(found["mean"], y[-30:], atol=0.025 * spread.max())
+    upper = y[-30:] + stats.norm.ppf(0.95) * spread
+    assert_allclose(found["upper"], upper, atol=0.05 * spread.max())
+    assert np.isfinite(
+        model.forecast(3, X.reindex(pd.date_range(X.index[0], periods=1700, freq="h")))
+    ).all(axis=None)
+    with pytest.raises(ValueError, match=r"lags reach 168 steps back, but .* has only 100"):
+        model.forecast(3, X[-100:])
+
+
+@pytest.mark.whole
+def test_rolling_scores_cover_every_observed_row_even_if_its_lag_is_missing(seasonal):
+    model, X = seasonal
+    later = X[-96:].shift(96, freq="h")
+    later.iloc[3] = np.nan
+    scores = model.evaluate_forecasts(later, horizon="1D")["log_score"]
+    assert np.flatnonzero(scores.isna()).tolist() == [3]
+    # With one state, a row whose lags are known has the same forecast from any origin.
+    one_step = model.score_samples(pd.concat([X, later]))[-96:]
+    assert_allclose(scores[48:], one_step[48:], rtol=1e-9)
+
+
+@pytest.mark.whole
+def test_listed_lags_survive_streams_and_saved_files(seasonal, tmp_path):
+    model, X = seasonal
+    model.save(tmp_path / "model.skhsmm")
+    online = skhsmm.load(tmp_path / "model.skhsmm").stream(X[:100])
+    for piece in (X[100:169], X[169:405], X[405:560]):
+        online = pickle.loads(pickle.dumps(online))
+        online.update(piece)
+    assert_allclose(online.forecast(30), model.forecast(30, X[:560]), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("lags", "message"),
+    [
+        ([], "from 1 to the limit of 100 lags"),
+        (range(1, 102), "from 1 to the limit of 100 lags"),
+        ([0], "must be a whole number from 1"),
+        ([2.5], "must be a whole number from 1"),
+        ("1D", r"write Lag\(\['1D'\]\)"),
+        (["90min"], "is 1.5 steps of X"),
+        ([24, "1D"], "24 steps twice"),
+        ([500], "reaches 500 steps back"),
+    ],
+)
+def test_bad_lists_of_lags_are_named(lags, message):
+    X = pd.DataFrame(Y[:100], pd.date_range("2025-01-01", periods=100, freq="h"))
+    with pytest.raises(ValueError, match=message):
+        EMApproxHSMM(1, emission="gaussian", terms={"emission_mean": [Lag(lags)]}).fit(X)

@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM
-from skhsmm.terms import Memory
+from skhsmm.terms import Memory, Periodic
 
 pytestmark = pytest.mark.whole
 
@@ -173,6 +173,14 @@ def test_a_new_subject_of_a_cohort_is_followed_from_its_past_alone():
         X = pd.concat({label: simulate(TRUTH, 4, seed=9)[0][:50]})
         survival = model.remaining_time(X[:40], horizon=200)["survival"]
         assert_allclose(model.remaining_times(X)["mean"].iloc[39], survival.sum(), rtol=1e-6)
+
+
+def test_the_columns_stay_the_same_when_the_lead_in_of_a_clock_grows():
+    X = simulate(0 * TRUTH, 60, seed=3)[0]
+    X.index = pd.MultiIndex.from_arrays([X.index // 200, X.index])
+    terms = {"dwell_mean": [Memory()], "hazard": [Periodic(32)]}
+    fit = estimator(terms=terms).set_params(initial="stationary").fit(X)
+    assert_allclose(fit.log_likelihood_, fit.log_likelihood(X), rtol=1e-9)
 
 
 def test_em_does_not_make_much_of_a_few_regular_visits():
