@@ -82,9 +82,9 @@ class ApproxHSMM(BaseHSMM):
         term names are left out, and may hold anything.
     terms : dict, optional
         What parameters depend on, as in ``{"hazard": [Spline("water"), "temperature"]}``. A key is
-        an emission parameter, perhaps with a ``[column]``; ``"dwell_mean"``;
-        ``"hazard"``, the chance that a visit
-        ends now; or ``"transitions"``. See `skhsmm.terms`.
+        an emission parameter, perhaps with a ``[column]``; ``"dwell_mean"``; ``"hazard"``, the
+        chance that a visit ends now; ``"transitions"``; or ``"initial"``, the first state of a
+        sequence. See `skhsmm.terms`.
     covariates, hazard_covariates, transition_covariates : list of str or int, optional
         Shorthands for linear terms on ``"emission_mean"``, ``"hazard"`` and ``"transitions"``.
     random_effects : list of str, optional
@@ -129,7 +129,8 @@ class ApproxHSMM(BaseHSMM):
     means_ : ndarray of shape (n_states, observed columns)
         Emission means, with any covariates at their origin.
     dwell_means_ : ndarray of shape (n_states,)
-        Mean dwells in steps.
+        Mean dwells in steps. Under terms, they are those of the visits in the training data, and
+        ``params_`` holds the intercepts.
     transitions_ : ndarray of shape (n_states, n_states)
         Row j holds the probabilities of the next state when a visit to state j ends.
     params_ : dict of ndarray
