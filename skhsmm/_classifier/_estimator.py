@@ -14,6 +14,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 
 from .._prediction import _decoding, _remaining, _replicates
 from .._prediction._model import FittedModel
+from .._runtime._progress import progress
 from ..estimators import _types
 from ..estimators._core import Core
 from ..estimators._online import OnlineFilter, stream
@@ -167,7 +168,8 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
         if _follows_requests(self):
             given = params if groups is None else params | {"groups": groups}
             params = process_routing(self, "fit", **given).estimator.fit
-        fit = fit_classifier(settings, X, y, groups, params)
+        with progress("Fitting", unit="pass"):
+            fit = fit_classifier(settings, X, y, groups, params)
         self.estimator_, self.classes_ = fit.estimator, fit.classes
         self.dwells_: list[Dwell] = fit.dwells
         self._weighing = fit.weighing

@@ -13,6 +13,7 @@ from .._fitting._uncertainty import uncertainty
 from .._hsmm._parameter import Params
 from .._limits import MAX_STARTS, MAX_STATES, check_count, check_fraction
 from .._prediction._decoding import information_criteria
+from .._runtime._progress import progress
 from .._warn import report
 from . import _given, _summary, _types
 from ._base import BaseHSMM
@@ -259,7 +260,8 @@ class EMApproxHSMM(BaseHSMM):
         """
         if not hasattr(self, "_fitted") or self._fitted.training is None:
             return self.fit(X, y, groups=groups, known_states=known_states)
-        model, findings = fit_piece(self._model, self._settings(), X, y, groups, known_states)
+        with progress("Fitting", unit="pass"):
+            model, findings = fit_piece(self._model, self._settings(), X, y, groups, known_states)
         report(findings)
         self._adopt(model)
         return self
