@@ -288,7 +288,7 @@ def _draw_training_values(ax: Any, estimator: Any, covariate: pd.Index) -> None:
     """Mark along the bottom where the training values of the covariate lie."""
     steps, hsmm = layers(estimator)
     names, training = hsmm._model.design.columns.names, hsmm._model.training
-    sources = {name: (column, None) for column, name in enumerate(names)}
+    sources: dict[Any, Any] = {name: (column, None) for column, name in enumerate(names)}
     if steps:
         traced = traced_columns(estimator, range(len(names)))
         sources = {unit.name: (column, unit.rescale) for column, unit in traced.items()}
