@@ -23,7 +23,7 @@ from ._predictive import Ensemble, Predictive, Rescale, mixed_laws
 from ._simulation import Feedback, simulate_states, simulate_values
 
 _FEWEST_PATHS, _MOST_PATHS = 2**10, 2**15  # of an autoregressive forecast
-_PATH_CELLS = 2**22  # the number of simulated values to aim for, within those limits
+_PATH_CELLS = 2**21  # the number of simulated values to aim for, within those limits
 
 
 class Unit(NamedTuple):

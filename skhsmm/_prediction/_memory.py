@@ -120,8 +120,13 @@ def _filter_program(
 ) -> tuple[Array, Carried]:
     arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
     averaging = Averaging(weights, partial(log_ratios, usual=usual[..., None]))
-    long_run = hsmm.start.kind == "stationary"
-    found, carried = track_visits(*arrays, carried, long_run=long_run, averaging=averaging)
+    found, carried = track_visits(
+        *arrays,
+        carried,
+        long_run=hsmm.start.kind == "stationary",
+        start_follows_terms=hsmm.start.follows_terms,
+        averaging=averaging,
+    )
     return found.averages, carried
 
 

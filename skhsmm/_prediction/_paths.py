@@ -1,4 +1,4 @@
-"""Paths of states that could lie behind some rows. Each draw filters once for all of its paths."""
+"""Paths of states drawn from their posterior. Each draw filters once for all of its paths."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def _program(hsmm: HSMM, params: Params, data: Padded, uniforms: Array) -> tuple
 
 
 def posterior_paths(draws: Draws, rows: Rows, n_paths: int, rng: np.random.Generator) -> np.ndarray:
-    """Of shape (n_paths, rows), given the rows. The paths take the draws in turn."""
+    """Draw (n_paths, rows) states given the rows. The paths take the draws in turn."""
     data, places = draws.hsmm.pad(rows, draws.thresholds, FEW_ROWS)
     shared, length = Shared.of(data), len(data.layout.starts)
     paths_per_draw = -(-n_paths // len(draws))

@@ -6,9 +6,10 @@ law at every row, from that row and the earlier ones. Both take it from `_surviv
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -20,7 +21,7 @@ from .._hsmm._parameter import Params
 from .._hsmm._predictor import PlacedTerm
 from .._hsmm._rows import Padded, Rows, bucket
 from .._limits import MAX_HORIZON, check_cells, check_fraction
-from .._runtime._compile import Shared, run
+from .._runtime._compile import Shared, compiled
 from .._runtime._progress import progress
 from ..likelihood._visits import Carried, Tracked, track_visits
 from ._filter import Filter
@@ -256,7 +257,8 @@ def laws_at(
     """
     longer, real = rows.with_lead_in()
     spelt_out = np.arange(len(longer))[real][places]
-    tracker = _Tracker(draws, len(longer))
+    hazards_are_held = bool(draws.hsmm.dwells.predictors) and clocks is None
+    tracker = _Tracker(draws, len(longer), with_stays=hazards_are_held)
     each_draw = (
         [draws] if len(draws) == 1 else [draws.only(slice(i, i + 1)) for i in range(len(draws))]
     )
@@ -274,7 +276,7 @@ def laws_at(
             shares = 1.0 if weights is None else len(draws) * weights[i, among]
             masses = np.asarray(found.masses)[wanted]
             masses = masses if weights is None else masses * np.reshape(shares, (-1, 1, 1))
-            stays = np.asarray(found.stays)[wanted][None] if len(found.stays) else None
+            stays = np.asarray(found.stays)[wanted][None] if hazards_are_held else None
             wait.add(curves, each_draw[i], Origins(masses[None], x, future, stays))
             ages += shares * found.ages[wanted]
         survival = curves.total()
@@ -292,27 +294,40 @@ _BLOCK_CELLS = 2**20  # rows times sub-states, of the masses that are held at on
 _FEWEST_ROWS = 32
 
 
-def _track(hsmm: HSMM, params: Params, data: Padded, carried: Carried) -> tuple[Tracked, Carried]:
+def _track(
+    hsmm: HSMM, with_stays: bool, params: Params, data: Padded, carried: Carried
+) -> tuple[Tracked, Carried]:
     arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
-    return track_visits(*arrays, carried, long_run=hsmm.start.has_long_run_ages)
+    return track_visits(
+        *arrays,
+        carried,
+        long_run=hsmm.start.has_long_run_ages,
+        start_follows_terms=hsmm.start.follows_terms,
+        with_stays=with_stays,
+    )
 
 
 class _Tracker:
     """Filters consecutive blocks of rows under each draw, from the start of a sequence."""
 
-    def __init__(self, draws: Draws, n_rows: int) -> None:
+    def __init__(self, draws: Draws, n_rows: int, with_stays: bool) -> None:
         self.draws = draws
-        self._hsmm = replace(draws.hsmm, backend="jax")  # The kernel plays no part here.
+        self._static = replace(draws.hsmm, backend="jax"), with_stays  # The kernel plays no part.
         self._carried = [Carried.blank(draws.thresholds)] * len(draws)
         n_states, width = self._carried[0].log_masses.shape
         most = max(_BLOCK_CELLS // (n_states * max(width, 64)), _FEWEST_ROWS)
-        self.block = min(most, bucket(n_rows, 1024, 8))
+        # Each call costs time for all of its padding, so many draws get blocks of equal length.
+        even = -(-n_rows // -(-n_rows // most))
+        self.block = min(most, bucket(n_rows, 1024, 8) if len(draws) == 1 else bucket(even, 320, 2))
 
     def advance(self, rows: Rows) -> Iterator[Tracked]:
         """Yield each draw's results at the next rows, whose lead-in must be spelt out."""
         data = Shared.of(tightly_padded(self.draws, rows, self.block))
-        for i, carried in enumerate(self._carried):
-            found, self._carried[i] = run(_track, (self._hsmm,), self.draws[i], data, carried)
+        program = compiled(_track, self._static, self.draws[0], data, self._carried[0])
+        begun = (program(self.draws[i], data, carried) for i, carried in enumerate(self._carried))
+        # JAX works in the background, so the next draw is begun before this one is handed over.
+        for i, (results, _) in enumerate(pairwise(chain(begun, [None]))):
+            found, self._carried[i] = jax.tree.map(np.asarray, results)
             check_possible(found.ages)
             yield found
 

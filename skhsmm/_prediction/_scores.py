@@ -89,7 +89,12 @@ class _Scorer:
         if training is not None and rows is not None:
             history = history_for(frame, training.alone(rows))
             return new_filter(self.model) if history is None else filter_after(self.model, history)
-        if None in known or str(label) in map(str, known):
+        if alike := [other for other in known if other is not None and str(other) == str(label)]:
+            raise ValueError(
+                f"X labels a sequence {label!r}, but in training it was {alike[0]!r}. Give it a "
+                "label of the same type to continue that sequence, or another to start a new one."
+            )
+        if None in known:
             warn(
                 f"{label!r} is not among the training labels {list(known)[:5]}, so it is forecast "
                 "as a new subject. To continue a sequence, label it as it was labelled in fit.",

@@ -26,6 +26,7 @@ from ._memory import PathMemories
 # Each round tries some steps of every path's visit at once. Few paths take many steps, to spare
 # rounds. Many paths take few, since the steps after a visit's end are wasted.
 _MANY_STEPS, _FEW_STEPS, _MOST_CELLS = 256, 16, 2**20
+_PIECE = 2**15
 
 
 def simulate_states(
@@ -214,7 +215,12 @@ def _values_at(draws: Draws, params: Params, x: dict, column: int, ranks: np.nda
     """Turn one column's ranks into values, by the quantile function of its law."""
     emissions = draws.hsmm.emissions
     family = emissions.families[column]
-    values = family.distribution(**emissions.column(params, column, x)).ppf(ranks).ravel()
+    of_column = emissions.column(params, column, x)
+    law = family.distribution(**of_column)
+    # One law for many ranks takes them in pieces, whose working arrays stay in the cache.
+    is_one_law = all(np.shape(value)[:2] == (1, 1) for value in of_column.values())
+    pieces = np.array_split(ranks, len(ranks) // _PIECE + 1) if is_one_law else [ranks]
+    values = np.concatenate([law.ppf(piece).ravel() for piece in pieces])
     return wrapped(values) if family.support == "circle" else values
 
 

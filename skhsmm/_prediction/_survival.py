@@ -6,7 +6,7 @@ hazards, which may be the same at all rows, held at each row's own values, or ch
 """
 
 from collections.abc import Iterator
-from itertools import pairwise, tee
+from itertools import tee
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from ..likelihood._stepping import Step
 _CELLS = 2**18  # numbers in one working array
 _CHUNK = 64  # points of a survival curve that are worked out together
 _LONGEST_RUN = 1024  # rows that may share one table of visits; less than any `reach` of a clock
+_SHORT_RUN = 8  # rows; shorter runs gain too little from sharing a table
 _LEAST_LOG = -600.0  # Dividing by a smaller probability than this could overflow.
 
 
@@ -148,9 +149,15 @@ class Wait:
         if not len(rows):
             return
         if origins.future is not None:
-            for run in _runs(origins, rows):
-                visits = _TimedVisits(draws, i, state, origins, run, self.reach)
-                visits.add_to(curves, masses[run])
+            runs, visits = (
+                _runs(origins, rows),
+                _TimedVisits(draws, i, state, origins, rows, self.reach),
+            )
+            if len(runs) > 1 + len(rows) // _SHORT_RUN:
+                visits.add_singly(curves, masses[rows])
+                return
+            for run in runs:
+                visits._replace(rows=run).add_by_cohort(curves, masses[run])
         elif origins.stays is not None:
             _add_held(curves, masses[rows], origins.stays[i, rows, state, :threshold], rows)
         else:
@@ -267,7 +274,8 @@ def _add_shared(curves: Curves, masses: np.ndarray, log_stays: np.ndarray) -> No
 
     That is one product of matrices, up to the move at which every visit has reached the tail.
     """
-    young, old = _ages_in_use(masses, curves.negligible)
+    is_narrow = masses.shape[1] <= 2 * _CHUNK  # Then looking for unused ages would not pay.
+    young, old = (0, masses.shape[1]) if is_narrow else _ages_in_use(masses, curves.negligible)
     if young == old:
         return
     to_tail = len(log_stays) - 1 - young
@@ -305,7 +313,7 @@ def _add_held(curves: Curves, masses: np.ndarray, stays: np.ndarray, rows: np.nd
         curves.add_tails(to_tail, log_stays, found[-1], rows[some])
 
 
-def _runs(origins: Origins, rows: np.ndarray) -> Iterator[np.ndarray]:
+def _runs(origins: Origins, rows: np.ndarray) -> list[np.ndarray]:
     """Split rising rows into runs that lie close together and expect the same future hazards."""
     assert origins.future is not None
     places = origins.future.places[rows]
@@ -313,16 +321,11 @@ def _runs(origins: Origins, rows: np.ndarray) -> Iterator[np.ndarray]:
     for name, columns in origins.future.x.items():
         held = (origins.x[name][rows] - columns[places]).reshape(len(rows), -1)
         breaks |= (held[1:] != held[:-1]).any(axis=1)
-    bounds = [0, *np.flatnonzero(breaks) + 1, len(rows)]
-    return (rows[first:end] for first, end in pairwise(bounds))
+    return np.split(rows, np.flatnonzero(breaks) + 1)
 
 
 class _TimedVisits(NamedTuple):
-    """One state's visits at a run of rows, under one draw and hazards that change with time.
-
-    The visits that began at the same time have the same future, whichever of the rows sees them.
-    So each such cohort is followed once. Times count from the first row of the run.
-    """
+    """One state's visits at some rows, under one draw and hazards that change with time."""
 
     draws: Draws
     draw: int
@@ -331,18 +334,53 @@ class _TimedVisits(NamedTuple):
     rows: np.ndarray
     reach: int
 
-    def _hazards(self, first: int, end: int) -> Hazards:
-        x = self.origins.regressors(self.rows[:1], np.arange(first, end))
+    def _hazards(self, rows: np.ndarray, first: int, end: int) -> Hazards:
+        """Work out the terms from `first` to `end` steps after each row, laid end to end."""
+        steps = np.arange(first, end)
+        x = self.origins.regressors(rows.repeat(len(steps)), np.tile(steps, len(rows)))
         names = (predictor.name for predictor in self.draws.hsmm.dwells.predictors)
         return Hazards(self.draws, time_last({name: x[name] for name in names}))
 
-    def _log_stays(self, hazards: Hazards, ages: np.ndarray) -> np.ndarray:
-        """Return the log chances to stay at these ages, whose last axis runs over the times."""
-        times = np.arange(ages.shape[-1])
+    def _log_stays(
+        self, hazards: Hazards, ages: np.ndarray, first: np.ndarray | int = 0
+    ) -> np.ndarray:
+        """Return the log chances to stay at these ages, whose last axis runs on from `first`."""
+        times = first + np.arange(ages.shape[-1])
         return _log_stays(hazards.at(np.array(self.draw), np.array(self.state), ages, times))
 
-    def add_to(self, curves: Curves, masses: np.ndarray) -> None:
-        """Add the curves of the (rows, ages) masses."""
+    def add_singly(self, curves: Curves, masses: np.ndarray) -> None:
+        """Add the curves of the (rows, ages) masses, by following each visit of each row."""
+        every = np.argwhere(masses > curves.negligible)
+        end = min(self.reach, curves.moves[-1])
+        for some in np.array_split(every, len(every) * _CHUNK // _CELLS + 1):
+            (row, age), logs = some.T, np.zeros((len(some), 1))
+            for first in range(0, end, _CHUNK):
+                n_steps = min(_CHUNK, end - first)
+                rows, begins, of_row = np.unique(row, return_index=True, return_inverse=True)
+                hazards = self._hazards(self.rows[rows], first, first + n_steps)
+                ages = age[:, None] + first + np.arange(n_steps)
+                log_stays = self._log_stays(hazards, ages, n_steps * of_row[:, None])
+                logs = np.hstack([logs[:, -1:], log_stays]).cumsum(axis=1)
+                low, high = np.searchsorted(curves.moves, [first, first + n_steps])
+                found = masses[row, age, None] * np.exp(logs[:, curves.moves[low:high] - first])
+                curves.add(low, np.add.reduceat(found, begins).T, self.rows[rows])
+                alive = masses[row, age] * np.exp(logs[:, -1]) > curves.negligible
+                row, age, logs = row[alive], age[alive], logs[alive]
+                if not len(row):
+                    break
+            else:
+                # The visits that are left go on at their row's average hazard so far.
+                rows, begins = np.unique(row, return_index=True)
+                sizes = np.add.reduceat(masses[row, age] * np.exp(logs[:, -1]), begins)
+                rates = np.log(sizes / np.add.reduceat(masses[row, age], begins)) / end
+                curves.add_tails(end, rates, sizes, self.rows[rows])
+
+    def add_by_cohort(self, curves: Curves, masses: np.ndarray) -> None:
+        """Add the curves of the (rows, ages) masses, for rows that all expect the same hazards.
+
+        The visits that began at the same time then have the same future, whichever of the rows sees
+        them. So each such cohort is followed once. Times count from the first of the rows.
+        """
         assert self.origins.future is not None
         places, tail = self.origins.future.places[self.rows], masses.shape[1] - 1
         times = places - places[0]
@@ -357,7 +395,7 @@ class _TimedVisits(NamedTuple):
         early = self._until(all_in_tail, begun, times, weights)
         if early is None:
             for half in np.array_split(np.arange(len(times)), 2):
-                self._replace(rows=self.rows[half]).add_to(curves, masses[half])
+                self._replace(rows=self.rows[half]).add_by_cohort(curves, masses[half])
             return
         log_late = self._in_tail(
             all_in_tail, last, curves.negligible / max(early[:, -1].max(), 1e-300)
@@ -380,7 +418,7 @@ class _TimedVisits(NamedTuple):
 
         Returns None if the run is so long that a cohort's chance to last through it underflows.
         """
-        hazards, total = self._hazards(0, end), np.zeros((len(times), end + 1))
+        hazards, total = self._hazards(self.rows[:1], 0, end), np.zeros((len(times), end + 1))
         size = _CELLS // (end + 1) + 1
         for first in range(0, len(begun), size):
             ages = np.arange(end) - begun[first : first + size, None]
@@ -403,6 +441,7 @@ class _TimedVisits(NamedTuple):
         logs, tail = np.zeros(1), self.draws.thresholds[self.state] - 1
         while first < last and logs[-1] > np.log(enough):
             end = min(first + max(len(logs), 4 * _CHUNK), last)
-            log_stays = self._log_stays(self._hazards(first, end), np.full(end - first, tail))
+            hazards = self._hazards(self.rows[:1], first, end)
+            log_stays = self._log_stays(hazards, np.full(end - first, tail))
             logs, first = np.append(logs, logs[-1] + log_stays.cumsum()), end
         return logs

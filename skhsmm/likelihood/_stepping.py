@@ -1,7 +1,8 @@
 """Single steps of the chain in NumPy, for many draws of the parameters at once.
 
 A stream takes one row at a time, and a wait is followed for as many steps as it turns out to need.
-For so little work, a compiled call for each draw would cost more than the arithmetic.
+For so little work, a compiled call for each draw costs more than the arithmetic: one row under 128
+draws took 0.4 ms here, and 36 ms through the kernel.
 """
 
 from typing import NamedTuple
@@ -49,8 +50,9 @@ class LogStep(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step on probabilities, which is quicker, for steps at which nothing is observed.
+    """One step on probabilities, for steps at which nothing is observed.
 
+    It was measured to take 0.4 times as long as a `LogStep`, and it can also run backwards.
     Mass is lost where a row of the `transitions` sums to less than 1.
     """
 

@@ -82,6 +82,7 @@ def test_every_route_gives_the_dense_survival(until, terms, min_dwell):
     places = 2 * np.arange(N_ROWS)
     clock = np.outer(np.sin(np.arange(REACH + 30) / 5), [1, 0]) * ("clock" in terms)
     held = np.outer(np.repeat([-1, 0.5, 2], 4), [0, 1]) * ("held" in terms)
+    held += [0, 0.4] if terms == "a clock" else 0
     names = () if terms == "none" else ("hazard_coef", "transition_coef")
     future = FutureTerms(dict.fromkeys(names, clock), places) if "clock" in terms else None
     origins = Origins(masses[None], dict.fromkeys(names, clock[places] + held), future)
@@ -90,6 +91,24 @@ def test_every_route_gives_the_dense_survival(until, terms, min_dwell):
         x = clock[place : place + n_steps] + held[row]
         expected = dense_survival(logits, masses[row], x, targets)
         assert_allclose(found[row], expected, rtol=1e-10, atol=1e-13)
+
+
+@pytest.mark.parametrize("n_held", [1, N_ROWS])  # Rows share their future, or each has its own.
+def test_visits_under_a_clock_go_on_beyond_its_reach(n_held):
+    draws, masses = model(dwell_params={"mean": [7, 400, 9]})._model.point, random_masses()
+    clock = np.outer(np.sin(np.arange(3000) * np.pi / 10), [1, 0])
+    held = np.outer(np.arange(N_ROWS) % n_held / 10, [0, 1])
+    names, places = ("hazard_coef", "transition_coef"), np.arange(N_ROWS)
+    future = FutureTerms(dict.fromkeys(names, clock), places)
+    origins = Origins(masses[None], dict.fromkeys(names, clock[places] + held), future)
+    found = survival(with_terms(draws), origins, None, 900, reach=600)
+    for row in (0, 7):
+        expected = dense_survival(
+            draws.tables[0][0], masses[row], clock[row:][:900] + held[row], None
+        )
+        assert_allclose(found[row, :600], expected[:600], rtol=1e-10)
+        # The average hazard leaves out the clock's swing within a period, which is about 1%.
+        assert_allclose(found[row, 600:], expected[600:], rtol=0.02)
 
 
 def test_a_slow_wait_that_may_never_end_is_continued_beyond_its_reach():
