@@ -2,8 +2,10 @@
 Too many segments
 =================
 
-In a smooth signal, neighbouring rows repeat each other. A plain fit counts each as fresh evidence,
-and cuts the series at every swing. Here are two cures, on a simulated series.
+In a smooth signal, neighbouring rows repeat each other. A fit that allows visits of any length
+counts each row as fresh evidence, and cuts the series at every swing. The defaults learn a shortest
+visit from those swings. If you know that visits are long, ``min_dwell`` says so. The series is
+simulated.
 """
 
 import matplotlib.pyplot as plt
@@ -18,11 +20,10 @@ truth = np.repeat(np.arange(6) % 2, [260, 180, 200, 240, 170, 150])
 noise = lfilter([0.3], [1, -1.5, 0.6], rng.normal(size=len(truth)))
 X = (2.5 * truth + noise)[:, None]
 
-long_visits = {"dwell_mean": len(X) / 4, "dwell_dispersion": 10}
 settings = {
-    "a plain fit": {},
-    "emission_weight='auto'": {"emission_weight": "auto"},
-    "the same, with a fixed dwell law": {"emission_weight": "auto", "fixed": long_visits},
+    "min_dwell=1": {"min_dwell": 1},
+    "the defaults": {},
+    "min_dwell=75": {"min_dwell": 75},
 }
 
 figure, axes = plt.subplots(len(settings), figsize=(8, 5.5), sharex=True, layout="constrained")
