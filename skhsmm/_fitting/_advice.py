@@ -138,10 +138,11 @@ def warn_of_cost(n_rows: int, thresholds: np.ndarray, n_draws: int) -> None:
 
 
 def findings_of_ties(
-    y: np.ndarray, families: Sequence[Emission], names: Sequence[str]
+    y: np.ndarray, families: Sequence[Emission], names: Sequence[str], chosen: Sequence[int]
 ) -> Iterator[Finding]:
     """Name the columns in which one value is so common that a density could collapse on it."""
-    for column, family, name in zip(y.T, families, names, strict=True):
+    for c in sorted({*range(len(names))} - {*chosen}):
+        column, family, name = y[:, c], families[c], names[c]
         value, share = commonest(column)
         expected = family.discrete or value in family.atoms
         if share >= MANY_TIES and np.sum(column == value) >= _FEWEST_TIES and not expected:
@@ -178,8 +179,6 @@ def findings_of_fit(
 ) -> Iterator[Finding]:
     """Check a finished fit. Those checks that compare it with the rows need subjects `alike`."""
     params = posterior.point
-    if not target.spec.bayesian:
-        yield from _findings_of_floors(target, params, labels)
     if RUNS_AWAY in posterior.problems:
         yield from _findings_of_runaways(target, params, labels)
     yield from _findings_of_thresholds(target, params, approximation_errors)
@@ -189,7 +188,9 @@ def findings_of_fit(
     yield from _findings_of_unused(target, params)
 
 
-def _findings_of_floors(target: Target, params: Params, labels: Labels) -> Iterator[Finding]:
+def findings_of_floors(
+    target: Target, params: Params, labels: Labels, chosen: Sequence[int]
+) -> Iterator[Finding]:
     """Name the states whose variance is on its floor, each with its cause and its cure."""
     findings = []
     if floored := on_the_floor(target.spec, params):
@@ -197,7 +198,10 @@ def _findings_of_floors(target: Target, params: Params, labels: Labels) -> Itera
         for state, column in floored[:_MOST_NAMED]:
             values = target.rows.y[:, column]
             seen = ~np.isnan(values)
-            cause = _cause_of_floor(values[seen], values[seen & (path == state)])
+            of_state = values[seen & (path == state)]
+            if column in chosen and _rests(of_state):
+                continue  # That family was chosen to give the resting value a state.
+            cause = _cause_of_floor(values[seen], of_state)
             name = _label(labels, "column", column)
             findings.append(f"In column {name!r}, state {state} {cause}")
     if is_flat(target.spec, params):
@@ -211,10 +215,15 @@ def _findings_of_floors(target: Target, params: Params, labels: Labels) -> Itera
         )
 
 
+def _rests(of_state: np.ndarray) -> bool:
+    """Whether a state has enough rows, and many of them hold one and the same value."""
+    return len(of_state) >= _ENOUGH_ROWS and commonest(of_state)[1] >= MANY_TIES
+
+
 def _cause_of_floor(column: np.ndarray, of_state: np.ndarray) -> str:
     """Say why a state's variance is on its floor, given its values and the whole column's."""
     if len(of_state) < _ENOUGH_ROWS:
-        return f"holds only {len(of_state)} of the rows. Try emission='auto', or fewer states."
+        return f"holds only {len(of_state)} of the rows. Try fewer states, or heavier tails."
     value, share = commonest(of_state)
     if share < MANY_TIES:
         return "varies less than the floor allows. Lower variance_floor."

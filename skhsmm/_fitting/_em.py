@@ -1,6 +1,6 @@
 """Ascents from many starts at once: accelerated EM while it gains, then quasi-Newton steps.
 
-A move is only a proposal, which the ascent checks. So it may ignore a prior, or the start law.
+EM's move is only a proposal, which an ascent checks. So it may ignore a prior or the start law.
 """
 
 from collections.abc import Sequence
@@ -19,13 +19,13 @@ from ..families._structured_laws import wrapped
 from ..inference._optimiser import Curvature, Maximum, at_bound, maximise, newton_scales
 from ._target import Expectation, Target
 
-_LONGEST_MOVE = 1.5  # of a coordinate without a closed form
-_LEAST_SHARE = 0.1  # of a transition's probability that is kept, since 0 would be for good
-_LEAST_LOGIT = -30.0  # of a hazard, so that an endless visit has finite moments
+_LONGEST_MOVE = 1.5  # the longest step of a coordinate that has no closed form
+_LEAST_SHARE = 0.1  # A transition keeps this share of its probability, since 0 would be final.
+_LEAST_LOGIT = -30.0  # A hazard's logit is held above this, so that a visit has finite moments.
 
 
 class Statistics(NamedTuple):
-    """What the M-step needs of an `Expectation`, in a size that does not grow with the rows."""
+    """The sufficient statistics of one E-step, whose size does not grow with the rows."""
 
     gradient: np.ndarray
     exits: np.ndarray
@@ -35,7 +35,7 @@ class Statistics(NamedTuple):
 
 
 class MStep:
-    """Closed forms for emissions and transitions, and Fisher scoring for the dwell laws.
+    """EM's M-step: closed forms for emissions and transitions, and Fisher scoring for dwells.
 
     Any other coordinate follows its gradient, times the `scales` of `moves`.
     """
@@ -56,7 +56,7 @@ class MStep:
         return not (self._solved | self.target.of_dwells).all()
 
     def statistics(self, params: Params, found: Expectation) -> Statistics:
-        """At one point, whose `params` hold at least those in `names`."""
+        """Reduce the E-step at one point to its sufficient statistics."""
         emissions = [
             _closed_form(self.target, block, block.select(params), found.states)
             or block.select(params)
@@ -71,7 +71,7 @@ class MStep:
     def moves(
         self, thetas: np.ndarray, each: Sequence[Statistics], scales: np.ndarray | float
     ) -> np.ndarray:
-        """For each row of `thetas`. All are worked out together, which costs as much as one."""
+        """Work out EM's move from each row of `thetas`, for all rows at once."""
         space = self.target.space
         *arrays, emissions = zip(*each, strict=True)
         gradients, exits, by_transitions, logits = map(np.stack, arrays)
@@ -90,6 +90,7 @@ class MStep:
 
     @cached_property
     def _solved(self) -> np.ndarray:
+        """A mask of the coordinates whose M-step has a closed form."""
         space = self.target.space
         return space.coordinates(space.parameters[name] for name in (*self.names, "transitions"))
 
@@ -104,17 +105,17 @@ class MStep:
         return closed & space.of_kind("shape")
 
     def _emissions(self, thetas: np.ndarray, each: Sequence[list[Params]]) -> Params:
-        """The parameters at `thetas`, with the closed forms in place of what they cover."""
+        """Give the emission parameters at `thetas`, with each closed-form update put in."""
         params = self.target.space.constrain(thetas, self.names)
         for block, forms in zip(self.blocks, zip(*each, strict=True), strict=True):
             for name, before in block.select(params).items():
                 after = np.stack([form[name] for form in forms])
-                # What no rows speak of, as in an empty state, stays as it is.
+                # A parameter that no rows inform, as in an empty state, stays as it is.
                 block.update(params, {name: np.where(np.isfinite(after), after, before)})
         return params
 
     def _information(self, exits: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        """Fisher's, for each coordinate of the dwell laws, if the visits were known.
+        """Approximate the Fisher information of each dwell coordinate, as if visits were known.
 
         A visit gives 0.5 to 1.4 for a shape. For the log of a mean it gives the inverse square of
         the coefficient of variation, exactly so in an exponential family.
@@ -135,7 +136,7 @@ class MStep:
         return np.where(self._of_mean_dwells, by_coordinate(of_means), by_coordinate(of_shapes))
 
     def _transitions(self, thetas: np.ndarray, exits: np.ndarray, slopes: np.ndarray) -> Params:
-        """The expected counts of the moves, as the gradient gives them."""
+        """Recover the expected counts of the moves between states from the gradient."""
         spec = self.target.spec
         transitions = spec.hsmm.transitions
         matrices = transitions.matrix(spec.space.constrain(thetas, ["transitions"]))
@@ -148,7 +149,7 @@ class MStep:
 
 
 def regularity(logits: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    """The squared mean of each dwell minus 1, over its variance, from (..., K, W) logits."""
+    """Give each dwell's squared (mean - 1) over its variance, from (..., K, W) hazard logits."""
     ages = np.arange(logits.shape[-1])
     tails = thresholds[:, None] - 1
     with np.errstate(over="ignore"):
@@ -166,7 +167,7 @@ def regularity(logits: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
 
 
 def closed_blocks(target: Target) -> list[Block[Emission]]:
-    """The emission families whose M-step has a closed form in this model."""
+    """List the blocks of emission families whose M-step has a closed form in this model."""
     spec = target.spec
     if spec.order_constraints or spec.hsmm.emissions.has_regressors:
         return []
@@ -192,27 +193,27 @@ def _closed_form(
 
 
 ROUGH = 1e-2
-"""The tolerance within the search."""
+"""The tolerance in log density to which a search locates its candidate maxima."""
 
 _GROWTH = 2.0  # the most by which an extrapolation may exceed the last
-_MOST_FAILURES = 2  # of plain EM steps, after which quasi-Newton steps take over
-_QUICK_RATE = 0.5  # a leader stays with EM while each gain is under this share of the last
-_SLOW_GAIN = 2e-3  # or while it gains more than this for each row
-_WIDE = 200  # coordinates, from which quasi-Newton steps learn too slowly to beat EM's
-_SHORTEST_LEG = 20  # quasi-Newton steps before a fresh Hessian
-_SAMPLED_ROWS = 2048  # by whose states two ascents are compared
+_MOST_FAILURES = 2  # After so many failed steps of EM, quasi-Newton steps take over.
+_QUICK_RATE = 0.5  # An ascent stays with EM while each gain is under this share of the last.
+_SLOW_GAIN = 2e-3  # It also stays while a step gains more than this for each row.
+_WIDE = 200  # With more coordinates than this, quasi-Newton steps learn too slowly to beat EM.
+_SHORTEST_LEG = 20  # the fewest quasi-Newton steps between two measurements of the Hessian
+_SAMPLED_ROWS = 2048  # Two ascents are compared by their states at this many rows.
 
 
 @dataclass(frozen=True, eq=False)
 class Ascent:
-    """A start on its way to a maximum."""
+    """One starting point on its way to a maximum."""
 
     reached: Maximum
-    states: np.ndarray  # (K, rows) their probabilities there, at a sample of the rows
-    move: np.ndarray | None  # EM's from there, or None once quasi-Newton steps have taken over
+    states: np.ndarray  # (K, rows) the probabilities of the states at a sample of the rows
+    move: np.ndarray | None  # EM's next move, or None once quasi-Newton steps have taken over
     stretch: float = 1.0  # the multiple of that move which is tried next
     n_failures: int = 0
-    gradient: np.ndarray | None = None  # where quasi-Newton steps have left it
+    gradient: np.ndarray | None = None  # the gradient at the end of the last quasi-Newton step
 
     @property
     def value(self) -> float:
@@ -220,14 +221,14 @@ class Ascent:
 
     @property
     def last_gains(self) -> list[float]:
-        """Of the last two iterations, or of as many as there were."""
+        """The gains in log density of the last two iterations, or of as many as there were."""
         return [after - before for before, after in pairwise(self.reached.history[-3:])]
 
 
 class Ascents:
-    """Takes ascents of one target forward. None has more than `max_iter` iterations.
+    """An optimiser that advances many ascents of one target, for at most `max_iter` iterations.
 
-    Until they are leaders, they share the curvature at the `typical` point.
+    Until they are among the best, all share the curvature that is measured at the `typical` point.
     """
 
     def __init__(self, target: Target, typical: np.ndarray, max_iter: int) -> None:
@@ -240,11 +241,11 @@ class Ascents:
 
     @cached_property
     def curvature(self) -> Curvature:
-        """It costs a dozen passes over the data, and EM's closed forms do without it."""
+        """The shared curvature, which is measured only if needed since it costs a dozen passes."""
         return self.target.curvature(self.typical)
 
     def begin(self, points: Sequence[np.ndarray]) -> list[Ascent]:
-        """At each point, with its value."""
+        """Start an ascent at each point, and evaluate the density there."""
         return self._evaluated(np.array(points)) if len(points) else []
 
     def is_over(self, ascent: Ascent) -> bool:
@@ -252,7 +253,7 @@ class Ascents:
         return reached.ending != "out of iterations" or len(reached.history) > self.max_iter
 
     def advance(self, ascents: Sequence[Ascent], n_quasi_newton: int) -> list[Ascent]:
-        """Each after one step of EM, or else after so many quasi-Newton steps."""
+        """Take each ascent one step of EM further or, if it has left EM, so many other steps."""
         result = list(ascents)
         going = [i for i, ascent in enumerate(ascents) if not self.is_over(ascent)]
         by_em = [i for i in going if ascents[i].move is not None]
@@ -266,7 +267,7 @@ class Ascents:
         return result
 
     def to_quasi_newton(self, ascents: Sequence[Ascent]) -> list[Ascent]:
-        """Each after as many steps of EM as pay, and with the scales of its own surroundings."""
+        """Take steps of EM while they gain enough, and then measure each ascent's own curvature."""
         result = []
         while ascents:
             result += [ascent for ascent in ascents if not self._em_pays(ascent)]
@@ -294,7 +295,7 @@ class Ascents:
         return last > _SLOW_GAIN * len(self.target.rows) or ROUGH < last < _QUICK_RATE * before
 
     def _quasi_newton(self, ascent: Ascent, most: int) -> Ascent:
-        """Each pass is remembered, so that neither end of a leg needs a second one."""
+        """Take at most so many quasi-Newton steps, without evaluating any point twice."""
         start, target = ascent.reached, self.target
         known = {}
         if ascent.gradient is not None:
@@ -325,6 +326,7 @@ class Ascents:
         return [_after(ascent, trial) for ascent, trial in zip(ascents, tried, strict=True)]
 
     def _evaluated(self, thetas: np.ndarray) -> list[Ascent]:
+        """Run the E-step at each point, and give an ascent that holds EM's next move."""
         target, m_step = self.target, self.m_step
         thetas = target.boxed(thetas)
         params = target.space.constrain(thetas, m_step.names)
@@ -355,10 +357,10 @@ class Ascents:
         return ascents
 
 
-def to_the_top(target: Target, start: Maximum, max_iter: int, tol: float) -> Maximum:
-    """Quasi-Newton steps, with a fresh Hessian whenever they have cost as much as one.
+def maximise_fully(target: Target, start: Maximum, max_iter: int, tol: float) -> Maximum:
+    """Take quasi-Newton steps to the maximum, and measure the Hessian afresh now and then.
 
-    What they have learnt goes stale where coordinates run off to the ends of their ranges.
+    The curvature that the steps learn goes stale where coordinates run to the ends of their ranges.
     """
     size, reached = target.space.size, start
     leg = max_iter if size > _WIDE else max(size, _SHORTEST_LEG)
@@ -376,7 +378,7 @@ def to_the_top(target: Target, start: Maximum, max_iter: int, tol: float) -> Max
 
 
 def _after(ascent: Ascent, trial: Ascent) -> Ascent:
-    """The ascent, moved to the trial if that is higher, and otherwise more careful."""
+    """Move an ascent to the trial point if that is higher, and otherwise shorten its next step."""
     if not trial.value > ascent.value:
         if ascent.stretch > 1:
             return replace(ascent, stretch=1.0)
@@ -393,7 +395,7 @@ def _after(ascent: Ascent, trial: Ascent) -> Ascent:
 
 
 def extrapolation(taken: np.ndarray, change: np.ndarray) -> float:
-    """The multiple of EM's move that ends its crawl, from the `change` in it over the last step.
+    """Find by how much to lengthen EM's move, from its `change` over the step just `taken`.
 
     This is the step length of Barzilai and Borwein (1988), on which SQUAREM rests too.
     """

@@ -1,8 +1,8 @@
 """The search for the maxima of a log density, from many starting points.
 
-Starts (`_starts`) ascend together (`_em`), and those that lag or repeat another drop out
-(`_shortlist`). The states of the best are then rearranged into new starts, for as long as that
-gains. On a long series all this happens on an excerpt (`_excerpts`).
+Many starting points ascend together, and those that lag behind or repeat another drop out. The
+states of the best are then merged and split into new starting points, for as long as that gains.
+On a long series all this happens on an excerpt. benchmarks/search.py shows what each rule earns.
 """
 
 import math
@@ -19,20 +19,20 @@ from .._runtime._threads import one_blas_thread, side_by_side
 from ..families._structured_laws import wrapped
 from ..inference._optimiser import Maximum
 from ._degenerate import Ties
-from ._em import ROUGH, Ascent, Ascents, to_the_top
+from ._em import ROUGH, Ascent, Ascents, maximise_fully
 from ._starts import Starts
 from ._target import Target
 
-_OPTIMISM = 8  # what an ascent may still gain, in multiples of its last two iterations' gain
-_REALISM = 2  # the same, for what it is likely to gain
-_KEPT = 0.8  # the share of a crowd that goes on to the next round
-_CROWD = 12  # ascents; so many may all go on
-_SAME_VALUE = 0.05  # in log density
+_OPTIMISM = 8  # An ascent may still gain this many times what its last two iterations did.
+_REALISM = 2  # It is likely to gain this many times as much.
+_KEPT = 0.8  # Of many ascents, this share goes on to the next round.
+_CROWD = 12  # Up to this many ascents may all go on.
+_SAME_VALUE = 0.05  # Log densities that differ by less than this count as equal.
 _SAME_STATES = 0.97  # the correlation over the rows from which two states are taken for one
 
 
-class Judge:
-    """Higher is better, but a degenerate maximum, on a few tied values, counts for nothing."""
+class Ranking:
+    """The order of merit of maxima: by their value, with all degenerate ones last."""
 
     def __init__(self, target: Target) -> None:
         self.space = target.space
@@ -41,6 +41,7 @@ class Judge:
         self._soundness: dict[bytes, bool] = {}
 
     def is_sound(self, maximum: Maximum) -> bool:
+        """Whether a maximum is finite, and has no state that closes in on a few tied values."""
         if not np.isfinite(maximum.value):
             return False
         key = maximum.theta.tobytes()
@@ -63,18 +64,18 @@ class Judge:
 def shortlist(
     going: Sequence[Ascent],
     found: Sequence[Ascent],
-    judge: Judge,
+    ranking: Ranking,
     symmetry: Symmetry,
     margin: float,
 ) -> list[Ascent]:
-    """Those `going` that may yet end within `margin` of the best, and that follow no other."""
+    """Keep the ascents that may yet end within `margin` of the best, and repeat no other."""
     ranked = sorted([*found, *going], key=lambda ascent: ascent.value, reverse=True)
-    leader = next((ascent for ascent in ranked if judge.is_sound(ascent.reached)), None)
+    leader = next((ascent for ascent in ranked if ranking.is_sound(ascent.reached)), None)
     if leader is not None:
         from_the_leader, least = ranked[ranked.index(leader) :], leader.value - margin
         ranked = [one for one in from_the_leader if projected_value(one, _OPTIMISM) >= least]
     repeats = repeated([ascent.states for ascent in ranked], symmetry)
-    if judge.has_mixtures:
+    if ranking.has_mixtures:
         # The same states may be split into other components, which only the values show.
         repeats &= -np.diff([ascent.value for ascent in ranked], prepend=np.inf) < _SAME_VALUE
     distinct = [ascent for ascent, repeat in zip(ranked, repeats, strict=True) if not repeat]
@@ -82,7 +83,7 @@ def shortlist(
 
 
 def _thinned(ascents: list[Ascent], n_before: int) -> list[Ascent]:
-    """The first, and the most promising others. Only a few can be followed to the end anyway."""
+    """Keep the first and the most promising ascents, since only a few can run to the end."""
     n_kept = max(_CROWD, math.ceil(_KEPT * n_before))
     if len(ascents) <= n_kept:
         return ascents
@@ -92,7 +93,7 @@ def _thinned(ascents: list[Ascent], n_before: int) -> list[Ascent]:
 
 
 def projected_value(ascent: Ascent, multiple: float) -> float:
-    """What it reaches if it gains that multiple of its last two iterations' gain."""
+    """Predict the value that an ascent reaches if it gains a multiple of its latest gains."""
     if ascent.reached.ending != "out of iterations":
         return ascent.value
     if len(ascent.last_gains) < 2:
@@ -101,7 +102,7 @@ def projected_value(ascent: Ascent, multiple: float) -> float:
 
 
 def repeated(each: Sequence[np.ndarray], symmetry: Symmetry) -> np.ndarray:
-    """Whether each (K, rows) table of probabilities is an earlier one, up to a relabelling."""
+    """Mark each (K, rows) table of probabilities that equals an earlier one up to relabelling."""
     n_tables, n_states = len(each), len(each[0])
     shares = np.concatenate(each, dtype=np.float32)
     shares -= shares.mean(axis=1, keepdims=True)
@@ -118,15 +119,15 @@ def repeated(each: Sequence[np.ndarray], symmetry: Symmetry) -> np.ndarray:
 
 
 N_STRETCHES = (8, 50)
-"""In the first excerpt, and in a second try."""
+"""The number of stretches in the first excerpt, and in a second if the first misses something."""
 
-_LEAST_STRETCH = 400  # rows, so that a stretch holds whole visits
-_LARGEST_SHARE = 1 / 4  # of the rows; a larger excerpt would save too little
-_CHANCE = 6  # times the gain that chance alone gives, beyond which an excerpt has missed something
+_LEAST_STRETCH = 400  # A stretch has at least this many rows, so that it holds whole visits.
+_LARGEST_SHARE = 1 / 4  # An excerpt with a larger share of the rows would save too little.
+_CHANCE = 6  # An excerpt has missed something if all rows gain this many times what chance gives.
 
 
 def excerpt_of(target: Target, n_stretches: int) -> Target | None:
-    """The target on evenly spread stretches of its rows, unless those cannot stand for all."""
+    """Cut the target down to evenly spread stretches, or give None if those cannot serve."""
     rows, hsmm = target.rows, target.hsmm
     length = max(_LEAST_STRETCH, 2 * int(target.thresholds.max()))
     observed = np.flatnonzero(rows.observed)
@@ -145,7 +146,7 @@ def excerpt_of(target: Target, n_stretches: int) -> Target | None:
 
 
 def missed_something(excerpt: Target, target: Target, extended: Maximum) -> bool:
-    """Whether all rows gained far more than by chance, on the way from the excerpt's maximum.
+    """Whether moving from an excerpt's maximum to that of all rows gained far more than chance.
 
     Chance gives half the number of parameters, over the excerpt's share of the rows. Far more than
     that may be a whole regime.
@@ -156,18 +157,18 @@ def missed_something(excerpt: Target, target: Target, extended: Maximum) -> bool
 
 
 LOWEST_RIVAL = 12.0
-"""In log density below the best. No lower mode is broad enough to matter."""
+"""A mode that is this far below the best in log density is never broad enough to matter."""
 
 _ROUNDS = (5, 0, 0, 0) * 3
-"""Each is one step of EM, or else so many quasi-Newton steps. Then only the leaders go on."""
+"""In each round, an ascent takes one step of EM or, once it has left EM, so many other steps."""
 
 _N_LEADERS = 4
 _LEG = 10  # quasi-Newton steps between comparisons of the leaders
-_MIN_GAIN = 0.5  # in log density, after which states are rearranged once more
+_MIN_GAIN = 0.5  # After this gain in log density, the states are rearranged once more.
 _TOO_CLOSE = 3.0  # a lead in log density on an excerpt, which all rows could overturn
-_REARRANGEMENTS = 3  # per fresh start
-_FEW_STATES = 5  # each further one has so many rearrangements that it earns another round
-_MOST_FAILURES = 3  # rounds without a gain
+_REARRANGEMENTS = 3  # So many rearrangements are tried for each fresh start.
+_FEW_STATES = 5  # Each state beyond this number earns another round of rearrangements.
+_MOST_FAILURES = 3  # The search ends after at most this many rounds without a gain.
 
 
 @dataclass(frozen=True)
@@ -182,44 +183,48 @@ class Search:
 
     @one_blas_thread()
     def maxima(self, target: Target, rng: np.random.Generator) -> list[Maximum]:
-        """All that were reached, the best first. Only that one is followed to the very top."""
-        judge = Judge(target)
-        best, *others = self._rough_maxima(target, judge, rng)
+        """Find maxima, the best first. Only the best is located to the full tolerance."""
+        ranking = Ranking(target)
+        best, *others = self._rough_maxima(target, ranking, rng)
         if not np.isfinite(best.value):
             raise ValueError(
                 "The data have zero probability, or no finite gradient, at every starting point. "
                 "Check for extreme values, and that any known states can follow one another."
             )
-        return [to_the_top(target, best, self.max_iter, self.tol), *filter(judge.is_sound, others)]
+        return [
+            maximise_fully(target, best, self.max_iter, self.tol),
+            *filter(ranking.is_sound, others),
+        ]
 
     def ascend(self, target: Target, start: Maximum, tol: float | None = None) -> Maximum:
-        """From a maximum of a target much like this one."""
+        """Climb to the maximum of this target, from a maximum of a very similar one."""
         tol = self.tol if tol is None else tol
-        return to_the_top(target, start._replace(history=[]), self.max_iter, tol)
+        return maximise_fully(target, start._replace(history=[]), self.max_iter, tol)
 
     def _rough_maxima(
-        self, target: Target, judge: Judge, rng: np.random.Generator
+        self, target: Target, ranking: Ranking, rng: np.random.Generator
     ) -> list[Maximum]:
+        """Search on an excerpt if that can stand for all rows, and otherwise on all of them."""
         found: list[Maximum] = []
         for n_stretches in N_STRETCHES:
             excerpt = excerpt_of(target, n_stretches) if self.n_init > 1 else None
             if excerpt is None:
-                found += self._explore(target, judge, rng)
+                found += self._explore(target, ranking, rng)
                 break
-            found += self._extend(target, self._explore(excerpt, judge, rng))
-            if not missed_something(excerpt, target, max(found, key=judge.merit)):
+            found += self._extend(target, self._explore(excerpt, ranking, rng))
+            if not missed_something(excerpt, target, max(found, key=ranking.merit)):
                 break
-        return sorted(found, key=judge.merit, reverse=True)
+        return sorted(found, key=ranking.merit, reverse=True)
 
-    def _explore(self, target: Target, judge: Judge, rng: np.random.Generator) -> list[Maximum]:
-        """The leading starts, and then rearrangements of the best for as long as they gain."""
+    def _explore(self, target: Target, ranking: Ranking, rng: np.random.Generator) -> list[Maximum]:
+        """Ascend from fresh starts, and then from rearrangements of the best while they gain."""
         starts = Starts(target, self.given)
         points = starts.fresh(self.n_init, rng) if self.path is None else [starts.along(self.path)]
         ascents = Ascents(target, points[0], self.max_iter)
         begun = ascents.begin(points)
         if len(begun) > self.n_init:
-            begun = judge.ranked(begun)[: self.n_init]
-        found = follow(ascents, begun, [], judge)
+            begun = ranking.ranked(begun)[: self.n_init]
+        found = follow(ascents, begun, [], ranking)
         if self.n_init == 1 or self.given or not found[0].reached.converged:
             return [ascent.reached for ascent in found]
         n_states = target.hsmm.n_states
@@ -230,14 +235,14 @@ class Search:
             points = starts.near(best.theta, expected.states, _REARRANGEMENTS * self.n_init, rng)
             points += starts.retimed(best.theta, expected.logits)
             ascents = Ascents(target, best.theta, self.max_iter)
-            found = follow(ascents, ascents.begin(points), found, judge)
-            failures_left -= not judge.improves(found[0].reached, best, by=_MIN_GAIN)
+            found = follow(ascents, ascents.begin(points), found, ranking)
+            failures_left -= not ranking.improves(found[0].reached, best, by=_MIN_GAIN)
             if not failures_left:
                 break
         return [ascent.reached for ascent in found]
 
     def _extend(self, target: Target, scouted: list[Maximum]) -> list[Maximum]:
-        """An excerpt's best maximum on all rows, with any that it could hardly be told from."""
+        """Move an excerpt's best maximum, and a close second if there is one, to all rows."""
         best = scouted[0]
         close = [best, *(one for one in scouted[1:2] if one.value > best.value - _TOO_CLOSE)]
         starts = [one._replace(curvature=None) for one in close]
@@ -245,30 +250,30 @@ class Search:
 
 
 def follow(
-    ascents: Ascents, going: list[Ascent], found: list[Ascent], judge: Judge
+    ascents: Ascents, going: list[Ascent], found: list[Ascent], ranking: Ranking
 ) -> list[Ascent]:
-    """Add to those `found` the rough maxima of the most promising ascents, the best first."""
+    """Ascend the most promising starts to rough maxima, and rank them with those `found`."""
     while going:
-        leaders, dropped = _leaders(ascents, going, found, judge)
-        found = judge.ranked([*found, *leaders])
-        if judge.is_sound(found[0].reached):
+        leaders, dropped = _leaders(ascents, going, found, ranking)
+        found = ranking.ranked([*found, *leaders])
+        if ranking.is_sound(found[0].reached):
             break
-        # A leader that ends on a degenerate maximum has put the others out unfairly.
-        going = [ascent for ascent in dropped if judge.is_sound(ascent.reached)]
+        # A leader that ends on a degenerate maximum should not have made the others drop out.
+        going = [ascent for ascent in dropped if ranking.is_sound(ascent.reached)]
     return found
 
 
 def _leaders(
-    ascents: Ascents, going: list[Ascent], found: list[Ascent], judge: Judge
+    ascents: Ascents, going: list[Ascent], found: list[Ascent], ranking: Ranking
 ) -> tuple[list[Ascent], list[Ascent]]:
-    """Those that were followed to their end, and those that dropped out on the way."""
+    """Run ascents in rounds, and give those that reached their end and those that dropped out."""
     symmetry = ascents.target.spec.symmetry
     margin = LOWEST_RIVAL if ascents.target.spec.bayesian else _TOO_CLOSE
     dropped: list[Ascent] = []
 
     def after(going: list[Ascent], n_steps: int) -> list[Ascent]:
         advanced = ascents.advance(going, n_steps)
-        kept = shortlist(advanced, found, judge, symmetry, margin)
+        kept = shortlist(advanced, found, ranking, symmetry, margin)
         dropped.extend(ascent for ascent in advanced if ascent not in kept)
         return kept
 
@@ -277,7 +282,7 @@ def _leaders(
         is_decided = not going if found else len(going) == 1
         if is_decided:
             break
-    going = judge.ranked(going)
+    going = ranking.ranked(going)
     dropped += going[_N_LEADERS:]
     going = ascents.to_quasi_newton(going[:_N_LEADERS])
     while not all(map(ascents.is_over, going)):
@@ -286,7 +291,7 @@ def _leaders(
 
 
 def numbered(target: Target, maximum: Maximum) -> tuple[Maximum, np.ndarray]:
-    """The maximum with its states in their final order, and that order."""
+    """Put the states of a maximum in their final order, and give that order too."""
     space = target.space
     theta = np.where(space.angles, wrapped(maximum.theta), maximum.theta)
     order = target.numbering(space.constrain(theta))

@@ -22,23 +22,23 @@ from ._em import regularity
 from ._target import Target
 
 _WINDOWS = (1, 5, 3, 15, 45)
-"""Rows to smooth over, by turns: long visits of close states show only in a smoothed series."""
+"""The windows of moving averages. Long visits of similar states show only after smoothing."""
 
 N_FIXED = 5
-"""Labellings that depend on no seed, so that seeds tend to agree on the best mode."""
+"""So many labellings depend on no seed, which makes different seeds agree on the best mode."""
 
 _RANGE_WINDOW = 5
 _K_MEANS_STEPS = 8
 _TILT = 1.0  # the sd of the log of a column's weight, when a state is split
-_LEAST_VARIANCE = 0.01  # of a feature within a state
-_LESS_OFTEN = 3  # that a state is split by the lengths of its visits than by its values
+_LEAST_VARIANCE = 0.01  # A standardised feature has at least this variance within a state.
+_LESS_OFTEN = 3  # A state is split by its values this many times as often as by its dwells.
 
 View = Callable[[np.ndarray], np.ndarray]
-"""From the labels to the columns by which a state can be split."""
+"""A function from the labels to some columns by which a state's rows can be split."""
 
 
 def features_of(y: np.ndarray, families: Sequence[Emission], n_states: int) -> np.ndarray:
-    """Columns without NaN, in which rows of one state should lie close together."""
+    """Turn the values into columns without NaN, in which one state's rows lie close together."""
     parts = []
     for column, family in zip(y.T, families, strict=True):
         if isinstance(family, CategoricalEmission):
@@ -56,7 +56,7 @@ def standardised(y: np.ndarray) -> np.ndarray:
 
 
 def symbol_scores(codes: np.ndarray, count: int) -> np.ndarray:
-    """Codes have no order, so symbols are scored by the company that they keep.
+    """Give unordered symbols numerical scores, so that those which follow each other lie close.
 
     The scores are those most strongly correlated, either way, from one row to the next.
     """
@@ -78,7 +78,7 @@ def symbol_scores(codes: np.ndarray, count: int) -> np.ndarray:
 def by_value(
     features: np.ndarray, n_states: int, count: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Labellings that differ in how much the series is smoothed and where its range is cut."""
+    """Make labellings that differ in how much the series is smoothed and where it is cut."""
     widest = 1 + len(features) // (4 * n_states)
     yield _by_range(uniform_filter1d(features, min(_RANGE_WINDOW, widest), axis=0), n_states)
     for i in range(count - 1):
@@ -110,7 +110,10 @@ def rough_labels(y: np.ndarray, n_states: int) -> np.ndarray:
 
 
 def _by_range(features: np.ndarray, n_states: int) -> np.ndarray:
-    """From equal parts of the range. Equal shares of the rows would split a state that has most."""
+    """Label the rows by k-means from equal parts of their range.
+
+    Starting from equal shares of the rows would split a state that holds most of them.
+    """
     score = _main_score(features)
     low, high = np.quantile(score, [0.005, 0.995])
     cuts = np.linspace(low, high, n_states + 1)[1:-1]
@@ -121,7 +124,7 @@ def _by_range(features: np.ndarray, n_states: int) -> np.ndarray:
 
 
 def above_a_heap(features: np.ndarray, n_states: int) -> Iterator[np.ndarray]:
-    """If many rows share the lowest score, a state for those, and equal parts of a log scale.
+    """If many rows share the lowest value, give those a label, and cut the rest on a log scale.
 
     Values just above such a heap can be a regime that is too narrow for any other cut to find.
     """
@@ -143,7 +146,7 @@ def rearranged(
     n_states: int,
     rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
-    """Labellings in which two neighbouring states are merged and one is split, in random order.
+    """Make labellings in which two similar states are merged and another is split.
 
     A poor mode typically spends two states on one regime and one state on two. No small step
     leads out of that, and with many states few random starts avoid it.
@@ -171,7 +174,7 @@ def rearranged(
 
 
 def _merging_costs(features: np.ndarray, labels: np.ndarray, n_states: int) -> np.ndarray:
-    """For each pair of states, 1 plus what a normal law for both loses against one for each."""
+    """Give 1 plus the log-likelihood that each pair of states loses by sharing a normal law."""
     counts = np.bincount(labels, minlength=n_states)[:, None] + 1e-9
     sums, squares = (counts * _centres(x, labels, n_states) for x in (features, features**2))
 
@@ -185,11 +188,13 @@ def _merging_costs(features: np.ndarray, labels: np.ndarray, n_states: int) -> n
 
 
 def visit_lengths(labels: np.ndarray) -> np.ndarray:
+    """Give the log length of the visit that each row belongs to, as one column."""
     lengths = np.diff(np.flatnonzero(np.diff(labels, prepend=-1)), append=len(labels))
     return np.log(lengths).repeat(lengths)[:, None]
 
 
 def _main_score(features: np.ndarray) -> np.ndarray:
+    """Project the rows on their first principal axis."""
     axis = np.linalg.eigh(features.T @ features)[1][:, -1]
     return features @ (axis if axis[0] >= 0 else -axis)
 
@@ -221,13 +226,13 @@ def _all_used(labels: np.ndarray, n_states: int) -> bool:
     return np.bincount(labels, minlength=n_states).min() >= 2
 
 
-_MOST_TO_PERMUTE = 4  # states; beyond that, labels are matched to states by swapping pairs
-_REGULAR = 6.0  # a dwell's squared mean over its variance, from which it has several maxima
-_RETIMING = 0.6  # of the log of a mean dwell
+_MOST_TO_PERMUTE = 4  # With more states than this, labels are matched by swapping pairs.
+_REGULAR = 6.0  # From this squared mean over its variance, a dwell law has several maxima.
+_RETIMING = 0.6  # the step in the log of a mean dwell that leads to another of those maxima
 
 
 class Starts:
-    """Makes starting points for a target. All take the `given` values, where those are not NaN."""
+    """A maker of starting points for a target. Each takes the `given` values that are not NaN."""
 
     def __init__(self, target: Target, given: Params) -> None:
         self.target, self.given = target, given
@@ -255,9 +260,10 @@ class Starts:
 
     @cached_property
     def _lowest(self) -> np.ndarray:
-        """Of each coordinate. Equal values suggest a scale of 0, which a prior all but rules out.
+        """The least value of each coordinate at a start, which keeps a scale away from 0.
 
-        No ascent comes back from there. Even n such values only divide the prior's scale by √n.
+        Equal values suggest a scale of 0, but a prior all but rules that out, and no ascent comes
+        back from there. Even n equal values only divide the prior's scale by √n.
         """
         space = self.target.space
         bounded = space.of_kind("scale") & self.target.spec.bayesian
@@ -269,11 +275,11 @@ class Starts:
         return features_of(values, emissions.families, self.n_states)
 
     def _residuals(self, labels: np.ndarray) -> np.ndarray:
-        """States that differ in how they answer to regressors need not differ in their values."""
+        """Make features from regression residuals, for states that differ only in their slopes."""
         return self._features(self.target.hsmm.emissions.residuals(self.rows, labels))
 
     def fresh(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Distinct points from `count` labellings, or from all that depend on no seed."""
+        """Make distinct starting points from `count` labellings, or more if that is very few."""
         count = max(count, N_FIXED)
         each = [self.features]
         if self.regresses:
@@ -282,7 +288,7 @@ class Starts:
         for features in each:
             labellings += by_value(features, self.n_states, count, rng)
         labellings += above_a_heap(self.features, self.n_states)
-        labellings += self._by_company(count, rng)
+        labellings += self._by_neighbours(count, rng)
         return self._points(labellings)
 
     def along(self, path: np.ndarray) -> np.ndarray:
@@ -291,8 +297,8 @@ class Starts:
         stacked: Params = {name: value[None] for name, value in guess.items()}
         return self._thetas(stacked, np.arange(self.n_states)[None])[0]
 
-    def _by_company(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """The components of one state may lie far apart, and show only by following each other."""
+    def _by_neighbours(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Label the rows for a mixture, by grouping clusters of values that follow each other."""
         if self.n_components == 1 or self.n_states == 1:
             return []
         labellings: list[np.ndarray] = []
@@ -306,7 +312,7 @@ class Starts:
     def near(
         self, theta: np.ndarray, states: np.ndarray, most: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
-        """Points at which the `states` of `theta`, given as probabilities, are rearranged."""
+        """Make starting points by merging and splitting the `states` of the point `theta`."""
         labels = states.argmax(axis=0)[self.target.rows.observed]
         moves = rearranged(self.features, self.views, labels, self.n_states, rng)
         return self._points(moves, most) + self._resplit(theta, labels, most, rng)
@@ -314,7 +320,7 @@ class Starts:
     def _resplit(
         self, theta: np.ndarray, labels: np.ndarray, count: int, rng: np.random.Generator
     ) -> list[np.ndarray]:
-        """Points at which one state's components are guessed afresh, from some of its rows."""
+        """Make starting points in which one state's mixture components are guessed afresh."""
         space, emissions = self.target.space, self.target.hsmm.emissions
         params, points = space.constrain(theta), []
         names = [block.prefix + name for block in emissions.blocks for name in block.shapes]
@@ -326,7 +332,7 @@ class Starts:
         return points
 
     def retimed(self, theta: np.ndarray, logits: np.ndarray) -> list[np.ndarray]:
-        """Points at which one state's mean dwell is far shorter or longer than at `theta`.
+        """Make starting points with one regular state's mean dwell far shorter or longer.
 
         Regular visits can tile the same stretch in different numbers, and each is a maximum.
         """
@@ -340,7 +346,7 @@ class Starts:
     def _points(
         self, labellings: Iterable[np.ndarray], most: int | None = None
     ) -> list[np.ndarray]:
-        """One for each labelling that has not been tried yet."""
+        """Make a starting point from each labelling that has not been tried yet."""
         untried = islice(filter(self._is_new, labellings), most)
         matched = [self._matched(labels) for labels in untried]
         if not matched:
@@ -358,7 +364,7 @@ class Starts:
         return is_new
 
     def _matched(self, labels: np.ndarray) -> tuple[Params, np.ndarray]:
-        """The parameters that the labels suggest, and which label is which state."""
+        """Guess the parameters from some labels, and say which label stands for which state."""
         guess = self._guess(labels)
         order = self._best_order(guess)
         if not self.rows.ruled_out.size:
@@ -371,7 +377,7 @@ class Starts:
         return self.target.hsmm.guess(self.blank, self.rows, labels)
 
     def _best_order(self, guess: Params) -> np.ndarray:
-        """Which label is which state. The density knows all that tells the states apart."""
+        """Assign the labels to the states in the way that gives the highest density."""
         spec, order = self.target.spec, np.arange(self.n_states)
         everyone = tuple(range(self.n_states))
         if spec.ordered == (everyone,) or (spec.symmetry.together(everyone) and not self.given):
@@ -387,7 +393,7 @@ class Starts:
                 return order
 
     def _sorted(self, guess: Params, orders: np.ndarray) -> np.ndarray:
-        """The orders, with each group whose order is part of the model put in that order."""
+        """Sort each assignment within the groups of states whose order is part of the model."""
         spec = self.target.spec
         if not spec.ordered:
             return orders
@@ -396,7 +402,7 @@ class Starts:
         return np.take_along_axis(orders, within, axis=1)
 
     def _thetas(self, guesses: Params, orders: np.ndarray) -> np.ndarray:
-        """A point for each order. `guesses` holds one guess for each, or one for all."""
+        """Turn guessed parameters into coordinates, once for each assignment in `orders`."""
         spec, space = self.target.spec, self.target.space
         moved = spec.relabelled(guesses, orders)
         params: Params = {

@@ -74,6 +74,7 @@ def with_number_of_states(asked: Settings, training: Training) -> Settings:
 def first_choice(asked: Settings, training: Training) -> Settings:
     """Name every family and the start law, from the data alone."""
     named = _Named(asked)
+    given = one_each("emission", asked.emission, training.in_time.shape[1], "observed column")
     return replace(
         asked,
         emission=_emissions(asked, training),
@@ -82,6 +83,7 @@ def first_choice(asked: Settings, training: Training) -> Settings:
             for state, family in enumerate(asked.dwells)
         ),
         initial=_first_start(asked, named),
+        chosen_columns=tuple(c for c, family in enumerate(given) if family is None),
     )
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from sklearn.exceptions import ConvergenceWarning
 
-from .._fitting._advice import findings_of_fit
+from .._fitting._advice import findings_of_fit, findings_of_floors
 from .._fitting._identification import RUNS_AWAY
 from .._fitting._thresholds import approximation_errors, check_stretches
 from .._prediction._model import FittedModel
@@ -61,13 +61,15 @@ def summarise(searched: Searched) -> tuple[FittedModel, list[Finding]]:
         state_names=training.labels.names,
         digest=problem.digest,
     )
-    findings = list(problem.findings)
+    findings, labels = list(problem.findings), axis_labels(model)
     # Estimates that run away get a finding of their own, which names them.
     if reasons := [reason for reason in posterior.problems if reason != RUNS_AWAY]:
         what = "The posterior sample" if settings.bayesian else "EM"
         message = f"{what} has not converged: {'; '.join(reasons)}."
         findings.append(Finding("convergence", message, ConvergenceWarning))
+    if not settings.bayesian:
+        findings += findings_of_floors(target, posterior.point, labels, settings.chosen_columns)
     findings += findings_of_fit(
-        target, posterior, model.approximation_errors, cohort is None, axis_labels(model)
+        target, posterior, model.approximation_errors, cohort is None, labels
     )
     return model, findings

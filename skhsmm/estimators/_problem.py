@@ -114,7 +114,7 @@ def specify(settings: Settings, training: Training) -> Problem:
     starting = hsmm.effects.population(starting) if hsmm.effects else starting
 
     findings += _ignored_values(settings)
-    findings += findings_of_ties(rows.y, families, design.observed_names)
+    findings += findings_of_ties(rows.y, families, design.observed_names, settings.chosen_columns)
     thresholds = rule.first(spec.pooled, rows, starting)
     target = Target(spec.pooled, rows, thresholds, count_threads(settings.n_jobs))
     return Problem(settings, training, design, grid, spec, target, rule, starting, tuple(findings))

@@ -69,6 +69,7 @@ class Settings:
     backend: str
     n_jobs: int | None
     seed: int
+    chosen_columns: tuple[int, ...] = ()  # the observed columns whose emission "auto" has filled in
 
     @property
     def allowed(self) -> np.ndarray:

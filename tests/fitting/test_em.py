@@ -7,7 +7,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from skhsmm import EMApproxHSMM
-from skhsmm._fitting._em import ROUGH, Ascents, closed_blocks, extrapolation, regularity, to_the_top
+from skhsmm._fitting._em import (
+    ROUGH,
+    Ascents,
+    closed_blocks,
+    extrapolation,
+    maximise_fully,
+    regularity,
+)
 from skhsmm._fitting._starts import Starts
 from skhsmm.inference._density import Density
 from skhsmm.inference._optimiser import Maximum
@@ -81,7 +88,7 @@ def test_twenty_steps_of_em_come_close_to_the_maximum(target, start):
 @pytest.mark.parametrize("max_iter", [1, 21])
 def test_an_ascent_keeps_to_its_iterations(target, start, max_iter):
     begun = Maximum(start, [], "out of iterations", target.curvature(start))
-    reached = to_the_top(target, begun, max_iter, tol=0.0)
+    reached = maximise_fully(target, begun, max_iter, tol=0.0)
     assert (len(reached.history), reached.ending) == (max_iter + 1, "out of iterations")
 
 

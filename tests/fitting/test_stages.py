@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 from skhsmm import EMApproxHSMM
 from skhsmm._fitting import _starts
 from skhsmm._fitting._em import Ascent
-from skhsmm._fitting._search import Judge, excerpt_of, follow, missed_something, shortlist
+from skhsmm._fitting._search import Ranking, excerpt_of, follow, missed_something, shortlist
 from skhsmm._fitting._starts import Starts
 from skhsmm._hsmm._symmetry import Symmetry
 from skhsmm.inference._optimiser import Maximum
@@ -44,17 +44,17 @@ def test_laggards_and_repeats_drop_out(target):
     relabelled = ascent(theta, [-9.0, -5.0, -1.0], (STATES + 1) % 3)
     climbing = ascent(theta, [-70.0, -60.0, -50.0], rng.permutation(STATES))
     crawling = ascent(theta, [-20.2, -20.1, -20.0], rng.permutation(STATES))
-    going, judge = [relabelled, climbing, crawling], Judge(target)
-    assert shortlist(going, [best], judge, EXCHANGEABLE, margin=3) == [climbing]
-    assert shortlist(going, [best], judge, EXCHANGEABLE, margin=30) == [crawling, climbing]
-    assert shortlist(going, [best], judge, Symmetry.none(3), margin=3) == [relabelled, climbing]
+    going, ranking = [relabelled, climbing, crawling], Ranking(target)
+    assert shortlist(going, [best], ranking, EXCHANGEABLE, margin=3) == [climbing]
+    assert shortlist(going, [best], ranking, EXCHANGEABLE, margin=30) == [crawling, climbing]
+    assert shortlist(going, [best], ranking, Symmetry.none(3), margin=3) == [relabelled, climbing]
 
 
 def test_a_crowd_loses_its_least_promising(target):
     theta, rng = target.space.centre, np.random.default_rng(0)
     steady = [ascent(theta, [-i - 4, -i - 2, -i], rng.permutation(STATES)) for i in range(19)]
     rising = ascent(theta, [-45.0, -35.0, -25.0], rng.permutation(STATES))
-    kept = shortlist([*steady, rising], [], Judge(target), EXCHANGEABLE, margin=3)
+    kept = shortlist([*steady, rising], [], Ranking(target), EXCHANGEABLE, margin=3)
     assert kept == [*steady[:15], rising]
 
 
@@ -62,7 +62,7 @@ def test_a_crowd_of_hopefuls_does_not_put_out_the_best(target):
     theta, rng = target.space.centre, np.random.default_rng(0)
     best = ascent(theta, [0.0], STATES, "converged")
     hopefuls = [ascent(theta, [-90, -50, -i], rng.permutation(STATES)) for i in range(1, 20)]
-    assert best in shortlist([*hopefuls, best], [], Judge(target), EXCHANGEABLE, margin=3)
+    assert best in shortlist([*hopefuls, best], [], Ranking(target), EXCHANGEABLE, margin=3)
 
 
 def test_no_rearrangement_is_tried_twice(target):
@@ -86,7 +86,7 @@ def test_a_leader_that_ends_on_a_spike_gives_way_to_those_it_put_out(target):
         to_quasi_newton=lambda going: [spike if one is doomed else one for one in going],
         is_over=lambda one: one.reached.converged,
     )
-    assert follow(ascents, [doomed, slow], [], Judge(target)) == [slow, spike]
+    assert follow(ascents, [doomed, slow], [], Ranking(target)) == [slow, spike]
 
 
 def test_a_spike_neither_leads_nor_goes_on(target):
@@ -94,8 +94,8 @@ def test_a_spike_neither_leads_nor_goes_on(target):
     params["emission_sd"][0] = 0.0
     spike = ascent(target.space.unconstrain(params), [900.0], STATES[::-1])
     sound = ascent(target.space.centre, [-3.0, -2.0, -1.0], STATES)
-    assert shortlist([spike, sound], [], Judge(target), EXCHANGEABLE, margin=3) == [sound]
-    assert Judge(target).improves(sound.reached, spike.reached, by=0.5)
+    assert shortlist([spike, sound], [], Ranking(target), EXCHANGEABLE, margin=3) == [sound]
+    assert Ranking(target).improves(sound.reached, spike.reached, by=0.5)
 
 
 def test_an_excerpt_is_spread_over_a_series_that_is_long_enough(target):
