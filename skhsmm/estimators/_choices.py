@@ -59,7 +59,7 @@ def with_number_of_states(asked: Settings, training: Training) -> Settings:
     n_rows = len(training.in_time)
 
     def each() -> Iterator[Regimes]:
-        yield Regimes(1, n_rows, persistence=0.0, abruptness=1.0)
+        yield Regimes(1, n_rows, persistence=0.0, separation=np.inf, abruptness=1.0)
         # The model with one state too many shows whether the gains stop at the most.
         for n_states in range(2, min(MOST_REGIMES + 1, n_rows // _ROWS_PER_STATE) + 1):
             plain = replace(asked, n_states=n_states, estimation=quick)

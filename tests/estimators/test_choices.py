@@ -135,6 +135,7 @@ def test_a_bayesian_fit_chooses_too_and_heeds_its_prior():
         (NOISE[:, None], 1),
         (BELLS, 2),
         (SMOOTH, 2),
+        (BELLS + STATES[:, None] + np.sin(np.arange(N_ROWS) / 80)[:, None], 2),
         ((4 * (np.arange(N_ROWS) // 17 % 3) + NOISE)[:, None], 3),
     ],
 )
@@ -161,7 +162,7 @@ def test_a_selector_counts_regimes_and_says_what_bic_would_take():
     ],
 )
 def test_the_rule_takes_large_gains_and_those_before_an_elbow(persistences, wanted):
-    models = (Regimes(k, 5000, 5000 * each, 1.0) for k, each in enumerate(persistences, 1))
+    models = (Regimes(k, 5000, 5000 * each, 3.0, 1.0) for k, each in enumerate(persistences, 1))
     assert count_regimes(models) == wanted
 
 
