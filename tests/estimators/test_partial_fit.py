@@ -114,6 +114,14 @@ def test_the_pieces_that_lack_a_rare_category_count_against_it():
     assert_allclose(model.params_["emission_probabilities"][0, 0, 2] * len(codes), 1, atol=1)
 
 
+def test_automatic_choices_are_made_on_the_first_piece_and_kept(X):
+    model = EMApproxHSMM("auto", random_state=0).partial_fit(X[:2500])
+    chosen = model.n_states_, model.emissions_, model.dwells_, model.initial_
+    # With these outliers, a new fit would choose another emission.
+    model.partial_fit(X[2500:] + 15.0 * (np.arange(2500) % 200 == 0)[:, None])
+    assert (model.n_states_, model.emissions_, model.dwells_, model.initial_) == chosen
+
+
 def test_memory_does_not_grow(X):
     model, sizes = clone(MODEL), []
     for i in range(12):

@@ -28,6 +28,7 @@ SHAPES = {
     "lognormal": {"cv": 0.6},
     "log_t": {"scale": 0.2, "df": 3.0},
 }
+GAUSSIAN = {"emission": "gaussian", "initial": "stationary"}
 every_family = pytest.mark.parametrize("name", DWELLS)
 
 
@@ -186,7 +187,7 @@ def test_sampling_em_nuts_and_saving(name, tmp_path):
     assert np.abs(found - cdf).max() < 1.95 / np.sqrt(len(dwells)) + 0.005
 
     for model in (EMApproxHSMM(2, n_init=2, random_state=0), ApproxHSMM(2, **SHORT_RUN)):
-        summary = model.set_params(dwell=name).fit(X).summary()
+        summary = model.set_params(dwell=name, **GAUSSIAN).fit(X).summary()
         for key, values in truth.summary().filter(regex=r"_(mean|sd)\[", axis=0).iterrows():
             estimate, error = summary.loc[key].iloc[:2]
             assert abs(estimate - values["estimate"]) < 4 * error < 0.7 * max(estimate, 1), key
@@ -254,7 +255,7 @@ def test_a_table_in_sampling_em_nuts_and_saving(tmp_path):
     tables = [TableDwell(pmf) for pmf in TABLES]
     em = EMApproxHSMM(2, dwell=[tables[0], "geometric"], n_init=2, random_state=0)
     for model, size in ((em, 5), (ApproxHSMM(2, dwell=tables, **SHORT_RUN), 4)):
-        summary = model.set_params(emission="gaussian").fit(X).summary()
+        summary = model.set_params(**GAUSSIAN).fit(X).summary()
         assert model.n_parameters_ == size
         assert_allclose(model.dwell_means_[0], 4.9)
         estimates, errors = summary.filter(like="emission_mean", axis=0).iloc[:, :2].T.to_numpy()

@@ -10,6 +10,7 @@ from scipy import stats
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import skhsmm
 from skhsmm import ApproxHSMM, EMApproxHSMM, HarmonicApproxHSMM, HSMMClassifier, Prior, families
@@ -209,10 +210,22 @@ def _cases_of_version_4():
     table = {"dwell": [families.TableDwell({15: 0.25, 16: 0.5, 18: 0.25}), "geometric"]}
     visits = WIDE[["activity", "dose"]].set_index(STEPS // 6, append=True).swaplevel()
     start = {"initial": "fitted", "terms": {"initial": ["dose"]}}
+    # Summer time begins within these rows.
+    local = DATA.set_axis(
+        pd.date_range("2024-03-30", periods=144, freq="30min", tz="Europe/Berlin")
+    )
+    daily = {"terms": {"emission_mean": [Periodic("24h")]}}
+    waves = EMApproxHSMM(**two, covariates=["cos_1", "sin_1"])
+    clocked = make_pipeline(skhsmm.CircadianFeatures("24h"), waves)
+    scaled = make_pipeline(StandardScaler(), EMApproxHSMM(**two))
     return {
+        "defaults": (EMApproxHSMM("auto", random_state=0), LEVEL, {}),
+        "local_clock": (EMApproxHSMM(**two, **daily), local, {}),
+        "local_pipeline": (skhsmm.DwellSelector([clocked]), local, {}),
+        "original_scale": (skhsmm.DwellSelector([scaled]), DATA, {}),
         "multinomial": (EMApproxHSMM(**three | shares), counts, {}),
         "table_dwell": (EMApproxHSMM(**two | table), DATA, {}),
-        "min_dwell": (EMApproxHSMM(**three, min_dwell="2h"), LEVEL, {}),
+        "min_dwell": (EMApproxHSMM(**three, min_dwell=["2h", 3, None]), LEVEL, {}),
         "start_terms": (EMApproxHSMM(**three | start), visits, {}),
         "listed_lags": (EMApproxHSMM(**two, terms={"emission_mean": [Lag(["1h", 24])]}), DATA, {}),
     }
@@ -253,8 +266,25 @@ def search_answers(search):
     return [search.score(DATA), *search.cv_results_["mean_test_score"]]
 
 
+WAVEFORM = np.sin(np.repeat([0.5, 0.9, 0.5], 300).cumsum())[:, None]
+
+
+def waveform_models():
+    return {
+        "WaveformFeatures": skhsmm.WaveformFeatures(n_components=2).fit(WAVEFORM),
+        "HSMMSegmenter": skhsmm.HSMMSegmenter().fit(WAVEFORM),
+    }
+
+
+def waveform_answers(model):
+    if hasattr(model, "transform"):
+        return np.ravel(model.transform(WAVEFORM)[::30]).tolist()
+    parts = [model.predict_proba(WAVEFORM)[::30], model.dwell_pmf(9), model.dwell_means_]
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
+
+
 def classifier():
-    return HSMMClassifier(GaussianNB()).fit(WIDE[["second"]], NAMES[STATES])
+    return HSMMClassifier(GaussianNB(), min_dwell=3).fit(WIDE[["second"]], NAMES[STATES])
 
 
 def classifier_answers(model):

@@ -22,6 +22,8 @@ from tests.saved.cases import (
     grid_search,
     in_pieces,
     search_answers,
+    waveform_answers,
+    waveform_models,
 )
 
 FOLDER = Path(__file__).with_name(f"v{VERSION}")
@@ -48,6 +50,14 @@ def write_pickle(name, make, answers_of=None):
         record.write_text(json.dumps(answers_of(pickle.loads(path.read_bytes()))) + "\n")
 
 
+def write_waveform_models():
+    (folder := FOLDER / "waveforms").mkdir(exist_ok=True)
+    for name, model in waveform_models().items():
+        if not (path := folder / f"{name}.skhsmm").exists():
+            model.save(path)
+        write_pickle(f"waveforms/{name}", lambda model=model: model, waveform_answers)
+
+
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
     for name in (*CASES, "from_params"):
@@ -61,3 +71,4 @@ if __name__ == "__main__":
     write_pickle("HSMMClassifier", classifier, classifier_answers)
     write_pickle("pieces", in_pieces, answers_after_more_pieces)
     write_pickle("GridSearchCV", grid_search, search_answers)
+    write_waveform_models()

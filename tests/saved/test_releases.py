@@ -26,6 +26,7 @@ from tests.saved.cases import (
     classifier_answers,
     data_of,
     search_answers,
+    waveform_answers,
 )
 
 SAVED = Path(__file__).parent
@@ -110,6 +111,14 @@ def test_filters_keep_their_memory(path):
 def test_classifiers_open_whole(path):
     expected = json.loads(path.with_suffix(".json").read_text())
     assert_allclose(classifier_answers(pickle.loads(path.read_bytes())), expected, **ROUNDING)
+
+
+@each("waveforms/*.skhsmm")
+def test_models_of_waveforms_open_whole(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for model in (load(path), pickle.loads(path.with_suffix(".pickle").read_bytes())):
+        # Their features are worked out in single precision.
+        assert_allclose(waveform_answers(model), expected, rtol=1e-4, atol=1e-4)
 
 
 @each("pieces.pickle")

@@ -25,7 +25,7 @@ from tests.simulate import subjects
 
 pytestmark = pytest.mark.whole
 
-EM = EMApproxHSMM(2, dwell="geometric", n_init=1)
+EM = EMApproxHSMM(2, emission="gaussian", dwell="geometric", initial="stationary", n_init=1)
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def model():
 def test_a_pickled_filter_carries_on_through_its_pipeline_on_another_back_end(monkeypatch):
     last = EMApproxHSMM(
         2, thresholds=12, hazard_covariates=["cos_1"], covariates=["sin_1"], n_init=1
-    )
+    ).set_params(emission="gaussian", dwell="negative_binomial")
     pipeline = make_pipeline(skhsmm.SqrtScaler(), skhsmm.CircadianFeatures("24h"), last)
     selector = DwellSelector([pipeline]).fit(DATA)
     expected, online = selector.filter_proba(DATA)[64:], selector.stream(DATA[:64])
