@@ -13,8 +13,7 @@ from .._fitting._advice import VARIANCE_FLOOR
 from .._warn import Finding, warn
 from ..estimators._pipelines import last_step
 from ..exceptions import SelectionWarning
-from ..families import EMISSIONS, Emission
-from ._running import COLUMNS, SIGNS, eligible
+from ._running import COLUMNS, SIGNS, Emitted, eligible
 
 Setting = dict[str, Any]
 
@@ -106,7 +105,7 @@ def rank(
 
     Where regimes were counted, the candidates with that number of states rank first.
     """
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame(rows).drop(columns="emitted")
     if table.pop("digest").nunique() > 1:
         raise ValueError(
             f"The candidates model different transforms of the data, so their {criterion} cannot "
@@ -259,29 +258,21 @@ def warn_of_mixed_lags(candidates: list[Any], X: Any) -> None:
         )
 
 
-def warn_of_mixed_measures(candidates: list[Any]) -> None:
-    """A density changes with the units of the data, and a probability does not.
+def check_same_units(each: list[Emitted], are_named: bool) -> None:
+    """Refuse to rank a density against a probability, since only the density has units.
 
-    What ``"auto"`` or a histogram does depends on the data, so unfitted ones stand apart.
+    On whole numbers the two are roughly comparable, and ``emission="auto"`` has compared them.
     """
-    kinds = set()
-    for candidate in candidates:
-        model = last_step(candidate)[1]
-        given = np.array(getattr(model, "emissions_", model.emission), object, ndmin=1)
-        kinds.add(frozenset(map(_atoms, given)))
-    if len(kinds) > 1:
+    if len({one.atoms for one in each}) > 1:
+        raise ValueError(
+            "Some candidates give a probability to a repeated value, such as 0, where others give "
+            "it a density, so their ranking would depend on the units of X. Give all of them the "
+            "same kind of emission, or compare their forecasts with scoring='neg_crps'."
+        )
+    kinds = {tuple(one.discrete or one.atoms for one in model.families) for model in each}
+    if are_named and len(kinds) > 1:
         warn(
-            "Some candidates give probabilities to counts or repeated values where others give a "
-            "density, so the ranking depends on the units of X. scoring='neg_crps' does not.",
+            "Some candidates give probabilities to whole numbers where others give a density, so "
+            "their ranking is only rough. scoring='neg_crps' compares them exactly.",
             SelectionWarning,
         )
-
-
-def _atoms(given: Emission | str) -> str | tuple[float, ...]:
-    if given == "auto":
-        return "unknown"
-    family = EMISSIONS[given]() if isinstance(given, str) else given
-    try:
-        return "all" if family.discrete else family.atoms
-    except ValueError:  # a histogram that has no bins yet
-        return "unknown"

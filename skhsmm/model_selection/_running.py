@@ -20,6 +20,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from .._data._tables import as_table, has_no_time
 from .._fitting._regimes import count_regimes, regimes_of
+from .._hsmm._model import HSMM
 from .._runtime._progress import progress
 from .._runtime._threads import ThreadBudget, count_threads
 from .._warn import Finding, caught, concerning, warn
@@ -35,6 +36,7 @@ from ..estimators._pipelines import (
 from ..estimators._searched import Searched
 from ..estimators._units import units_of
 from ..exceptions import SelectionWarning, SkhsmmWarning, SlowFitWarning
+from ..families import Emission
 from ..metrics import ForecastScorer
 
 SIGNS = {"evidence": 1, "cv": 1, "bic": -1, "aic": -1, "icl": -1}
@@ -49,6 +51,25 @@ class Measure(NamedTuple):
     criterion: str  # "evidence", "bic", "aic" or "icl"
     method: str  # how the evidence is estimated
     counts_regimes: bool  # whether the number of states is chosen by the rule of regimes
+
+
+class Emitted(NamedTuple):
+    """A fitted candidate's emission families, which settle the units of its likelihood."""
+
+    families: tuple[Emission, ...]
+    atoms: tuple[tuple[float, ...], ...]  # by column, the values that have a probability
+
+    @classmethod
+    def of(cls, hsmm: HSMM, y: np.ndarray) -> "Emitted":
+        """Describe a model of the (rows, columns) `y`. Whole numbers need no atoms to compare."""
+        families = hsmm.emissions.families
+        pairs = zip(families, (np.nan_to_num(y) % 1).any(axis=0), strict=True)
+        return cls(families, tuple(family.atoms if is_real else () for family, is_real in pairs))
+
+
+def _emitted(estimator: Any) -> Emitted:
+    model = estimator._model
+    return Emitted.of(model.hsmm, model.training.values[:, model.design.roles.observed])
 
 
 def _measured(
@@ -74,6 +95,7 @@ def _row(fitted: Any, measure: Measure, began: float) -> dict[str, Any]:
             row = {"log_likelihood": model.log_likelihood_, "n_parameters": model.n_parameters_}
             row |= {name: getattr(model, name)() for name in ("aic", "bic", criterion)}
             row["converged"] = model.converged_
+    row["emitted"] = _emitted(model)
     if counts_regimes:
         rows = model._target("the regimes").rows
         row["regimes"] = regimes_of(model._model.point.first_pass(rows), rows)
@@ -101,6 +123,7 @@ def measure_fold(
         else:
             digest = _digest(model, seen)
     row = {"score": score, "converged": model.converged_, "digest": digest}
+    row["emitted"] = _emitted(model)
     return row | {"seconds": time.perf_counter() - began}
 
 
@@ -119,6 +142,7 @@ def pool_folds(folds: list[dict[str, Any]]) -> dict[str, Any]:
         "fold_scores": table["score"].to_numpy(),
         "converged": bool(table["converged"].all()),
         "seconds": table["seconds"].sum(),
+        "emitted": folds[-1]["emitted"],
         "digest": "".join(table["digest"]),
     }
 
@@ -288,6 +312,7 @@ def _screened(
         "converged": False,
         "stopped_early": True,
         "seconds": time.perf_counter() - began,
+        "emitted": Emitted.of(searched.draws.hsmm, searched.problem.training.in_time),
         "digest": searched.problem.digest,
     }
     if measure.counts_regimes:

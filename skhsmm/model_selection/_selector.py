@@ -226,6 +226,7 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
         names = _ranking.labels(settings)
         runner = Runner(candidates, names, self.n_jobs)
         sampling = any(hasattr(model, "log_evidence") for model in runner.models)
+        are_named = any(repr(model.emission) != "'auto'" for model in runner.models)
         if criterion == "cv":
             folds = _running.make_folds(self.cv, X, groups)
             scorer = _running.read_scorer(self.scoring, self.original_scale)
@@ -239,13 +240,21 @@ class DwellSelector(Storable, MetaEstimatorMixin, DensityMixin, BaseEstimator):
             ]
             fitted = [None] * len(candidates)
         else:
-            pairs = runner.measure(X, metadata, Measure(criterion, self.method, counts_regimes))
+            measure = Measure(criterion, self.method, counts_regimes)
+            pairs = runner.measure(X, metadata, measure)
+            emitted = [row["emitted"] for _, row in pairs]
+            if not are_named and len({one.atoms for one in emitted}) > 1:
+                # Their choices cannot be compared, so all are fitted again with one of them.
+                shared = max(emitted, key=lambda one: sum(map(len, one.atoms))).families
+                for model in runner.models:
+                    model.set_params(emission=list(shared))
+                runner = Runner(candidates, names, self.n_jobs)
+                pairs = runner.measure(X, metadata, measure)
             fitted, rows = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
         table = _ranking.rank(rows, settings, criterion)
-        seen = [new if old is None else old for old, new in zip(fitted, candidates, strict=True)]
         if criterion != "cv" or getattr(scorer, "metric", None) == "log_score":
-            _ranking.warn_of_mixed_measures(seen)
+            _ranking.check_same_units([row["emitted"] for row in rows], are_named)
         if criterion == "cv":
             _ranking.warn_of_mixed_lags(candidates, X)
         best = int(table["rank"].idxmin())

@@ -60,7 +60,14 @@ def test_ranking_probabilities_against_densities_is_flagged(recwarn, other, scor
     grid, folds = {"emission": ["gaussian", other]}, 2 if scoring else None
     single = EMApproxHSMM(1, dwell="geometric", n_init=1)
     DwellSelector(single, grid, cv=folds, scoring=scoring).fit(X.round())
-    assert any("depends on the units" in str(w.message) for w in recwarn) == warns
+    assert any("only rough" in str(w.message) for w in recwarn) == warns
+
+
+def test_a_density_is_not_ranked_against_a_law_with_atoms():
+    y = np.random.default_rng(0).gamma(9, size=(200, 1)) * (np.arange(200) % 40 > 0)[:, None]
+    single = EMApproxHSMM(1, dwell="geometric", n_init=1)
+    with pytest.raises(ValueError, match="depend on the units"):
+        DwellSelector(single, {"emission": ["gaussian", "zero_inflated_gamma"]}).fit(y)
 
 
 def test_results_and_delegation_through_a_pipeline():
