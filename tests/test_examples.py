@@ -159,6 +159,10 @@ def test_durations_steady_a_forest(show):
     assert accuracy["forest"] + 0.1 < accuracy["from the past"] < accuracy["from all rows"]
 
 
+def test_the_regimes_of_a_vibration_are_recognised_in_a_new_recording(show):
+    assert show("waveform_regimes.py")["accuracy"] > 0.97
+
+
 @pytest.mark.parametrize("are_elk", [True, False])
 def test_animals_far_from_water_stay_in_camp(show, data_dir, monkeypatch, are_elk):
     monkeypatch.setenv("SKHSMM_DATA", str((data_dir / "elk.csv").parent) if are_elk else ".")

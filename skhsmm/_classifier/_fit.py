@@ -30,7 +30,7 @@ from ..families import DWELLS, Dwell
 from ._chain import UNKNOWN, fit_chain
 from ._classes import classes_among, codes_of, read_y
 from ._weighing import Weighing, choose_weighing
-from ._wrapped import Training, WrappedInput, probabilities
+from ._wrapped import WrappedInput, WrappedTraining, probabilities
 
 Candidates = list[Dwell]
 """The dwell families from which one class takes the best."""
@@ -122,7 +122,7 @@ def fit_classifier(
     min_dwell = durations("min_dwell", settings.min_dwell, len(classes))
     shortest = read_min_dwell(min_dwell, len(classes), frame.axis)
 
-    training = Training(settings.estimator, features, classes, codes, params)
+    training = WrappedTraining(settings.estimator, features, classes, codes, params)
     training.check_pairwise()
     estimator = training.fitted(features.present)
     grid = frame.grid()
@@ -200,7 +200,7 @@ def _read_moves(
     )
 
 
-def _held_out(training: Training, cv: Any, frame: Frame) -> np.ndarray:
+def _held_out(training: WrappedTraining, cv: Any, frame: Frame) -> np.ndarray:
     """Predict each row's class probabilities with a classifier that has not seen that row.
 
     A frozen classifier is assumed to have seen none of the rows.

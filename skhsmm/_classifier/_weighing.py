@@ -25,6 +25,7 @@ _BRIER = 0.25  # per unit of Brier score, which favours calibrated probabilities
 _HALVING = 0.003  # per halving of the weight, since new data may have other durations
 _HALVING_IF_SCARCE = 0.025  # more per halving, times the scarcity of tested visits
 _CORRECTION_IF_SCARCE = 0.2  # per unit of correction, times that scarcity
+_PLENTY = 50  # With so many tested visits, a class adds nothing to the scarcity.
 
 _N_BLOCKS = 10  # The jackknife leaves out each of so many blocks of time.
 _STATE_COST = 200  # The work for one state at one row, in units of the work for one sub-state.
@@ -96,16 +97,17 @@ def choose_weighing(
 
 
 def _scarcity(labels: np.ndarray, rows: Rows, n_classes: int) -> float:
-    """Measure how little the folds can tell: the mean over classes of 1 / (1 + tested visits).
+    """Measure how little the folds can tell, from the visits of each class that they test.
 
-    It is near 0 if every class has many visits with out-of-fold probabilities, and 1 if none has.
+    A class with n such visits counts about 1 / (1 + n), and nothing once it has plenty. The result
+    is the mean over the classes.
     """
     known = np.flatnonzero(labels != UNKNOWN)
     starts = np.diff(np.cumsum(rows.starts)[known], prepend=-1) > 0
     visits = LabelledVisits.of(labels[known], starts)
     tested = np.logical_or.reduceat(rows.observed[known], visits.lengths.cumsum() - visits.lengths)
     counts = np.bincount(visits.states, tested, n_classes)[np.unique(visits.states)]
-    return float(np.mean(1 / (1 + counts)))
+    return float(np.mean(np.maximum(1 / (1 + counts) - 1 / (1 + _PLENTY), 0)))
 
 
 def _affordable(rows: Rows, labels: np.ndarray, thresholds: np.ndarray) -> tuple[Rows, np.ndarray]:

@@ -88,7 +88,7 @@ def probabilities(
 
 
 @dataclass(frozen=True)
-class Training:
+class WrappedTraining:
     """The wrapped classifier with its training data, to which copies of it can be fitted."""
 
     estimator: Any

@@ -8,6 +8,7 @@ pieces, which are merged two at a time. Each grouping on the way gets a score, f
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import diags_array
 from sklearn.cluster import AgglomerativeClustering
 
@@ -26,12 +27,18 @@ _N_NEIGHBOURS = 3
 _APART = 1.5  # A window's neighbours lie at least so many windows away from it in time.
 _TIGHTNESS = 0.33  # The worth of a unit fall in the log variance within states, in agreement.
 _ONE_STATE = 0.67  # This stands in for the agreement of a single state, which is always perfect.
+_MARGIN = 0.2  # Several states must beat one by so much in a signal that is short or like noise.
+_SHORT = 30  # A signal is short if it has fewer windows than this.
+_LIKE_NOISE = 0.3  # It is like noise if its autocorrelations are all smaller than this.
 
 
-def group(sample: Sample, span: int, n_states: int | None) -> tuple[np.ndarray, np.ndarray]:
+def group(
+    sample: Sample, span: int, n_states: int | None, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Give some of the sample's windows a state each, and return their features and their states.
 
-    There are `n_states` states or, if that is None, as many as get the best score.
+    There are `n_states` states or, if that is None, as many as get the best score. `values`
+    is the raw signal.
     """
     thinning = -(-len(sample.times) // _MOST_POINTS)
     times, rates, features = (field[::thinning] for field in sample)
@@ -42,7 +49,18 @@ def group(sample: Sample, span: int, n_states: int | None) -> tuple[np.ndarray, 
         return features, states
     neighbours = _neighbours(rates, times / span)
     candidates = [states for states in groupings if states.max() < MAX_AUTOMATIC]
-    return features, max(candidates[::-1], key=lambda states: _score(states, points, neighbours))
+    scores = [_score(states, points, neighbours) for states in candidates]
+    if len(points) < _SHORT * width or _autocorrelation(values) < _LIKE_NOISE:
+        scores[-1] += _MARGIN
+    return features, candidates[np.argmax(scores)]
+
+
+def _autocorrelation(values: np.ndarray) -> float:
+    """Find the largest size of any column's rank autocorrelation at the first few lags."""
+    ranks = pd.DataFrame(values[:100_000]).rank()
+    centred = (ranks - ranks.mean()).fillna(0.0).to_numpy()
+    sums = [(centred[lag:] * centred[: len(centred) - lag]).sum(axis=0) for lag in range(6)]
+    return float(np.max(np.abs(sums[1:]) / np.maximum(sums[0], 1)))
 
 
 def _compressed(features: np.ndarray) -> np.ndarray:

@@ -147,7 +147,7 @@ class HSMMSegmenter(Storable, BaseEstimator):
                 f"{features.window_:,} rows. Ask for fewer states, or for a shorter window."
             )
         series = _BlockSeries.of(features, X, groups)
-        points, states = group(sample, span, n_states)
+        points, states = group(sample, span, n_states, series.frame.values)
         self.hsmm_ = _fit_hsmm(series, points, states, span, shortest)
         self.features_ = features
         self._restored()

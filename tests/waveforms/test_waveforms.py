@@ -111,7 +111,7 @@ def test_many_short_visits_get_a_shorter_window_and_a_dwell_law():
     assert model.dwell_pmf(400)["state_1"].sum() < 0.01  # A geometric law would give over 0.1.
 
 
-@pytest.mark.parametrize("n_rows", [60, 500, 8000])
+@pytest.mark.parametrize("n_rows", [60, 300, 8000])
 @pytest.mark.parametrize("kind", ["white", "red", "skewed", "tone"])
 def test_a_signal_that_never_changes_gets_one_state(kind, n_rows):
     noise = np.random.default_rng(n_rows).normal(size=n_rows)
@@ -122,6 +122,13 @@ def test_a_signal_that_never_changes_gets_one_state(kind, n_rows):
         "tone": np.sin(np.arange(n_rows)) + 0.3 * noise,
     }[kind]
     assert not HSMMSegmenter().fit_predict(x[:, None]).any()
+
+
+def test_noise_never_gets_a_second_state_but_a_change_of_its_spread_does():
+    noise = np.random.default_rng(0).normal(size=(20, 1200, 1))
+    assert [HSMMSegmenter().fit(X).n_states_ for X in noise] == [1] * 20
+    y = np.arange(1200) // 600
+    assert np.mean(HSMMSegmenter().fit_predict(noise[0] * (1 + y[:, None])) == y) > 0.95
 
 
 def test_the_number_of_states_and_the_shortest_visit_can_be_given():
