@@ -31,6 +31,9 @@ from tests.saved.cases import (
 
 SAVED = Path(__file__).parent
 ROUNDING = {"rtol": 1e-6, "atol": 1e-9}  # other CPUs and versions of XLA round differently
+# Since version 4, the start law and the share of zeros answer to these models' terms differently.
+# So a new fit must match today's likelihood at the top of an ascent from the saved estimates.
+REDEFINED = ("vector_lags", "zero_terms")
 
 # These fits are tiny, and some are rightly warned about.
 pytestmark = [
@@ -87,11 +90,19 @@ def test_models_can_be_cloned_and_fitted_again(path):
     oldest = path == min(SAVED.glob(f"v*/{path.name}"))  # the twins of later ones are the same
     if not (oldest and path.stem in CASES and hasattr(model, "params_")):
         return
-    refitted = twin.fit(X, **CASES[path.stem][2])
+    # Likelihoods are comparable only under the same automatic choices and the same penalty.
+    if model.emission == "auto":
+        twin.set_params(emission=model.emissions_)
+    roughness = {name: value for name, value in model.params_.items() if "roughness" in name}
+    refitted = clone(twin).fit(X, **CASES[path.stem][2])
     assert refitted.n_parameters_ == pytest.approx(model.n_parameters_, abs=0.1)  # splines' is real
     if len(model.modes_) == 1:  # among rivals, these short chains settle by the luck of rounding
         assert np.mean(refitted.predict(X) == model.predict(X)) > 0.97
     if hasattr(model, "log_likelihood_"):
+        if roughness:
+            refitted = twin.set_params(fixed=roughness).fit(X)
+        elif path.stem in REDEFINED:
+            model = twin.set_params(start_params=model.params_, n_init=1).fit(X)
         assert refitted.log_likelihood_ > model.log_likelihood_ - 1e-3
 
 
