@@ -22,7 +22,15 @@ from skhsmm._cohorts._effects import Transport
 from skhsmm._cohorts._posterior import Cohort
 
 EFFECTS = ["emission_mean", "dwell_mean"]
-MODEL = ApproxHSMM(3, random_effects=EFFECTS, random_state=0, verbose=False)
+MODEL = ApproxHSMM(
+    3,
+    emission="gaussian",
+    dwell="negative_binomial",
+    initial="stationary",
+    random_effects=EFFECTS,
+    random_state=0,
+    verbose=False,
+)
 BRIEF = {"n_chains": 2, "n_draws": 200}
 
 

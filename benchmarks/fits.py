@@ -57,7 +57,7 @@ def em_against_hmmlearn() -> None:
     dwells = {"dwell": "geometric", "dwell_params": {"mean": [20, 20, 20]}}
     truth = EMApproxHSMM.from_params(emission_params=emissions, **dwells)
     X = truth.sample(100_000, random_state=0)[0]
-    EMApproxHSMM(dwell="geometric", random_state=0).fit(X)
+    EMApproxHSMM(emission="gaussian", dwell="geometric", random_state=0).fit(X)
 
     def timed(model: Any) -> tuple[float, Any]:
         began = time.perf_counter()
@@ -66,7 +66,7 @@ def em_against_hmmlearn() -> None:
 
     runs: dict[str, list] = {"log": [], "scaling": []}
     for seed in range(5):
-        own, model = timed(EMApproxHSMM(dwell="geometric", random_state=seed))
+        own, model = timed(EMApproxHSMM(emission="gaussian", dwell="geometric", random_state=seed))
         for kind, results in runs.items():
             other, peer = timed(GaussianHMM(3, n_iter=200, implementation=kind, random_state=seed))
             peer.startprob_ = peer.get_stationary_distribution()  # so that the models are the same

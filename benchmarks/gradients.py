@@ -49,7 +49,11 @@ def report(path: str | None) -> None:
 
     y, prior = case_study(path)
     model = ApproxHSMM(
-        thresholds=SIZES[0][1], prior=prior, inference="importance", random_state=0
+        dwell="negative_binomial",
+        thresholds=SIZES[0][1],
+        prior=prior,
+        inference="importance",
+        random_state=0,
     ).fit(y)
     target = model._target("a benchmark")
     density = target.density

@@ -48,12 +48,16 @@ def case_study(path: str | None) -> tuple[np.ndarray, Any]:
     )
 
 
+PAPERS_MODEL = {"emission": "gaussian", "dwell": "negative_binomial", "initial": "stationary"}
+PAPERS_DWELLS = {"dwell": ["geometric", "poisson", "negative_binomial"]}
+
+
 def recording(seed: int = 0, n_days: int = 4) -> pd.DataFrame:
     return make_actigraphy(n_days, random_state=seed)[["activity"]] ** 0.5
 
 
 def bayesian(n_states: int = 3, **options: Any) -> Any:
-    return skhsmm.ApproxHSMM(n_states, random_state=0, verbose=False, **options)
+    return skhsmm.ApproxHSMM(n_states, random_state=0, verbose=False, **PAPERS_MODEL | options)
 
 
 def ess(model: Any) -> str:
@@ -61,7 +65,7 @@ def ess(model: Any) -> str:
 
 
 def selection(inference: str, later: bool, path: str | None) -> Iterator[Done]:
-    selector = skhsmm.DwellSelector(bayesian(inference=inference))
+    selector = skhsmm.DwellSelector(bayesian(inference=inference), PAPERS_DWELLS)
     results = selector.fit(recording(seed=int(later))).results_
     method = "importance sampling" if inference == "importance" else "NUTS and bridge sampling"
     title = "the same in a later process, on other data"
@@ -78,7 +82,11 @@ def refrigerator(bayes: bool, later: bool, path: str | None) -> Iterator[Done]:
         print(f"The refrigerator is skipped: {source} is missing.", file=sys.stderr)
         return
     week = pd.read_csv(source)[["watts"]][WEEK * later :][:WEEK].to_numpy()
-    model = bayesian(inference="importance") if bayes else skhsmm.EMApproxHSMM(random_state=0)
+    model = (
+        bayesian(inference="importance")
+        if bayes
+        else skhsmm.EMApproxHSMM(random_state=0, **PAPERS_MODEL)
+    )
     grid = {"n_states": [2, 3, 4], "dwell": ["geometric", "gamma", "negative_binomial"]}
     selector = skhsmm.DwellSelector(model.set_params(emission="zero_inflated_gamma"), grid)
     results = selector.fit(week).results_
@@ -117,7 +125,7 @@ def long_dwells(path: str | None) -> Iterator[Done]:
 
 def em(path: str | None) -> Iterator[Done]:
     y, _ = case_study(path)
-    model = skhsmm.EMApproxHSMM(random_state=0).fit(y)
+    model = skhsmm.EMApproxHSMM(random_state=0, **PAPERS_MODEL).fit(y)
     began = time.time()
     for _ in range(5):
         model.fit(y)

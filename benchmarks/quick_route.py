@@ -28,7 +28,7 @@ def fit(X, **settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the table shows each failure
         warnings.simplefilter("ignore", RepeatedValueWarning)  # some people have many zeros
-        model = ApproxHSMM(verbose=False, **settings).fit(X)
+        model = ApproxHSMM(emission="gaussian", verbose=False, **settings).fit(X)
         evidence = model.log_evidence()
     return model, evidence, time.perf_counter() - start
 

@@ -32,6 +32,7 @@ def job(length: int, subjects: int) -> list[float]:
     X = make_actigraphy(4 * length * subjects)[["activity"]].to_numpy() ** 0.5
     groups = np.arange(len(X)) // (len(X) // subjects)
     options = {"thresholds": (250, 50, 50), "random_state": 0}
+    options |= {"emission": "gaussian", "dwell": "negative_binomial", "initial": "stationary"}
     bayes = ApproxHSMM(inference="importance", **options).fit(X[:1152])
     times = []
     for call in (EMApproxHSMM(**options).fit, bayes.predict_proba):
@@ -44,7 +45,9 @@ def job(length: int, subjects: int) -> list[float]:
 
 def year() -> list[float]:
     X, began = make_actigraphy(365, epoch="1min")[["activity"]] ** 0.5, time.perf_counter()
-    EMApproxHSMM(thresholds=(600, 200, 200), random_state=0).fit(X)
+    EMApproxHSMM(
+        emission="gaussian", dwell="negative_binomial", thresholds=(600, 200, 200), random_state=0
+    ).fit(X)
     return [time.perf_counter() - began, peak_megabytes()]
 
 

@@ -168,6 +168,8 @@ def reached(model: Any, X: Any) -> tuple[float, int]:
 def run(data: Path, rules: list[str], n_seeds: int) -> pd.DataFrame:
     rows = []
     for name, model, X in problems(data):
+        if model.emission == "auto":  # The problems were made for Gaussian states.
+            model.set_params(emission="gaussian")
         for rule in rules:
             patches = [mock.patch.object(*patch) for patch in RULES[rule]]
             for patch in patches:

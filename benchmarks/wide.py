@@ -37,7 +37,10 @@ def report(path: str | None = None) -> None:
         theirs = sum(timed(peer, X) for peer in peers)
         best = max(peer.score(X) for peer in peers)
         # hmmlearn's model has geometric dwells and a fitted start.
-        for options in ({"dwell": "geometric", "initial": "fitted"}, {}):
+        for options in (
+            {"dwell": "geometric", "initial": "fitted"},
+            {"dwell": "negative_binomial"},
+        ):
             model = EMApproxHSMM(
                 N_STATES, emission="multivariate_gaussian", random_state=0, **options
             )

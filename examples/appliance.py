@@ -3,8 +3,8 @@ An appliance, under two emissions
 =================================
 
 A simulated refrigerator draws nothing while it rests, but for its door light. A Gaussian state
-closes in on those exact zeros, so each opening of the door ends a visit. With ``emission="auto"``,
-each state learns a histogram instead, and the door light is simply a rare value of the resting one.
+closes in on those exact zeros, so each opening of the door ends a visit. The default emission
+gives the zeros a probability of their own, and the door light is simply a rare value of that state.
 """
 
 import warnings
@@ -24,9 +24,9 @@ door_light = (rng.random(1280) < 0.04) * rng.uniform(3, 15, 1280)
 minutes = pd.date_range("2025-03-03", periods=1280, freq="min")
 X = pd.DataFrame({"watts": running * rng.normal(80, 4, 1280) + door_light}, index=minutes)
 
-automatic = EMApproxHSMM(2, emission="auto", dwell="gamma", random_state=0).fit(X)
+automatic = EMApproxHSMM(2, dwell="gamma", random_state=0).fit(X)
 with warnings.catch_warnings(action="ignore", category=RepeatedValueWarning):  # it advises "auto"
-    gaussian = EMApproxHSMM(2, dwell="gamma", random_state=0).fit(X)
+    gaussian = EMApproxHSMM(2, emission="gaussian", dwell="gamma", random_state=0).fit(X)
 
 print("Visits were simulated to last 40 and 20 minutes on average.")
 for model in (gaussian, automatic):

@@ -26,7 +26,9 @@ SWITCHING = ["constant", "clock"]
 
 def candidate(family: str, switching: str, **settings: Any) -> Any:
     """An HSMM; under "clock", the chance that a visit ends rises and falls over 24 hours."""
-    hsmm = ApproxHSMM(dwell=FAMILIES[family], prior=INFORMATIVE, random_state=0, **settings)
+    hsmm = ApproxHSMM(
+        emission="gaussian", dwell=FAMILIES[family], prior=INFORMATIVE, random_state=0, **settings
+    )
     if switching == "constant":
         return hsmm
     hsmm.set_params(hazard_covariates=["cos_1", "sin_1"])

@@ -1,6 +1,6 @@
 """Choose a dwell law for an activity recording by Bayesian evidence, and decode its states.
 
-For other measurements than activity, leave out the scaler and the prior, and pass emission="auto".
+For other measurements than activity, leave out the scaler, the prior and the emission.
 """
 
 import argparse
@@ -25,7 +25,14 @@ X = recording[["activity"]]
 
 # A rest lasts 7.5 hours on average, give or take half an hour; less is known of the other states.
 prior = Prior(dwell_mean=["7.5h", "2h", "2h"], dwell_sd=["30min", "1.5h", "1.5h"])
-hsmm = ApproxHSMM(n_states=3, prior=prior, inference="auto", n_draws=args.draws, random_state=0)
+hsmm = ApproxHSMM(
+    n_states=3,
+    emission="gaussian",
+    prior=prior,
+    inference="auto",
+    n_draws=args.draws,
+    random_state=0,
+)
 selector = DwellSelector(hsmm)
 pipeline = make_pipeline(SqrtScaler(), selector).fit(X)
 best, states = selector.best_estimator_, pipeline.predict(X)

@@ -56,15 +56,15 @@ def test_quickstart_finds_the_states_of_the_simulated_recording(load, capsys):
     assert (names["states"] == names["recording"]["state"]).mean() > 0.95
     for words in ("simulated", f"Back end: {names['best'].backend_}", "log_evidence", "rest:"):
         assert words in printed
-    assert names["selector"].best_params_ == {"dwell": "negative_binomial"}
-    assert np.sort(names["selector"].bayes_factors_)[-2] < 0.01
+    # The negative binomial and the gamma law are much alike, and the other two are ruled out.
+    assert names["selector"].bayes_factors_[:2].max() < 0.01
     assert plt.imread("quickstart.png").std() > 0
 
 
 def test_quickstart_takes_the_recording_with_its_missing_values(load, data_dir, capsys):
     names = load("quickstart.py", data_dir / "S16.csv", "--draws", 60, "--out", "s16.png")
     assert "1150 rows, 3 missing" in capsys.readouterr().out
-    geometric, poisson, negative_binomial = names["selector"].results_["log_evidence"]
+    geometric, poisson, negative_binomial, _ = names["selector"].results_["log_evidence"]
     assert min(geometric, negative_binomial) - poisson > 50
     # The paper's levels, under its own prior. No state may close in on the recording's zeros.
     assert_allclose(names["best"].means_[:, 0], [0.93, 3.18, 5.39], atol=0.1)
@@ -194,9 +194,10 @@ def test_seasonal_lags_beat_recent_ones_and_last_weeks_value(show):
     assert crps["a day and whole weeks"] < 0.8 * crps["the last two hours"]
 
 
-def test_a_weight_cures_too_many_segments(show):
-    plain, _, cured = show("too_many_segments.py")["counts"].values()
-    assert plain > 2 * cured == 12
+def test_a_shortest_visit_cures_too_many_segments(show):
+    plain, learnt, given = show("too_many_segments.py")["counts"].values()
+    assert plain > learnt >= given == 6
+    assert plain > 2 * given
 
 
 def test_the_studies_simulator_has_the_dwells_it_is_given(load):

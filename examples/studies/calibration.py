@@ -61,6 +61,7 @@ def one_repeat(rng: np.random.Generator, length: int, n_draws: int) -> pd.DataFr
     X, values = truth.simulate(length, rng)[0], pd.Series(truth.by_name())
     with expected_warnings():
         model = ApproxHSMM(prior=PRIOR, order_by="emission_mean", random_state=rng)
+        model.set_params(emission="gaussian", dwell="negative_binomial")
         model.set_params(n_chains=2, n_draws=n_draws).fit(X)
     summary = model.summary(LEVEL).loc[values.index]
     covered = values.between(summary["lower"], summary["upper"])

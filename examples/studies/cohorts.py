@@ -44,6 +44,8 @@ def one_repeat(rng: np.random.Generator, size: int, length: int, n_draws: int) -
     model = ApproxHSMM(
         2,
         dwell="geometric",
+        emission="gaussian",
+        initial="stationary",
         random_effects=["emission_mean", "dwell_mean"],
         subject_covariates=["patient"],
         n_chains=2,

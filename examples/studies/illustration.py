@@ -27,7 +27,12 @@ def simulate(rng: np.random.Generator, extra: int = 0) -> tuple[np.ndarray, np.n
 
 def fit_both(X: np.ndarray, n_draws: int, rng: np.random.Generator) -> dict[str, Any]:
     """The maximum-likelihood and the Bayesian fit, with the paper's thresholds and prior."""
-    shared = {"dwell": "poisson", "thresholds": 30, "random_state": int(rng.integers(2**31))}
+    shared = {
+        "emission": "gaussian",
+        "dwell": "poisson",
+        "thresholds": 30,
+        "random_state": int(rng.integers(2**31)),
+    }
     with expected_warnings():
         return {
             "EM": EMApproxHSMM(**shared).fit(X),

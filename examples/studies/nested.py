@@ -26,7 +26,7 @@ CRITERIA = ["evidence", "AIC", "BIC"]
 
 def merits(X: np.ndarray, inference: str, **model: Any) -> tuple[np.ndarray, bool]:
     """The criteria on the scale of a log-likelihood, so higher is better; and if all converged."""
-    model |= {"n_states": 2, "n_init": 2, "random_state": 0}
+    model |= {"n_states": 2, "emission": "gaussian", "n_init": 2, "random_state": 0}
     with expected_warnings():
         em = EMApproxHSMM(**model).fit(X)
         bayes = ApproxHSMM(prior=PRIOR, inference=inference, n_chains=2, n_draws=250, **model)
@@ -42,7 +42,9 @@ def one_repeat(rng: np.random.Generator, args: argparse.Namespace) -> Iterator[d
             X = TRUTHS[name].simulate(length, rng)[0]
             hmm, settled = merits(X, args.inference, dwell="geometric")
             for threshold in args.thresholds:
-                hsmm, converged = merits(X, args.inference, thresholds=threshold)
+                hsmm, converged = merits(
+                    X, args.inference, dwell="negative_binomial", thresholds=threshold
+                )
                 leads = hmm - hsmm if name == "HMM" else hsmm - hmm
                 case = {"truth": name, "length": length, "threshold": threshold}
                 yield case | dict(

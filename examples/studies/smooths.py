@@ -37,7 +37,9 @@ def simulate(rng: np.random.Generator, n_rows: int = 3000) -> pd.DataFrame:
 
 def one_repeat(rng: np.random.Generator, method: str) -> pd.DataFrame:
     """For each effect: the share of its band that covers, and its root mean square error."""
-    model = ESTIMATORS[method](2, dwell="geometric", terms=TERMS, random_state=rng)
+    model = ESTIMATORS[method](
+        2, dwell="geometric", emission="gaussian", terms=TERMS, random_state=rng
+    )
     with expected_warnings():
         model.fit(simulate(rng))
     rows = {}

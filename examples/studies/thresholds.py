@@ -30,7 +30,12 @@ THRESHOLDS = {"all 10": 10, "one 30": (10, 10, 30, 10, 10), "auto": "auto", "exa
 
 def make_model(thresholds: Any, args: argparse.Namespace) -> ApproxHSMM | EMApproxHSMM:
     """The estimator that the options ask for."""
-    shared = {"dwell": "poisson", "thresholds": thresholds, "random_state": 0}
+    shared = {
+        "emission": "gaussian",
+        "dwell": "poisson",
+        "thresholds": thresholds,
+        "random_state": 0,
+    }
     if args.inference == "em":
         return EMApproxHSMM(5, n_init=args.n_init, **shared)
     effort = {"n_init": args.n_init, "n_chains": 2, "n_draws": args.draws}

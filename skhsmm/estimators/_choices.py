@@ -33,8 +33,9 @@ from ..families._shortest import split_shortest
 from ._problem import specify
 from ._searched import Searched, search
 from ._settings import Settings, one_each
-from ._training import Training
+from ._training import Training, not_numeric
 
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*%?")
 _DOUBT = 0.02  # the share of each row's chances that is spread evenly over the states
 _ROUGH_DOUBT = 0.1  # the same before there is a fit
 _ROWS_PER_STATE = 10  # No more states are tried than would have this many rows each.
@@ -165,6 +166,9 @@ def _emissions(
     y = training.in_time if fit is None else fit.rows.y
     given = one_each("emission", asked.emission, y.shape[1], "observed column")
     is_text = [column in design.columns.symbols for column in design.roles.observed]
+    for column, family in zip(design.roles.observed, given, strict=True):
+        if fit is None and family is None and column in design.columns.symbols:
+            _check_symbols(training, column)
     free = [c for c, family in enumerate(given) if family is None and not is_text[c]]
     families = [family or CategoricalEmission() for family in given]
     names, values = named.of("emission"), training.in_time
@@ -199,6 +203,17 @@ def _emissions(
             having = (one for one in _listed_emissions(values[:, c]) if names <= one[1])
             families[c] = next(having, (families[c],))[0]
     return tuple(families)
+
+
+def _check_symbols(training: Training, column: int) -> None:
+    """Refuse text that is more likely to be misread numbers, or names of subjects, than symbols."""
+    symbols, codes = training.design.columns.symbols[column], training.frame.values[:, column]
+    codes = codes[~np.isnan(codes)].astype(int)
+    are_numbers = np.array([bool(_NUMBER.fullmatch(str(symbol))) for symbol in symbols])
+    never_returns = np.count_nonzero(np.diff(codes)) < len(symbols)
+    if are_numbers[codes].mean() > 0.5 or never_returns:
+        cure = "Convert it with pd.to_numeric if they are numbers, or use emission='categorical'"
+        raise not_numeric(training.design, column, cure)
 
 
 def _holding(family: Emission, values: np.ndarray) -> Emission:

@@ -98,13 +98,18 @@ def test_a_dwell_law_that_collapses_onto_single_steps_is_replaced():
     assert fitted(X, emission="gaussian").dwells_[1] == GeometricDwell()
 
 
-def test_a_smooth_signal_is_not_cut_at_its_swings():
-    model = fitted(SMOOTH)
-    assert model.min_dwell_.max() > 1
-    # The truth is six visits, but a long swing can still pass for one more.
-    assert len(model.segments(SMOOTH)) <= len(fitted(SMOOTH, min_dwell=1).segments(SMOOTH)) / 2
+def test_smooth_signals_are_not_cut_at_their_swings():
+    counts = []
+    for seed in range(4):
+        swings = lfilter([0.4], [1, -0.9], np.random.default_rng(seed).normal(size=N_ROWS))
+        X = SMOOTH + (swings - SWINGS)[:, None]
+        counts.append([len(fitted(X, min_dwell=least).segments(X)) for least in (None, 1)])
+    learnt, without = np.mean(counts, axis=0)
+    # Each has six visits, but now and then a long swing passes for two more.
+    assert learnt <= 8 < without
 
 
+@pytest.mark.filterwarnings("ignore::skhsmm.exceptions.RepeatedValueWarning")
 def test_an_automatic_weight_leaves_an_appliance_its_states():
     watts, on = appliance(N_ROWS, 0, noise=0.2)
     model = fitted(watts[:, None], emission="gaussian", emission_weight="auto")
@@ -119,6 +124,13 @@ def test_the_start_law_follows_the_sequences(first_row, wanted):
     model = fitted(X)
     assert model.initial_ == wanted
     assert_allclose(model.dwell_means_, [10, 30], rtol=0.15)  # about three standard errors
+
+
+def test_text_is_symbols_unless_it_names_subjects():
+    X = pd.DataFrame({"level": BELLS[:, 0], "sky": np.where(NOISE[::-1] > STATES, "sun", "fog")})
+    assert fitted(X, dwell="geometric", n_init=1).symbols_ == {"sky": ["fog", "sun"]}
+    with pytest.raises(ValueError, match="subjects belong in the index"):
+        fitted(X.assign(sky=np.repeat(["first", "second"], N_ROWS // 2)))
 
 
 def test_a_bayesian_fit_chooses_too_and_heeds_its_prior():

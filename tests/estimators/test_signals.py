@@ -23,7 +23,7 @@ from tests.simulate import SHORT_RUN, two_regimes, visits
 pytestmark = pytest.mark.whole
 
 X, STATES = two_regimes()
-HMM = EMApproxHSMM(2, dwell="geometric", n_init=3, random_state=0)
+HMM = EMApproxHSMM(2, emission="gaussian", dwell="geometric", n_init=3, random_state=0)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,9 @@ def test_a_fit_takes_no_hessian(monkeypatch):
 
 def test_a_runaway_dispersion_stops_soon_at_the_poisson_limit(data_dir):
     motion = pd.read_csv(data_dir / "mocap/amc_86_03.csv.gz").drop(columns="label").to_numpy()[::8]
-    model = EMApproxHSMM(7, n_init=3, random_state=0).fit(motion)
+    model = EMApproxHSMM(
+        7, emission="gaussian", dwell="negative_binomial", n_init=3, random_state=0
+    ).fit(motion)
     assert model.converged_
     assert model.n_iter_ < 200
     assert model.params_["dwell_dispersion"].max() < 1e10
@@ -223,5 +225,6 @@ def test_a_winner_on_the_edge_of_the_grid_is_flagged():
     rng = np.random.default_rng(0)
     skewed = (10 * two_regimes(1200)[1] + rng.gamma(4, 0.5, 1200))[:, None]
     with pytest.warns(SelectionWarning, match="n_states=4, on the edge of the grid"):
-        DwellSelector(HMM, {"n_states": [2, 3, 4]}).fit(skewed)
+        DwellSelector(HMM, {"n_states": [2, 3, 4]}, criterion="bic").fit(skewed)
+    assert DwellSelector(HMM, {"n_states": [2, 3, 4]}).fit(skewed).best_index_ == 0
     assert DwellSelector(HMM, {"n_states": [2, 3, 4]}, criterion="icl").fit(skewed).best_index_ == 0

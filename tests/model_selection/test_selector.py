@@ -15,7 +15,7 @@ from tests.simulate import SHORT_RUN, dated, subjects, two_regimes
 
 pytestmark = pytest.mark.whole
 
-EM = EMApproxHSMM(2, n_init=2, random_state=0)
+EM = EMApproxHSMM(2, emission="gaussian", dwell="negative_binomial", n_init=2, random_state=0)
 X = dated(two_regimes(means=(4, 8))[0] ** 2)
 FORK = r"ignore:os\.fork\(\) was called:RuntimeWarning"  # JAX says so when joblib starts a worker
 
@@ -71,7 +71,9 @@ def test_a_density_is_not_ranked_against_a_law_with_atoms():
 
 
 def test_results_and_delegation_through_a_pipeline():
-    selector = DwellSelector(make_pipeline(SqrtScaler(), ApproxHSMM(2, **SHORT_RUN))).fit(X)
+    pipeline = make_pipeline(SqrtScaler(), ApproxHSMM(2, emission="gaussian", **SHORT_RUN))
+    grid = {"approxhsmm__dwell": ["geometric", "poisson", "negative_binomial"]}
+    selector = DwellSelector(pipeline, grid).fit(X)
     results, best = selector.results_, selector.best_estimator_[-1]
     assert selector.best_params_ == {"approxhsmm__dwell": "poisson"}
     assert selector.best_score_ == best.log_evidence().value == results["log_evidence"].max()

@@ -11,7 +11,7 @@ from skhsmm.model_selection._ranking import winner_notes
 from skhsmm.terms import Lag
 from tests.simulate import two_regimes
 
-EM = EMApproxHSMM(2, n_init=2, random_state=0)
+EM = EMApproxHSMM(2, emission="gaussian", dwell="negative_binomial", n_init=2, random_state=0)
 
 
 def test_candidates_are_named_by_what_differs():
@@ -35,7 +35,7 @@ def test_each_warning_comes_once_and_a_floor_qualifies_the_verdict():
     y, states = two_regimes()
     y = np.where(np.reshape(states, y.shape) == 0, 0.0, y)
     with pytest.warns(UserWarning, match="concerns") as found:
-        selector = DwellSelector(EM).fit(y)
+        selector = DwellSelector(EM, {"dwell": ["geometric", "poisson"]}).fit(y)
     for words in ("is exactly 0", "held up by variance_floor"):
         (message,) = [str(one.message) for one in found if words in str(one.message)]
         assert message.endswith(
@@ -99,7 +99,9 @@ def test_a_contender_goes_on_from_its_search(monkeypatch):
         for dwell in ("geometric", "poisson")
     ]
     runner = _running.Runner(candidates, ["geometric", "poisson"], n_jobs=1)
-    measured = runner.measure(two_regimes(600, dwell=(20, 10))[0], {}, "evidence", "bridge")
+    measured = runner.measure(
+        two_regimes(600, dwell=(20, 10))[0], {}, _running.Measure("evidence", "bridge", False)
+    )
     assert [row["stopped_early"] for _, row in measured] == [True, False]
     assert len(searches) == 2
     assert measured[1][0][-1].means_.round().tolist() == [[-4], [0]]
