@@ -119,4 +119,4 @@ def _path(model: FittedModel, rows: Rows) -> np.ndarray:
 def shortest_visits(model: FittedModel) -> np.ndarray:
     """Find each class's shortest possible visit: the first age at which its hazard is not 0."""
     possible = model.posterior.point["dwell_logits"] > NEVER / 2
-    return possible.argmax(axis=1) + 1
+    return np.asarray(possible).argmax(axis=1) + 1

@@ -149,7 +149,7 @@ class HSMMClassifier(ClassifierMixin, MetaEstimatorMixin, Core):
             The sequence that each row belongs to.
         **params
             For the ``fit`` of the `estimator`, such as ``sample_weight``. If metadata routing is
-            on, the `estimator` must request them.
+            on, the `estimator` must request them. A row of weight 0 counts as having no label.
 
         Returns
         -------

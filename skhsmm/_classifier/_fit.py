@@ -72,7 +72,7 @@ class ClassifierSettings:
         is_listed = isinstance(dwell, list | tuple | np.ndarray)
         return cls(
             estimator=estimator,
-            dwell=tuple(map(_candidates, dwell)) if is_listed else _candidates(dwell),  # type: ignore[arg-type]
+            dwell=tuple(map(_candidates, dwell)) if is_listed else _candidates(dwell),
             min_dwell=min_dwell,
             allowed_transitions=allowed,
             weight=_number("emission_weight", weight, 1 / _MAX_WEIGHT, _MAX_WEIGHT),
@@ -114,6 +114,9 @@ def fit_classifier(
     """Fit the wrapped classifier, then the chain of its labels, then how to weigh the two."""
     features = WrappedInput.of(X)
     labels = read_y(y, X, len(features))
+    if np.shape(weights := params.get("sample_weight")) == labels.shape:
+        # A categorical keeps the type of the labels when some become missing.
+        labels = labels.astype("category").mask(np.asarray(weights) == 0)
     classes, codes = _read_classes(settings.estimator, labels, features.present)
     blank = np.zeros((len(features), len(classes)))
     frame = read_frame(features.in_time(blank), blank, groups)

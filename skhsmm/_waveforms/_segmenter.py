@@ -260,12 +260,12 @@ class HSMMSegmenter(Storable, BaseEstimator):
             "n_states_": hsmm.n_states_,
             "window_": features.window_,
             "block_size_": size,
-            "min_dwell_": int(hsmm.min_dwell * size),
+            "min_dwell_": int(hsmm.min_dwell_[0]) * size,
             "dwell_means_": hsmm.dwell_means_ * size,
             "transitions_": hsmm.transitions_.copy(),
         }
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(found, _derived=(*found, "_derived"))
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(found, _derived=(*found, "_derived"))
 
 
 def _shortest_in_blocks(min_dwell: Any, features: WaveformFeatures) -> int:

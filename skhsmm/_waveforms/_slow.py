@@ -76,7 +76,8 @@ class SlowFeatures:
         longest, *shorter = _windows_to_try(values, grid)
         if not shorter:
             return with_window(longest, _MOST_WINDOWS)
-        usual, *trials = (with_window(window, _N_WINDOWS)[0] for window in (longest, *shorter))
+        usual: SlowFeatures = with_window(longest, _N_WINDOWS)[0]
+        trials: list[SlowFeatures] = [with_window(window, _N_WINDOWS)[0] for window in shorter]
         slowest = max(trials, key=lambda trial: trial.slowness[0])
         is_clearer = slowest.slowness[0] > max(_CLEARER * usual.slowness[0], _CLEAR)
         return with_window(slowest.window if is_clearer else longest, _MOST_WINDOWS)

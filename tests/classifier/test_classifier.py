@@ -236,6 +236,15 @@ def test_parameters_of_fit_reach_every_copy_of_the_estimator():
         assert_allclose(model.estimator_.coef_, expected)
 
 
+def test_a_row_of_weight_zero_teaches_the_chain_nothing():
+    X, y = cycle(0)
+    counts, model = np.arange(1000) < 600, HSMMClassifier(GaussianNB(), **QUICK)
+    expected = clone(model).fit(X, np.where(counts, y, np.nan))
+    model.fit(X, np.where(counts, y, 0), sample_weight=1.0 * counts)
+    assert model.classes_.dtype == y.dtype
+    assert_allclose(model.predict_proba(X), expected.predict_proba(X))
+
+
 def test_x_may_hold_whatever_the_estimator_takes():
     X, y = cycle(0)
     words = NAMES[X.argmax(axis=1)]
