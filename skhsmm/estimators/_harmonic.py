@@ -67,7 +67,7 @@ class HarmonicApproxHSMM(ApproxHSMM):
     >>> from skhsmm.datasets import make_actigraphy
     >>> X = make_actigraphy(epoch="30min")[["activity"]] ** 0.5
     >>> model = HarmonicApproxHSMM(
-    ...     2, period="24h", emission="gaussian", dwell="geometric", inference="auto", random_state=0
+    ...     2, period="24h", emission="gaussian", dwell="geometric", random_state=0
     ... ).fit(X)
     >>> round(model.period_)
     48
