@@ -60,7 +60,7 @@ def classes_among(labels: pd.Series) -> np.ndarray:
     if len(classes) < 2:
         raise ValueError(
             f"y has {len(classes)} class(es) among its labelled rows, {classes.tolist()}, and a "
-            "classifier needs at least 2."
+            "classifier needs at least 2. Rows whose sample_weight is 0 do not count."
         )
     return np.sort(classes)
 
