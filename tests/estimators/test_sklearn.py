@@ -27,12 +27,13 @@ from tests.simulate import SHORT_RUN, subjects, two_regimes
 pytestmark = pytest.mark.whole
 
 TINY = {"n_states": 2, "dwell": "geometric", "n_init": 1, "random_state": 0}
-QUICK_BAYES = TINY | {"inference": "importance", "n_chains": 1, "n_draws": 8}
+NAMED = TINY | {"emission": "gaussian", "initial": "stationary"}
+QUICK_BAYES = NAMED | {"inference": "importance", "n_chains": 1, "n_draws": 8}
 ESTIMATORS = [
     ApproxHSMM(**QUICK_BAYES),
     HarmonicApproxHSMM(period=7, **QUICK_BAYES),
     EMApproxHSMM(**TINY, max_iter=20),
-    DwellSelector(EMApproxHSMM(**TINY), {"max_iter": [5, 10]}),
+    DwellSelector(EMApproxHSMM(**NAMED), {"max_iter": [5, 10]}),
     SqrtScaler(),
     CircadianFeatures(period=7),
 ]
@@ -85,7 +86,7 @@ def test_feature_names_and_set_output(transformer, check):
 def test_held_out_subjects_stay_apart(routing, scoring):
     indexed = subjects([60, 90, 70, 80]) ** 2
     groups = indexed.index.codes[0]
-    pipeline = make_pipeline(SqrtScaler(), EMApproxHSMM(**TINY))
+    pipeline = make_pipeline(SqrtScaler(), EMApproxHSMM(**NAMED))
     expected = []
     for train, test in GroupKFold(2).split(indexed, groups=groups):
         model = clone(pipeline[-1]).fit(np.sqrt(indexed.iloc[train]))
@@ -113,7 +114,7 @@ def test_held_out_subjects_stay_apart(routing, scoring):
 
 def test_forgetting_groups_after_a_grouped_fit_is_not_silent():
     X, groups = two_regimes(200)[0], np.arange(200) // 50
-    model = EMApproxHSMM(**TINY).fit(X, groups=groups)
+    model = EMApproxHSMM(**NAMED).fit(X, groups=groups)
     assert model.score(X) == model.score(X, groups=groups)
     with pytest.warns(UserWarning, match="taken as one"):
         model.score(X[50:])
@@ -140,10 +141,11 @@ def compilations():
 
 def test_cross_validation_and_loops_compile_a_handful_of_times(compilations):
     X = pd.DataFrame(two_regimes(2400)[0])
-    cross_val_score(ApproxHSMM(2, **SHORT_RUN), X, cv=TimeSeriesSplit(5))
+    model = {"emission": "gaussian", "dwell": "negative_binomial", "initial": "stationary"}
+    cross_val_score(ApproxHSMM(2, **SHORT_RUN | model), X, cv=TimeSeriesSplit(5))
     assert 1 <= sum("_advance" in name for name in compilations) <= 3
 
-    model = EMApproxHSMM(2, n_init=1).fit(X[:99])
+    model = EMApproxHSMM(2, **model, n_init=1).fit(X[:99])
     gc.collect()  # or the counts depend on when cycles were last freed
     compiled, arrays = len(compilations), len(jax.live_arrays())
     for length in range(100, 131):

@@ -71,7 +71,8 @@ def test_everything_survives_a_round_trip(tmp_path):
             .set_fit_request(known_states=True)
         )
     steps = FunctionTransformer(np.square), StandardScaler().set_output(transform="pandas"), last
-    selector = DwellSelector(make_pipeline(*steps), {"emapproxhsmm__n_states": range(1, 3)}).fit(X)
+    grid = {"emapproxhsmm__n_states": range(1, 3)}
+    selector = DwellSelector(make_pipeline(*steps), grid, original_scale=False).fit(X)
     selector.save(tmp_path / "model")
     for loaded in (skhsmm.load(tmp_path / "model"), pickle.loads(pickle.dumps(selector))):
         pd.testing.assert_frame_equal(loaded.results_, selector.results_)
