@@ -19,12 +19,13 @@ from ._identification import WIDEST
 from ._search import Search
 from ._target import Target
 
-_MOST_ROUNDS = 12  # Each round takes one Hessian.
+_MOST_ROUNDS = 20  # Each round takes one Hessian.
 _MOST_STEPS = 100  # These are updates of the roughness within a round, which need no data.
 _CLOSE = 0.5  # A maximum that moves by fewer standard errors than this needs no new Hessian.
 _STEP = 1e-6  # The Hessian comes from differences of gradients that lie this far apart.
 _FLAT_ENOUGH = 0.02  # A roughness has settled once the marginal likelihood's slope is below this.
-_LARGEST_FACTOR = 4.0  # One update changes a roughness by at most this factor.
+_LARGEST_FACTOR = 4.0  # This limits one update either way, and a round's rise in a roughness.
+_SMALL_FACTOR = 1.5  # A round may always change a roughness by this factor, either way.
 _ROUGHEST = 10.0  # No roughness exceeds this multiple of its first, even under separation.
 
 
@@ -58,20 +59,30 @@ def smoothed(target: Target, best: Maximum, search: Search) -> tuple[Target, Max
     so each round takes one, and settles the roughness on the quadratic that it gives.
     """
     curves, first = list(_curves(target)), target.spec.roughness
+    least, most = np.zeros(len(curves)), np.full(len(curves), _LARGEST_FACTOR)
     for _ in range(_MOST_ROUNDS):
         roughness = {name: np.array(values) for name, values in target.spec.roughness.items()}
         room = [np.min(np.take(first[n], at) / np.take(roughness[n], at)) for n, at, _ in curves]
         quadratic = _Quadratic(target, best.theta)
-        factors, n_steps = quadratic.best_factors(curves, _ROUGHEST * np.array(room))
+        bounds = least, np.minimum(most, _ROUGHEST * np.array(room))
+        factors, n_steps = quadratic.best_factors(curves, *bounds)
         if not n_steps:
             return target, best, float(quadratic.freedom.sum()) + len(curves)
         for (name, places, _), factor in zip(curves, factors, strict=True):
             roughness[name].flat[places] *= factor
-        target, curvature = with_roughness(target, dict(roughness)), quadratic.covariance
-        start = best._replace(theta=quadratic.maximum, curvature=Curvature.diagonal(curvature))
-        best = search.ascend(target, start)
-        if quadratic.distance_moved < _CLOSE:
+        params, target = target.space.constrain(best.theta), with_roughness(target, dict(roughness))
+        # The quadratic can mislead far from its centre, and then the old parameters are higher.
+        starts = np.array([quadratic.maximum, target.space.unconstrain(params)])
+        theta, curvature = starts[target.density.values(starts).argmax()], quadratic.covariance
+        best = search.ascend(
+            target, best._replace(theta=theta, curvature=Curvature.diagonal(curvature))
+        )
+        if quadratic.distance_moved < _CLOSE and (factors < _LARGEST_FACTOR).all():
             break
+        # The next round may undo only half of a large step, so that rounds cannot swing to and fro.
+        back = np.maximum(np.sqrt(np.maximum(factors, 1 / factors)), _SMALL_FACTOR)
+        least = np.where(factors > 1, 1 / back, 0.0)
+        most = np.minimum(np.where(factors < 1, back, np.inf), _LARGEST_FACTOR)
     return target, best, float(quadratic.freedom.sum()) + len(curves)
 
 
@@ -91,7 +102,10 @@ class _Quadratic:
         gradients = target.density.values_and_gradients(points)[1]
         with np.errstate(invalid="ignore"):
             hessian = np.nan_to_num((gradients[0] - gradients[1:]) / _STEP, posinf=0.0, neginf=0.0)
-        self._information = (hessian + hessian.T) / 2 - np.diag(self._penalised)
+        # Without its penalty the likelihood may curve upwards, and a weaker penalty would then
+        # leave the quadratic no maximum. So such directions are taken to be flat.
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2 - np.diag(self._penalised))
+        self._information = axes * np.maximum(curvatures, 0.0) @ axes.T
         self._rescale(np.ones(len(theta)))
 
     def _rescale(self, scales: np.ndarray) -> None:
@@ -112,19 +126,22 @@ class _Quadratic:
         """How far each coordinate is settled by the data and not by its penalty, from 0 to 1."""
         return np.where(self._penalised, np.maximum(1 - np.diag(self.covariance), 0.0), 1.0)
 
-    def best_factors(self, curves: list[_Curve], most: np.ndarray) -> tuple[np.ndarray, int]:
+    def best_factors(
+        self, curves: list[_Curve], least: np.ndarray, most: np.ndarray
+    ) -> tuple[np.ndarray, int]:
         """Return the factor by which to multiply each roughness, and the steps that this took."""
         members = np.array([curve.coordinates for curve in curves], float)
         members, factors = members.reshape(-1, len(self._theta)), np.ones(len(curves))
         for n_steps in range(_MOST_STEPS):
             squares, counts = members @ self.maximum**2, members @ self.freedom
-            slopes = np.where((squares > counts) & (factors >= 0.999 * most), 0, squares - counts)
+            is_held = np.where(squares > counts, factors >= 0.999 * most, factors <= least)
+            slopes = np.where(is_held, 0.0, squares - counts)
             unsettled = np.abs(slopes) > (_FLAT_ENOUGH / 4 if n_steps else _FLAT_ENOUGH)
             if not unsettled.any():
                 break
             ratios = np.sqrt(squares / np.maximum(counts, 1e-9))
             ratios = np.clip(ratios, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-            factors = np.minimum(np.where(unsettled, factors * ratios, factors), most)
+            factors = np.clip(np.where(unsettled, factors * ratios, factors), least, most)
             self._rescale(np.exp(np.log(factors) @ members))
         return factors, n_steps
 

@@ -184,7 +184,7 @@ def _ruled_by_edges(
 ) -> Params:
     """Mark the entries that vary only by leaving an edge, or matter only once it is left.
 
-    A dwell law that has closed in on one length has both: its spread, and its mean.
+    A probability of 0 is of the first kind, and a term that acts on it is of the second.
     """
     here, there = space.constrain(theta), space.constrain(inside)
     masks: Params = {}

@@ -102,7 +102,7 @@ def sufficient_thresholds(
     if thresholds.all():
         return thresholds
     laws = dwell_laws(dwells, params)
-    for state in np.flatnonzero(thresholds == 0):
+    for state in np.flatnonzero(thresholds == 0).tolist():
         law = laws[state]
         threshold = (law.shifted(lowest(state, None)) if lowest else law).sufficient_threshold()
         while lowest and threshold < most:

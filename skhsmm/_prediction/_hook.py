@@ -31,7 +31,12 @@ def replaceable(function: F) -> F:
 
 def replaces(original: Callable) -> Callable[[F], F]:
     """Mark a function as what models with random effects call in place of the `original`."""
-    return lambda function: cast(F, _REPLACEMENTS.setdefault(original, function))
+
+    def registered(function: F) -> F:
+        _REPLACEMENTS[original] = function
+        return function
+
+    return registered
 
 
 @replaceable

@@ -185,6 +185,7 @@ def test_covariates_on_switching_are_recovered_and_match_a_dense_chain():
         )
     X = pd.DataFrame({"y": rng.normal(5 * np.array(states)), "x": x})
     options = {"hazard_covariates": "x", "transition_covariates": "x", "thresholds": 6}
+    options |= {"emission": "gaussian", "dwell": "negative_binomial", "initial": "stationary"}
     model = EMApproxHSMM(3, **options, n_init=2, random_state=0).fit(X)
 
     summary, params = model.summary(), model.params_
@@ -201,7 +202,7 @@ def test_covariates_on_switching_are_recovered_and_match_a_dense_chain():
         n, twin.hazards, moves, (6, 6, 6), x[:, None] * params["hazard_coef"].T
     )
     logs = np.nan_to_num(twin.emission.logpdf(X[["y"]].to_numpy()))
-    forward, _, value = dense.log_space(logs, matrices, twin.initial, (6, 6, 6))
+    forward, _, value = dense.log_space(logs, matrices, dense.stationary(matrices[0]), (6, 6, 6))
     assert_allclose(model.log_likelihood(X), value, rtol=1e-9)
     forecast = model.forecast(10, X[:-10], covariates=X[-10:]).filter(like="state")
     assert_allclose(forecast, dense.by_state(forward[-10:], (6, 6, 6)), atol=1e-8)

@@ -17,7 +17,9 @@ from tests.simulate import SHORT_RUN, dated, machines, two_regimes, visits
 pytestmark = pytest.mark.whole
 
 X, STATES = two_regimes()
-EM = EMApproxHSMM(2, dwell="poisson", n_init=3, random_state=0)
+EM = EMApproxHSMM(
+    2, emission="gaussian", dwell="poisson", initial="stationary", n_init=3, random_state=0
+)
 WEAR = {"dwell": "poisson", "allowed_transitions": "left_to_right", "initial": [1, 0, 0]}
 
 MEANS, DWELLS, THRESHOLDS = np.array([0.0, 2.0, 1.0]), np.array([3.0, 2.0, 4.0]), (3, 2, 2)
@@ -286,7 +288,9 @@ def test_a_bad_structure_is_named(options, message):
 def test_published_optima(data_dir, name, column, options, published):
     y = pd.read_csv(data_dir / f"{name}.csv")[[column]]
     for seed in range(3):
-        model = EMApproxHSMM(2, dwell="geometric", random_state=seed, **options).fit(y)
+        model = (
+            clone(EM).set_params(dwell="geometric", n_init=10, random_state=seed, **options).fit(y)
+        )
         assert_allclose(model.log_likelihood_, published, rtol=0, atol=1e-4)  # the printed digits
     if "lags" in options:
         assert_allclose(np.sort(model.params_["emission_ar"].ravel()), [0.7631, 1.0612], atol=2e-4)

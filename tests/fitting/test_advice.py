@@ -13,6 +13,8 @@ from tests.simulate import SHORT_RUN, two_regimes
 pytestmark = pytest.mark.whole
 
 X, _ = two_regimes()
+NAMED = {"emission": "gaussian", "dwell": "negative_binomial"}
+HMM = NAMED | {"dwell": "geometric"}
 
 
 @pytest.mark.filterwarnings(
@@ -26,7 +28,7 @@ def test_zeros_collapse_no_variance_and_point_to_a_better_emission(fitted, kind)
     if kind == "scattered":
         y = rng.gamma(2, 2, 200) * (rng.random(200) > 0.7)
     with pytest.warns(UserWarning, match="exactly 0.*zero_inflated_gamma"):
-        model = clone(fitted).fit(y[:, None])
+        model = clone(fitted).set_params(**NAMED).fit(y[:, None])
     assert model.params_["emission_sd"].min() > 1e-3
     assert np.isfinite(model.predict_proba(y[:, None])).all()
     assert np.isfinite(model.score(y[:, None]))
@@ -43,7 +45,7 @@ def test_zeros_collapse_no_variance_and_point_to_a_better_emission(fitted, kind)
 def test_an_unused_state_is_named(estimator, n_states, last):
     data = np.r_[X, [[last]]]
     with pytest.warns(UserWarning, match=r"State \d.* is as good as unused"):
-        model = clone(estimator).set_params(n_states=n_states, dwell="geometric").fit(data)
+        model = clone(estimator).set_params(n_states=n_states, **HMM).fit(data)
     assert_allclose(model.transitions_.sum(axis=1), 1)
     assert np.isfinite(model.predict_proba(data)).all()
 

@@ -15,7 +15,7 @@ from skhsmm.terms import Spline
 
 pytestmark = pytest.mark.whole
 
-HMM = EMApproxHSMM(2, dwell="geometric", n_init=2, random_state=0)
+HMM = EMApproxHSMM(2, emission="gaussian", dwell="geometric", n_init=2, random_state=0)
 Z = stats.norm.ppf(0.95)
 DRAWN = 0.08  # the relative error of a quantile's distance from the estimate, at 3 standard errors
 
@@ -53,7 +53,7 @@ def test_a_dispersion_at_the_poisson_limit_is_bounded_below_by_the_likelihood_ra
     rng = np.random.default_rng(0)
     extra = rng.binomial(12, 0.6, 61)  # less variable than any negative binomial law
     X = rng.normal(20 * np.repeat(np.arange(61) % 2, 1 + extra))[:, None]
-    model = EMApproxHSMM(2, n_init=2, initial="entry", random_state=0).fit(X)
+    model = clone(HMM).set_params(dwell="negative_binomial", initial="entry").fit(X)
     row, mean = model.summary().loc["dwell_dispersion[1]"], model.dwell_means_[1] - 1
 
     def loss(dispersion):
@@ -128,13 +128,13 @@ def test_the_recessions_are_not_called_unused(data_dir):
 def test_heart_sounds_of_one_length_converge_with_their_dwell_laws_at_an_edge(data_dir):
     hearts = pd.read_csv(data_dir / "labelled" / "hearts.csv.gz")
     recordings, labels = hearts.pop("recording"), hearts.pop("label")
-    model = EMApproxHSMM(4, dwell="lognormal", n_init=1, random_state=0)
+    model = clone(HMM).set_params(n_states=4, dwell="lognormal", initial="stationary", n_init=1)
     model.fit(hearts, groups=recordings, known_states=labels)
     assert model.converged_
     assert model.dwell_means_[:2].round().tolist() == [7, 5]  # as the labels have them
     marks = model.summary()["at_edge"]
     assert marks.filter(like="dwell_cv").tolist() == [True, True, False, False]
-    assert marks["dwell_mean[1]"]  # any mean that rounds to 5 does as well
+    assert not marks["dwell_mean[1]"]  # Rounding at random would show any mean other than 5.
 
 
 def test_unpenalised_splines_on_the_elks_hazard_run_away_and_the_cure_does_not(data_dir):
@@ -146,3 +146,13 @@ def test_unpenalised_splines_on_the_elks_hazard_run_away_and_the_cure_does_not(d
         model.set_params(terms={"hazard": list(columns)}).fit(elk.join(columns), groups=elk["ID"])
     model.set_params(terms={"hazard": [Spline("dist_water")]}).fit(elk, groups=elk["ID"])
     assert not model.summary()["at_edge"].filter(regex="dwell_mean|coef").any()
+
+
+def test_a_spline_is_smoothed_where_the_likelihood_alone_has_no_maximum_nearby(data_dir):
+    elk = pd.read_csv(data_dir / "elk.csv")
+    families = {"observed": ["step", "angle"], "emission": ["zero_inflated_gamma", "von_mises"]}
+    model = clone(HMM).set_params(**families, initial="stationary", n_init=10)
+    line = clone(model).set_params(hazard_covariates=["dist_water"]).fit(elk, groups=elk["ID"])
+    model.set_params(terms={"hazard": [Spline("dist_water")]}).fit(elk, groups=elk["ID"])
+    assert model.converged_
+    assert model.log_likelihood_ > line.log_likelihood_  # The line is a spline without curves.

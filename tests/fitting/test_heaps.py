@@ -24,7 +24,7 @@ def test_without_a_heap_there_is_no_such_start():
 def test_a_start_without_spread_does_not_derail_a_bayesian_search(data_dir, person):
     minutes = pd.read_csv(data_dir / f"sleep/{person}.csv.gz")["activity"]
     X = minutes.groupby(minutes.index // 5).mean().to_frame() ** 0.5  # a fifth is 0
-    target = target_of(ApproxHSMM(dwell="geometric"), X)
+    target = target_of(ApproxHSMM(emission="gaussian", dwell="geometric"), X)
     best = Search(10, 500, 1e-5).maxima(target, np.random.default_rng(0))[0]
     assert best.converged
     # At a maximum, each state's mean is that of its rows, but for the prior's slight pull.

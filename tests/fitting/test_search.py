@@ -68,7 +68,7 @@ def test_visits_of_one_fixed_length_converge(data_dir):
 
 def test_poisson_dwells_are_retimed_to_their_best_mode(data_dir):
     X = pd.read_csv(data_dir / "S16.csv")[["activity"]] ** 0.5
-    target = target_of(ApproxHSMM(dwell="poisson"), X)
+    target = target_of(ApproxHSMM(emission="gaussian", dwell="poisson"), X)
     best = Search(10, 500, 1e-5).maxima(target, np.random.default_rng(0))[0]
     assert best.value > -1710  # the next mode is at -1721.8
 

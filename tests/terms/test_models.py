@@ -20,7 +20,9 @@ from tests import dense
 
 pytestmark = pytest.mark.whole
 
-EM = EMApproxHSMM(2, dwell="geometric", initial="entry", n_init=2, random_state=0)
+EM = EMApproxHSMM(
+    2, emission="gaussian", dwell="geometric", initial="entry", n_init=2, random_state=0
+)
 N = 900
 RNG = np.random.default_rng(0)
 STATES = np.repeat(np.arange(200) % 2, RNG.geometric(1 / 15, 200))[:N]
@@ -205,6 +207,8 @@ def test_lagged_counts_are_a_poisson_regression():
     assert_allclose(fit.forecast(2)["mean"], [first, second], atol=4 * y.std() / np.sqrt(32_768))
 
 
+# In the windy state, a 0 all but never follows an hour with any power.
+@pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
 def test_forecasts_of_wind_power_are_never_negative(data_dir):
     wind = pd.read_csv(data_dir / "series" / "wind.csv.gz", index_col=0, parse_dates=True)
     hourly = wind.resample("h").mean()[:1200]

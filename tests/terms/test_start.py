@@ -10,6 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 import skhsmm
 from skhsmm import EMApproxHSMM
+from skhsmm.exceptions import ThresholdWarning
 from skhsmm.terms import Factor, Lag, Periodic
 from tests import dense
 
@@ -58,7 +59,7 @@ def dense_passes():
 
 @pytest.fixture(scope="module")
 def model():
-    return EMApproxHSMM(
+    model = EMApproxHSMM(
         3,
         emission="gaussian",
         dwell="poisson",
@@ -67,7 +68,9 @@ def model():
         terms={"hazard": ["dose"], "transitions": ["dose"]},
         fixed=FIXED | {"hazard_coef": ON_HAZARD, "transition_coef": ON_MOVES},
         n_init=1,
-    ).fit(X)
+    )
+    with pytest.warns(ThresholdWarning):  # They are kept low for the dense matrices.
+        return model.fit(X)
 
 
 def test_each_sequence_is_stationary_under_its_first_covariates(model, tmp_path):
