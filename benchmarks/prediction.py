@@ -82,15 +82,13 @@ def daily_clock() -> Jobs:
 
 
 def dishwasher(data: Path) -> Jobs:
-    X = pd.read_csv(data / "series/dishwasher.csv.gz", index_col="time", parse_dates=True)[
-        ["watts"]
-    ]
-    terms = {"dwell_mean": [Memory()]}
-    model = EMApproxHSMM(2, emission="auto", dwell="log_t", terms=terms, random_state=0).fit(X)
-    yield (
-        f"the same with `Memory`, on a dishwasher's {len(X):,} rows",
-        lambda: model.remaining_times(X),
-    )
+    """A whole fit takes minutes. This one is brief, with the thresholds that 13 days call for."""
+    X = pd.read_csv(data / "series/dishwasher.csv.gz")[["watts"]]
+    model = EMApproxHSMM(2, emission="auto", dwell="log_t", terms={"dwell_mean": [Memory()]})
+    model.set_params(initial="stationary", thresholds=(2719, 693), n_init=1, max_iter=1)
+    model.set_params(random_state=0).fit(X[: 5 * 1440])
+    title = f"the same with `Memory`, on a dishwasher's {len(X):,} rows, its days laid end to end"
+    yield title, lambda: model.remaining_times(X)
 
 
 def many_sequences() -> Jobs:

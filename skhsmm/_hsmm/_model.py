@@ -146,12 +146,17 @@ class HSMM:
         start = self.start.log_table(params, logits, log_survival[:, :-1], matrix, thresholds)
         return logits, start
 
-    def chain(self, params: Params, data: Padded) -> Chain:
-        """Return the hidden process at these rows, as the likelihood takes it."""
+    def chain(self, params: Params, data: Padded, knot_tables: Array | None = None) -> Chain:
+        """Return the hidden process at these rows, as the likelihood takes it.
+
+        A caller that has the `knot_tables` of these parameters saves the time to work them out.
+        """
         thresholds, groups = data.layout.thresholds, data.layout.groups
         logits, start = self.tables(len(data.ages), params, thresholds)
         shifts = self.dwells.shifts(params, data.x)
         blend = self.dwells.blend(len(data.ages), params, data.x)
+        if blend is not None and knot_tables is not None:
+            blend = blend._replace(tables=knot_tables)
 
         def start_at(row: Array) -> Array:
             x = jax.tree.map(lambda columns: jnp.asarray(columns)[..., row, None], data.x)

@@ -6,7 +6,7 @@ law at every row, from that row and the earlier ones. Both take it from `_surviv
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, starmap
 from typing import NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ from .._hsmm._parameter import Params
 from .._hsmm._predictor import PlacedTerm
 from .._hsmm._rows import Padded, Rows, bucket
 from .._limits import MAX_HORIZON, check_cells, check_fraction
+from .._runtime._arrays import Array
 from .._runtime._compile import Shared, compiled
 from .._runtime._progress import progress
 from ..likelihood._visits import Carried, Tracked, track_visits
@@ -295,9 +296,14 @@ _FEWEST_ROWS = 32
 
 
 def _track(
-    hsmm: HSMM, with_stays: bool, params: Params, data: Padded, carried: Carried
+    hsmm: HSMM,
+    with_stays: bool,
+    params: Params,
+    knot_tables: Array | None,
+    data: Padded,
+    carried: Carried,
 ) -> tuple[Tracked, Carried]:
-    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data), data.layout
+    arrays = hsmm.log_emissions(params, data), hsmm.chain(params, data, knot_tables), data.layout
     return track_visits(
         *arrays,
         carried,
@@ -315,6 +321,10 @@ class _Tracker:
         self._static = replace(draws.hsmm, backend="jax"), with_stays  # The kernel plays no part.
         self._carried = [Carried.blank(draws.thresholds)] * len(draws)
         n_states, width = self._carried[0].log_masses.shape
+        self._knot_tables: list = [None] * len(draws)
+        if draws.hsmm.dwells.stretch is not None:  # They cost far more than a block's filter does.
+            padding = [(0, 0), (0, 0), (0, width - draws.thresholds.max())]
+            self._knot_tables = [Shared.of(np.pad(one, padding)) for one in draws.knot_tables]
         most = max(_BLOCK_CELLS // (n_states * max(width, 64)), _FEWEST_ROWS)
         # Each call costs time for all of its padding, so many draws get blocks of equal length.
         even = -(-n_rows // -(-n_rows // most))
@@ -323,8 +333,10 @@ class _Tracker:
     def advance(self, rows: Rows) -> Iterator[Tracked]:
         """Yield each draw's results at the next rows, whose lead-in must be spelt out."""
         data = Shared.of(tightly_padded(self.draws, rows, self.block))
-        program = compiled(_track, self._static, self.draws[0], data, self._carried[0])
-        begun = (program(self.draws[i], data, carried) for i, carried in enumerate(self._carried))
+        each = [
+            (self.draws[i], self._knot_tables[i], data, one) for i, one in enumerate(self._carried)
+        ]
+        begun = starmap(compiled(_track, self._static, *each[0]), each)
         # JAX works in the background, so the next draw is begun before this one is handed over.
         for i, (results, _) in enumerate(pairwise(chain(begun, [None]))):
             found, self._carried[i] = jax.tree.map(np.asarray, results)

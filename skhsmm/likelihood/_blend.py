@@ -42,15 +42,22 @@ def nearby_knots(positions: Array, n_knots: int) -> Array:
     return nearest.astype("int32")[..., None] + np.arange(-2, 3, dtype="int32")
 
 
-def blended_logits(knots: Array, tables: Array, positions: Array) -> Array:
-    """Interpolate the (..., 5, W) tables of the `nearby_knots` to (..., W) logits at positions."""
+def node_weights(knots: Array, positions: Array) -> tuple[Array, Array]:
+    """Return the (..., 3, 5) weights of the knots in three nodes, and the nodes' (..., 3, 1)."""
     xp = _namespace(positions)
     in_nodes = positions[..., None] * _NODES_PER_KNOT
     nodes = xp.floor(in_nodes + 0.5) + np.arange(-1.0, 2.0)
     cubic = _catmull_rom(xp.abs(nodes[..., None] / _NODES_PER_KNOT - knots[..., None, :]))
-    logits = cubic @ tables
     offset = in_nodes - nodes[..., 1:2]
-    weights = xp.stack([(0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2], -2)
+    spline = [(0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2]
+    return cubic, xp.stack(spline, -2)
+
+
+def blended_logits(knots: Array, tables: Array, positions: Array) -> Array:
+    """Interpolate the (..., 5, W) tables of the `nearby_knots` to (..., W) logits at positions."""
+    xp = _namespace(positions)
+    cubic, weights = node_weights(knots, positions)
+    logits = cubic @ tables
     root_odds = xp.exp(logits / 2)
     total = root_odds + 1 / root_odds
     leave = xp.sum(weights * root_odds / total, axis=-2)

@@ -15,7 +15,7 @@ from jax import lax
 
 from .._runtime._arrays import Array
 from .._runtime._compile import as_one_function
-from ._blend import logits_at
+from ._blend import Blend, nearby_knots, node_weights
 from ._chain import Chain, Layout
 from ._groups import log_initial_at
 
@@ -82,6 +82,23 @@ def _older(entering: Array, staying: Array) -> Array:
     return jnp.concatenate([entering[..., None], staying[..., :-1]], axis=-1)
 
 
+def _blended(blend: Blend, t: Array) -> tuple[Array, Array]:
+    """Return the chances to leave and to stay at row `t`, whose logits `logits_at` would give.
+
+    This form has no gradient to keep finite, and XLA vectorises it inside a loop.
+    """
+    positions = blend.positions[:, t]
+    knots = nearby_knots(positions, blend.tables.shape[1])
+    cubic, weights = node_weights(knots, positions)
+    tables = jnp.asarray(blend.tables)[jnp.arange(len(knots))[:, None], knots]
+    leave = stay = jnp.zeros(())
+    for node in range(3):
+        odds = jnp.exp(sum(cubic[:, node, knot, None] * tables[:, knot] for knot in range(5)))
+        share = weights[:, node] / (1 + odds)
+        leave, stay = leave + share * odds, stay + share
+    return leave, stay
+
+
 class _Stepper:
     """The steps of one chain, on a (K, W) table of log masses.
 
@@ -93,19 +110,17 @@ class _Stepper:
         self.chain, self.thresholds = jax.tree.map(jnp.asarray, chain), thresholds
         ages = jnp.arange(1, chain.logits.shape[1] + 1)
         self.is_tail, self.is_used = ages == thresholds[:, None], ages <= thresholds[:, None]
-        self.has_terms = chain.blend is not None or bool(chain.shifts.size)
         self._steady = self._log_chances(chain.logits)
-
-    def logits(self, t: Array) -> Array:
-        """Return the logits of the hazards of the move after row `t`."""
-        logits, shifts, _, _, blend = self.chain
-        if blend is not None:
-            logits = logits_at(blend.tables, blend.positions[:, t])
-        return logits + shifts[:, t, None] if shifts.size else logits
 
     def log_chances(self, t: Array) -> tuple[Array, Array]:
         """Return the log chances to leave and to stay after row `t`."""
-        return self._log_chances(self.logits(t)) if self.has_terms else self._steady
+        logits, shifts, _, _, blend = self.chain
+        if blend is not None:
+            leave, stay = _blended(blend, t)
+            if not shifts.size:
+                return jnp.log(leave), jnp.log(stay)
+            logits = jnp.log(leave / stay)
+        return self._log_chances(logits + shifts[:, t, None]) if shifts.size else self._steady
 
     def _log_chances(self, logits: Array) -> tuple[Array, Array]:
         logits = jnp.where(self.is_used, logits, 0.0)
@@ -166,11 +181,12 @@ def track_visits(
     ages, youngest_in_tail = jnp.arange(1.0, table[1] + 1), layout.thresholds.astype(float)
     values = averaging.value_of(jnp.broadcast_to(ages, table)) if averaging else ages
 
-    def first_tail_ages(t: Array) -> Array:
-        """Return the expected age of each state's tail, in a sequence that starts at row `t`."""
+    def first_tail_ages(log_leave: Array, log_stay: Array) -> Array:
+        """Return the expected age of each state's tail, in a sequence that starts with these."""
         if not long_run or table[0] == 1:
             return youngest_in_tail
-        logits = stepper.at_tail(stepper.logits(t) if start_follows_terms else stepper.chain.logits)
+        logits = stepper.at_tail(log_leave) - stepper.at_tail(log_stay)
+        logits = logits if start_follows_terms else stepper.at_tail(stepper.chain.logits)
         return youngest_in_tail + jnp.where(logits > _ENDLESS, jnp.exp(-logits), 0.0)
 
     def averaged(moved: _Moved, averages: Array, tail_ages: Array) -> Array:
@@ -188,10 +204,10 @@ def track_visits(
         found, log_masses, tail_ages, averages = carry
         first_masses = jnp.where(stepper.is_used, log_initial_at(chain, layout, t), -jnp.inf)
         log_masses = jnp.where(layout.starts[t], first_masses, log_masses)
-        tail_ages = jnp.where(layout.starts[t], first_tail_ages(t), tail_ages)
+        log_chances = stepper.log_chances(t)
+        tail_ages = jnp.where(layout.starts[t], first_tail_ages(*log_chances), tail_ages)
         averages = jnp.where(layout.starts[t], 0.0, averages)
         log_masses, masses, _ = _conditioned(log_masses, log_emissions[:, t])
-        log_chances = stepper.log_chances(t)
         age = jnp.sum(masses * jnp.where(stepper.is_tail, tail_ages[:, None], ages))
         row = Tracked(masses, jnp.exp(log_chances[1]), age, jnp.sum(masses * averages, (1, 2)))
         found = jax.tree.map(

@@ -24,8 +24,9 @@ CLOSE = {"rtol": 1e-7, "atol": 1e-9}  # the far tail of a dwell law is a quadrat
 def small():
     """A Bayesian fit with so few draws that predictions use them all, and their dense twins."""
     X = dated(two_regimes(120, means=(0, 2.5))[0])
+    named = {"emission": "gaussian", "dwell": "negative_binomial", "initial": "stationary"}
     with pytest.warns(UserWarning, match="not converged"):
-        model = ApproxHSMM(2, thresholds=14, **SHORT_RUN | {"n_draws": 4}).fit(X[:100])
+        model = ApproxHSMM(2, thresholds=14, **named | SHORT_RUN | {"n_draws": 4}).fit(X[:100])
     draws = [{k: v[place] for k, v in model.posterior_.items()} for place in np.ndindex(2, 4)]
     return model, [DenseModel(params, (14, 14)) for params in draws], X
 
