@@ -306,8 +306,12 @@ def _add_held(curves: Curves, masses: np.ndarray, stays: np.ndarray, rows: np.nd
         np.copyto(reached[:, 1 : old - young], 1.0, where=~has_begun[:, :-1])
         np.cumprod(reached, axis=1, out=reached)
         weights = present * has_begun / np.maximum(reached[:, : old - young], 1e-300)
-        moves = [*curves.moves[curves.moves < to_tail], to_tail]
-        found = np.array([np.vecdot(weights, reached[:, n : n + old - young]) for n in moves])
+        moves = np.append(curves.moves[curves.moves < to_tail], to_tail)
+        later = sliding_window_view(reached, old - young, axis=1)
+        # Consecutive moves share one call, in which each row's numbers stay in the cache.
+        n_close = np.count_nonzero(moves - moves[0] == np.arange(len(moves)))
+        close = np.vecdot(weights[:, None], later[:, moves[0] : moves[0] + n_close]).T
+        found = np.vstack([close, *(np.vecdot(weights, later[:, n]) for n in moves[n_close:])])
         curves.add(0, found[:-1], rows[some])
         log_stays = np.log(np.maximum(stays[some, -1], 1e-300))
         curves.add_tails(to_tail, log_stays, found[-1], rows[some])
