@@ -4,9 +4,10 @@
 law at every row, from that row and the earlier ones. Both take it from `_survival`.
 """
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice, pairwise, starmap
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
 import jax
@@ -263,17 +264,20 @@ def laws_at(
     each_draw = (
         [draws] if len(draws) == 1 else [draws.only(slice(i, i + 1)) for i in range(len(draws))]
     )
-    for first in range(0, spelt_out.max(initial=-1) + 1, tracker.block):
-        block = replace(longer[first : first + tracker.block], lead_in=None)
+    firsts = range(0, spelt_out.max(initial=-1) + 1, tracker.block)
+    blocks = [replace(longer[first : first + tracker.block], lead_in=None) for first in firsts]
+    results = tracker.follow(blocks)
+    for first, block in zip(firsts, blocks, strict=True):
+        of_block = islice(results, len(draws))
         among = np.arange(*np.searchsorted(spelt_out, [first, first + len(block)]))
         if not len(among):
-            list(tracker.advance(block))
+            deque(of_block, maxlen=0)  # The filter must pass these rows, but no law is wanted.
             continue
         wanted = _as_slice(spelt_out[among] - first)
         x = _on_switching(model, block[wanted].x)
         future = clocks and FutureTerms(clocks.x, clocks.places[places[among]])
         curves, ages = wait.curves(len(among)), np.zeros(len(among))
-        for i, found in enumerate(tracker.advance(block)):
+        for i, found in enumerate(of_block):
             shares = 1.0 if weights is None else len(draws) * weights[i, among]
             masses = np.asarray(found.masses)[wanted]
             masses = masses if weights is None else masses * np.reshape(shares, (-1, 1, 1))
@@ -330,18 +334,22 @@ class _Tracker:
         even = -(-n_rows // -(-n_rows // most))
         self.block = min(most, bucket(n_rows, 1024, 8) if len(draws) == 1 else bucket(even, 320, 2))
 
-    def advance(self, rows: Rows) -> Iterator[Tracked]:
-        """Yield each draw's results at the next rows, whose lead-in must be spelt out."""
-        data = Shared.of(tightly_padded(self.draws, rows, self.block))
-        each = [
-            (self.draws[i], self._knot_tables[i], data, one) for i, one in enumerate(self._carried)
-        ]
-        begun = starmap(compiled(_track, self._static, *each[0]), each)
-        # JAX works in the background, so the next draw is begun before this one is handed over.
-        for i, (results, _) in enumerate(pairwise(chain(begun, [None]))):
-            found, self._carried[i] = jax.tree.map(np.asarray, results)
+    def follow(self, blocks: Iterable[Rows]) -> Iterator[Tracked]:
+        """Yield each block's results under each draw in turn. Any lead-in must be spelt out."""
+        # JAX works in the background, so the next call is begun before this one is handed over.
+        for begun, _ in pairwise(chain(self._begin(blocks), [None])):
+            found = jax.tree.map(np.asarray, begun)
             check_possible(found.ages)
             yield found
+
+    def _begin(self, blocks: Iterable[Rows]) -> Iterator[Tracked]:
+        """Start the same calls one by one, without waiting for their results."""
+        for rows in blocks:
+            data = Shared.of(tightly_padded(self.draws, rows, self.block))
+            for i, carried in enumerate(self._carried):
+                arguments = self.draws[i], self._knot_tables[i], data, carried
+                found, self._carried[i] = compiled(_track, self._static, *arguments)(*arguments)
+                yield found
 
 
 def running_clocks(
