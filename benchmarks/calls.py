@@ -8,6 +8,7 @@ The first form times a part of the whole grid. The second compares a few calls w
 
 import argparse
 import compileall
+import copy
 import inspect
 import os
 import subprocess
@@ -82,7 +83,7 @@ def series(kind: str, n_sequences: int, length: int) -> tuple[pd.DataFrame, ...]
 def calls_of(model: Any, X: pd.DataFrame, later: pd.DataFrame, states: Any) -> dict[str, Callable]:
     """Give every public method of the model arguments that suit it, with `fit` first."""
     ahead = {"covariates": later[["x"]]} if "x" in X else {}
-    given = {"covariates": X[["x"]]} if ahead else {"n": len(X)}
+    given = {"covariates": X[["x"]].to_numpy()} if ahead else {}
     first = X.loc[0] if X.index.nlevels > 1 else X
     labels = (states,) if isinstance(model, HSMMClassifier) else ()
     special: dict[str, Callable] = {
@@ -93,9 +94,10 @@ def calls_of(model: Any, X: pd.DataFrame, later: pd.DataFrame, states: Any) -> d
         "remaining_time": lambda: model.remaining_time(X, horizon=HORIZON, **ahead),
         "forecast_score": lambda: model.forecast_score(later, horizon=6),
         "evaluate_forecasts": lambda: model.evaluate_forecasts(later, horizon=6),
-        "sample": lambda: model.sample(**given),
+        "sample": lambda: model.sample(len(X), **given),
         "stream": lambda: model.stream(first[:-1]).update(first[-1:]),
-        "effect": lambda: model.effect("hazard", "x"),
+        "effect": lambda: model.effect("dwell_mean", "x"),
+        "partial_fit": lambda: copy.copy(model).partial_fit(later),
         "save": lambda: saved(model),
     }
     calls = {"fit": special["fit"]}
@@ -106,12 +108,11 @@ def calls_of(model: Any, X: pd.DataFrame, later: pd.DataFrame, states: Any) -> d
             calls[name] = special.get(name, partial(method, X) if takes_rows else method)
     if not ahead:
         calls.pop("effect", None)
-    if "partial_fit" in calls:  # It changes the model, so it comes last.
-        calls["partial_fit"] = calls.pop("partial_fit")
     return calls
 
 
 def saved(model: Any) -> None:
+    """Save the model to a file, and delete that."""
     with tempfile.TemporaryDirectory() as folder:
         model.save(Path(folder, "model.skhsmm"))
 
@@ -136,7 +137,7 @@ def grid(kinds: Sequence[str], sizes: Sequence[str], methods: Sequence[str] | No
                     first = timed(call)
                     warm = min(timed(call) for _ in range(1 if first > 2 else 3))
                     times = f"{1000 * first:,.1f} | {1000 * warm:,.1f}"
-                except (ValueError, ImportError) as refusal:
+                except (ValueError, TypeError, ImportError) as refusal:
                     times = f"refused | {str(refusal)[:60]}"
                 print(f"| {kind} | {size} | {name} | {times} |", flush=True)
 

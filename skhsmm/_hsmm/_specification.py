@@ -45,12 +45,16 @@ class Specification:
         none = Symmetry.none(hsmm.n_states)
         return cls(hsmm, beliefs, bayesian, fixed, tied, none, none)
 
-    @cached_property
+    @property
     def pooled(self) -> "Specification":
         """The same specification without any random effects, so that subjects are alike."""
+        # Caching `self` would make a reference cycle, which outlives the fit.
+        return self if self.hsmm.effects is None else self._without_effects
+
+    @cached_property
+    def _without_effects(self) -> "Specification":
         effects = self.hsmm.effects
-        if effects is None:
-            return self
+        assert effects is not None
         tied = tuple(name for name in self.tied if name not in effects.parameter_names)
         hsmm = replace(self.hsmm, effects=None)
         return replace(self, hsmm=hsmm, fixed=effects.population(self.fixed), tied=tied)
