@@ -114,7 +114,7 @@ RECORDS = {
     "Scores": Record("skhsmm._classifier._chain:Scores", "families n_states predictors"),
     "TabulatedDwell": Record("skhsmm._classifier._chain:TabulatedDwell", "width"),
     "Weighing": Record("skhsmm._classifier._weighing:Weighing", "weight correction shares floor"),
-    "Kernels": Record("skhsmm._waveforms._kernels:Kernels", "dilations weights cuts partners"),
+    "Kernels": Record("skhsmm._waveforms._kernels:Kernels", "dilations weights cuts"),
     "SlowFeatures": Record(
         "skhsmm._waveforms._slow:SlowFeatures",
         "centres scales block span kernels means directions slowness",

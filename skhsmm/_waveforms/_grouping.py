@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import diags_array
 from sklearn.cluster import AgglomerativeClustering
 
@@ -25,9 +26,9 @@ _SWITCH = 2.0  # The cost of a change of state, in units of a whole window's log
 _COMPRESSION = 0.25
 _N_NEIGHBOURS = 3
 _APART = 1.5  # A window's neighbours lie at least so many windows away from it in time.
-_TIGHTNESS = 0.33  # The worth of a unit fall in the log variance within states, in agreement.
-_ONE_STATE = 0.67  # This stands in for the agreement of a single state, which is always perfect.
-_MARGIN = 0.2  # Several states must beat one by so much in a signal that is short or like noise.
+_TIGHTNESS = 0.3  # The worth of a unit fall in the log variance within states, in agreement.
+_ONE_STATE = 0.65  # This stands in for the agreement of a single state, which is always perfect.
+_MARGIN = 0.12  # Several states must beat one by so much in a signal that is short or like noise.
 _SHORT = 30  # A signal is short if it has fewer windows than this.
 _LIKE_NOISE = 0.3  # It is like noise if its autocorrelations are all smaller than this.
 
@@ -43,6 +44,8 @@ def group(
     thinning = -(-len(sample.times) // _MOST_POINTS)
     times, rates, features = (field[::thinning] for field in sample)
     points, width = _compressed(features), span / thinning
+    if n_states is None and all(map(_is_one_pure_tone, values.T)):
+        return features, np.zeros(len(features), int)
     groupings = _merged(points, width, n_states or 1)
     if n_states is not None:
         *_, states = groupings
@@ -53,6 +56,21 @@ def group(
     if len(points) < _SHORT * width or _autocorrelation(values) < _LIKE_NOISE:
         scores[-1] += _MARGIN
     return features, candidates[np.argmax(scores)]
+
+
+def _is_one_pure_tone(column: np.ndarray) -> bool:
+    """Whether each value follows exactly from the ten before it, as in a sum of a few sines.
+
+    Without any noise, the faint beat between such a tone and the blocks would pass for regimes.
+    """
+    column = column[~np.isnan(column)]
+    if len(column) < 100:
+        return not len(column)
+    column = column - column.mean()
+    runs = sliding_window_view(column[:1000], 11)
+    weights = np.linalg.lstsq(runs[:, :-1], runs[:, -1])[0]
+    errors = np.correlate(column, np.append(weights, -1))
+    return bool(np.abs(errors).max() <= 1e-6 * np.ptp(column))
 
 
 def _autocorrelation(values: np.ndarray) -> float:

@@ -1,8 +1,8 @@
 """Describe how a signal moves by how often it matches each of many random patterns.
 
 A kernel is a weighted sum of a few evenly spaced rows, and its flag says whether that sum exceeds a
-cut. A pattern asks that two or three flags each have a given value. Random kernels, cut at random
-quantiles, are those of MiniRocket (Dempster, Schmidt and Webb, 2021).
+cut. A pattern is one of the 16 ways in which a group of four flags can be set. Random kernels, cut at
+random quantiles, are those of MiniRocket (Dempster, Schmidt and Webb, 2021).
 """
 
 from dataclasses import dataclass, replace
@@ -15,9 +15,10 @@ from ._blocks import Blocks
 _N_TAPS = 9  # rows that one kernel combines
 _N_DILATIONS = 8  # spacings of those rows
 _N_KERNELS = 24  # at each dilation
+_N_FLAGS = 4  # that make a pattern
 _N_LEVELS = 2  # of those kernels read a single row, and so see the level. The others ignore it.
 _REACH = 0.8  # The widest kernel covers this share of the window.
-_COLUMN_SHARE = 0.25  # A kernel reads one column, and each other one with this probability.
+_COLUMN_SHARE = 0.1  # A kernel reads one column, and each other one with this probability.
 _N_CUT_ROWS = 1000  # The cuts are quantiles of the kernels' sums at so many rows.
 _MAX_BLOCK_ROWS = 128  # Only so many rows of a longer block are tried.
 _BATCH = 2**19  # numbers that are gathered at a time, which is few enough for a CPU's cache
@@ -25,12 +26,11 @@ _BATCH = 2**19  # numbers that are gathered at a time, which is few enough for a
 
 @dataclass(frozen=True)
 class Kernels:
-    """Random kernels with their cuts, and the patterns that are made of their flags."""
+    """Random kernels with their cuts."""
 
     dilations: np.ndarray  # (dilations,)
     weights: np.ndarray  # (dilations, kernels, columns * taps)
     cuts: np.ndarray  # (dilations, kernels)
-    partners: np.ndarray  # (dilations, 3, kernels) other flags; the second half are negations
 
     @classmethod
     def draw(cls, signal: Blocks, rng: np.random.Generator) -> Self:
@@ -45,11 +45,7 @@ class Kernels:
         is_own = rng.integers(n_columns, size=(*shape, 1)) == np.arange(n_columns)
         weights *= (is_own | (rng.random(is_own.shape) < _COLUMN_SHARE))[..., None]
 
-        others = np.arange(_N_KERNELS) + rng.integers(1, _N_KERNELS, (_N_DILATIONS, 3, _N_KERNELS))
-        partners = others % _N_KERNELS + _N_KERNELS * rng.integers(2, size=others.shape)
-        uncut = cls(
-            dilations, weights.reshape(*shape, -1).astype(np.float32), np.zeros(0), partners
-        )
+        uncut = cls(dilations, weights.reshape(*shape, -1).astype(np.float32), np.zeros(0))
 
         blocks = rng.choice(
             len(signal.weights), _N_CUT_ROWS, p=signal.weights / signal.weights.sum()
@@ -64,18 +60,19 @@ class Kernels:
         """Compute the share of rows that match each pattern, in each of these blocks."""
         size = signal.window.block
         offsets = np.random.default_rng(0).permutation(size)[:_MAX_BLOCK_ROWS]
-        counts = np.empty((len(self.dilations), 2, self.cuts.shape[1], len(blocks)), np.uint8)
+        n_levels, n_kernels = self.cuts.shape
+        counts = np.empty((n_levels, 2**_N_FLAGS, n_kernels // _N_FLAGS, len(blocks)), np.uint8)
         count = max(_BATCH // (len(offsets) * max(self.weights.shape[1:])), 1)
         for first in range(0, len(blocks), count):
             batch = slice(first, first + count)
             rows = np.sort(offsets)[:, None] + size * blocks[batch]
-            for level, (second, other, third) in enumerate(self.partners):
+            for level in range(n_levels):
                 flags = self._sums(signal, rows.ravel(), level) > self.cuts[level, :, None]
-                flags = flags.reshape(-1, *rows.shape)
-                either = np.concatenate([flags, ~flags])
-                patterns = flags & either[second], flags & either[other] & either[third]
-                for order, matches in enumerate(patterns):
-                    counts[level, order, :, batch] = matches.view(np.uint8).sum(1, np.uint8)
+                bits = flags.view(np.uint8).reshape(_N_FLAGS, -1, *rows.shape)
+                codes = sum(bit * np.uint8(2**place) for place, bit in enumerate(bits))
+                for code in range(2**_N_FLAGS):
+                    matches = np.equal(codes, code).view(np.uint8)
+                    counts[level, code, :, batch] = matches.sum(axis=1, dtype=np.uint8)
         return np.ascontiguousarray(counts.reshape(-1, len(blocks)).T) / np.float32(len(offsets))
 
     def _sums(self, signal: Blocks, rows: np.ndarray, level: int) -> np.ndarray:

@@ -24,7 +24,7 @@ _SHORTEST_TRIED = 64  # rows; shorter windows would take the phases of one cycle
 _CLEARER = 2.0  # A shorter window is chosen if its first feature is so many times slower,
 _CLEAR = 5.0  # and if its slowness is above this. Noise has about 2.
 _MOST_WINDOWS = 1000  # The features of a longer signal are learnt on a sample of so many windows.
-_RIDGE = 6.0  # For each column, so many times its mean variance is added to the noise's diagonal.
+_RIDGE = 8.0  # The noise gains this multiple of its mean variance, times the root of the columns.
 _MANY = 4  # Columns beyond so many no longer change the window or the ridge.
 _BATCH = 8192  # blocks whose rates are held at a time
 

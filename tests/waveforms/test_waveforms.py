@@ -71,9 +71,10 @@ def test_rates_are_the_shares_of_rows_that_match_each_pattern():
         for row in range(first, first + 5)
     ]
     flags = np.transpose(sums > kernels.cuts[level])
-    a, b, c = np.vstack([flags, ~flags])[kernels.partners[level]]
+    codes = [1, 2, 4, 8] @ flags.reshape(4, -1)
+    expected = np.mean(codes.reshape(-1, 5) == np.arange(16)[:, None, None], axis=2)
     found = kernels.rates(blocks, blocks.places[[first]] // 5).reshape(len(kernels.cuts), -1)
-    assert_allclose(found[level], np.vstack([flags & a, flags & b & c]).mean(axis=1), rtol=1e-6)
+    assert_allclose(found[level], expected.ravel(), rtol=1e-6)
 
 
 def test_it_finds_the_regimes_with_their_dwells_and_moves(model, signal):
@@ -112,7 +113,7 @@ def test_many_short_visits_get_a_shorter_window_and_a_dwell_law():
 
 
 @pytest.mark.parametrize("n_rows", [60, 300, 8000])
-@pytest.mark.parametrize("kind", ["white", "red", "skewed", "tone"])
+@pytest.mark.parametrize("kind", ["white", "red", "skewed", "tone", "pure tone"])
 def test_a_signal_that_never_changes_gets_one_state(kind, n_rows):
     noise = np.random.default_rng(n_rows).normal(size=n_rows)
     x = {
@@ -120,6 +121,7 @@ def test_a_signal_that_never_changes_gets_one_state(kind, n_rows):
         "red": lfilter([1], [1, -0.6], noise),
         "skewed": np.exp(noise),
         "tone": np.sin(np.arange(n_rows)) + 0.3 * noise,
+        "pure tone": 3 + np.sin(0.2 * np.pi * np.arange(n_rows)),
     }[kind]
     assert not HSMMSegmenter().fit_predict(x[:, None]).any()
 
