@@ -12,7 +12,7 @@ from .._data._tables import check_y, read_values
 from .._data._time_axis import TimeAxis
 from .._limits import MAX_ROWS, check_count
 from ..preprocessing import _KeepsIndex
-from ._slow import MAX_COMPONENTS, Sample, SlowFeatures
+from ._slow import MAX_COMPONENTS, SlowFeatures, TrainingWindows
 
 
 class WaveformFeatures(_KeepsIndex):
@@ -160,7 +160,7 @@ class WaveformFeatures(_KeepsIndex):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _learn(self, X: Any, y: Any, groups: Any) -> Sample:
+    def _learn(self, X: Any, y: Any, groups: Any) -> TrainingWindows:
         """Fit, and return the windows that the features were learnt on."""
         n_components = check_count("n_components", self.n_components, high=MAX_COMPONENTS)
         frame = read_frame(X, read_values(None, X, reset=True, least=2), groups)

@@ -15,18 +15,18 @@ from sklearn.cluster import AgglomerativeClustering
 
 from .._hsmm._rows import bucket
 from ..likelihood import viterbi
-from ._slow import Sample
+from ._slow import TrainingWindows
 
 MAX_AUTOMATIC = 10
 
 _MOST_POINTS = 3000  # The windows of a longer sample are thinned to so many.
-_FIRST_GROUPS = 12
-_PIECE = 2.75  # the mean length of the first pieces, in windows
+_FIRST_GROUPS = 12  # Merging starts from so many states.
+_PIECE = 2.75  # The first pieces are so many windows long on average.
 _SWITCH = 2.0  # The cost of a change of state, in units of a whole window's log density.
-_COMPRESSION = 0.25
+_COMPRESSION = 0.25  # Each point is divided by this power of its squared distance from the centre.
 _N_NEIGHBOURS = 3
 _APART = 1.5  # A window's neighbours lie at least so many windows away from it in time.
-_TIGHTNESS = 0.3  # The worth of a unit fall in the log variance within states, in agreement.
+_TIGHTNESS = 0.3  # A fall of 1 in the log variance within states is worth so much agreement.
 _ONE_STATE = 0.65  # This stands in for the agreement of a single state, which is always perfect.
 _MARGIN = 0.12  # Several states must beat one by so much in a signal that is short or like noise.
 _SHORT = 30  # A signal is short if it has fewer windows than this.
@@ -34,7 +34,7 @@ _LIKE_NOISE = 0.3  # It is like noise if its autocorrelations are all smaller th
 
 
 def group(
-    sample: Sample, span: int, n_states: int | None, values: np.ndarray
+    sample: TrainingWindows, span: int, n_states: int | None, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give some of the sample's windows a state each, and return their features and their states.
 

@@ -1,8 +1,8 @@
 """Describe how a signal moves by how often it matches each of many random patterns.
 
 A kernel is a weighted sum of a few evenly spaced rows, and its flag says whether that sum exceeds a
-cut. A pattern is one of the 16 ways in which a group of four flags can be set. Random kernels, cut at
-random quantiles, are those of MiniRocket (Dempster, Schmidt and Webb, 2021).
+cut. A pattern is one of the 16 ways in which a group of four flags can be set. Random kernels, cut
+at random quantiles, are those of MiniRocket (Dempster, Schmidt and Webb, 2021).
 """
 
 from dataclasses import dataclass, replace
@@ -12,21 +12,21 @@ import numpy as np
 
 from ._blocks import Blocks
 
-_N_TAPS = 9  # rows that one kernel combines
-_N_DILATIONS = 8  # spacings of those rows
-_N_KERNELS = 24  # at each dilation
-_N_FLAGS = 4  # that make a pattern
-_N_LEVELS = 2  # of those kernels read a single row, and so see the level. The others ignore it.
+_N_TAPS = 9  # A kernel combines so many rows.
+_N_DILATIONS = 8  # The spacing of those rows, which is called the dilation, takes so many values.
+_N_KERNELS = 24  # There are so many kernels at each dilation.
+_N_LEVELS = 2  # So many of them read a single row, and see the signal's level. The rest ignore it.
+_N_FLAGS = 4  # A pattern is made of so many kernels' flags.
 _REACH = 0.8  # The widest kernel covers this share of the window.
 _COLUMN_SHARE = 0.1  # A kernel reads one column, and each other one with this probability.
 _N_CUT_ROWS = 1000  # The cuts are quantiles of the kernels' sums at so many rows.
 _MAX_BLOCK_ROWS = 128  # Only so many rows of a longer block are tried.
-_BATCH = 2**19  # numbers that are gathered at a time, which is few enough for a CPU's cache
+_BATCH = 2**19  # So many numbers are gathered at a time, which is few enough for a CPU's cache.
 
 
 @dataclass(frozen=True)
 class Kernels:
-    """Random kernels with their cuts."""
+    """Random kernels, with the cut above which each one's flag is set."""
 
     dilations: np.ndarray  # (dilations,)
     weights: np.ndarray  # (dilations, kernels, columns * taps)

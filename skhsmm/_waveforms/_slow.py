@@ -17,23 +17,23 @@ from ._kernels import Kernels
 MAX_COMPONENTS = 100
 
 _N_WINDOWS = 33  # The longest automatic window fits so many times into a signal of one column.
-_SHORT_WINDOW = 16  # rows, which even a short signal's window has if it can
+_SHORT_WINDOW = 16  # Even a short signal gets a window of so many rows, if five such fit.
 _FEWEST_WINDOWS = 3  # A signal must have at least so many windows of observed rows.
 _SHRINKING = 3  # Each window that is tried is so many times shorter than the one before.
-_SHORTEST_TRIED = 64  # rows; shorter windows would take the phases of one cycle for regimes
+_SHORTEST_TRIED = 64  # Windows of fewer rows would take the phases of one cycle for regimes.
 _CLEARER = 2.0  # A shorter window is chosen if its first feature is so many times slower,
 _CLEAR = 5.0  # and if its slowness is above this. Noise has about 2.
 _MOST_WINDOWS = 1000  # The features of a longer signal are learnt on a sample of so many windows.
-_RIDGE = 8.0  # The noise gains this multiple of its mean variance, times the root of the columns.
+_RIDGE = 8.0  # With one column, so many times the noise's mean variance is added to its diagonal.
 _MANY = 4  # Columns beyond so many no longer change the window or the ridge.
-_BATCH = 8192  # blocks whose rates are held at a time
+_BATCH = 8192  # The rates of so many blocks are held in memory at a time.
 
 
-class Sample(NamedTuple):
+class TrainingWindows(NamedTuple):
     """The windows that slow features were learnt on, in order of time."""
 
-    times: np.ndarray  # (n,) of their centres, in blocks
-    rates: np.ndarray  # (n, patterns) standardised
+    times: np.ndarray  # (n,) the centre of each window, in blocks
+    rates: np.ndarray  # (n, patterns) each pattern's standardised rate in the window
     features: np.ndarray  # (n, components)
 
 
@@ -53,13 +53,13 @@ class SlowFeatures:
     @classmethod
     def learn(
         cls, frame: Frame, n_rows: float | None, n_components: int, seed: int
-    ) -> tuple[Self, Sample]:
+    ) -> tuple[Self, TrainingWindows]:
         """Learn features with a window of about `n_rows` rows, or choose one if that is None."""
         grid = frame.grid()
         centres, scales = _centres_and_scales(frame.values)
         values = _standardised(frame, grid, centres, scales)
 
-        def with_window(window: Window, n_windows: int) -> tuple[Self, Sample]:
+        def with_window(window: Window, n_windows: int) -> tuple[Self, TrainingWindows]:
             signal = Blocks.of(values, grid, window)
             check_length(signal, _FEWEST_WINDOWS)
             kernels = Kernels.draw(signal, np.random.default_rng(seed))
@@ -147,7 +147,7 @@ def _windows_to_try(values: np.ndarray, grid: Grid) -> list[Window]:
 
 def _analyse(
     rates: np.ndarray, weights: np.ndarray, span: int, ridge: float, n_components: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Sample]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, TrainingWindows]:
     """Find the mean of the `rates`, their slowest directions, and how slow those are.
 
     There are more patterns than windows, so without a heavy `ridge` noise itself would look slow.
@@ -170,7 +170,7 @@ def _analyse(
     smooth, slowest = smooth[times], (len(noise) - n_components, len(noise) - 1)
     slowness, directions = eigh(smooth.T @ smooth / len(smooth), noise, subset_by_index=slowest)
     directions = directions[:, ::-1] * np.sign(directions.sum(axis=0))[::-1]
-    sample = Sample(times, smooth, (smooth @ directions).astype(float))
+    sample = TrainingWindows(times, smooth, (smooth @ directions).astype(float))
     return means, directions / spreads[:, None], slowness[::-1], sample
 
 

@@ -242,18 +242,17 @@ def test_the_features_help_a_linear_classifier_with_another_persons_arm(data_dir
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "published"), [("tssb", 0.76)])
-def test_it_does_as_well_as_the_best_published_method(data_dir, name, published):
-    table = pd.read_csv(data_dir / "waveforms" / f"{name}.csv.gz")
+def test_it_does_as_well_as_the_best_published_method(data_dir):
+    table = pd.read_csv(data_dir / "waveforms" / "tssb.csv.gz")
     scores = [
         adjusted_mutual_info_score(rows["label"], HSMMSegmenter().fit_predict(rows[["value"]]))
         for _, rows in table.groupby("series")
     ]
-    assert np.mean(scores) > published
+    assert np.mean(scores) > 0.76  # the published figure of CLaP
 
 
 @pytest.mark.slow
 def test_motion_captures(data_dir):
     tables = map(pd.read_csv, sorted((data_dir / "mocap").glob("*.csv.gz")))
     scores = [adjusted_rand_score(X.pop("label"), HSMMSegmenter().fit_predict(X)) for X in tables]
-    assert np.mean(scores) > 0.75  # the published figure of Time2State
+    assert np.mean(scores) > 0.81  # the published figure of AutoPlait
