@@ -114,9 +114,10 @@ def fit_classifier(
     """Fit the wrapped classifier, then the chain of its labels, then how to weigh the two."""
     features = WrappedInput.of(X)
     labels = read_y(y, X, len(features))
-    if np.shape(weights := params.get("sample_weight")) == labels.shape:
+    weights = np.asarray(params.get("sample_weight"))
+    if weights.shape == labels.shape:
         # A categorical keeps the type of the labels when some become missing.
-        labels = labels.astype("category").mask(np.asarray(weights) == 0)
+        labels = labels.astype("category").mask(weights == 0)
     classes, codes = _read_classes(settings.estimator, labels, features.present)
     blank = np.zeros((len(features), len(classes)))
     frame = read_frame(features.in_time(blank), blank, groups)
