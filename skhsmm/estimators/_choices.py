@@ -166,9 +166,9 @@ def _emissions(
     y = training.in_time if fit is None else fit.rows.y
     given = one_each("emission", asked.emission, y.shape[1], "observed column")
     is_text = [column in design.columns.symbols for column in design.roles.observed]
-    for column, family in zip(design.roles.observed, given, strict=True):
-        if fit is None and family is None and column in design.columns.symbols:
-            _check_symbols(training, column)
+    for place, family in zip(design.roles.observed, given, strict=True):
+        if fit is None and family is None and place in design.columns.symbols:
+            _check_symbols(training, place)
     free = [c for c, family in enumerate(given) if family is None and not is_text[c]]
     families = [family or CategoricalEmission() for family in given]
     names, values = named.of("emission"), training.in_time

@@ -117,7 +117,7 @@ def test_symbols_are_coded(form, tmp_path):
 
 def test_symbols_need_the_categorical_emission():
     with pytest.raises(ValueError, match="emission='categorical'"):
-        clone(EM).fit(pd.Series(SYMBOLS))
+        clone(EM).set_params(emission="gaussian").fit(pd.Series(SYMBOLS))
     model = clone(EM).set_params(emission="categorical", covariates="x")
     with pytest.raises(ValueError, match="have no order"):
         model.fit(pd.DataFrame({"y": SYMBOLS, "x": X[:, 0]}))
