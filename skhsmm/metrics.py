@@ -51,7 +51,8 @@ class ForecastScorer(_Scorer):
     ----------
     metric : {"log_score", "neg_crps", "coverage"}, default="log_score"
         The log forecast density; the continuous ranked probability score, negated so that higher
-        is better; or the share of values inside the interval, which should be near `level`.
+        is better; or the share of values inside the interval, which should be near `level`. The
+        CRPS is averaged over the columns, so prefer the log score if their units differ.
     horizon : int or duration, optional
         Forecast this far, see those rows, and repeat. By default the whole fold is forecast from
         the end of the training data.

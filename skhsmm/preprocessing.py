@@ -357,7 +357,7 @@ class CircadianFeatures(_KeepsIndex):
         return self._names_out(input_features, self._added)
 
     def _restored(self) -> None:
-        """Replace the first rows of each sequence, which formats 1 to 3 stored, by digests."""
+        """Upgrade a state saved in formats 1 to 3: replace its rows of data by their hashes."""
         if isinstance(rows := getattr(self, "_openings", None), list):
             self._openings = digests_by_label(enumerate(rows))
 

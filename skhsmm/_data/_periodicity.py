@@ -200,7 +200,7 @@ def check_phase(
 
 
 def _check_zone(frame: Frame, axis: TimeAxis) -> None:
-    """Refuse rows in another region's time, since they could mean either local clock."""
+    """Refuse rows in another time zone than the training data: either clock could be meant."""
     zones = [str(one.zone) for one in (frame.axis, axis)]
     if zones[0] == zones[1] or not all("/" in zone and "Etc/" not in zone for zone in zones):
         return

@@ -104,7 +104,8 @@ def _at_points(
 class ExpectingDensity(Density):
     """The log density of an HSMM, which can also give EM's expected counts.
 
-    Its `function` must be the log-likelihood plus `log_prior`.
+    Its `function` must be the log-likelihood plus `log_prior`. Samplers differentiate that
+    function. EM does not call it, but runs `_at_point`, which gets the counts in the same sweep.
     """
 
     log_prior: Callable = field(kw_only=True)

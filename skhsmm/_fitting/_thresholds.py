@@ -100,7 +100,7 @@ class Rule:
 
 
 def automatic_thresholds(target: Target, params: Params) -> np.ndarray:
-    """Return the thresholds that suit each dwell law wherever the terms make its visits longest."""
+    """Give thresholds that approximate each dwell law well, even where terms stretch it most."""
     hsmm, rows = target.hsmm, target.rows
     # A state that never ends in the data can ask for any threshold, to no purpose. Visits that
     # began before their sequences can be older than any sequence is long.

@@ -138,7 +138,7 @@ def approximation_errors(
 
 
 def prior_thresholds(dwells: Dwells, space: Space) -> np.ndarray:
-    """Apply the paper's rule: a dwell is within its threshold with prior probability 0.9."""
+    """Give thresholds that cover 90% of each state's dwells a priori, as Hadj-Amar et al. do."""
     rng = np.random.default_rng(0)  # These draws only do an integral, so every fit uses the same.
     draws = [space.constrain(space.sample(rng)) for _ in range(1000)]
     for length in (2048, 16_384, MAX_THRESHOLD):

@@ -48,7 +48,7 @@ def _find_epochs(lines: list[str], options: Options, *, titled: bool) -> int | N
 
 
 def _usually_dayfirst(sections: list[str], columns: list[str]) -> bool | None:
-    """Tell from the sections above the table, or from its language, whether dates are day first."""
+    """Tell from the header's dates or language whether dates are day first; None if unclear."""
     dates = [text for text in _DATE.findall("\n".join(sections)) if is_date(text)]
     if (shown := shown_dayfirst(dates)) is not None:
         return shown
