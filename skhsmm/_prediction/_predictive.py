@@ -274,7 +274,9 @@ class CircularMixedLaw(MixedLaw):
         return self._centre if rescale is None else rescale(self._centre)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        return super().cdf(wrapped(y, self._centre)) - self._before_the_cut
+        # Both ends are the same direction, so wrapping could round one of them to the other.
+        is_within = (self._centre - np.pi <= y) & (y <= self._centre + np.pi)
+        return super().cdf(np.where(is_within, y, wrapped(y, self._centre))) - self._before_the_cut
 
     def sf(self, y: np.ndarray) -> np.ndarray:
         return 1 - self.cdf(y)

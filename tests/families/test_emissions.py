@@ -217,6 +217,17 @@ def test_dependent_columns_match_scipy_with_partly_missing_rows():
     assert_allclose(model.score_samples(X), expected, rtol=1e-10)
 
 
+def test_the_interval_of_an_angle_is_right_in_every_direction():
+    half_width = stats.vonmises.ppf(0.9, 3)
+    for direction in np.linspace(-3, 3, 61):
+        params = {"mean": [direction], "concentration": [3.0]}
+        model = EMApproxHSMM.from_params(
+            emission="von_mises", emission_params=params, dwell_params={}
+        )
+        ends = model.forecast(1, np.zeros((3, 1)), level=0.8)[["lower", "upper"]].iloc[0]
+        assert_allclose(ends, [direction - half_width, direction + half_width], atol=1e-6)
+
+
 @pytest.mark.parametrize("trials", [None, 12])
 def test_multinomial_counts_match_scipy_with_partly_missing_rows(trials):
     share = np.array([0.1, 0.2, 0.3, 0.4])

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 from sklearn.base import clone
 
 import skhsmm
@@ -72,9 +73,28 @@ def assert_same_answers(found, expected):
         assert_allclose(found["std_errors"], expected["std_errors"], rtol=1e-3, atol=1e-5)
 
 
+def with_true_interval(recorded):
+    """Version 3 gave the second forecast of an angle an interval of no width, opposite its mean.
+
+    This works out the true ends from the recorded parameters and probabilities of the states.
+    """
+    numbers, params = recorded["behaviour"], recorded["params"]
+    mean, lower, upper, *chances = numbers[16:22]
+    assert lower == upper == pytest.approx(mean - np.pi)
+    laws = stats.vonmises(params["emission_concentration"], params["emission_mean"])
+
+    def excess(angle, level):
+        return (laws.cdf(angle) - laws.cdf(mean - np.pi)) @ chances - level
+
+    ends = [optimize.brentq(excess, mean - np.pi, mean + np.pi, (q,)) for q in (0.05, 0.95)]
+    return recorded | {"behaviour": [*numbers[:17], *ends, *numbers[19:]]}
+
+
 @each("*.skhsmm")
 def test_models_open_whole(path, tmp_path):
     expected = json.loads(path.with_suffix(".json").read_text())
+    if path == SAVED / "v3" / "angles.skhsmm":
+        expected = with_true_interval(expected)
     load(path).save(tmp_path / "again")
     unpickled = pickle.loads(path.with_suffix(".pickle").read_bytes())
     for model in (load(path), unpickled, load(tmp_path / "again")):
