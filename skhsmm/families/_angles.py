@@ -46,9 +46,7 @@ class VonMisesEmission(Emission):
     def guess(self, y: np.ndarray) -> dict[str, Any]:
         resultant = np.exp(1j * y).mean()
         length = np.clip(abs(resultant), 0.05, 0.999)
-        # This approximates the concentration at which the mean resultant has that length.
-        concentration = length * (2 - length**2) / (1 - length**2)
-        return {"mean": np.angle(resultant), "concentration": concentration}
+        return {"mean": np.angle(resultant), "concentration": _rough_concentration(length)}
 
     def maximise(
         self, y: np.ndarray, weights: np.ndarray, params: Params, tied: Collection[str]
@@ -56,11 +54,16 @@ class VonMisesEmission(Emission):
         return None if tied else _von_mises_step(y, weights)
 
 
+def _rough_concentration(length: np.ndarray) -> np.ndarray:
+    """Approximate the von Mises concentration at which the mean resultant has this length."""
+    return length * (2 - length**2) / (1 - length**2)
+
+
 def _von_mises_step(y: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
     """Take the M-step for a von Mises law, with arrays as in `Emission.maximise`."""
     cosine, sine = weighted_means(np.cos(y), weights), weighted_means(np.sin(y), weights)
     length = np.clip(np.hypot(cosine, sine), 1e-6, 1 - 1e-6)
-    concentration = length * (2 - length**2) / (1 - length**2)
+    concentration = _rough_concentration(length)
     for _ in range(_NEWTON_STEPS):
         reached = special.i1e(concentration) / special.i0e(concentration)
         slope = 1 - reached**2 - reached / concentration
