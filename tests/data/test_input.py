@@ -162,7 +162,7 @@ def test_weekly_rows_are_no_business_days():
 
 def test_advice_on_ties_fits_the_value():
     with pytest.warns(RepeatedValueWarning) as caught:
-        clone(EM).fit(np.round(X / 2) + 32)
+        clone(EM).set_params(emission="gaussian").fit(np.round(X / 2) + 32)
     assert "exactly 32" in str(caught[0].message)
     assert not any("zero" in str(warning.message) for warning in caught)
 

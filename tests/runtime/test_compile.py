@@ -262,7 +262,7 @@ def test_keys_follow_jaxs_settings_and_our_sources(tmp_path, monkeypatch):
     with jax.threefry_partitionable(not jax.config.jax_threefry_partitionable):
         assert _fingerprint.of_recipe(1) != before
     (tmp_path / "edited.py").touch()
-    monkeypatch.setattr(_fingerprint, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(_fingerprint, "_FOLDER", tmp_path)
     assert _fingerprint.of_recipe(1) is None  # edited since the import
     monkeypatch.setattr(_fingerprint, "_IMPORTED_SOURCES", _fingerprint._sources())
     assert _fingerprint.of_recipe(1) not in (before, None)
