@@ -75,6 +75,13 @@ def symbol_scores(codes: np.ndarray, count: int) -> np.ndarray:
     return result / max(result[:, 0].std(), 1e-12)
 
 
+def over_windows(features: np.ndarray, width: int) -> np.ndarray:
+    """Describe each row by the level and the log spread of the features in a window around it."""
+    levels = uniform_filter1d(features, width, axis=0)
+    variances = uniform_filter1d(features**2, width, axis=0) - levels**2
+    return np.hstack([levels, np.log(variances + _LEAST_VARIANCE) / 2])
+
+
 def by_value(
     features: np.ndarray, n_states: int, count: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
@@ -247,6 +254,9 @@ class Starts:
             starts=np.diff(sequences, prepend=-1) != 0,
         )
         self.features = self._features(rows.y)
+        if (shortest := target.hsmm.dwells.shortest.min()) >= _RANGE_WINDOW:
+            # No visit is shorter than this, so a window of that length shows a state best.
+            self.features = over_windows(self.features, shortest)
         blocks = target.hsmm.emissions.blocks
         sizes = (b.shapes[key][0] for b in blocks if (key := b.family._component_key))
         self.n_components = max(sizes, default=1)

@@ -26,9 +26,10 @@ from ..families import (
     GammaDwell,
     GaussianEmission,
     GeometricDwell,
+    MultivariateGaussianEmission,
     NegativeBinomialDwell,
 )
-from ..families._automatic import Column, family_by_fit, family_by_values
+from ..families._automatic import Column, family_by_fit, family_by_values, move_together
 from ..families._shortest import split_shortest
 from ._problem import specify
 from ._searched import Searched, search
@@ -196,6 +197,9 @@ def _emissions(
         )
         every = values[~np.isnan(values[:, c]), c]
         families[c] = family_by_values(every) or _holding(family_by_fit(column), every)
+    are_bells = len(free) == len(families) and all(one == GaussianEmission() for one in families)
+    if are_bells and not on_mean and move_together(y, chances.argmax(axis=0)):
+        families = [MultivariateGaussianEmission()] * len(families)
 
     offered = {name for c, one in enumerate(families) for name in _parameters(one, values[:, c])}
     if names - offered or (named.is_a_whole_fit and names and offered - names):
@@ -276,13 +280,16 @@ def _without_collapse(asked: Settings, fit: Searched) -> Revision | None:
     """
     if not (states := _automatic_states(asked, fit)):
         return None
-    excess = (fit.params["dwell_mean"] - fit.draws.hsmm.dwells.shortest)[states]
+    shortest = fit.draws.hsmm.dwells.shortest
+    excess = (fit.params["dwell_mean"] - shortest)[states]
     dispersions = fit.params["dwell_dispersion"][states]
     at_shortest = (1 + excess / dispersions) ** -dispersions
     collapsed = np.compress(at_shortest > np.maximum(_COLLAPSED, 1.5 / (1 + excess)), states)
     if not collapsed.size:
         return None
-    return Revision(_with_dwell(fit, collapsed, GeometricDwell()), afresh=True)
+    # Visits of several rows still mark out real stretches, so the search can go on from them.
+    afresh = bool((shortest[collapsed] == 1).any())
+    return Revision(_with_dwell(fit, collapsed, GeometricDwell()), afresh=afresh)
 
 
 def _with_better_emissions(asked: Settings, fit: Searched) -> Revision | None:

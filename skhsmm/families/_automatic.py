@@ -1,4 +1,4 @@
-"""The family that ``emission="auto"`` chooses for one column.
+"""The family that ``emission="auto"`` chooses for a column.
 
 Flags, codes and angles are known by their values. For any other column, a few families are fitted
 in NumPy, each as a mixture over the states, and the simplest that fits about as well as any is
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
+from scipy.stats import rankdata
 
 from ._angles import VonMisesEmission
 from ._base import Emission
@@ -39,6 +40,10 @@ _USUAL_DF, _WILD_DF = 5.0, 1.5
 _LONG_RUN = 5  # A value that repeats for so many rows on average is one that the series rests on.
 _BINS_PER_STATE = 6
 _MOST_BINS = 100
+_MOST_CORRELATED = 10  # The correlations of more columns than this take too long to learn unasked.
+_CORRELATION_PRICE = 3.0  # Correlations must repay so many times what BIC charges for them,
+_CORRELATION_MARGIN = 0.1  # and this much log density per row, as a pair at 0.43 does.
+_COLLINEAR = 1e-3  # Columns are collinear if their correlations have a smaller eigenvalue.
 
 
 class Column(NamedTuple):
@@ -84,6 +89,29 @@ def family_by_fit(column: Column) -> Emission:
             bins = None if n_states <= 2 else min(_BINS_PER_STATE * n_states, _MOST_BINS)
             return HistogramEmission(bins)
     return best.family
+
+
+def move_together(y: np.ndarray, states: np.ndarray) -> bool:
+    """Whether (rows, columns) values are so correlated within states that a model must say so.
+
+    A model that took them for independent would spend its states on the correlation. It is measured
+    on the steps from row to row, so that states which are only roughly known cannot mimic it.
+    """
+    n_columns, steps = y.shape[1], np.diff(y, axis=0)
+    within = (states[1:] == states[:-1]) & ~np.isnan(steps).any(axis=1)
+    if not 2 <= n_columns <= _MOST_CORRELATED or not within.any():
+        return False
+    gain, price = 0.0, n_columns * (n_columns - 1) / 4 * np.log(within.sum())
+    for state in np.unique(states):
+        own = steps[within & (states[1:] == state)][:_MOST_ROWS]
+        if len(own) <= 2 * n_columns or not np.ptp(own, axis=0).all():
+            continue
+        if np.linalg.eigvalsh(np.corrcoef(own.T))[0] < _COLLINEAR:
+            return False
+        by_row = -np.linalg.slogdet(np.corrcoef(rankdata(own, axis=0).T))[1] / 2
+        n_rows = np.sum(within & (states[1:] == state))
+        gain += n_rows * (by_row - _CORRELATION_MARGIN) - _CORRELATION_PRICE * price
+    return gain > 0
 
 
 def _are_counts(y: np.ndarray) -> bool:

@@ -14,6 +14,7 @@ from skhsmm.families import (
     GammaEmission,
     GaussianEmission,
     GeometricDwell,
+    MultivariateGaussianEmission,
     NegativeBinomialDwell,
     StudentTEmission,
 )
@@ -60,6 +61,19 @@ def test_glitches_get_no_state_and_the_choice_is_saved(tmp_path):
     loaded = skhsmm.load(tmp_path / "model")
     assert (loaded.emissions_, loaded.dwells_) == (model.emissions_, model.dwells_)
     assert loaded.set_params(warm_start=True).fit(BELLS).emissions_ == [StudentTEmission()]
+
+
+@pytest.mark.parametrize(
+    ("correlation", "family"),
+    [(0.0, GaussianEmission()), (0.9, MultivariateGaussianEmission()), (1.0, GaussianEmission())],
+)
+def test_columns_that_move_together_get_one_joint_law(correlation, family):
+    other = correlation * NOISE + np.sqrt(1 - correlation**2) * NOISE[::-1]
+    X = np.column_stack([3 * STATES + NOISE, other - 3 * STATES])
+    model = fitted(X, dwell="geometric")
+    assert model.emissions_ == [family] * 2
+    assert np.mean(model.predict(X) == STATES) > 0.97
+    assert_allclose(fitted(X, fixed=model.params_, dwell="geometric").score(X), model.score(X))
 
 
 def test_a_covariates_spread_is_not_taken_for_heavy_tails():
