@@ -106,6 +106,12 @@ class Emissions:
     def has_regressors(self) -> bool:
         return bool(self.predictors)
 
+    @property
+    def means_with_zeros(self) -> list[tuple[str, str]]:
+        """The name of each mean that counts extra zeros in, with the name of their share."""
+        pairs = filter(None, (family._mean_and_zeros for family in self.families))
+        return [(f"emission_{mean}", f"emission_{zeros}") for mean, zeros in pairs]
+
     def block_of(self, column: int) -> Block[Emission]:
         """Return the block that an observed column belongs to."""
         return next(block for block in self.blocks if column in block.members)

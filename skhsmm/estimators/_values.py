@@ -177,6 +177,12 @@ def with_random_effects(hsmm: HSMM, given: Iterable[str], design: Design, frame:
         raise ValueError(
             "random_effects needs several subjects: give X a (subject, time) index, or pass groups."
         )
+    for mean, zeros in hsmm.emissions.means_with_zeros:
+        if zeros in names and mean not in names:
+            raise ValueError(
+                f"random_effects names {zeros} but not {mean}, which counts the zeros in. A "
+                f"subject with more zeros would then get larger values elsewhere. Add {mean!r}."
+            )
     return replace(hsmm, effects=RandomEffects.on((reader.parameters[n] for n in names), n_terms))
 
 

@@ -190,6 +190,12 @@ def test_any_parameter_can_vary_and_unchecked_evidence_is_refused():
     assert np.isfinite(model.score(X.loc[["s0"], ["activity"]][:20]))
 
 
+def test_zeros_cannot_vary_without_the_mean_that_counts_them():
+    model = ApproxHSMM(2, emission="zero_inflated_gamma", random_effects=["emission_zero"])
+    with pytest.raises(ValueError, match="Add 'emission_mean'"):
+        model.fit(X[["activity"]].clip(lower=0))
+
+
 def test_a_plot_shows_a_subject_with_its_own_parameters(model):
     ax = plotting.plot_forecast(model, 3, X, subject="s5")
     assert_allclose(ax.lines[2].get_ydata(), model.forecast(3, X.loc[["s5"]])["mean"])
