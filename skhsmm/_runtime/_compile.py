@@ -80,11 +80,13 @@ def as_one_function(loop: Callable[[], T]) -> T:
     if not _hints_allowed.get():
         return loop()
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+    # XLA aborts the process if it finds an argument of such a function unused, which its own
+    # simplifications can bring about. So a barrier keeps it from copying constant arguments in, and
+    # spare results hold one entry of each argument.
+    arguments = jax.lax.optimization_barrier([jnp.asarray(x) for x in traced.consts])
 
     def whole() -> tuple[list, list]:
-        # XLA aborts the process if it finds an argument of such a function unused, which its own
-        # simplifications can bring about. So spare results hold one entry of each argument.
-        used = [x if np.size(x) else jnp.zeros(x.shape, x.dtype) for x in traced.consts]
+        used = [x if np.size(x) else jnp.zeros(x.shape, x.dtype) for x in arguments]
         spare = [jnp.ravel(x)[:1] for x in used if np.size(x)]
         return jax.core.eval_jaxpr(traced.jaxpr, used), spare
 
