@@ -159,8 +159,10 @@ class Design:
             self._check_covariates(table[grid.places])
             table = self._filled(table, grid)
         time, ages = frame.axis.steps(grid.ticks), ages_on(grid)
-        steps = Steps(table, time, ages, schema=self.schema)
-        x = regressors_at(self.terms, steps, self.row_shapes)
+        x = {}
+        if self.terms:
+            steps = Steps(table, time, ages, schema=self.schema)
+            x = regressors_at(self.terms, steps, self.row_shapes)
         # The chain starts afresh until the first modelled row, so that the start law applies there.
         # A periodic chain has the right law at every row.
         starts = grid.starts if self.lead_in else ages <= self.n_conditioned

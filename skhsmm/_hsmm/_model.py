@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import jax
@@ -95,7 +96,7 @@ class HSMM:
         choices = self.transitions.choice, self.start.choice
         return [*self.emissions.predictors, *self.dwells.predictors, *filter(None, choices)]
 
-    @property
+    @cached_property
     def start_predictors(self) -> list[Predictor]:
         """The predictors whose values at a sequence's first row decide its start law."""
         start, each = self.start, [self.start.choice]

@@ -53,7 +53,8 @@ class Core(Storable, BaseEstimator):
     @property
     def _model(self) -> FittedModel:
         """The fitted model, on the back end that is asked for now and that this machine has."""
-        check_is_fitted(self)
+        if not self.__sklearn_is_fitted__():  # The full check would be a twentieth of a small call.
+            check_is_fitted(self)
         return self._fitted.on(resolve_backend(self.backend))
 
     def _modelled(self, X: Any) -> Any:

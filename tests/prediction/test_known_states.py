@@ -69,7 +69,7 @@ def test_every_decoding_agrees_with_the_enumeration(form):
 def test_labels_follow_their_rows_across_gaps_and_interleaved_sequences():
     model, kept = poisson_model(), [0, 1, 2, 4, 5, 6, 7]
     one = pd.DataFrame(X).assign(known=pd.array(KNOWN, "Int64")).iloc[kept]
-    both = pd.concat({"a": one, "b": one.assign(known=pd.NA)}).sort_index(level=1)
+    both = pd.concat({"a": one, "b": one.assign(known=one["known"] * pd.NA)}).sort_index(level=1)
     found = model.predict_proba(both[[0]], known_states=both["known"])
     assert_allclose(found[0::2], model.predict_proba(X, known_states=KNOWN)[kept], rtol=1e-9)
     assert_allclose(found[1::2], model.predict_proba(X)[kept], rtol=1e-9)
