@@ -24,7 +24,7 @@ class _Time(float):
     zero = SERIAL_ZERO
 
     def __str__(self) -> str:
-        day, clock = str(self.zero + round(self * 86_400)).split("T")
+        day, clock = str(self.zero + np.timedelta64(round(self * 86_400), "s")).split("T")
         return clock if self < _DATES[0] else f"{day} {clock}".removesuffix(" 00:00:00")
 
 
