@@ -318,11 +318,11 @@ def _with_shortest_visits(asked: Settings, fit: Searched) -> Revision | None:
     The model takes rows to be independent, so it sees overwhelming evidence in a swing that lasts
     for a few rows. Visits that stand out clearly from all other states are left alone.
     """
-    design, rows, visits = fit.problem.design, fit.rows, fit.visits
+    design, rows = fit.problem.design, fit.rows
     is_handled = design.n_conditioned or design.emission_weight != 1 or rows.ruled_out.size
     if is_handled or asked.n_states == 1 or not _may_learn_shortest(asked):
         return None
-    is_own = fit.path[:, None] == np.arange(asked.n_states)
+    visits, is_own = fit.visits, fit.path[:, None] == np.arange(asked.n_states)
     logs = np.maximum(fit.sweep.log_emissions, -1e30)
     leads = logs[is_own] - np.where(is_own, -np.inf, logs).max(axis=1)
     leads = np.add.reduceat(leads, visits.firsts) / visits.lengths
@@ -379,8 +379,9 @@ def _with_regular_visits(asked: Settings, fit: Searched) -> Revision | None:
 def _with_fitted_start(asked: Settings, fit: Searched) -> Revision | None:
     """Try a start at the beginning of a visit, if many visits are the first of their sequence."""
     n_sequences = int(np.sum(fit.rows.starts & np.append(~fit.rows.starts[1:], True)))
-    matters = n_sequences > max(_FIRST_VISITS * len(fit.visits.firsts), 3)
-    if asked.start != "auto" or fit.settings.start != "stationary" or not matters:
+    if asked.start != "auto" or fit.settings.start != "stationary" or n_sequences <= 3:
+        return None
+    if n_sequences <= _FIRST_VISITS * len(fit.visits.firsts):
         return None
     price = (asked.n_states - 1) * np.log(n_sequences) / 2
     return Revision(replace(fit.settings, initial="fitted"), max(price, _CLEAR_GAIN))
