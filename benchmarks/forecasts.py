@@ -26,11 +26,11 @@ from skhsmm.terms import Lag, Memory, Periodic
 TRAINING_SHARE = 0.6
 ON_ABOVE = 40  # watts
 APPLIANCE = EMApproxHSMM(
-    2, emission="auto", dwell="log_t", terms={"dwell_mean": [Memory()]}, random_state=0
+    2, emission="histogram", dwell="log_t", terms={"dwell_mean": [Memory()]}, random_state=0
 )
 TURBINE = EMApproxHSMM(
     3,
-    emission="auto",
+    emission="histogram",
     dwell="geometric",
     terms={"emission_mean": [Lag(2)]},
     n_init=3,
