@@ -94,6 +94,13 @@ def test_a_runaway_dispersion_stops_soon_at_the_poisson_limit(data_dir):
     assert model.params_["dwell_dispersion"].max() < 1e10
 
 
+def test_seeds_agree_on_the_states_of_long_visits(data_dir):
+    motion = pd.read_csv(data_dir / "mocap/amc_86_07.csv.gz").drop(columns="label").to_numpy()[::8]
+    model = EMApproxHSMM(6, emission="gaussian", dwell="geometric", min_dwell=39)
+    values = [model.set_params(random_state=seed).fit(motion).log_likelihood_ for seed in range(4)]
+    assert np.ptp(values) < 0.05  # The search takes closer maxima for the same.
+
+
 def test_text_is_fitted_as_well_as_by_ten_starts_of_hmmlearn():
     text = " ".join(topics[name] for name in sorted(topics)).lower()
     letters = list(" ".join("".join(c if "a" <= c <= "z" else " " for c in text).split())[:8000])
