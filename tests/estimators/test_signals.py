@@ -14,6 +14,7 @@ from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
 from skhsmm import ApproxHSMM, DwellSelector, EMApproxHSMM
+from skhsmm._fitting._starts import over_windows
 from skhsmm._fitting._target import ExpectingDensity
 from skhsmm.exceptions import SelectionWarning
 from skhsmm.families import EMISSIONS
@@ -94,11 +95,11 @@ def test_a_runaway_dispersion_stops_soon_at_the_poisson_limit(data_dir):
     assert model.params_["dwell_dispersion"].max() < 1e10
 
 
-def test_seeds_agree_on_the_states_of_long_visits(data_dir):
-    motion = pd.read_csv(data_dir / "mocap/amc_86_07.csv.gz").drop(columns="label").to_numpy()[::8]
-    model = EMApproxHSMM(6, emission="gaussian", dwell="geometric", min_dwell=39)
-    values = [model.set_params(random_state=seed).fit(motion).log_likelihood_ for seed in range(4)]
-    assert np.ptp(values) < 0.05  # The search takes closer maxima for the same.
+def test_starts_for_long_visits_see_the_level_and_the_spread_of_a_window():
+    values = np.random.default_rng(0).normal(size=(60, 2))
+    window = pd.DataFrame(values).rolling(9, center=True)
+    expected = np.hstack([window.mean(), np.log(window.var(ddof=0) + 0.01) / 2])
+    assert_allclose(over_windows(values, 9)[4:-4], expected[4:-4], atol=1e-12)
 
 
 def test_text_is_fitted_as_well_as_by_ten_starts_of_hmmlearn():
