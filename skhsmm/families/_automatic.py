@@ -41,8 +41,8 @@ _LONG_RUN = 5  # A value that repeats for so many rows on average is one that th
 _BINS_PER_STATE = 6
 _MOST_BINS = 100
 _MOST_CORRELATED = 10  # The correlations of more columns than this take too long to learn unasked.
-_CORRELATION_PRICE = 3.0  # Correlations must repay so many times what BIC charges for them,
-_CORRELATION_MARGIN = 0.1  # and this much log density per row, as a pair at 0.43 does.
+_CORRELATION_PRICE = 3.0  # Correlations must repay so many times what BIC charges for them.
+_CORRELATION_MARGIN = 0.1  # They must also gain this log density per row, as one of 0.43 does.
 _COLLINEAR = 1e-3  # Columns are collinear if their correlations have a smaller eigenvalue.
 
 
@@ -97,20 +97,23 @@ def move_together(y: np.ndarray, states: np.ndarray) -> bool:
     A model that took them for independent would spend its states on the correlation. It is measured
     on the steps from row to row, so that states which are only roughly known cannot mimic it.
     """
-    n_columns, steps = y.shape[1], np.diff(y, axis=0)
+    n_columns = y.shape[1]
+    if not 2 <= n_columns <= _MOST_CORRELATED:
+        return False
+    steps = np.diff(y, axis=0)
     within = (states[1:] == states[:-1]) & ~np.isnan(steps).any(axis=1)
-    if not 2 <= n_columns <= _MOST_CORRELATED or not within.any():
+    if not within.any():
         return False
     gain, price = 0.0, n_columns * (n_columns - 1) / 4 * np.log(within.sum())
     for state in np.unique(states):
-        own = steps[within & (states[1:] == state)][:_MOST_ROWS]
+        rows = np.flatnonzero(within & (states[1:] == state))
+        own = steps[rows[:_MOST_ROWS]]
         if len(own) <= 2 * n_columns or not np.ptp(own, axis=0).all():
             continue
         if np.linalg.eigvalsh(np.corrcoef(own.T))[0] < _COLLINEAR:
             return False
         by_row = -np.linalg.slogdet(np.corrcoef(rankdata(own, axis=0).T))[1] / 2
-        n_rows = np.sum(within & (states[1:] == state))
-        gain += n_rows * (by_row - _CORRELATION_MARGIN) - _CORRELATION_PRICE * price
+        gain += len(rows) * (by_row - _CORRELATION_MARGIN) - _CORRELATION_PRICE * price
     return gain > 0
 
 
