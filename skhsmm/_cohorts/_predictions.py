@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 from scipy.special import softmax
 
 from .._data._sequences import Frame
-from .._hsmm._draws import log_forecast_density
+from .._hsmm._draws import Draws, log_forecast_density
 from .._hsmm._rows import Rows
 from .._prediction import _decoding
 from .._prediction._filter import Filter, Latest, new_filter
@@ -104,12 +104,14 @@ def _laws_by_row(
         clocks = running_clocks(model, subject, rows, grid, wait.reach, targets)
         filter_, end = SubjectFilter(model), 0
         for stretch, _ in filter_.stretches(subject):
-            draws, begin, end = filter_.draws, end, end + len(stretch)
+            draws, widening = filter_.draws, filter_.widening
+            begin, end = end, end + len(stretch)
             weights = softmax(log_sum(np.add(*filter_.take_in(stretch))), axis=0)
             which = np.flatnonzero(wanted[own] & (grid.places >= begin) & (grid.places < end))
             places = grid.places[which]
             weights = weights[:, places - begin] if filter_.learns else None
-            for among, laws in laws_at(model, draws, rows[:end], places, wait, clocks, weights):
+            found = laws_at(model, draws, rows[:end], places, wait, clocks, widening, weights)
+            for among, laws in found:
                 yield own[which[among]], laws
 
 
@@ -186,9 +188,15 @@ class SubjectFilter(Filter):
     def _choose_draws(self, frame: Frame) -> None:
         """Switch to the draws of the subject that these rows belong to."""
         subject = Subject(self.model, frame)
-        self.draws, _ = subject.draws(None)
+        self._adopt(subject.draws(None)[0])
         self._new_subject = subject if subject.number is None else None
         self.timeline.keeps_all = self.learns
+
+    def _adopt(self, draws: Draws) -> None:
+        """Go on with these draws, and from now on judge the thresholds at their mean."""
+        mean = {name: values.mean(axis=0) for name, values in draws.params.items()}
+        self.widening = self.model.widening_at(Draws.at(draws.hsmm, mean, draws.thresholds))
+        self.draws = draws.widened(self.draws.thresholds)
 
     def _read_first(self, X: object) -> Frame:
         frame = super()._read_first(X)
@@ -224,7 +232,8 @@ class SubjectFilter(Filter):
         if not passed:
             return
         seen = Rows.join(self._seen)
-        self.draws, log_weights = subject.draws(seen[: passed[-1]])
+        draws, log_weights = subject.draws(seen[: passed[-1]])
+        self._adopt(draws)
         each = [(one.value, one.log_last) for one in self.draws.possible_passes(seen)]
         values, log_last = map(np.array, zip(*each, strict=True))
         self._latest = Latest(rows[-1:], log_last)

@@ -84,13 +84,15 @@ class Subject:
         from a normal approximation given `rows` or, without any, from the population.
         """
         population = self.model.posterior.thinned(PREDICTION_DRAWS)
-        count = len(self.model.draws)
+        count, thresholds = len(self.model.draws), self.model.thresholds
         if self.number is not None:
             known = _links(self.model)[:, self.number]
             links: Array = known[evenly(len(known), count)]
             log_weights = np.zeros(count)
         else:
-            transport = Transport.none(self.effects.size) if rows is None else self._fitted(rows)[1]
+            transport = Transport.none(self.effects.size)
+            if rows is not None:
+                _, transport, thresholds = self._fitted(rows)
             shape = (count + 1) // 2, self.effects.size
             noise = np.random.default_rng([self.model.seed, 4]).normal(size=shape)
             noise = np.vstack([noise, -noise])[:count]
@@ -98,14 +100,18 @@ class Subject:
             links, log_densities = transport.apply(self._expected(population), spreads, noise)
             log_weights = np.asarray(log_densities) + (noise**2).sum(axis=1) / 2
         params = self.effects.personal(population, links)
-        return Draws(self._pooled.hsmm, params, self.model.thresholds), log_weights
+        return Draws(self._pooled.hsmm, params, thresholds), log_weights
 
     def alone(self, with_draws: bool) -> FittedModel:
         """Return a model without random effects that has this subject's own parameters."""
         model, rows = self.model, self.model.encode(self.frame)[0]
         point, chains = self.effects.population(model.posterior.point), None
         if self.number is None:
-            point = self.effects.personal(point, self._fitted(rows)[0])
+            links, _, thresholds = self._fitted(rows)
+            point, model = (
+                self.effects.personal(point, links),
+                replace(model, thresholds=thresholds),
+            )
         else:
             own = subject_draws(model, [self.number])
             point |= {name: draws[:, 0].mean(axis=0) for name, draws in own.items()}
@@ -127,11 +133,25 @@ class Subject:
         """Return the links that the population expects of a subject with these covariates."""
         return self.effects.expected(params, self.model.design.subject_covariates(self.frame)[0])
 
-    def _fitted(self, rows: Rows) -> tuple[Array, Transport]:
+    def _fitted(self, rows: Rows) -> tuple[Array, Transport, np.ndarray]:
+        """Fit a new subject to its rows, raising any thresholds that its visits outgrow."""
+        model, thresholds = self.model, self.model.thresholds
+        while True:
+            links, transport = self._fitted_under(thresholds, rows)
+            if not model.thresholds_can_grow:
+                return links, transport, thresholds
+            own = self.effects.personal(model.posterior.point, links)
+            widening = model.widening_at(Draws.at(self._pooled.hsmm, own, thresholds))
+            needed = widening.needed(rows.regressors)[-1]
+            if (needed == thresholds).all():
+                return links, transport, thresholds
+            thresholds = needed
+
+    def _fitted_under(self, thresholds: np.ndarray, rows: Rows) -> tuple[Array, Transport]:
         """Find the subject's likeliest links given its rows, and the quadratic around them."""
         params, hsmm, size = self.model.posterior.point, self._pooled.hsmm, self.effects.size
         expected, spreads = self._expected(params), self.effects.spreads(params)
-        arguments = Shared.of((params, expected, hsmm.pad(rows, self.model.thresholds)[0]))
+        arguments = Shared.of((params, expected, hsmm.pad(rows, thresholds)[0]))
         density = Density(_log_density, (hsmm, self.effects), arguments, size)
         diagonal = np.diag(hessian_times(density, np.zeros(size), np.eye(size)))
         start = Curvature.diagonal(1 / np.maximum(np.abs(diagonal), 1.0))

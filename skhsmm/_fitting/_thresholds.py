@@ -1,19 +1,16 @@
 """The sizes that make the approximation good enough: thresholds, and the length of a lead-in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._hsmm import _dwell_laws as laws
-from .._hsmm._draws import Draws
-from .._hsmm._dwells import LARGEST_STRETCH, bounded
+from .._hsmm._dwells import LARGEST_STRETCH
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
 from .._limits import MAX_THRESHOLD
-from .._warn import Finding
-from ..exceptions import ThresholdWarning
 from ..inference._optimiser import Maximum
 from ._search import Search
 from ._target import Target
@@ -136,41 +133,6 @@ def check_stretches(target: Target, params: Params, states: np.ndarray) -> None:
             "where they are 0. Put them on 'hazard', which has no limit. Or centre the covariates, "
             "and make a middling level of each factor the first of its categories."
         )
-
-
-def check_new_rows(
-    point: Draws, rows: Rows, training_errors: np.ndarray, *, refuse: bool
-) -> Iterator[Finding]:
-    """Check that terms on the mean dwell stay within what the fitted thresholds can hold.
-
-    Hazards are exact until a visit is as old as its threshold. So a few rows with too long a mean
-    are only noted. If they last longer than the threshold, visits go wrong, and they are refused.
-    """
-    dwells, params, thresholds = point.hsmm.dwells, point[0], point.thresholds
-    stretches = dwells.stretches(params, rows.regressors)
-    too_long = dwells.stretched_means(dwells.means(params), bounded(stretches.T)) > thresholds
-    if too_long.any():
-        longest = dwells.at_longest(params, rows.regressors)
-        errors = laws.approximation_errors(dwells, longest, thresholds)
-        too_long &= errors > np.maximum(DISTORTED, 2 * training_errors)
-    if (states := np.flatnonzero(too_long.any(axis=0))).size:
-        # The words are the same for every block of rows, so that Python shows them once.
-        problem = (
-            f"At some of these rows, terms take the mean dwells of the states {states.tolist()} "
-            f"beyond the thresholds {thresholds.tolist()}, which distorts their laws."
-        )
-        steps = np.arange(len(rows))[:, None]
-        runs = steps - np.maximum.accumulate(np.where(too_long, -1, steps))
-        if refuse and (runs > thresholds).any():
-            enough = np.maximum(laws.sufficient_thresholds(dwells, longest), thresholds)
-            raise ValueError(f"{problem} Fit again with thresholds={enough.tolist()}.")
-        yield Finding("threshold", f"{problem} Fit with larger ones.", ThresholdWarning)
-    elif np.abs(stretches).max() > LARGEST_STRETCH:
-        message = (
-            "At some of these rows, terms would change a mean dwell by more than the limit, a "
-            f"factor of {np.exp(LARGEST_STRETCH):.0f}. It is held there."
-        )
-        yield Finding("limit on mean dwells", message, ThresholdWarning)
 
 
 def _lowest_shift(target: Target, params: Params) -> laws.LowestShift | None:

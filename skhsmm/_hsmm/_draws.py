@@ -115,6 +115,12 @@ class Draws:
         """Select some of the draws."""
         return replace(self, params={name: values[which] for name, values in self.params.items()})
 
+    def widened(self, thresholds: np.ndarray) -> "Draws":
+        """Return the same draws, with thresholds that are at least these."""
+        if (thresholds <= self.thresholds).all():
+            return self
+        return replace(self, thresholds=np.maximum(thresholds, self.thresholds))
+
     @cached_property
     def tables(self) -> np.ndarray:
         """The hazards' logits and the log start law, of shape (2, draw, K, largest threshold)."""

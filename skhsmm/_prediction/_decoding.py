@@ -21,6 +21,7 @@ from ._hook import each_subject, replaceable, subjects_are_alike
 from ._model import FittedModel
 from ._paths import posterior_paths
 from ._predictive import pseudo_residuals
+from ._widening import each_width
 
 _IMPOSSIBLE_BELOW = -1e20  # A move that a dwell law forbids has a log probability near -1e30.
 
@@ -59,7 +60,7 @@ def states_ruled_out(model: FittedModel, known: Any, X: Any, frame: Frame) -> np
 
 def _first_impossible_label(model: FittedModel, frame: Frame, ruled_out: np.ndarray) -> int | None:
     """Find the earliest input row whose label makes the rows impossible, if there is one."""
-    rows, grid = model.encode(frame)
+    model, rows, grid = model.applied_to(frame)
 
     def log_likelihood_up_to(step: int) -> float:
         earlier = ruled_out & (grid.places <= step)[:, None]
@@ -105,7 +106,7 @@ def best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = N
 
 def _best_path(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
     """Do what `best_path` does, for subjects that all have the same parameters."""
-    rows, grid = model.encode(frame)
+    model, rows, grid = model.applied_to(frame)
     path = model.point.best_path(_with_labels(rows, grid, ruled_out))
     return path[_input_steps(model, rows, grid)]
 
@@ -130,7 +131,7 @@ def _drawn_paths(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Do what `drawn_paths` does, for subjects that all have the same parameters."""
-    rows, grid = model.encode(frame)
+    model, rows, grid = model.applied_to(frame)
     check_cells("These paths", count * len(rows), "Ask for fewer paths.")
     paths = posterior_paths(model.thinned(count), _with_labels(rows, grid, ruled_out), count, rng)
     return paths[:, _input_steps(model, rows, grid)]
@@ -143,7 +144,7 @@ def smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = No
 
 def _smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) -> np.ndarray:
     """Do what `smoothed` does, for subjects that all have the same parameters."""
-    rows, grid = model.encode(frame)
+    model, rows, grid = model.applied_to(frame)
     probabilities = model.draws.mean_smoothed(_with_labels(rows, grid, ruled_out))
     return probabilities[_input_steps(model, rows, grid)]
 
@@ -152,7 +153,10 @@ def _smoothed(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None) ->
 def filtered(model: FittedModel, frame: Frame) -> np.ndarray:
     """Return the (rows, K) probabilities of the states, given each row and those before it."""
     rows, grid = model.encode(frame)
-    total = np.asarray(sum(one.filtered() for one in model.draws.possible_passes(rows)))
+    total = np.zeros((len(rows), model.hsmm.n_states))
+    for thresholds, which in each_width(model.widening.along(rows)):
+        for one in model.draws.widened(thresholds).possible_passes(rows):
+            total[which] += one.filtered()[which]
     return total[grid.places] / len(model.draws)
 
 
@@ -161,10 +165,10 @@ def log_densities(model: FittedModel, frame: Frame) -> np.ndarray:
     """Return each row's log density given those before it, or NaN if it has no modelled value."""
     rows, grid = model.encode(frame)
     total = np.full(len(rows), -np.inf)
-    for one in model.draws.passes(rows):
-        total = np.logaddexp(
-            total, log_forecast_density(one.log_predicted, one.log_emissions, rows)
-        )
+    for thresholds, which in each_width(model.widening.along(rows)):
+        for one in model.draws.widened(thresholds).passes(rows):
+            densities = log_forecast_density(one.log_predicted, one.log_emissions, rows)
+            total[which] = np.logaddexp(total[which], densities[which])
     return np.where(rows.observed, total - np.log(len(model.draws)), np.nan)[grid.places]
 
 
@@ -172,7 +176,7 @@ def mean_log_density(model: FittedModel, frame: Frame) -> float:
     """Average `log_densities` over the rows that have a modelled value."""
     if subjects_are_alike(model) and len(model.draws) == 1 and model.design.emission_weight == 1:
         # Here the rows' log densities add up to the log-likelihood, which is quicker to find.
-        rows, _ = model.encode(frame)
+        model, rows, _ = model.applied_to(frame)
         total, count = model.draws.log_likelihood(rows), np.count_nonzero(rows.observed)
     else:
         densities = log_densities(model, frame)
@@ -185,7 +189,8 @@ def mean_log_density(model: FittedModel, frame: Frame) -> float:
 @replaceable
 def log_likelihood(model: FittedModel, frame: Frame) -> float:
     """Return the log-likelihood of all the rows at the point estimate."""
-    return model.point.log_likelihood(model.encode(frame)[0])
+    model, rows, _ = model.applied_to(frame)
+    return model.point.log_likelihood(rows)
 
 
 def residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
@@ -194,7 +199,7 @@ def residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.
 
 
 def _residuals(model: FittedModel, frame: Frame, rng: np.random.Generator) -> np.ndarray:
-    rows, grid = model.encode(frame)
+    model, rows, grid = model.applied_to(frame)
     return pseudo_residuals(model.draws, rows, rng, bool(model.design.feedback))[grid.places]
 
 
@@ -202,7 +207,7 @@ def information_criteria(
     model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None, with_icl: bool = False
 ) -> dict[str, float]:
     """Return AIC and BIC, and if asked also ICL, which costs a decoding of the rows."""
-    rows, _ = model.encode(frame, ruled_out)
+    model, rows, _ = model.applied_to(frame, ruled_out)
     value, size = model.point.log_likelihood(rows), model.n_parameters
     penalty = size * float(np.log(rows.observed.sum()))
     criteria = {"aic": 2 * size - 2 * value, "bic": penalty - 2 * value}
@@ -216,7 +221,7 @@ def information_criteria(
 @replaceable
 def segments(model: FittedModel, frame: Frame, ruled_out: np.ndarray | None = None) -> pd.DataFrame:
     """Tabulate the visits of the most probable path."""
-    rows, grid = model.encode(frame)
+    model, rows, grid = model.applied_to(frame)
     path = model.point.best_path(_with_labels(rows, grid, ruled_out))[decided_by(rows, grid)]
     return visits_along(path, model, frame, rows, grid)
 

@@ -17,6 +17,7 @@ from .._limits import check_cells
 from ..terms import Memory, Steps
 from ..terms._steps import Column, position_of
 from ._model import FittedModel
+from ._widening import each_width
 
 TIME = "time"
 """The name by which users refer to what periodic terms read, as if it were a column."""
@@ -215,7 +216,7 @@ def _quantity(
         return _emission(model, quantity, draws, x)
     count = len(next(iter(x.values())))
     if quantity == "dwell_mean":
-        return Hazards(draws, time_last(x)).mean_dwells(count), {}
+        return _mean_dwells(model, draws, x, count), {}
     if quantity == "initial":
         return _first_states(draws, x, count), {}
     transitions = draws.hsmm.transitions
@@ -231,8 +232,19 @@ def _quantity(
         return np.ones((len(draws), count, 1)), {}
     system = np.swapaxes(np.eye(n_states) - matrices + 1.0, -1, -2)
     visits = np.linalg.solve(system, np.ones((n_states, 1)))[..., 0]
-    time_spent = np.maximum(visits, 0.0) * Hazards(draws, time_last(x)).mean_dwells(count)
+    time_spent = np.maximum(visits, 0.0) * _mean_dwells(model, draws, x, count)
     return time_spent / time_spent.sum(axis=-1, keepdims=True), {}
+
+
+def _mean_dwells(
+    model: FittedModel, draws: Draws, x: dict[str, np.ndarray], count: int
+) -> np.ndarray:
+    """Return the (draw, value, K) mean dwells, each under thresholds that suit its value."""
+    means = np.empty((len(draws), count, model.hsmm.n_states))
+    for thresholds, which in each_width(model.widening.holding(time_last(x))):
+        hazards = Hazards(draws.widened(thresholds), time_last(x))
+        means[:, which] = hazards.mean_dwells(count)[:, which]
+    return means
 
 
 def _first_states(draws: Draws, x: dict[str, np.ndarray], count: int) -> np.ndarray:

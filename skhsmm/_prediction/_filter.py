@@ -37,6 +37,13 @@ class Latest(NamedTuple):
         """Put this row, unobserved, before the next ones, since its terms rule the first move."""
         return replace(Rows.join([self.row.unseen(), rows]), lead_in=None).as_one_sequence()
 
+    def widened(self, thresholds: np.ndarray) -> "Latest":
+        """Make room for higher thresholds. Visits past an old threshold are given that age."""
+        if not (more := thresholds.max() - self.log_masses.shape[2]):
+            return self
+        padding = (0, 0), (0, 0), (0, more)
+        return Latest(self.row, np.pad(self.log_masses, padding, constant_values=-np.inf))
+
 
 class Filtered(NamedTuple):
     """The filter's results over some rows, for some of the draws."""
@@ -48,7 +55,7 @@ class Filtered(NamedTuple):
 
 def _filter_rows(draws: Draws, rows: Rows, latest: Latest | None) -> Iterator[Filtered]:
     """Filter the rows for all draws in turn. They follow the `latest`, unless they start afresh."""
-    latest = None if rows.starts[0] else latest
+    latest = None if latest is None or rows.starts[0] else latest.widened(draws.thresholds)
     has_lead_in = latest is None and rows.lead_in is not None
     cells = len(draws) * len(draws.thresholds) * draws.thresholds.max()
     stepping_is_quicker = len(rows) * (_STEP + cells) < len(draws) * _KERNEL_CALL
@@ -241,16 +248,17 @@ class Filter:
     """The latest rows of one sequence, and each draw's law of the sub-state at the last of them.
 
     The columns of a `Memory` are made only as rows are taken in. Until then they keep their last
-    values, so nothing that looks ahead can see them.
+    values, so nothing that looks ahead can see them. The thresholds grow as the rows need.
     """
 
     def __init__(self, model: FittedModel) -> None:
-        self.model, self.draws = model, model.draws
+        self.model, self.draws, self.widening = model, model.draws, model.widening
         self.log_weights = np.full(len(self.draws), -np.log(len(self.draws)))
         self.timeline = Timeline(model)
         memory = model.design.memory
         self.memory = None if memory is None else MemoryFilter.blank(memory)
         self._latest: Latest | None = None
+        self._shifts = np.empty((model.hsmm.n_states, 0))  # of the hazards, at the latest rows
 
     def resume(self, state: dict) -> None:
         """Go on from the `state` of another filter. This one must not have seen any rows."""
@@ -260,12 +268,20 @@ class Filter:
         if self.memory is not None:
             self.memory = self.memory.resumed(state["memory"])
         self._latest = Latest(self.held(self.timeline.last_step()), state["log_masses"])
+        self.draws = self.draws.widened(state.get("thresholds", self.draws.thresholds))
+        self._shifts = state.get("shifts", self._shifts)
 
     def state(self) -> dict:
         """Gather what a pickle keeps. The keys are part of the saved format."""
         log_masses = np.empty(0) if self._latest is None else self._latest.log_masses
         memory = None if self.memory is None else self.memory.state()
-        return {"last": self.timeline.recent, "log_masses": log_masses, "memory": memory}
+        return {
+            "last": self.timeline.recent,
+            "log_masses": log_masses,
+            "memory": memory,
+            "thresholds": self.draws.thresholds,
+            "shifts": self._shifts,
+        }
 
     @property
     def latest(self) -> Latest:
@@ -322,13 +338,26 @@ class Filter:
     def future(self, count: int, covariates: object) -> tuple[Frame, Rows]:
         """Make and encode the next `count` steps, with nothing observed."""
         frame, rows = self.timeline.future(count, covariates)
-        return frame, self.model.checked(self.held(rows))
+        return frame, self.held(rows)
+
+    def ready_for(self, rows: Rows) -> tuple[Draws, Latest]:
+        """Return the draws and the latest law under thresholds that suit the next rows.
+
+        The filter stays as it is, since those rows may never come.
+        """
+        assert self._latest is not None
+        draws = self._draws_for(rows)
+        return draws, self._latest.widened(draws.thresholds)
+
+    def _draws_for(self, rows: Rows) -> Draws:
+        """Return the draws, with thresholds that suit the next rows too."""
+        return self.draws.widened(self.widening.along(rows, self._shifts)[-1])
 
     def look_ahead(self, rows: Rows) -> np.ndarray:
         """Return the (draw, rows, K) log P(draw, state) at the next rows, without seeing them."""
         # A fresh start remembers nothing, and its rows come with columns of 0.
         blind = rows.unseen() if rows.starts[0] else self.held(rows).unseen()
-        each = _filter_rows(self.draws, blind, self._latest)
+        each = _filter_rows(self._draws_for(blind), blind, self._latest)
         log_predicted = np.concatenate([found.log_predicted for found in each])
         return log_predicted + self.log_weights[:, None, None]
 
@@ -362,33 +391,40 @@ class Filter:
             placed = self.memory.placed
             columns = np.vstack([self.memory.columns, seen.x[placed.name][placed.index]])
             blind = with_columns(seen, placed, columns[np.arange(len(rows)) // block * block])
-        assert self._latest is not None  # A new sequence's first block has been taken in singly.
-        log_predicted = _predicted_in_blocks(self.draws, self._latest, seen, blind, block)
+        log_predicted = _predicted_in_blocks(*self.ready_for(seen), seen, blind, block)
         return log_predicted + self.log_weights[:, None, None], self._take_in(seen, memory)[1]
 
     def _take_in(self, rows: Rows, memory: MemoryFilter | None) -> tuple[np.ndarray, np.ndarray]:
-        fields = zip(*_filter_rows(self.draws, rows, self._latest), strict=True)
+        draws = self._draws_for(rows)
+        fields = zip(*_filter_rows(draws, rows, self._latest), strict=True)
         log_predicted, log_emissions, log_last = map(np.concatenate, fields)
-        self._latest, self.memory = Latest(rows[-1:], log_last), memory
+        self._move_on(draws, rows, log_last, memory)
         return log_predicted + self.log_weights[:, None, None], log_emissions
 
     def _remembered(self, rows: Rows) -> tuple[Rows, MemoryFilter | None]:
         """Give the next rows the columns of any `Memory`, and return its filter after them too."""
-        if self.memory is None:
-            return self.model.checked(rows), None
-        rows, memory = self.memory.through(rows)
-        return self.model.checked(rows), memory
+        return (rows, None) if self.memory is None else self.memory.through(rows)
+
+    def _move_on(
+        self, draws: Draws, rows: Rows, log_last: np.ndarray, memory: MemoryFilter | None
+    ) -> None:
+        """Record that the rows have been taken in, under these draws."""
+        self.draws, self._latest, self.memory = draws, Latest(rows[-1:], log_last), memory
+        if draws.hsmm.dwells.hazard is not None:
+            shifts = np.hstack([self._shifts, self.widening.shifts(rows.regressors)])
+            self._shifts = shifts[:, -self.model.thresholds.max() :].copy()
 
     def _filtered(self, rows: Rows) -> np.ndarray:
         """Take in the next rows, and return their (rows, K) filtered state probabilities."""
         # A long history is summed draw by draw, to spare memory.
         rows, memory = self._remembered(rows)
-        total, ends = np.zeros((len(rows), self.draws.hsmm.n_states)), []
-        for found in _filter_rows(self.draws, rows, self._latest):
+        draws = self._draws_for(rows)
+        total, ends = np.zeros((len(rows), draws.hsmm.n_states)), []
+        for found in _filter_rows(draws, rows, self._latest):
             joint = found.log_predicted + found.log_emissions
             total += np.exp(joint - np.logaddexp.reduce(joint, axis=2, keepdims=True)).sum(axis=0)
             ends.append(found.log_last)
-        self._latest, self.memory = Latest(rows[-1:], np.concatenate(ends)), memory
+        self._move_on(draws, rows, np.concatenate(ends), memory)
         return total / len(self.draws)
 
 

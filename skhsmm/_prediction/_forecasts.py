@@ -211,11 +211,11 @@ def future_paths(filter_: Filter, rows: Rows, n_paths: int, rng: np.random.Gener
     """Draw the next rows jointly, given those that the filter has seen."""
     check_cells("These paths", 4 * n_paths * rows.y.size, "Ask for fewer, or a shorter horizon.")
     chosen = resampled(filter_.weights, n_paths)
-    draws, design = filter_.draws, filter_.model.design
+    rows, design = filter_.held(rows), filter_.model.design
+    draws, latest = filter_.ready_for(rows)
     if not np.array_equal(chosen, np.arange(len(draws))):  # Unchanged draws keep their tables.
         draws = draws.only(chosen)
-    rows = filter_.held(rows)
-    longer, log_start = filter_.latest.followed_by(rows), filter_.latest.log_masses[chosen]
+    longer, log_start = latest.followed_by(rows), latest.log_masses[chosen]
     if not design.feedback:
         states = simulate_states(draws, longer, n_paths, rng, log_start)[:, 1:]
         return Paths(simulate_values(draws, states, rows, rng), states, None)
@@ -285,6 +285,6 @@ def _future_rows(model: FittedModel, past: Frame, future: Frame) -> FutureRows:
         is_past[places] = False
         columns = remembered(rows[is_past], memory).x[memory.name][memory.index]
         rows = with_columns(rows, memory, columns[np.cumsum(is_past) - 1])
-    passes = model.draws.possible_passes(model.checked(rows))
+    passes = model.suited_to(rows).draws.possible_passes(rows)
     weights = np.exp([one.log_predicted[places] for one in passes]) / len(model.draws)
     return FutureRows(future, rows[places], weights)

@@ -13,16 +13,16 @@ from .._data._time_axis import TimeAxis
 from .._fitting._earlier_rows import EarlierRows, continued
 from .._fitting._posterior import Posterior
 from .._fitting._target import Target
-from .._fitting._thresholds import check_new_rows
 from .._hsmm._draws import Draws
 from .._hsmm._model import HSMM
 from .._hsmm._parameter import Params
 from .._hsmm._rows import Rows
 from .._hsmm._specification import Specification
-from .._warn import report, warn
+from .._warn import warn
 from ..exceptions import DataWarning
 from ..terms._covariates import origin_of
 from ._memory import remembered
+from ._widening import Widening
 
 PREDICTION_DRAWS = 128
 """Predictions average over this many draws, spread evenly through the chains."""
@@ -47,6 +47,7 @@ class FittedModel:
     origins_assumed: bool = False  # whether lags were given without their origins
     earlier: EarlierRows | None = None  # the rows before `training`, after a fit in pieces
     paused: Frame | None = None  # the last rows of subjects that a later piece may continue
+    thresholds_can_grow: bool | None = None  # at new rows; the estimator says, when it adopts this
 
     @property
     def hsmm(self) -> HSMM:
@@ -99,15 +100,30 @@ class FittedModel:
     def encode(self, frame: Frame, ruled_out: np.ndarray | None = None) -> tuple[Rows, Grid]:
         """Turn whole sequences into the model's arrays, with any `Memory` filled in."""
         rows, grid = self.design.encode(frame, self.hsmm, ruled_out)
-        return self.checked(remembered(rows, self.design.memory)), grid
+        return remembered(rows, self.design.memory), grid
 
-    def checked(self, rows: Rows) -> Rows:
-        """Return the rows, once it is clear that the model can hold their mean dwells."""
-        if self.hsmm.dwells.stretch is not None:
-            # A user cannot choose what a `Memory` recalls, so its columns are never refused.
-            refuse = self.design.memory is None
-            report(check_new_rows(self.point, rows, self.approximation_errors, refuse=refuse))
-        return rows
+    def applied_to(
+        self, frame: Frame, ruled_out: np.ndarray | None = None
+    ) -> tuple["FittedModel", Rows, Grid]:
+        """Encode whole sequences, and return first the model with thresholds that suit them."""
+        rows, grid = self.encode(frame, ruled_out)
+        return self.suited_to(rows), rows, grid
+
+    def suited_to(self, rows: Rows) -> "FittedModel":
+        """Return the model with thresholds that suit the terms of all these rows."""
+        if not self.hsmm.dwells.predictors:
+            return self
+        needed = self.widening.along(rows)[-1]
+        return replace(self, thresholds=needed) if (needed > self.thresholds).any() else self
+
+    @cached_property
+    def widening(self) -> Widening:
+        """The thresholds that the point estimate needs at new rows."""
+        return self.widening_at(self.point)
+
+    def widening_at(self, point: Draws) -> Widening:
+        """Return the `widening` at another point, such as one subject's own parameters."""
+        return Widening(point, self.approximation_errors, bool(self.thresholds_can_grow))
 
     def read(
         self,

@@ -32,6 +32,7 @@ from ._hook import replaceable, subjects_are_alike
 from ._memory import tightly_padded
 from ._model import FittedModel
 from ._survival import FutureTerms, Origins, Wait
+from ._widening import Widening, each_width
 
 
 def read_targets(model: FittedModel, until: object) -> np.ndarray | None:
@@ -103,20 +104,25 @@ def _last_curves(
     Several filters must have the same draws, and need no future rows.
     """
     first, future = filters[0], None
+    draws = first.draws.widened(np.max([one.draws.thresholds for one in filters], axis=0))
+    x = _on_switching(first.model, Rows.join([one.latest.row for one in filters]).x)
     model, last = first.model, first.timeline.last
     count = MAX_HORIZON if horizon is None else horizon_steps(last.axis, horizon)
     if _needs_future_rows(model, targets):
         covariates = share_out(covariates, last.labels, None)[0]
         if horizon is None and covariates is not None:
             count = steps_covered(covariates, last)
-        rows = first.latest.followed_by(first.future(count, covariates)[1])
-        future = FutureTerms(_on_switching(model, rows.x), np.zeros(1, int))
+        rows = first.future(count, covariates)[1]
+        draws, latest = first.ready_for(rows)
+        future = FutureTerms(_on_switching(model, latest.followed_by(rows).x), np.zeros(1, int))
     leftover = _LEFT_OVER if horizon is None else 0.0
     wait = Wait(model.hsmm, targets, np.arange(count), count, _NEGLIGIBLE_IN_TABLE, leftover)
-    log_masses = [one.latest.log_masses + one.log_weights[:, None, None] for one in filters]
-    x = _on_switching(model, Rows.join([one.latest.row for one in filters]).x)
+    log_masses = [
+        one.latest.widened(draws.thresholds).log_masses + one.log_weights[:, None, None]
+        for one in filters
+    ]
     curves = wait.curves(len(filters))
-    wait.add(curves, first.draws, Origins(np.exp(np.stack(log_masses, axis=1)), x, future))
+    wait.add(curves, draws, Origins(np.exp(np.stack(log_masses, axis=1)), x, future))
     table = np.minimum(curves.total(), 1.0).T
     if horizon is not None:
         return list(np.pad(table, ((0, 0), (0, count - table.shape[1]))))
@@ -240,7 +246,8 @@ def laws_by_row(
     draws = model.thinned(_DRAWS_UNDER_TERMS) if _terms_that_matter(model, targets) else model.draws
     clocks = running_clocks(model, frame, rows, grid, wait.reach, targets)
     in_time = np.flatnonzero(wanted)[np.argsort(grid.places[wanted])]
-    for among, laws in laws_at(model, draws, rows, grid.places[in_time], wait, clocks):
+    places = grid.places[in_time]
+    for among, laws in laws_at(model, draws, rows, places, wait, clocks, model.widening):
         yield in_time[among], laws
 
 
@@ -251,12 +258,35 @@ def laws_at(
     places: np.ndarray,
     wait: Wait,
     clocks: FutureTerms | None,
+    widening: Widening,
     weights: np.ndarray | None = None,
 ) -> Iterator[Part]:
     """Yield the laws at these rising `places` among the rows.
 
-    `weights` holds the weight of each draw at each place, if the draws do not count alike.
+    `weights` holds the weight of each draw at each place, if the draws do not count alike. Each
+    law has thresholds that suit its own row and the earlier ones, so that later rows have no say.
     """
+    needed = widening.along(rows)
+    if clocks is None:
+        needed = np.maximum(needed, widening.holding(rows.regressors))
+    for thresholds, which in each_width(needed[places] if len(needed) > 1 else needed):
+        numbers = np.arange(len(places))[which]
+        own_weights = None if weights is None else weights[:, which]
+        arguments = draws.widened(thresholds), rows, places[which], wait, clocks, own_weights
+        for among, laws in _laws_under(model, *arguments):
+            yield numbers[among], laws
+
+
+def _laws_under(
+    model: FittedModel,
+    draws: Draws,
+    rows: Rows,
+    places: np.ndarray,
+    wait: Wait,
+    clocks: FutureTerms | None,
+    weights: np.ndarray | None,
+) -> Iterator[Part]:
+    """Do what `laws_at` does, for places that all have the thresholds of these draws."""
     longer, real = rows.with_lead_in()
     spelt_out = np.arange(len(longer))[real][places]
     hazards_are_held = bool(draws.hsmm.dwells.predictors) and clocks is None

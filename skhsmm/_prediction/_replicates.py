@@ -48,7 +48,7 @@ def sample(
         )
         draws = replace(draws, thresholds=thresholds)
     else:
-        rows = model.checked(rows)
+        draws = model.suited_to(rows).point
     y, states = _simulated(model, draws, rows, grid, 1, rng)
     frame.values[:, roles.observed] = y[0]
     for one in design.clocks:
@@ -76,7 +76,7 @@ def _replicates(
     count: int, given_states: bool, model: FittedModel, frame: Frame, rng: np.random.Generator
 ) -> np.ndarray:
     """Do the work of `replicates` for a model without random effects."""
-    rows, grid = model.encode(frame)
+    model, rows, grid = model.applied_to(frame)
     check_cells("These replicates", count * rows.y.size, "Ask for fewer draws.")
     draws = model.thinned(count)
     states = posterior_paths(draws, rows, count, rng) if given_states else None
@@ -137,6 +137,8 @@ def dwell_pmf(
     """Tabulate each state's dwell law, averaged over the draws of the parameters."""
     held = None if covariates is None else one_row("covariates", covariates)
     x = None if held is None else time_last(held_regressors(model, "covariates", held))
+    if x is not None:
+        model = replace(model, thresholds=model.widening.holding(x)[0])
     if max_dwell is None:
         laws = _laws(model.point, 0, 1 if x is None else MAX_THRESHOLD, 1e-4, exact, x)
         ending = compress(laws, ~model.hsmm.dwells.absorbing)

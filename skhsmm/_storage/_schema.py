@@ -80,7 +80,7 @@ RECORDS = {
     "FittedModel": Record(
         "skhsmm._prediction._model:FittedModel",
         "spec design posterior thresholds approximation_errors seed training known_states "
-        "state_names digest origins_assumed earlier paused",
+        "state_names digest origins_assumed earlier paused thresholds_can_grow",
     ),
     "EarlierRows": Record(
         "skhsmm._fitting._earlier_rows:EarlierRows", "centre value gradient information n_rows"

@@ -101,8 +101,7 @@ def sample_paths(
     hsmm: ApproxHSMM, X: pd.DataFrame, n_paths: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Sample paths of states at the posterior mean, so that one filtering pass serves them all."""
-    model = hsmm._model
-    rows, _ = model.encode(model.read(X, None))
+    model, rows, _ = hsmm._model.applied_to(hsmm._model.read(X, None))
     return posterior_paths(model.point, rows, n_paths, rng)
 
 

@@ -1,12 +1,14 @@
 """What the estimators share: their arguments, and ``fit``."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .._fitting._estimation import Bayes, MaximumLikelihood
 from .._fitting._target import Target
+from .._prediction._model import FittedModel
 from .._runtime._progress import progress
 from .._runtime._threads import count_threads
 from .._warn import report, warn
@@ -103,6 +105,13 @@ class BaseHSMM(Decoding, Effects, Forecasting, Sampling):
         model, findings = summarise(searched)
         report(findings)
         self._adopt(model)
+
+    def _adopt(self, model: FittedModel) -> None:
+        """Adopt a model, whose thresholds may grow at new rows unless the user has set them."""
+        if model.thresholds_can_grow is None:
+            can_grow = isinstance(self.thresholds, str) and self.thresholds != "prior"
+            model = replace(model, thresholds_can_grow=can_grow)
+        super()._adopt(model)
 
     def _settings(self) -> Settings:
         return read_settings(self, self._estimation(), self._harmonics())
