@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 from scipy.special import softmax
 
 from .._data._sequences import Frame
-from .._hsmm._draws import Draws, log_forecast_density
+from .._hsmm._draws import log_forecast_density
 from .._hsmm._rows import Rows
 from .._prediction import _decoding
 from .._prediction._filter import Filter, Latest, new_filter
@@ -188,15 +188,10 @@ class SubjectFilter(Filter):
     def _choose_draws(self, frame: Frame) -> None:
         """Switch to the draws of the subject that these rows belong to."""
         subject = Subject(self.model, frame)
-        self._adopt(subject.draws(None)[0])
+        self.draws, _ = subject.draws(None)
+        self.widening = subject.widening(self.draws)
         self._new_subject = subject if subject.number is None else None
         self.timeline.keeps_all = self.learns
-
-    def _adopt(self, draws: Draws) -> None:
-        """Go on with these draws, and from now on judge the thresholds at their mean."""
-        mean = {name: values.mean(axis=0) for name, values in draws.params.items()}
-        self.widening = self.model.widening_at(Draws.at(draws.hsmm, mean, draws.thresholds))
-        self.draws = draws.widened(self.draws.thresholds)
 
     def _read_first(self, X: object) -> Frame:
         frame = super()._read_first(X)
@@ -233,7 +228,8 @@ class SubjectFilter(Filter):
             return
         seen = Rows.join(self._seen)
         draws, log_weights = subject.draws(seen[: passed[-1]])
-        self._adopt(draws)
+        self.widening = subject.widening(draws)
+        self.draws = draws.widened(self.widening.along(seen)[-1])
         each = [(one.value, one.log_last) for one in self.draws.possible_passes(seen)]
         values, log_last = map(np.array, zip(*each, strict=True))
         self._latest = Latest(rows[-1:], log_last)

@@ -15,6 +15,7 @@ from .._hsmm._parameter import Params
 from .._hsmm._rows import Padded, Rows
 from .._hsmm._specification import Specification
 from .._prediction._model import PREDICTION_DRAWS, FittedModel
+from .._prediction._widening import Widening
 from .._runtime._arrays import Array
 from .._runtime._compile import Shared
 from ..inference._density import Density
@@ -99,19 +100,29 @@ class Subject:
             spreads = self.effects.spreads(population)
             links, log_densities = transport.apply(self._expected(population), spreads, noise)
             log_weights = np.asarray(log_densities) + (noise**2).sum(axis=1) / 2
-        params = self.effects.personal(population, links)
-        return Draws(self._pooled.hsmm, params, thresholds), log_weights
+        draws = Draws(self._pooled.hsmm, self.effects.personal(population, links), thresholds)
+        if self.number is None and not draws.hsmm.dwells.predictors:
+            draws = draws.widened(self.widening(draws).without_terms())
+        return draws, log_weights
+
+    def widening(self, draws: Draws) -> Widening:
+        """Return what the subject's draws need of the thresholds.
+
+        A new subject's mean dwells can be far from certain, so the longest that were drawn count.
+        """
+        point = {name: values.mean(axis=0) for name, values in draws.params.items()}
+        if self.number is None and "dwell_mean" in self.effects.names:
+            point["dwell_mean"] = draws.params["dwell_mean"].max(axis=0)
+        return self.model.widening_at(Draws.at(draws.hsmm, point, draws.thresholds))
 
     def alone(self, with_draws: bool) -> FittedModel:
         """Return a model without random effects that has this subject's own parameters."""
         model, rows = self.model, self.model.encode(self.frame)[0]
         point, chains = self.effects.population(model.posterior.point), None
+        thresholds = model.thresholds
         if self.number is None:
             links, _, thresholds = self._fitted(rows)
-            point, model = (
-                self.effects.personal(point, links),
-                replace(model, thresholds=thresholds),
-            )
+            point = self.effects.personal(point, links)
         else:
             own = subject_draws(model, [self.number])
             point |= {name: draws[:, 0].mean(axis=0) for name, draws in own.items()}
@@ -119,10 +130,10 @@ class Subject:
             draws, log_weights = self.draws(rows)
             if self.number is None:
                 log_weights += [one.value for one in draws.possible_passes(rows)]
-            chosen = resampled(softmax(log_weights), len(draws))
+            chosen, thresholds = resampled(softmax(log_weights), len(draws)), draws.thresholds
             chains = {name: values[None, chosen] for name, values in draws.params.items()}
         posterior = Posterior(model.posterior.method, (Mode(point, point, chains),))
-        return replace(model, spec=self._pooled, posterior=posterior)
+        return replace(model, spec=self._pooled, posterior=posterior, thresholds=thresholds)
 
     @property
     def _pooled(self) -> Specification:

@@ -21,6 +21,7 @@ from ..exceptions import ThresholdWarning
 
 # Stretches and shifts are rounded to these steps, so that few dwell laws have to be tabulated.
 _STRETCH_STEP, _SHIFT_STEP = 0.05, 0.25
+_WORTH_GROWING = 4 * TOLERANCE
 _SHIFT_RANGE = -12.0, 6.0  # Outside it a visit is endless or single, and sums of odds lose digits.
 
 
@@ -32,7 +33,9 @@ class Widening:
 
     def __init__(self, point: Draws, training_errors: np.ndarray, can_grow: bool) -> None:
         self._dwells, self._params, self._fitted = point.hsmm.dwells, point[0], point.thresholds
-        self._allowed, self._can_grow = np.maximum(DISTORTED, 2 * training_errors), can_grow
+        # A threshold grows sooner than one would warn of it, but not at rows like the fitted ones.
+        least = _WORTH_GROWING if can_grow else DISTORTED
+        self._allowed, self._can_grow = np.maximum(least, 2 * training_errors), can_grow
         self._known: dict[tuple[int, int, int], int] = {}
 
     def along(self, rows: Rows, earlier_shifts: np.ndarray | None = None) -> np.ndarray:
@@ -64,6 +67,10 @@ class Widening:
         if self._can_grow and self._dwells.predictors:
             return self._by_row(x, self.shifts(x))
         return self._fitted[None]
+
+    def without_terms(self) -> np.ndarray:
+        """Return the thresholds to use if no terms act on the dwells."""
+        return self.needed({})[0] if self._can_grow else self._fitted
 
     def needed(self, x: Regressors, earlier_shifts: np.ndarray | None = None) -> np.ndarray:
         """Return the thresholds that suit each of some consecutive rows, and all before it.

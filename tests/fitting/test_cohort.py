@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
@@ -140,6 +141,24 @@ def test_a_new_subject_is_learnt_without_looking_ahead(model):
     assert_allclose(model.evaluate_forecasts(own, horizon=1)["log_score"], scores, atol=1e-9)
     blocks = model.evaluate_forecasts(own, horizon=64, metrics=["log_score"])["log_score"]
     assert_allclose(blocks[::64], scores[::64], atol=1e-9)
+
+
+def test_a_new_subject_with_longer_visits_than_the_thresholds_gets_wider_ones():
+    def regular(mean, rng):
+        dwells = 1 + rng.poisson(mean - 1, 12)
+        return pd.DataFrame({"y": rng.normal(np.repeat(np.arange(12) % 2 * 10.0, dwells))})
+
+    rng = np.random.default_rng(0)
+    people = pd.concat({f"s{mean}": regular(mean, rng) for mean in (6, 7, 8, 10, 12, 14)})
+    options = {"emission": "gaussian", "dwell": "poisson", "random_effects": ["dwell_mean"]}
+    model = ApproxHSMM(2, **options, **SHORT_RUN, initial="entry").fit(people)
+    new = pd.concat({"new": regular(45, rng)})
+    assert model.thresholds_.max() < 40
+    left = model.remaining_times(new)
+    last = left[left["age"].round() == 1].iloc[-1]  # A visit has just begun.
+    # A Poisson law of mean 44 has 90% within 22 steps, and its mean is known to within 3 steps.
+    assert 35 < last["q0.5"] < 53
+    assert last["q0.95"] - last["q0.05"] < 30
 
 
 def test_a_new_subjects_score_is_its_likelihood_averaged_over_the_population(model):

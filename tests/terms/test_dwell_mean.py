@@ -112,11 +112,9 @@ def test_effect_and_dwell_pmf_give_the_law_at_the_covariates(model):
     assert_allclose(pmf.index.to_numpy() @ pmf.to_numpy(), expected[1], atol=0.05)  # rounding
 
 
-def test_a_mean_beyond_the_thresholds_is_warned_of_or_refused_if_it_lasts(model, X):
-    with pytest.warns(ThresholdWarning, match="beyond the thresholds"):
+def test_a_forecast_warns_of_a_mean_beyond_the_named_thresholds(model):
+    with pytest.warns(ThresholdWarning, match="beyond the thresholds that you gave"):
         model.forecast(3, covariates=pd.DataFrame({"load": [0, 4, 4]}))
-    with pytest.raises(ValueError, match=r"beyond the thresholds.*Fit again with thresholds=\["):
-        model.predict([X.assign(load=4.0)])
 
 
 @pytest.mark.slow
