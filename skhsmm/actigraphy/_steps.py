@@ -20,6 +20,8 @@ LACKS_ZEROS = (
 _FINEST_STEP = pd.Timedelta(minutes=10)
 _FINEST_TICK = pd.Timedelta(seconds=10)  # Finer ticks add no precision, and cost memory.
 _POSSIBLE_CELSIUS = (-30, 60)
+_FAR_ABOVE = 3  # No movement is so many times all others, and then recurs exactly.
+_COUNTER_LIMITS = (2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1)
 
 
 class Stepped(NamedTuple):
@@ -124,24 +126,35 @@ def _check_times(index: pd.Index) -> None:
 
 
 def _without_codes(values: np.ndarray) -> np.ndarray:
-    """Make negative values missing, since devices use them as error codes.
+    """Make the values missing that devices use as error codes, which are negative or huge.
 
     Many different negative values are refused, because they show that the data were transformed.
     """
     negative = values < 0
-    if not negative.any():
-        return values
     if negative.mean() > 0.1 and len(np.unique(values[negative])) > 10:
         raise ValueError(
             f"{negative.mean():.0%} of the activity is negative, as after centring or a logarithm. "
             "Pass it as the device gave it, with 0 for no movement."
         )
-    warn(
-        f"Negative activity, such as {values[negative][0]:g}, is taken as missing: "
-        f"{negative.sum():,} of {len(values):,} rows.",
-        DataWarning,
-    )
-    return np.where(negative, np.nan, values)
+    codes = {"Negative activity": negative, "Activity far above all the rest": _huge_code(values)}
+    for kind, is_code in codes.items():
+        if is_code.any():
+            warn(
+                f"{kind}, such as {values[is_code][0]:g}, is taken as missing: "
+                f"{is_code.sum():,} of {len(values):,} rows.",
+                DataWarning,
+            )
+            values = np.where(is_code, np.nan, values)
+    return values
+
+
+def _huge_code(values: np.ndarray) -> np.ndarray:
+    """Mark the highest value, if it is far above many others and recurs or is a counter's limit."""
+    distinct, counts = np.unique(values[values > 0], return_counts=True)
+    stands_out = len(distinct) > 10 and distinct[-1] > _FAR_ABOVE * distinct[-2]
+    if stands_out and (counts[-1] > 2 or distinct[-1] in _COUNTER_LIMITS):
+        return values == distinct[-1]
+    return np.zeros(len(values), bool)
 
 
 def usual_epoch(times: pd.DatetimeIndex) -> pd.Timedelta:

@@ -159,3 +159,9 @@ def test_files_without_dates_are_not_laid_over_each_other(tmp_path):
 def test_no_files_is_an_error():
     with pytest.raises(ValueError, match="at least one file"):
         read_recording([])
+
+
+def test_a_column_of_names_is_pointed_out_even_without_a_gap(saved):
+    table = person("", "2024-03-04", range(0, 12, 2)).drop(columns="id")
+    with pytest.warns(DataWarning, match="'Name' changes, as if the rows were several people's"):
+        read_recording(saved(table.assign(Name=["Ann"] * 3 + ["Bo"] * 3)))

@@ -276,3 +276,20 @@ def test_a_changing_offset_suggests_a_timezone(read):
     with pytest.warns(UserWarning, match="pass timezone"):
         assert read(content).index[1].hour == 3
     assert read(content, timezone="Europe/Berlin").index[1].hour == 2
+
+
+@pytest.mark.parametrize("n_minutes", [40, 400])
+def test_an_epoch_that_changes_within_a_file_is_refused(tmp_path, n_minutes):
+    minutes = np.append(np.arange(n_minutes), n_minutes + 5 * np.arange(100))
+    times = pd.Timestamp("2024-03-04") + pd.to_timedelta(minutes, "min")
+    pd.DataFrame({"time": times, "activity": minutes % 7}).to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(ValueError, match=r"the epoch changes: most rows are (60|300) s apart"):
+        read_recording(tmp_path / "a.csv")
+
+
+def test_a_column_of_zones_can_say_that_the_times_are_in_utc(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("time,Time zone,activity\n2024-01-04 10:00,UTC,3\n2024-01-04 10:01,UTC,1\n")
+    with pytest.warns(DataWarning, match="times are in UTC"):
+        read_recording(path)
+    assert read_recording(path, timezone="Europe/Berlin").index[0].hour == 11

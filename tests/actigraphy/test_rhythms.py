@@ -7,6 +7,7 @@ import pytest
 
 from skhsmm.actigraphy import read_recording, rhythm_summary
 from skhsmm.actigraphy._rhythms import table_of_days
+from skhsmm.exceptions import DataWarning
 
 ROUNDING = {"rel": 0, "abs": 1e-9}  # The values are exact, but for floating point.
 
@@ -132,3 +133,12 @@ def test_days_are_marked_as_weekend_and_as_valid():
     assert table["weekend"].tolist() == [False, True, True, False]
     assert table["valid"].tolist() == [True, True, False, True]
     assert table["rest_hours"].tolist() == pytest.approx([5, 2, 2, 5], **ROUNDING)
+
+
+@pytest.mark.parametrize(("code", "count"), [(65535, 1), (9999, 200)])
+def test_a_huge_error_code_is_missing(code, count):
+    activity = days(lambda hour: 10 * steps(hour) + hour // 2)
+    is_code = np.isin(np.arange(len(activity)), 700 + np.arange(count))
+    with pytest.warns(DataWarning, match=f"such as {code}, is taken as missing: {count} of"):
+        found = rhythm_summary(activity.mask(is_code, code))
+    pd.testing.assert_series_equal(found, rhythm_summary(activity.mask(is_code)))

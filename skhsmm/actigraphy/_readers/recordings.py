@@ -21,7 +21,7 @@ from .parsing import (
     read_numbers,
 )
 from .parsing.columns import activity_column
-from .parsing.events import refuse_events, refuse_running_total
+from .parsing.events import refuse_changing_epoch, refuse_events, refuse_running_total
 from .parsing.stamps import SECOND, advise_timezone, as_times
 from .parsing.timing import check_rising, in_zone, time_rows, usual_step
 from .sources import (
@@ -75,6 +75,7 @@ def read_person(parts: Sequence[Part], options: Options) -> Reading:
             recording = with_zeros(recording, attrs["epoch_seconds"])
             uses["absent rows"] = "zero"
         seconds = usual_step(recording.index, attrs["epoch_seconds"])
+        refuse_changing_epoch(recording.index, seconds)
     recording.attrs = attrs | {"epoch_seconds": int(seconds) if seconds % 1 == 0 else seconds}
     if not parts[0].subject:
         warn_of_unnamed_people(recording)

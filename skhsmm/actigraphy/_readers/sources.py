@@ -224,16 +224,18 @@ def split_people(table: pd.DataFrame, options: Options) -> tuple[str, dict[str, 
 
 
 def warn_of_unnamed_people(recording: pd.DataFrame) -> None:
-    """Warn if a column changes only across long gaps, as a label of successive people would."""
+    """Warn if a column of names changes, or if any column changes only across long gaps."""
     steps = np.diff(recording.index.asi8)
     if len(steps) < 2:
         return
     gaps = steps > max(HOUR, _EPOCHS_IN_A_GAP * np.median(steps))
-    for name in recording.columns[1:] if gaps.any() else ():
+    of_names = names.matching(names.NAME, recording.columns)
+    for name in recording.columns[1:] if gaps.any() else of_names:
         changes = np.diff(pd.factorize(recording[name])[0]) != 0
-        if changes.any() and gaps[changes].all():
+        if changes.any() and (name in of_names or gaps[changes].all()):
+            where = "" if name in of_names else " only across gaps in time"
             doubt(
-                f"Column {names.quote(name)} changes only across gaps in time, as if the rows were "
+                f"Column {names.quote(name)} changes{where}, as if the rows were "
                 "several people's. If it tells people apart, name it 'subject'. If not, add a "
                 "column 'subject' with the one person's label."
             )

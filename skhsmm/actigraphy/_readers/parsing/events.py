@@ -1,4 +1,4 @@
-"""Refusing tables whose rows are events or running totals, and not the activity of epochs.
+"""Refusing tables whose rows are events or running totals, and not the activity of equal epochs.
 
 Such a table has times and numbers like any other, so it would be read without complaint, and every
 figure that came from it would be wrong.
@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...._warn import caught
 from ....exceptions import DataWarning
+from ..._steps import runs
 from . import names
 from .numbers import read_numbers
 from .options import Options
@@ -39,6 +40,19 @@ def refuse_events(table: pd.DataFrame, times: pd.DatetimeIndex, options: Options
                 f"the rows are events of different lengths, from {np.nanmin(lengths):g} to "
                 f"{np.nanmax(lengths):g} s by column {names.quote(name)}; export epochs of one "
                 "fixed length instead"
+            )
+
+
+def refuse_changing_epoch(times: pd.DatetimeIndex, epoch: float) -> None:
+    """Refuse a long run of evenly spaced rows whose spacing is not the `epoch`, in seconds."""
+    gaps = np.diff(times.asi8) / SECOND
+    is_other = np.abs(np.log(gaps[1:] / epoch)) > np.log(1.25)
+    for start, stop in runs(is_other & np.isclose(gaps[1:], gaps[:-1], rtol=0.1)):
+        if stop - start >= 2 * _FEWEST_ROWS:
+            raise ValueError(
+                f"the epoch changes: most rows are {epoch:g} s apart, but those from "
+                f"{times[start]} to {times[stop + 1]} are {gaps[start]:g} s apart; export them "
+                "alike or, if rows were left out, list them as empty"
             )
 
 

@@ -33,6 +33,7 @@ SUBJECT = (
     ),
     re.compile("(p|s|e|sub|pat|ppt?|study|mesa|nsrr|record)?id|seqn|identity|identifier"),
 )
+NAME = re.compile("(first|last|sur|full|nick)?name|wearer|initials")  # It may be a person's.
 _WARMTH = "temp(eratur[ae]?|eratuur)?"
 # The skin's temperature is preferred to the device's. That of the air or the room is not used.
 TEMPERATURE = tuple(
@@ -55,6 +56,7 @@ DATE = re.compile("date|datum|data|fecha")
 TIME = re.compile(
     "(date|local)?time(stamp)?|zeit(stempel)?|uhrzeit|heure|horodatage|tijd(stip)?|h?ora|tid"
 )
+ZONE = re.compile("(time)?zone|tz")
 NUMERIC_TIME = re.compile("timenum|(unix|posix)time(stamp)?|time(stamp)?(unix|utc|ms)")
 DURATION = re.compile("(duration|interval|dauer|duree|duur|duracion|durata)(ms|s|sec.*|min.*)?")
 CUMULATIVE = re.compile(".*([ck]umul|runningtotal).*")

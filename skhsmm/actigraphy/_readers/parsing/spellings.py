@@ -85,7 +85,9 @@ def read_stamps(
         return _unix_stamps(cells, options)
     else:
         times = parse_stamps(cells, options, usual)
-    named_utc = times.tz is None and any(map(names.UTC.search, timed))
+    zones = (as_text(table[name]).unique() for name in names.matching(names.ZONE, table.columns))
+    marks = [*timed, *(cells[0] for cells in zones if len(cells) == 1)]
+    named_utc = times.tz is None and any(map(names.UTC.search, marks))
     if options.timezone is None and (named_utc or str(times.tz) == "UTC"):
         advise_timezone("The file's times are in UTC, which may not be the wearer's clock.")
     return times.tz_localize(UTC) if named_utc and options.timezone else times
