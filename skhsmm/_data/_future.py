@@ -10,7 +10,7 @@ from .._hsmm._predictor import by_predictor
 from .._limits import MAX_HORIZON, check_count
 from ._design import Design
 from ._sequences import Frame
-from ._tables import as_table, counts_from_zero, has_no_time, is_dated
+from ._tables import as_table, has_no_time, is_dated
 from ._time_axis import TimeAxis, read_ticks
 
 
@@ -44,8 +44,8 @@ def share_out(covariates: Any, labels: list, count: int | None) -> list:
     covariates = as_table(covariates)
     if covariates is None or labels == [None]:
         return [covariates] * len(labels)
-    if isinstance(covariates, pd.DataFrame) and covariates.index.nlevels > 1:
-        codes, given = covariates.index.droplevel(-1).factorize()
+    if (subjects := _subjects_of(covariates, labels)) is not None:
+        codes, given = subjects.factorize()
         places = {label: code for code, label in enumerate(given)}
         if lacking := [label for label in labels if label not in places]:
             raise ValueError(f"covariates has no rows for the subject {lacking[0]!r}.")
@@ -59,35 +59,41 @@ def share_out(covariates: Any, labels: list, count: int | None) -> list:
     return [covariates] * len(labels)
 
 
+def _subjects_of(covariates: Any, labels: list) -> pd.Index | None:
+    """Find whose each row of the covariates is, from their index or from a column of names."""
+    if not isinstance(covariates, pd.DataFrame):
+        return None
+    if covariates.index.nlevels > 1:
+        return covariates.index.droplevel(-1)
+    if len(labels) == 1 or not all(isinstance(label, str) for label in labels):
+        return None  # Numbers could as well be steps or values.
+    keys = [covariates.index, *(pd.Index(column) for _, column in covariates.items())]
+    return next((key for key in keys if set(labels) <= set(key)), None)
+
+
 def at_times(covariates: Any, axis: TimeAxis, first: int, count: int) -> Any:
-    """Pick the rows of dated covariates for the `count` steps that begin at the tick `first`."""
+    """Pick the covariates' rows for the `count` steps that begin at the tick `first`.
+
+    Rows that have no times, or whose step numbers are all far from these, are taken in order.
+    """
     if (ticks := _ticks(covariates, axis)) is None:
-        _check_step_numbers(covariates, axis, first)
         return covariates
     wanted, order = first + axis.step * np.arange(count), np.argsort(ticks)
+    if axis.kind == "integer" and not np.isin(wanted, ticks).any():
+        return covariates
+    if (repeated := np.diff(ticks[order]) == 0).any():
+        raise ValueError(
+            f"covariates has several rows for {axis.index(ticks[order][1:][repeated])[0]}. For "
+            "several sequences, give it a (subject, time) index."
+        )
     rows = pd.Index(ticks[order]).get_indexer(wanted, "nearest", tolerance=axis.step // 2)
     if (rows >= 0).all():
         return covariates.iloc[order[rows]]
     raise ValueError(
-        f"covariates has no row for {axis.index(wanted)[(rows < 0).argmax()]}. Date its rows like "
+        f"covariates has no row for {axis.index(wanted)[(rows < 0).argmax()]}. Index its rows like "
         "the steps that are forecast, or use covariates.reset_index(drop=True) to have them taken "
         "in order."
     )
-
-
-def _check_step_numbers(covariates: Any, axis: TimeAxis, first: int) -> None:
-    """Refuse covariates whose step numbers overlap those of the forecast, but begin elsewhere."""
-    if axis.kind != "integer" or not isinstance(covariates, pd.DataFrame) or covariates.empty:
-        return
-    index = covariates.index
-    if index.dtype.kind != "i" or counts_from_zero(covariates):
-        return
-    if 0 < abs(index[0] - first) < len(index):
-        raise ValueError(
-            f"covariates begins at step {index[0]}, but the forecast begins at step {first}. "
-            "Number its rows like the steps that are forecast, or use "
-            "covariates.reset_index(drop=True) to have them taken in order."
-        )
 
 
 def steps_covered(covariates: Any, last: Frame) -> int:
@@ -98,18 +104,32 @@ def steps_covered(covariates: Any, last: Frame) -> int:
 
 
 def _ticks(covariates: Any, axis: TimeAxis) -> np.ndarray | None:
-    """Read the times of dated covariates. The result is empty if they are of another kind."""
-    if axis.kind == "integer" or not _is_timeline(covariates):
+    """Read the covariates' times, if they have any. The result is empty for another kind."""
+    if (times := _times(covariates)) is None:
         return None
-    found = read_ticks(covariates.index.get_level_values(-1), axis)
-    return found[0] if found and found[1].kind == axis.kind else np.empty(0, np.int64)
+    is_numbered = times.dtype.kind in "iuf"
+    if axis.kind == "integer":
+        is_counted = times.equals(pd.RangeIndex(len(times)))
+        return np.asarray(times) if times.dtype.kind == "i" and not is_counted else None
+    if is_numbered or (found := read_ticks(times, axis)) is None:
+        return None
+    return found[0] if found[1].kind == axis.kind else np.empty(0, np.int64)
+
+
+def _times(covariates: Any) -> pd.Index | None:
+    """Return a table's index of time or, if that holds no dates, its only column of dates."""
+    if not isinstance(covariates, pd.DataFrame) or covariates.empty:
+        return None
+    dates = [column for _, column in covariates.items() if column.dtype.kind == "M"]
+    if len(dates) == 1 and not is_dated(covariates):
+        return pd.Index(dates[0])
+    return covariates.index.get_level_values(-1)
 
 
 def _is_timeline(covariates: Any) -> bool:
     """Whether the covariates are a table in which each row has a date of its own."""
-    if not isinstance(covariates, pd.DataFrame) or covariates.empty:
-        return False
-    return is_dated(covariates) and covariates.index.get_level_values(-1).is_unique
+    times = _times(covariates)
+    return times is not None and times.dtype.kind in "mM" and times.is_unique
 
 
 def blank_frame(design: Design, like: Frame, first: int, count: int, covariates: Any) -> Frame:

@@ -180,9 +180,9 @@ def read_frame(X: Any, values: np.ndarray, groups: Any, fitted: TimeAxis | None 
         rows = order[1:][same][gaps <= 0]
         raise ValueError(
             f"Time must rise within a sequence, but it repeats or goes back at {name_rows(rows)} "
-            f"of X (first at {time[rows.min()]}). Sort X and drop repeats; give local times their "
-            "zone; mark several sequences with groups or a (subject, time) index; and do not "
-            "shuffle folds."
+            f"of X (first at {time[rows.min()]}). If X holds several sequences, mark them with a "
+            "(subject, time) index or with groups. If it holds one, sort it, give local times "
+            "their zone, and then drop any repeats. Do not shuffle folds."
         )
     if axis.kind == "integer":
         check_step_numbers(ticks, gaps, fitted)
@@ -216,6 +216,11 @@ def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarra
                 f"groups must hold one label for each of the {n_rows} rows of X, got shape "
                 f"{np.shape(groups)}. For sequence lengths, use np.repeat(range(len(n)), n)."
             )
+        if isinstance(groups, pd.Series) and _is_reordered(groups.index, index):
+            raise ValueError(
+                "groups has the index of X in another order, so it is unclear which row each label "
+                "belongs to. Use groups.loc[X.index], or pass an array to go by position."
+            )
         both = [*keys, pd.Index(groups, name=getattr(groups, "name", None) or "group")]
         # Beside a MultiIndex, groups count only if they split a subject further.
         if not keys or _combined(both).nunique() > _combined(keys).nunique():
@@ -231,6 +236,12 @@ def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarra
             "Time must be the last level of X's index: use X.swaplevel().sort_index()."
         )
     return subjects.astype(np.int64), labels.tolist(), [key.name for key in keys]
+
+
+def _is_reordered(one: pd.Index, other: pd.Index) -> bool:
+    """Whether two indexes hold the same labels in different orders."""
+    is_alike = len(one) == len(other) and one.nlevels == other.nlevels and one.is_unique
+    return is_alike and not one.equals(other) and bool(one.isin(other).all())
 
 
 def _may_be_swapped(index: pd.Index, subjects: np.ndarray) -> bool:

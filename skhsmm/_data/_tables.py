@@ -296,8 +296,8 @@ def _numbers(name: Any, column: pd.Series) -> pd.Series:
         return column
     if _holds_times(column):
         raise ValueError(
-            f"Column {name!r} of X holds dates, which belong in the index: use "
-            f"X.set_index(pd.to_datetime(X.pop({name!r})))."
+            f"Column {name!r} of X holds dates, which belong in the index, after any column of "
+            f"subjects. For a single series, use X.set_index(pd.to_datetime(X.pop({name!r})))."
         )
     try:
         return pd.to_numeric(column.astype(object))
@@ -409,7 +409,7 @@ def _find_symbols(table: pd.DataFrame) -> dict[int, list]:
         else:
             # Text stays text even if it spells numbers, since "1.1" and "1.10" differ.
             is_text = pd.api.types.infer_dtype(column.dropna().astype(object)) == "string"
-            if not is_text or len(_levels(column)) > MAX_CATEGORIES:
+            if not (is_text or column.dtype == "category") or len(_levels(column)) > MAX_CATEGORIES:
                 continue
         symbols[position] = _levels(column)
     return symbols

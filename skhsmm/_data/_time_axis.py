@@ -40,7 +40,14 @@ _OTHER_TIMES = re.compile(
     ),
     re.IGNORECASE,
 )
-_DATES_IN_DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_DATES_IN_DIGITS = {
+    6: "%Y%m",
+    7: "%Y%j",
+    8: "%Y%m%d",
+    10: "%Y%m%d%H",
+    12: "%Y%m%d%H%M",
+    14: "%Y%m%d%H%M%S",
+}
 
 
 @dataclass(frozen=True)
@@ -122,10 +129,14 @@ class TimeAxis:
         worded = isinstance(given, str) and any(map(str.isalpha, given))
         if not (worded or isinstance(given, timedelta | np.timedelta64)):
             raise ValueError(f"{problem}.")
+        in_days = ValueError(f"{problem}. Give months and years in days: '365.25D'.")
+        # Among months, "6m" and "6MS" do not mean minutes and milliseconds, as pandas reads them.
+        if self.kind.startswith("month") and re.fullmatch(r"(?i)[\d. ]+ms?", str(given)):
+            raise in_days
         try:
             duration = pd.Timedelta(given)
         except ValueError:
-            raise ValueError(f"{problem}. Give months and years in days: '365.25D'.") from None
+            raise in_days from None
         if self.kind == "integer":
             raise ValueError(
                 f"{name}={value!r} is a duration, but X has no DatetimeIndex to say how long a "
@@ -252,6 +263,15 @@ def check_step_numbers(numbers: np.ndarray, gaps: np.ndarray, fitted: TimeAxis |
             "pd.to_datetime(X.index, unit='s'), or use X.reset_index(drop=True) for consecutive "
             "steps. If those steps really are missing, add rows of NaN with X.reindex."
         )
+    # Days, weeks and minutes that are written as two last digits carry over long before 100.
+    hundreds, rest = np.divmod(numbers, 100)
+    if fitted is None and rest.max() < 60 and len(np.unique(hundreds)) > 2 - (numbers[0] > 1e5):
+        raise ValueError(
+            f"The integer index of X counts steps, but numbers such as {numbers[0]} and "
+            f"{numbers[-1]} never end in 60 to 99, so they seem to spell dates or times. Convert "
+            "them with pd.to_datetime and their format, or use X.reset_index(drop=True) for "
+            "consecutive steps. If those steps really are missing, add rows of NaN with X.reindex."
+        )
 
 
 def _date_format(numbers: np.ndarray) -> str | None:
@@ -272,14 +292,19 @@ def _read_dates(index: pd.DatetimeIndex, fitted: TimeAxis | None) -> tuple[np.nd
     if kind is None:
         axis = TimeAxis("zoned" if zone else "naive", _stated_step(index), 0, zone, index.unit)
         return index.as_unit("us").asi8, axis
-    return _calendar_ticks(wall, kind), TimeAxis(kind, 0, 0, zone, index.unit)
+    step = _BUSINESS_DAY if kind == "business days" and index.freq is None else 0
+    return _calendar_ticks(wall, kind), TimeAxis(kind, step, 0, zone, index.unit)
 
 
 def _calendar(wall: pd.DatetimeIndex, zone: str | None, fitted: TimeAxis | None) -> str | None:
     """Name the calendar that these local times follow, among those that suit the fitted step."""
     if fitted is not None and fitted.kind == "business days":
         return fitted.kind
-    if np.ptp(wall.asi8 % _DAY) or (fitted is None and len(wall) == 1):
+    if spread := np.ptp(wall.asi8 % _DAY):
+        # A daily reading may be taken a little early or late, or on another zone's clock.
+        is_daily = fitted is None and spread < _DAY / 4 and _usual_gap(wall) > _DAY / 2
+        return "business days" if is_daily and _skips_weekends(wall) else None
+    if fitted is None and len(wall) == 1:
         return None
     if fitted is None or fitted.kind.startswith("month"):
         # pandas takes a month's first or last business day for its start or end, if the index
@@ -315,6 +340,11 @@ def _calendar_ticks(wall: pd.DatetimeIndex, kind: str) -> np.ndarray:
         )
     days = np.busday_count(_EPOCH, wall.to_numpy().astype("M8[D]"))
     return days * _BUSINESS_DAY + wall.asi8 % _DAY
+
+
+def _usual_gap(wall: pd.DatetimeIndex) -> float:
+    """Return the median number of ticks between distinct times."""
+    return float(np.median(np.diff(np.unique(wall.asi8))))
 
 
 def _skips_weekends(wall: pd.DatetimeIndex) -> bool:
@@ -353,12 +383,16 @@ def _unstated_calendar(times: np.ndarray) -> str | None:
     dates = pd.DatetimeIndex(times.astype("M8[us]"))
     if np.median(gaps) < _DAY / 2:
         return "business hours" if 1 <= hours < 18 and _skips_weekends(dates) else None
-    if hours or not (gaps % gaps.min()).any():
+    if not (gaps % gaps.min()).any():
+        return None
+    is_monthly = gaps.min() > 24 * _DAY
+    if is_monthly and np.ptp((times - times[0] + _MONTH // 2) % _MONTH) < 5 * _DAY:
+        return "months, on a changing day or at a changing hour"
+    if hours:
         return None
     if (dates.day.isin([1, 15, 16]) | dates.is_month_end).all():
         return "half months"
-    is_monthly = gaps.min() > 24 * _DAY and dates.day_of_week.max() < 5
-    return "a weekday of each month" if is_monthly else None
+    return "a weekday of each month" if is_monthly and dates.day_of_week.max() < 5 else None
 
 
 def _stated_step(index: pd.Index) -> int:

@@ -68,6 +68,7 @@ def idle_parameters(target: Target, params: Params, expected: Expectation) -> Un
         for slot in idle:
             masks[name].flat[slot.places] = True
             n_open += slot.law.centre.size
+    n_open += _mark_unseen_correlations(target, masks)
     for predictor in target.hsmm.predictors:
         n_open += _mark_idle_coefficients(target, predictor, expected.states, masks)
     return Unidentified({name: mask for name, mask in masks.items() if mask.any()}, n_open)
@@ -95,6 +96,20 @@ def _mark_idle_states(
             masks[block.prefix + name][lacks_values] = True
     for name in [*hsmm.dwells.family_params(params), "transitions"]:
         masks[name][never_ends | (extrapolated & (name == "dwell_mean"))] = True
+
+
+def _mark_unseen_correlations(target: Target, masks: dict[str, np.ndarray]) -> int:
+    """Mark the correlations of columns that no row holds together, and return their number."""
+    n_open = 0
+    for block in target.hsmm.emissions.blocks:
+        if block.shapes.get("correlation") == (len(block.members),):
+            name, seen = block.prefix + "correlation", ~np.isnan(target.rows.y[:, block.members])
+            entries = (slice(None), *block.index("correlation"))
+            is_free = target.space.parameters[name].copies[entries] > 0
+            unseen = (seen.T.astype(float) @ seen == 0) & is_free & ~masks[name][entries]
+            masks[name][entries] |= unseen
+            n_open += np.triu(unseen[:1] if name in target.spec.tied else unseen).sum()
+    return int(n_open)
 
 
 def _mark_idle_coefficients(

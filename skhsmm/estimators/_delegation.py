@@ -153,7 +153,7 @@ def _effect(
 def _over_training_range(estimator: Any, effect: Callable, name: str, at: Any) -> pd.DataFrame:
     """Follow the HSMM's column that is made from the column `name` of X, and relabel its values."""
     model = fitted_hsmm(estimator)._model
-    traced = traced_columns(estimator, read_columns(model))
+    traced = traced_columns(estimator, read := read_columns(model))
     made = [column for column, unit in traced.items() if unit.name == name]
     if len(made) != 1:
         raise ValueError(
@@ -162,7 +162,11 @@ def _over_training_range(estimator: Any, effect: Callable, name: str, at: Any) -
         )
     table, rescale = effect(made[0], _held(estimator, "at", at), None), traced[made[0]].rescale
     labels = table.index.get_level_values(0)
-    return _relabelled(table, name, labels if rescale is None else rescale(labels.to_numpy(float)))
+    values = labels if rescale is None else rescale(labels.to_numpy(float))
+    if {*read} - {*traced, *model.design.clock_columns}:
+        # A column without a way back, such as a square, may be made from this one too.
+        return _at_values(estimator, effect, name, at, values)
+    return _relabelled(table, name, values)
 
 
 def _at_values(estimator: Any, effect: Callable, name: str, at: Any, values: Any) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from .._data._design import Design
 from .._data._placing import place_terms, reach_of, units_of
 from .._data._sequences import Frame, Grid
 from .._data._time_axis import TimeAxis
+from .._data._weight import automatic_weight
 from .._fitting._advice import findings_of_ties
 from .._fitting._target import Target
 from .._fitting._thresholds import Rule
@@ -96,6 +97,10 @@ def specify(settings: Settings, training: Training) -> Problem:
     design = _with_terms(settings, training, families)
     hsmm = build_hsmm(settings, design, families, frame.axis)
     rows, grid = design.encode(frame, hsmm, training.labels.ruled_out)
+    if settings.emission_weight == "auto":
+        weight = automatic_weight(_unexplained(hsmm, rows))
+        design = replace(design, emission_weight=weight)
+        rows = replace(rows, emission_weight=weight)
     if design.n_conditioned:
         check_learnable(rows.y, design.observed_names, settings.n_states, " after its lags")
     _check_terms_on_the_start(design, hsmm.start, rows)
@@ -258,14 +263,22 @@ def _beliefs(settings: Settings, design: Design, hsmm: HSMM, rows: Rows, frame: 
     given = settings.estimation.prior or Prior()
     shortest = hsmm.dwells.shortest
     prior = complete(given, rows, hsmm.n_states, families, frame.axis.to_steps, reach, shortest)
+    floors = settings.estimation.sd_floors(rows.y)
+    if floors.any() and hsmm.emissions.has_regressors:
+        floors = np.minimum(floors, settings.estimation.sd_floors(_unexplained(hsmm, rows)))
     return Beliefs(
         prior=prior,
-        sd_floors=settings.estimation.sd_floors(rows.y),
+        sd_floors=floors,
         units=units_of(design, rows),
         subject_units=half_ranges(design.subject_covariates(frame)),
         information=rough_information(hsmm, rows, prior) if settings.bayesian else {},
         without_zeros=settings.bayesian and given.mean_loc is None,
     )
+
+
+def _unexplained(hsmm: HSMM, rows: Rows) -> np.ndarray:
+    """Return the values less what the terms on their means explain, without regard to states."""
+    return hsmm.emissions.residuals(rows, np.zeros(len(rows), int))
 
 
 def _starting_values(settings: Settings, reader: Reader) -> tuple[Params, Params]:

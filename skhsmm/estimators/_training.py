@@ -15,7 +15,6 @@ from .._data._placing import Request
 from .._data._roles import Roles, Uses, factors_among, without_columns
 from .._data._sequences import Frame, read_frame
 from .._data._tables import Columns, as_table, check_y
-from .._data._weight import automatic_weight
 from ..terms import Linear, Periodic
 from ._settings import Settings
 
@@ -62,14 +61,11 @@ def read_training(
 
     grid = frame.grid()
     on_grid = grid.spread(frame.values, np.nan)
-    weight = settings.emission_weight
     harmonics, frequency_draws = _harmonics(settings, frame, roles.observed[0])
     design = replace(
         design,
         clocks=find_clocks(on_grid, grid, roles.covariates),
-        emission_weight=automatic_weight(on_grid[:, roles.observed])
-        if weight == "auto"
-        else weight,
+        emission_weight=1.0 if settings.emission_weight == "auto" else settings.emission_weight,
         frequency_draws=frequency_draws,
     )
     return Training(frame, labels, design, (*settings.terms, *harmonics))
@@ -77,11 +73,24 @@ def read_training(
 
 def _learn_columns(settings: Settings, table: Any) -> tuple[Columns, np.ndarray]:
     """Read the table as numbers. Columns that the model leaves out may hold anything."""
+    if isinstance(table, pd.DataFrame) and table.columns.inferred_type == "integer":
+        _refuse_numbers_as_names(settings, table.columns.tolist())
     if settings.observed is not None and np.ndim(table) == 2:
         is_named = isinstance(table, pd.DataFrame) and table.columns.inferred_type == "string"
         names = list(table) if is_named else Columns.numbered(np.shape(table)[1]).names
         table = without_columns(table, _uses(settings, names).left_out(len(names)))
     return Columns.learn(table)
+
+
+def _refuse_numbers_as_names(settings: Settings, names: list[int]) -> None:
+    """Refuse a number that names one column of X, and is the position of another."""
+    read = [column for request in settings.terms for column in request.term.inputs]
+    for column in (*(settings.observed or ()), *settings.subject_covariates, *read):
+        if column in names and names.index(column) != column:
+            raise ValueError(
+                f"The number {column} means a position among the columns of X, but it is also the "
+                "name of another of them. Name the columns with text, as in X.rename(columns=str)."
+            )
 
 
 def _uses(settings: Settings, names: list[str]) -> Uses:

@@ -237,7 +237,8 @@ def _no_inverse(step: Any) -> ValueError:
 def _limit(step: Any, before: np.ndarray, origin: int, column: int, end: int) -> float:
     """Find the edge of the step's range beyond one `end` of the test rows, by bisection.
 
-    A square root, for example, refuses inputs below 0, and so its outputs stop at 0.
+    A square root, for example, refuses inputs below 0, and so its outputs stop at 0. A square
+    or a reciprocal takes them, but its outputs turn back there, which is an edge too.
     """
 
     def output(value: float) -> float:
@@ -245,15 +246,17 @@ def _limit(step: Any, before: np.ndarray, origin: int, column: int, end: int) ->
 
     taken = before[end, origin]
     trial = refused = taken + _REACH * (taken - before[-1 - end, origin])
+    edge = output(taken)
+    outwards = np.sign(edge - output(before[-1 - end, origin]))
     for _ in range(_N_HALVINGS):
-        if np.isnan(output(trial)):
-            refused = trial
+        if (found := output(trial)) * outwards >= edge * outwards:
+            taken, edge = trial, found
         else:
-            taken = trial
+            refused = trial
         if taken == refused:
             break
         trial = (taken + refused) / 2
-    return output(taken)
+    return edge
 
 
 def _rows(typical: np.ndarray, column: int, values: np.ndarray) -> np.ndarray:

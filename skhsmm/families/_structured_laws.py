@@ -129,7 +129,8 @@ class Correlation(Beta):
         xp, size = namespace(u), int(np.sqrt(2 * u.shape[-1])) + 1
         places = np.zeros((size, size), int)
         places[np.tril_indices(size, -1)] = 1 + np.arange(u.shape[-1])
-        values = xp.concatenate([xp.zeros((*u.shape[:-1], 1)), xp.tanh(u / 2)], axis=-1)
+        inside = xp.tanh(xp.clip(u, -30, 30) / 2)  # Further out it would round to -1 or 1.
+        values = xp.concatenate([xp.zeros((*u.shape[:-1], 1)), inside], axis=-1)
         partial = values[..., places]
         unexplained = xp.exp(0.5 * xp.log1p(-(partial**2)) @ np.tri(size, k=-1).T)
         factor = (partial + np.eye(size)) * unexplained

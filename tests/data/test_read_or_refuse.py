@@ -73,6 +73,10 @@ def test_labels_are_consecutive_steps(form):
         (np.arange(0, 100, 2), "reset_index"),
         (dates("D", 50).strftime("%Y%m%d").astype(int), "format='%Y%m%d'"),
         (dates("MS", 50).strftime("%Y%m").astype(int), "format='%Y%m'"),
+        (dates("D", 500).strftime("%Y%j").astype(int), "format='%Y%j'"),
+        (dates("D", 50).strftime("%y%m%d").astype(int), "spell dates or times"),
+        (dates("W", 80).strftime("%G%V").astype(int), "spell dates or times"),
+        (dates("min", 200).strftime("%H%M").astype(int), "spell dates or times"),
     ],
 )
 def test_integers_that_count_no_steps_are_refused(index, cure):
@@ -86,6 +90,40 @@ def test_a_fixed_day_of_the_month_is_continued(first, zone):
     start = pd.Timestamp(first)
     months = pd.DatetimeIndex([start + pd.DateOffset(months=n) for n in range(40)], tz=zone)
     assert list(following(frame_of(months[:25].delete(7)), 15)) == list(months[25:])
+
+
+def test_step_numbers_with_gaps_are_not_taken_for_dates():
+    for kept in (np.r_[0:50, 100:150], np.r_[0:50, 100:170, 200:250]):
+        assert_array_equal(frame_of(pd.Index(kept)).grid().places, kept)
+
+
+CLOSES = dates("B", 250, "2024-01-01 16:00", tz="America/New_York").tz_convert("UTC")
+MORNINGS = dates("B", 250, "2024-01-01 08:00") + pd.to_timedelta(np.arange(250) * 7 % 30, "min")
+
+
+@pytest.mark.parametrize("index", [CLOSES, MORNINGS])
+def test_weekdays_at_a_changing_time_of_day_are_business_days(index):
+    frame = frame_of(pd.DatetimeIndex(list(index)))
+    assert_array_equal(frame.grid().places, np.arange(250))
+    assert following(frame, 2).day_name().tolist() == ["Monday", "Tuesday"]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.DatetimeIndex([pd.Timestamp("2020-01-30") + pd.DateOffset(months=n) for n in range(40)]),
+        pd.DatetimeIndex(list(dates("MS", 40, "2020-01-01", tz=ZONE).tz_convert("UTC"))),
+    ],
+)
+def test_months_on_changing_days_are_refused(index):
+    with pytest.raises(ValueError, match=r"cannot continue: months.*to_period"):
+        frame_of(index)
+
+
+@pytest.mark.parametrize("duration", ["6m", "6MS"])
+def test_months_are_not_read_as_minutes(duration):
+    with pytest.raises(ValueError, match="Give months and years in days"):
+        frame_of(dates("MS")).axis.to_steps("horizon", duration)
 
 
 BARS = dates("30min", 48 * 28)
@@ -219,8 +257,51 @@ def test_covariates_that_are_one_step_off_are_refused(is_dated):
     X = X if is_dated else X.reset_index(drop=True)
     model = clone(EM).set_params(covariates="dose").fit(X[:397])
     assert model.forecast(3, covariates=X[397:]).index.equals(X.index[397:])
-    with pytest.raises(ValueError, match=r"covariates (has no row|begins at step 396)"):
+    with pytest.raises(ValueError, match="covariates has no row"):
         model.forecast(3, covariates=X[396:399])
+
+
+@pytest.mark.whole
+@pytest.mark.parametrize("times", [dates("D", 402), pd.RangeIndex(402)])
+def test_future_covariates_go_to_their_own_subject_and_step(times):
+    dose = np.random.default_rng(0).normal(size=400)
+    own = pd.DataFrame({"y": Y[:, 0] + 10 * dose, "dose": dose}, times[:400])
+    model = clone(EM).set_params(covariates="dose").fit(pd.concat({"a": own, "b": own}))
+    index = pd.MultiIndex.from_product([["a", "b"], times[400:]], names=["who", "when"])
+    future = pd.DataFrame({"dose": [0.0, 10, 20, 30]}, index)
+
+    def doses(covariates, horizon=2):
+        means = model.forecast(horizon, covariates=covariates)["mean"]
+        return np.round((means - means.iloc[0]) / 100).tolist()
+
+    assert doses(future[::-1]) == [0, 1, 2, 3]
+    assert doses(future[::-1].reset_index("who")) == [0, 1, 2, 3]
+    assert doses(pd.DataFrame({"dose": [20.0, 0]}, ["b", "a"]), horizon=1) == [0, 2]
+    with pytest.raises(ValueError, match="several rows for"):
+        doses(future.droplevel("who").sort_index())
+    if times.dtype.kind == "M":
+        assert doses(future[::-1].reset_index()) == [0, 1, 2, 3]
+        with pytest.raises(ValueError, match="holds times such as"):
+            doses(future.loc["a"].set_axis(times[400:].strftime("%d/%m/%Y")))
+
+
+def test_groups_in_another_order_than_the_rows_are_refused():
+    X, groups = pd.DataFrame(Y), pd.Series(np.arange(400) // 100)
+    with pytest.raises(ValueError, match="groups has the index of X in another order"):
+        clone(EM).fit(X, groups=groups[::-1])
+
+
+@pytest.mark.parametrize("argument", ["observed", "covariates"])
+def test_a_number_that_names_one_column_and_places_another_is_refused(argument):
+    with pytest.raises(ValueError, match="The number 1 means a position"):
+        clone(EM).set_params(**{argument: [1]}).fit(pd.DataFrame({1: Y[:, 0], 2: Y[::-1, 0]}))
+
+
+def test_categories_are_symbols_even_if_they_are_numbers():
+    columns, values = Columns.learn(pd.DataFrame({"v": pd.Categorical([500, 200, 404])}))
+    assert columns.symbols == {0: [200, 404, 500]}
+    assert_array_equal(values[:, 0], [2, 0, 1])
+    assert_array_equal(columns.values(pd.DataFrame({"v": [404.0, np.nan]}), True), [[1], [np.nan]])
 
 
 @pytest.mark.parametrize("times", [dates("h", 200), dates("MS", 200), dates("B", 200)])

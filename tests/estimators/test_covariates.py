@@ -47,7 +47,7 @@ def test_covariates_for_other_subjects_or_dates_do_not_pass_unseen(model):
         model.forecast(10, covariates=FUTURE.loc[["b"]])
     with pytest.raises(ValueError, match="no row for 2024-01-02 09:20"):
         model.forecast(11, covariates=WHOLE)
-    with pytest.raises(ValueError, match="Date its rows like the steps"):
+    with pytest.raises(ValueError, match="Index its rows like the steps"):
         model.forecast(10, covariates=WHOLE.groupby(level=0).head(10))
 
 

@@ -15,7 +15,12 @@ from sklearn.compose import make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    PolynomialFeatures,
+    StandardScaler,
+)
 
 import skhsmm
 from skhsmm import (
@@ -175,3 +180,23 @@ def test_default_folds_are_forecast_from_the_rows_before_them(index):
 def test_scores_of_different_columns_are_not_compared():
     with pytest.raises(ValueError, match="same observed columns"):
         DwellSelector(EM, {"observed": [["activity"], ["activity", "dose"]]}, cv=2).fit(WHOLE)
+
+
+@pytest.mark.parametrize("pair_of_maps", [(np.reciprocal, np.reciprocal), (np.square, np.sqrt)])
+def test_a_step_whose_outputs_turn_back_beyond_the_data(pair_of_maps):
+    forward, back = pair_of_maps
+    pipeline = make_pipeline(FunctionTransformer(forward, back), clone(EM)).fit(X.iloc[:, :1])
+    expected = np.sort(back(pipeline[-1].forecast(3)[["lower", "upper"]]), axis=1)
+    assert_allclose(skhsmm.forecast(pipeline, 3)[["lower", "upper"]], expected, rtol=1e-6)
+
+
+def test_an_effect_over_the_training_range_moves_every_column_that_is_made_of_it():
+    rows = X.set_axis(["y", "dose"], axis=1).assign(y=lambda X: X["y"] + 0.01 * X["dose"] ** 2)
+    powers = (PolynomialFeatures(include_bias=False), ["dose"])
+    step = make_column_transformer(("passthrough", ["y"]), powers, verbose_feature_names_out=False)
+    hsmm = clone(EM).set_params(covariates=["dose", "dose^2"])
+    selector = DwellSelector([make_pipeline(step.set_output(transform="pandas"), hsmm)]).fit(rows)
+    found = selector.effect("emission_mean", "dose")["estimate"].xs(0, level="state")
+    slopes = selector.best_estimator_[-1].params_["emission_coef"][0, 0]
+    expected = slopes[0] * found.index + slopes[1] * found.index**2
+    assert_allclose(np.diff(found), np.diff(expected), rtol=1e-6)

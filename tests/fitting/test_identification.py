@@ -73,3 +73,11 @@ def test_perfect_separation_is_no_convergence(cut):
     assert not model.converged_
     assert {"hazard_coef[0, x]", "hazard_coef[1, x]"} <= set(unidentified(model))
     assert model.n_parameters_ < 8
+
+
+def test_columns_that_are_never_seen_together_have_no_correlation():
+    X = np.random.default_rng(1).normal(12 * STATES[:, None], size=(600, 2))
+    X[::2, 0] = X[1::2, 1] = np.nan
+    model = clone(HMM).set_params(emission="multivariate_gaussian").fit(X)
+    assert unidentified(model) == [f"emission_correlation[{state}, x0, x1]" for state in (0, 1)]
+    assert model.n_parameters_ == clone(HMM).fit(X).n_parameters_

@@ -87,3 +87,21 @@ def test_the_search_sees_states_through_a_trend_that_dwarfs_them():
     )
     model = clone(HMM).set_params(terms={"emission_mean": [Spline("t")]}).fit(X)
     assert np.mean(model.predict(X) == states) > 0.97
+
+
+def test_the_floor_of_the_variance_leaves_out_what_a_covariate_explains():
+    states, y = simulate(POISSON_LOGITS, np.zeros(600))
+    dose = np.random.default_rng(1).uniform(0, 100, 600)
+    X = pd.DataFrame({"y": y + 100 * dose, "dose": dose})
+    model = clone(HMM).set_params(covariates=["dose"]).fit(X)
+    assert_allclose(model.params_["emission_sd"], 1, atol=0.15)  # under 4 standard errors
+    assert (model.predict(X) == states).all()
+
+
+def test_the_automatic_weight_does_not_take_a_slow_covariate_for_dependent_rows():
+    states, y = simulate(POISSON_LOGITS, np.full(1200, -3.0))
+    level = np.cumsum(np.random.default_rng(1).normal(size=1200))
+    X = pd.DataFrame({"y": y + 5 * level, "level": level})
+    model = clone(HMM).set_params(covariates=["level"], emission_weight="auto").fit(X)
+    assert model.emission_weight_ > 0.5
+    assert (model.predict(X) == states).all()
