@@ -29,12 +29,14 @@ class Prior:
         Location and scale of the normal prior of the emission means. Under a log link it is
         lognormal, with median ``mean_loc`` and log-sd ``log(1 + mean_scale / mean_loc)``. The
         defaults are the column's mean, and 2 (log link: 4) of its standard deviations, both with
-        outliers clipped. Lags widen the default scale. Under a log link, the defaults reach down to
-        the column's lowest level, and a zero-inflated family's are for its values without the extra
-        zeros.
+        outliers clipped. The default scale is wider under lags, and wherever a rare level or an
+        effect of the terms would lie more than three scales out. Under a log link, the defaults
+        reach down to the column's lowest level, and a zero-inflated family's are for its values
+        without the extra zeros.
     variance_shape, variance_scale : of the same forms as mean_loc, optional
         Shape and scale of the inverse gamma prior of the emission variances. The defaults are 1,
-        and the square of a quarter of the column's step-to-step noise.
+        and the square of a quarter of the column's step-to-step noise. That noise is taken to be
+        lower if some stretch of rows is far quieter, or if terms explain most of it.
     dispersion_shape, dispersion_rate : float, or one per state, optional
         Shape and rate of the gamma prior of 1 / dispersion in a negative binomial dwell. Both
         default to 2.

@@ -149,9 +149,8 @@ def blank_frame(design: Design, like: Frame, first: int, count: int, covariates:
         if np.isnan(values[:, needed]).any():
             raise ValueError("covariates must not hold NaN.")
     elif needed:
-        raise ValueError(
-            f"This model needs covariates: {count} rows of the columns {design.named(needed)}."
-        )
+        rows = "a row for each future step, with" if count == MAX_HORIZON else f"{count} rows of"
+        raise ValueError(f"This model needs covariates: {rows} the columns {design.named(needed)}.")
     ticks = first + like.axis.step * np.arange(count)
     return replace(like, values=values, ticks=ticks, subjects=np.zeros(count, np.int64))
 

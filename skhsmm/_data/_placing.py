@@ -15,6 +15,7 @@ from ..terms import Periodic, Steps, Term
 from ..terms._steps import Purpose
 from ._design import Design, ages_on, check_regressors
 from ._periodicity import set_clock
+from ._roles import positions
 from ._sequences import Frame
 
 SWITCHING = {"dwell_mean": "log", "hazard": "logit", "transitions": "softmax", "initial": "softmax"}
@@ -37,6 +38,7 @@ def place_terms(
     emissions: Emissions,
     frame: Frame,
     ending_states: Sequence[int],
+    has_default_dwell_prior: bool = False,
 ) -> tuple[PlacedTerm, ...]:
     """Fit copies of the terms to the training rows. `design` and `emissions` have none yet."""
     grid, names = frame.grid(), design.observed_names
@@ -45,6 +47,8 @@ def place_terms(
     observed = frame.values[:, design.roles.observed]
     varies = np.nanmin(observed, axis=0) < np.nanmax(observed, axis=0)
     varying = [name for name, kept in zip(names, varies, strict=True) if kept]
+    on_dwells = [one.term for one in requests if one.key in ("hazard", "dwell_mean")]
+    read = positions("terms", [c for term in on_dwells for c in term.inputs], design.columns.names)
     steps = Steps(
         design.on_grid(frame, grid),
         frame.axis.steps(frame.ticks),
@@ -56,6 +60,7 @@ def place_terms(
             circular=circular,
             ending_states=ending_states,
             to_steps=frame.axis.to_steps,
+            under_dwell_prior=design.named(read) if has_default_dwell_prior else (),
         ),
     )
     placed: list[PlacedTerm] = []

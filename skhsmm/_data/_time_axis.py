@@ -48,6 +48,7 @@ _DATES_IN_DIGITS = {
     12: "%Y%m%d%H%M",
     14: "%Y%m%d%H%M%S",
 }
+_LAST_BEFORE_A_CARRY = (12, 23, 24, 30, 31, 52, 53, 59)  # month, hour, day, week and minute
 
 
 @dataclass(frozen=True)
@@ -251,7 +252,8 @@ def check_step_numbers(numbers: np.ndarray, gaps: np.ndarray, fitted: TimeAxis |
     is_stamp = numbers.min() > 1e8 and np.median(gaps) > 1
     if fitted is not None and fitted.kind == "integer" and fitted.origin > 1e5:
         return  # The training rows were numbered like these.
-    if form := _date_format(numbers):
+    # The days of a single year are rightly read as steps.
+    if (form := _date_format(numbers)) and (form != "%Y%j" or np.ptp(numbers // 1000)):
         raise ValueError(
             f"The integer index of X counts steps, but it holds dates such as {numbers[0]}. "
             f"Convert it with pd.to_datetime(X.index.astype(str), format={form!r})."
@@ -263,14 +265,15 @@ def check_step_numbers(numbers: np.ndarray, gaps: np.ndarray, fitted: TimeAxis |
             "pd.to_datetime(X.index, unit='s'), or use X.reset_index(drop=True) for consecutive "
             "steps. If those steps really are missing, add rows of NaN with X.reindex."
         )
-    # Days, weeks and minutes that are written as two last digits carry over long before 100.
     hundreds, rest = np.divmod(numbers, 100)
-    if fitted is None and rest.max() < 60 and len(np.unique(hundreds)) > 2 - (numbers[0] > 1e5):
+    carries = rest.max() in _LAST_BEFORE_A_CARRY
+    if fitted is None and carries and len(np.unique(hundreds)) > 2 - (numbers[0] > 1e5):
         raise ValueError(
             f"The integer index of X counts steps, but numbers such as {numbers[0]} and "
-            f"{numbers[-1]} never end in 60 to 99, so they seem to spell dates or times. Convert "
-            "them with pd.to_datetime and their format, or use X.reset_index(drop=True) for "
-            "consecutive steps. If those steps really are missing, add rows of NaN with X.reindex."
+            f"{numbers[-1]} never end in more than {rest.max()}, so they seem to spell dates or "
+            "times. Convert them with pd.to_datetime and their format, or use "
+            "X.reset_index(drop=True) for consecutive steps. If those steps really are missing, "
+            "add rows of NaN with X.reindex."
         )
 
 

@@ -67,9 +67,9 @@ class MaximumLikelihood:
     variance_floor: float
     prior: None = None
 
-    def sd_floors(self, y: np.ndarray) -> np.ndarray:
+    def sd_floors(self, y: np.ndarray, unexplained: np.ndarray | None) -> np.ndarray:
         """Give the least standard deviation that a state may have in each column."""
-        _, _, noises = column_scales(y)
+        _, _, noises = column_scales(y, unexplained)
         return np.sqrt(self.variance_floor) * noises
 
     def preparing(self, target: Target) -> AbstractContextManager[None]:
@@ -130,7 +130,7 @@ class Bayes:
     max_iter: int = 500
     tol: float = 1e-5
 
-    def sd_floors(self, y: np.ndarray) -> np.ndarray:
+    def sd_floors(self, y: np.ndarray, unexplained: np.ndarray | None) -> np.ndarray:
         """Give no floor, since the prior keeps a state's spread above 0."""
         return np.zeros(y.shape[1])
 

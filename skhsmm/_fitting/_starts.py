@@ -392,7 +392,12 @@ class Starts:
         everyone = tuple(range(self.n_states))
         if spec.ordered == (everyone,) or (spec.symmetry.together(everyone) and not self.given):
             return self._sorted(guess, order[None])[0]
-        few = self.n_states <= _MOST_TO_PERMUTE
+        few, allowed = self.n_states <= _MOST_TO_PERMUTE, self.target.hsmm.transitions.allowed
+        if not few and allowed.sum() < self.n_states * (self.n_states - 1):
+            order = _along_allowed_moves(np.asarray(guess["transitions"]), allowed)
+            is_told = self.given or self.rows.ruled_out.size or spec.fixed.keys() - {"initial"}
+            if not is_told and spec.symmetry == Symmetry.of(allowed.tolist()):
+                return self._sorted(guess, order[None])[0]
         while True:
             orders = np.array(list(permutations(order)) if few else [order, *_swaps(order)])
             orders = self._sorted(guess, orders)
@@ -425,6 +430,26 @@ class Starts:
         params = space.constrain(thetas)
         chosen = {name: np.where(np.isnan(v), params[name], v) for name, v in self.given.items()}
         return space.unconstrain(params | chosen)
+
+
+def _along_allowed_moves(switches: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Assign labels to states, so that most of the `switches` between labels are allowed moves.
+
+    Swapping pairs hardly ever unwinds a long cycle. So each label in turn is taken for state 0, and
+    the state and label that agree best with those so far are added, one pair after another.
+    """
+    n_states, orders = len(allowed), []
+    for first in range(n_states):
+        order, gains = np.zeros(n_states, int), np.zeros((n_states, n_states))
+        state, label = 0, first
+        for _ in range(n_states):
+            order[state] = label
+            gains += np.outer(allowed[state], switches[label])
+            gains += np.outer(allowed[:, state], switches[:, label])
+            gains[state] = gains[:, label] = -np.inf
+            state, label = divmod(int(gains.argmax()), n_states)
+        orders.append(order)
+    return max(orders, key=lambda order: switches[np.ix_(order, order)][allowed].sum())
 
 
 def _swaps(order: np.ndarray) -> list[np.ndarray]:

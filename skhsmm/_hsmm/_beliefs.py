@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ..families import ColumnBelief, DwellBelief, Emission, GaussianEmission
 from ..priors import Prior
@@ -15,6 +16,7 @@ ToSteps = Callable[[str, Any], float]
 """A function that takes an argument's name and a number or a duration, and returns steps."""
 
 _NEXT_TO_NO_COUNT = 0.1  # A run of zero counts is taken to have this mean.
+_QUIET_STRETCH = 10  # the number of steps over which the noise of a quiet state shows
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,14 @@ def complete(
     to_steps: ToSteps,
     reach: np.ndarray | float = 0.0,
     shortest: np.ndarray | int = 1,
+    unexplained: np.ndarray | None = None,
 ) -> Prior:
     """Fill each blank of the prior from the data, and turn every setting into an array.
 
-    With lags the mean is an intercept, which may lie as far from the level as they `reach`.
+    With lags the mean is an intercept, which may lie as far from the level as they `reach`. If
+    there are terms on the means, `unexplained` holds the values without their effect.
     """
-    centres, spreads, noises = column_scales(rows.y)
+    centres, spreads, noises = column_scales(rows.y, unexplained)
     logged = np.array([family.link == "log" for family in families])
     each_state, each_column = np.ones(n_states), np.ones(len(families))
 
@@ -119,6 +123,12 @@ def complete(
             f"got {dwell_mean.tolist()}."
         )
     widths = np.hypot(np.where(logged, 4, 2) * spreads, reach)
+    # Clipping has hidden any rare state or rare effect, which must still lie within three sds.
+    farthest = np.array(list(map(_farthest_level, rows.y.T, centres)))
+    if unexplained is not None:
+        effects = rows.y - unexplained
+        farthest = np.maximum(farthest, np.nanmax(effects, axis=0) - np.nanmin(effects, axis=0))
+    widths = np.where(logged, widths, np.maximum(widths, farthest / 3))
     if prior.mean_loc is None and prior.mean_scale is None:
         for c in np.flatnonzero(logged).tolist():
             scales = centres[c], widths[c], noises[c]
@@ -140,6 +150,12 @@ def complete(
         ar_scale=float(setting("ar_scale", np.array(1.0))),
         subject_scale=float(setting("subject_scale", np.array(1.0))),
     )
+
+
+def _farthest_level(column: np.ndarray, centre: float) -> float:
+    """Measure how far from its centre a column stays for three rows in a row."""
+    distances = np.abs(column[~np.isnan(column)] - centre)
+    return np.minimum(np.minimum(distances[:-2], distances[1:-1]), distances[2:]).max(initial=0)
 
 
 def _reaching_down(
@@ -186,8 +202,12 @@ def clip_outliers(values: np.ndarray) -> np.ndarray:
     return np.clip(values, 2 * low - high, 2 * high - low) if high > low else values
 
 
-def column_scales(y: np.ndarray) -> np.ndarray:
-    """Return three rows: each column's centre, its spread, and its noise from step to step."""
+def column_scales(y: np.ndarray, unexplained: np.ndarray | None = None) -> np.ndarray:
+    """Return three rows: each column's centre, its spread, and its noise from step to step.
+
+    The noise sets how small a state's sd can be. So it comes down if some stretch is far quieter
+    than the rest, or if far less noise is left in the values that terms leave `unexplained`.
+    """
     scales = []
     for column in y.T:
         clipped = clip_outliers(column[~np.isnan(column)])
@@ -197,9 +217,14 @@ def column_scales(y: np.ndarray) -> np.ndarray:
             scales.append((clipped[0] or size / len(clipped), size, size))
             continue
         # The median change between two Normal values is 0.954 standard deviations.
-        noise = np.median(changes[changes > 0]) / 0.954
-        scales.append((clipped.mean(), clipped.std(), min(noise, clipped.std())))
-    return np.transpose(scales)
+        changes = changes[changes > 0]
+        noise = min(np.median(changes) / 0.954, clipped.std())
+        quietest = uniform_filter1d(changes, _QUIET_STRETCH).min()
+        scales.append((clipped.mean(), clipped.std(), np.clip(16 * quietest, noise / 1000, noise)))
+    centres, spreads, noises = np.transpose(scales)
+    if unexplained is not None:
+        noises = np.clip(4 * column_scales(unexplained)[2], noises / 1e6, noises)
+    return np.array([centres, spreads, noises])
 
 
 def _memory(column: np.ndarray, family: Emission) -> float:

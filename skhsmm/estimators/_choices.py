@@ -31,6 +31,7 @@ from ..families import (
 )
 from ..families._automatic import Column, family_by_fit, family_by_values, move_together
 from ..families._shortest import split_shortest
+from ..terms import Term
 from ._problem import specify
 from ._searched import Searched, search
 from ._settings import Settings, one_each
@@ -181,7 +182,7 @@ def _emissions(
         chances = _blurred(rough_labels(y, asked.n_states) == states, _ROUGH_DOUBT)
     else:
         chances = _blurred(fit.sweep.held_out.T, _DOUBT)
-    on_mean = [one.term for one in training.terms if one.key.startswith("emission_mean")]
+    on_mean = _terms_on_the_mean(training)
     drifts = _drifts(values) if y.shape[1] > 1 else np.zeros(y.shape[1], bool)
     for c in free:
         seen = ~np.isnan(y[:, c])
@@ -192,14 +193,18 @@ def _emissions(
             regressors[seen],
             has_lags=any(term.depth for term in on_mean),
             may_be_histogram=y.shape[1] == 1 and not on_mean and not asked.counts_states,
+            awaits_covariates=fit is None and _has_covariates(training),
             drifts=drifts[c],
             is_beside_drift=bool(np.delete(drifts, c).any()),
         )
         every = values[~np.isnan(values[:, c]), c]
         families[c] = family_by_values(every) or _holding(family_by_fit(column), every)
     are_bells = len(free) == len(families) and all(one == GaussianEmission() for one in families)
-    if are_bells and not on_mean and move_together(y, chances.argmax(axis=0)):
-        families = [MultivariateGaussianEmission()] * len(families)
+    if are_bells and (not on_mean or (fit is not None and _has_covariates(training))):
+        labels = chances.argmax(axis=0)
+        left = fit.draws.hsmm.emissions.residuals(fit.rows, labels) if fit and on_mean else y
+        if move_together(left, labels):
+            families = [MultivariateGaussianEmission()] * len(families)
 
     offered = {name for c, one in enumerate(families) for name in _parameters(one, values[:, c])}
     if names - offered or (named.is_a_whole_fit and names and offered - names):
@@ -207,6 +212,16 @@ def _emissions(
             having = (one for one in _listed_emissions(values[:, c]) if names <= one[1])
             families[c] = next(having, (families[c],))[0]
     return tuple(families)
+
+
+def _terms_on_the_mean(training: Training) -> list[Term]:
+    return [one.term for one in training.terms if one.key.startswith("emission_mean")]
+
+
+def _has_covariates(training: Training) -> bool:
+    """Whether terms act on the emission means, and none of them is a lag."""
+    on_mean = _terms_on_the_mean(training)
+    return bool(on_mean) and not any(term.depth for term in on_mean)
 
 
 def _check_symbols(training: Training, column: int) -> None:
@@ -299,7 +314,10 @@ def _with_better_emissions(asked: Settings, fit: Searched) -> Revision | None:
         return None
     n_rows = np.bincount(fit.path, minlength=asked.n_states)
     n_visits = np.bincount(fit.visits.states, minlength=asked.n_states)
-    return Revision(replace(fit.settings, emission=families), afresh=any(n_rows <= 2 * n_visits))
+    # Under covariates a correlation shows only now, and it may have taken up the states.
+    is_joint = MultivariateGaussianEmission() in families and _has_covariates(fit.problem.training)
+    afresh = is_joint or any(n_rows <= 2 * n_visits)
+    return Revision(replace(fit.settings, emission=families), afresh=afresh)
 
 
 def _may_learn_shortest(asked: Settings) -> bool:

@@ -41,8 +41,8 @@ class EMApproxHSMM(BaseHSMM):
         The fit has converged once two iterations in a row have gained, and were expected to gain,
         less log-likelihood than this.
     variance_floor : float, default=1e-4
-        The least variance of a state, as a share of the column's step-to-step noise variance,
-        without what any terms on the mean explain.
+        The least variance of a state, as a share of the column's step-to-step noise variance.
+        That is taken to be lower if some stretch is far quieter, or if terms explain most of it.
     n_init : int, default=10
         Starts, of which the best is kept. On a long series they are compared on an excerpt.
 

@@ -181,7 +181,10 @@ def _with_terms(settings: Settings, training: Training, families: tuple[Emission
     design.check_support(frame.values, families)
     ending_states = np.flatnonzero(settings.allowed.any(axis=1)).tolist()
     emissions = Emissions(families, settings.n_states)
-    placed = place_terms(training.terms, design, emissions, frame, ending_states)
+    is_default = (settings.estimation.prior or Prior()).dwell_mean is None and not settings.fixed
+    placed = place_terms(
+        training.terms, design, emissions, frame, ending_states, settings.bayesian and is_default
+    )
     design = replace(
         design,
         terms=(*placed, *_terms_of_trials(families)),
@@ -262,13 +265,12 @@ def _beliefs(settings: Settings, design: Design, hsmm: HSMM, rows: Rows, frame: 
     families, reach = hsmm.emissions.families, reach_of(design, hsmm.emissions, rows)
     given = settings.estimation.prior or Prior()
     shortest = hsmm.dwells.shortest
-    prior = complete(given, rows, hsmm.n_states, families, frame.axis.to_steps, reach, shortest)
-    floors = settings.estimation.sd_floors(rows.y)
-    if floors.any() and hsmm.emissions.has_regressors:
-        floors = np.minimum(floors, settings.estimation.sd_floors(_unexplained(hsmm, rows)))
+    left = _unexplained(hsmm, rows) if hsmm.emissions.has_regressors else None
+    to_steps = frame.axis.to_steps
+    prior = complete(given, rows, hsmm.n_states, families, to_steps, reach, shortest, left)
     return Beliefs(
         prior=prior,
-        sd_floors=floors,
+        sd_floors=settings.estimation.sd_floors(rows.y, left),
         units=units_of(design, rows),
         subject_units=half_ranges(design.subject_covariates(frame)),
         information=rough_information(hsmm, rows, prior) if settings.bayesian else {},

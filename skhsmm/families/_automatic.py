@@ -43,7 +43,7 @@ _MOST_BINS = 100
 _MOST_CORRELATED = 10  # The correlations of more columns than this take too long to learn unasked.
 _CORRELATION_PRICE = 3.0  # Correlations must repay so many times what BIC charges for them.
 _CORRELATION_MARGIN = 0.1  # They must also gain this log density per row, as one of 0.43 does.
-_COLLINEAR = 1e-3  # Columns are collinear if their correlations have a smaller eigenvalue.
+_COLLINEAR = 1e-5  # Columns are collinear if their correlations have a smaller eigenvalue.
 
 
 class Column(NamedTuple):
@@ -54,6 +54,7 @@ class Column(NamedTuple):
     regressors: np.ndarray  # (rows, P) those of the terms on the mean, where P may be 0
     has_lags: bool = False
     may_be_histogram: bool = True  # A histogram would hide terms, and yield to other columns.
+    awaits_covariates: bool = False  # whether the `regressors` are blanks for ones still to come
     drifts: bool = False  # whether it wanders very slowly, beside other columns
     is_beside_drift: bool = False  # whether another column does so
 
@@ -179,7 +180,7 @@ class _Candidate(NamedTuple):
 
 
 def _best_candidate(column: Column, heaped: np.ndarray, resting: list[float]) -> _Candidate:
-    """Compare the candidates by BIC, with a margin in favour of the first."""
+    """Compare the candidates by BIC, with margins that favour laws of counts, and then bells."""
     y = column.y
     are_counts = _are_counts(y) and np.quantile(y, 0.05) < _SMALL_COUNT
     rows = np.append(np.arange(0, len(y), 1 + len(y) // _MOST_ROWS), [y.argmin(), y.argmax()])
@@ -196,11 +197,11 @@ def _best_candidate(column: Column, heaped: np.ndarray, resting: list[float]) ->
 
     candidates = list(_candidates(column, are_counts, heaped, resting))
     margin = _MARGIN_OVER_COUNTS if are_counts else _MARGIN
-    merits = []
+    bell, merits = next((one for one in candidates if not one.family.discrete), None), []
     for candidate in candidates:
         price = len(chances) * candidate.n_parameters * np.log(len(rows)) / 2
-        is_favoured = candidate is candidates[0] or candidate.family.discrete
-        price += 0.0 if is_favoured else margin * len(rows)
+        if not candidate.family.discrete:
+            price += (margin - _MARGIN * (candidate is bell)) * len(rows)
         with np.errstate(all="ignore"):  # A family that overflows has lost.
             merits.append(_log_likelihood(candidate.fit, sample, chances) - price)
     return candidates[np.nan_to_num(merits, nan=-np.inf).argmax()]
@@ -216,6 +217,8 @@ def _candidates(
         yield _Candidate(NegativeBinomialEmission(), _counts, 2)
         if 0 in heaped:
             yield _Candidate(ZeroInflatedNegativeBinomialEmission(), partial(_zeros, _counts), 3)
+        if column.awaits_covariates:
+            return  # A family that suits their unexplained spread would lose the states.
     # Zeros are a heap of their own unless the next values on a scale of readings are as common.
     has_extra_zeros = 0 in heaped and (y.min() == 0 or not heaped.any())
     bells = [_Candidate(GaussianEmission(), _bell, 2)]

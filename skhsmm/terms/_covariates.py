@@ -37,7 +37,8 @@ class Linear(Term):
         self.column = column
 
     def fit(self, steps: Steps) -> None:
-        self.origin_ = origin_of(numbers_of(self, steps, self.column))
+        is_strict = steps.name(self.column) in steps._purpose.under_dwell_prior
+        self.origin_ = origin_of(numbers_of(self, steps, self.column), 0.1 if is_strict else 1.0)
 
     def transform(self, steps: Steps) -> np.ndarray:
         return steps.values(self.column) - self.origin_
@@ -50,14 +51,15 @@ class Linear(Term):
         return self.origin_ != 0
 
 
-def origin_of(values: np.ndarray) -> float:
+def origin_of(values: np.ndarray, far: float = 1.0) -> float:
     """Choose where a covariate has no effect: at 0, or at its mean if 0 is far outside its range.
 
     Priors and the order of the states refer to the intercepts, so those should lie near the data.
+    `far` is the distance from the range that counts as far, as a share of its width.
     """
     if not len(values):
         return 0.0
-    is_far = max(values.min(), -values.max()) > np.ptp(values)
+    is_far = max(values.min(), -values.max()) > far * np.ptp(values)
     return float(values.mean()) if is_far else 0.0
 
 

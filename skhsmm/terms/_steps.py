@@ -45,6 +45,11 @@ class Purpose:
     circular: Sequence[str] = ()  # the observed columns that are angles
     ending_states: Sequence[int] = ()  # the states that are not absorbing
     to_steps: Callable[[str, Duration], float] | None = None
+    under_dwell_prior: Sequence[str] = ()
+    """The covariates at whose origin the default prior of the dwells holds.
+
+    That prior comes from the data, so it would rule out the dwells at an origin beyond them.
+    """
 
 
 class Steps:

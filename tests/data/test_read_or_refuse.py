@@ -93,8 +93,12 @@ def test_a_fixed_day_of_the_month_is_continued(first, zone):
 
 
 def test_step_numbers_with_gaps_are_not_taken_for_dates():
-    for kept in (np.r_[0:50, 100:150], np.r_[0:50, 100:170, 200:250]):
-        assert_array_equal(frame_of(pd.Index(kept)).grid().places, kept)
+    for kept in (
+        np.r_[0:50, 100:150],
+        np.r_[0:50, 100:150, 200:250],
+        2_000_010 + np.r_[0:9, 10:50],
+    ):
+        assert_array_equal(frame_of(pd.Index(kept)).grid().places, kept - kept[0])
 
 
 CLOSES = dates("B", 250, "2024-01-01 16:00", tz="America/New_York").tz_convert("UTC")

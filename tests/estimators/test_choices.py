@@ -76,6 +76,30 @@ def test_columns_that_move_together_get_one_joint_law(correlation, family):
     assert_allclose(fitted(X, fixed=model.params_, dwell="geometric").score(X), model.score(X))
 
 
+def test_columns_that_nearly_repeat_each_other_get_one_joint_law_under_covariates_too():
+    shared, own, dose = np.random.default_rng(3).normal(size=(3, N_ROWS))
+    X = pd.DataFrame({"y": BELLS[:, 0] + dose, "a": shared, "b": shared + 0.03 * own, "x": dose})
+    for options in ({"observed": ["y", "a", "b"]}, {"covariates": ["x"]}):
+        model = fitted(X, dwell="geometric", **options)
+        assert model.emissions_ == [MultivariateGaussianEmission()] * 3
+        assert np.mean(model.predict(X) == STATES) > 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_covariate_that_multiplies_counts_does_not_take_up_the_states(seed):
+    later = np.arange(N_ROWS) // 600
+    y = np.random.default_rng(seed).poisson(np.exp(1 + 1.5 * STATES + 4 * later))
+    X = pd.DataFrame({"y": y, "x": later})
+    assert np.mean(fitted(X, dwell="geometric", covariates=["x"]).predict(X) == STATES) > 0.97
+
+
+def test_rounded_bells_stay_gaussian_under_covariates():
+    X = pd.DataFrame({"y": np.round(20 + BELLS[:, 0] + NOISE[::-1]), "x": NOISE[::-1]})
+    model = fitted(X, dwell="geometric", covariates=["x"])
+    assert model.emissions_ == [GaussianEmission()]
+    assert np.mean(model.predict(X) == STATES) > 0.97
+
+
 def test_a_covariates_spread_is_not_taken_for_heavy_tails():
     x = np.random.default_rng(2).standard_t(2, N_ROWS)
     model = fitted(pd.DataFrame({"y": BELLS[:, 0] + x, "x": x}), covariates=["x"])

@@ -294,3 +294,10 @@ def test_published_optima(data_dir, name, column, options, published):
         assert_allclose(model.log_likelihood_, published, rtol=0, atol=1e-4)  # the printed digits
     if "lags" in options:
         assert_allclose(np.sort(model.params_["emission_ar"].ravel()), [0.7631, 1.0612], atol=2e-4)
+
+
+def test_a_long_cycle_is_found_whatever_the_order_of_its_levels():
+    levels, states = 6.0 * np.array([0, 4, 2, 6, 1, 5, 3]), np.arange(700) // 5 % 7
+    X = np.random.default_rng(0).normal(levels[states])[:, None]
+    model = EMApproxHSMM(7, emission="gaussian", dwell="geometric", allowed_transitions="cycle")
+    assert (model.set_params(n_init=1, random_state=0).fit(X).predict(X) == states).all()
