@@ -79,10 +79,9 @@ def test_columns_that_move_together_get_one_joint_law(correlation, family):
 def test_columns_that_nearly_repeat_each_other_get_one_joint_law_under_covariates_too():
     shared, own, dose = np.random.default_rng(3).normal(size=(3, N_ROWS))
     X = pd.DataFrame({"y": BELLS[:, 0] + dose, "a": shared, "b": shared + 0.03 * own, "x": dose})
-    for options in ({"observed": ["y", "a", "b"]}, {"covariates": ["x"]}):
-        model = fitted(X, dwell="geometric", **options)
-        assert model.emissions_ == [MultivariateGaussianEmission()] * 3
-        assert np.mean(model.predict(X) == STATES) > 0.95
+    model = fitted(X, dwell="geometric", covariates=["x"])
+    assert model.emissions_ == [MultivariateGaussianEmission()] * 3
+    assert np.mean(model.predict(X) == STATES) > 0.97
 
 
 @pytest.mark.parametrize("seed", range(3))

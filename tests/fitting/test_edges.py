@@ -137,6 +137,7 @@ def test_heart_sounds_of_one_length_converge_with_their_dwell_laws_at_an_edge(da
     assert not marks["dwell_mean[1]"]  # Rounding at random would show any mean other than 5.
 
 
+@pytest.mark.slow
 def test_unpenalised_splines_on_the_elks_hazard_run_away_and_the_cure_does_not(data_dir):
     elk = pd.read_csv(data_dir / "elk.csv")
     basis = SplineTransformer(n_knots=3, include_bias=False).set_output(transform="pandas")

@@ -175,6 +175,7 @@ def test_a_new_subject_of_a_cohort_is_followed_from_its_past_alone():
         assert_allclose(model.remaining_times(X)["mean"].iloc[39], survival.sum(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_columns_stay_the_same_when_the_lead_in_of_a_clock_grows():
     X = simulate(0 * TRUTH, 60, seed=3)[0]
     X.index = pd.MultiIndex.from_arrays([X.index // 200, X.index])

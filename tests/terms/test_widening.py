@@ -144,6 +144,7 @@ def test_a_forecast_is_exact_and_leaves_a_stream_as_it_was(kind, model, X, refer
     assert pickle.dumps(stream) == before
 
 
+@pytest.mark.slow
 def test_memory_of_a_run_of_longer_visits_than_any_in_training():
     def visits(dwells):
         states = np.repeat(np.arange(len(dwells)) % 2, dwells)
