@@ -88,6 +88,7 @@ def test_a_night_of_twelve_hours_is_not_cut_short(model, week):
     assert abs(model.rest_periods(recording)["duration"][0] - 72 * STEP) <= 2 * STEP
 
 
+@pytest.mark.slow
 def test_temperature_tells_a_jostled_device_from_a_nap(model, week):
     recording = week.assign(temperature=33.0)
     recording.loc[NAP, "temperature"] = 22.0
@@ -106,6 +107,7 @@ def test_a_recording_without_nights_is_refused(week):
         RestActivityModel(n_draws=50, random_state=0).fit(shuffled)
 
 
+@pytest.mark.slow
 def test_slow_noise_is_refused_but_nights_that_move_by_half_a_day_are_found(week):
     drift = lfilter([0.45], [1, -0.9], np.random.default_rng(0).normal(size=len(week)))
     with pytest.raises(ValueError, match="neither a daily rhythm nor long, still nights"):
@@ -247,6 +249,7 @@ def test_hours_that_are_never_worn_are_refused_unless_the_nights_lie_elsewhere(w
     assert agreement(model, off_at_work) > AGREEMENT
 
 
+@pytest.mark.slow
 def test_the_stillest_hours_of_hourly_rows_are_not_non_wear(week):
     hourly = week["activity"].resample("1h").mean()
     assert RestActivityModel(random_state=0).fit(hourly).observed(hourly).all()

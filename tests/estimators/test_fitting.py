@@ -174,6 +174,7 @@ def test_a_period_is_found_through_gaps_and_not_claimed_for_mere_regimes(seed, r
         estimate_frequency(regimes, n_draws=500, random_state=0)
 
 
+@pytest.mark.slow
 def test_covariates_on_switching_are_recovered_and_match_a_dense_chain():
     rng, n = np.random.default_rng(0), 1280
     x, states = rng.normal(size=n), [0]

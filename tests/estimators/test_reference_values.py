@@ -65,9 +65,9 @@ def test_em_seeds_agree_and_do_not_collapse_onto_the_recordings_zeros(data_dir):
 @pytest.mark.parametrize(
     ("dwell", "initial", "expected", "printed"),
     [
-        ("geometric", "stationary", -1634.87, None),
+        pytest.param("geometric", "stationary", -1634.87, None, marks=pytest.mark.slow),
         ("geometric", "uniform", -1634.65, -1635.33),
-        ("negative_binomial", "stationary", -1635.95, None),
+        pytest.param("negative_binomial", "stationary", -1635.95, None, marks=pytest.mark.slow),
         ("negative_binomial", "uniform", -1636.49, -1632.42),
     ],
 )
@@ -98,7 +98,8 @@ def test_poisson_dwells_lose_the_case_study(data_dir):
 
 
 @pytest.mark.parametrize(
-    ("dwell", "expected"), [("geometric", -1629.05), ("negative_binomial", -1629.25)]
+    ("dwell", "expected"),
+    [("geometric", -1629.05), pytest.param("negative_binomial", -1629.25, marks=pytest.mark.slow)],
 )
 def test_harmonic_evidence(data_dir, dwell, expected):
     y, prior = case_study(data_dir)

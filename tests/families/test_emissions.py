@@ -83,6 +83,12 @@ COSTLY = [
     "zero_inflated_beta",
     "zero_inflated_gaussian",
     "bernoulli",
+    "multivariate_gaussian",
+    "multinomial",
+    "student_t",
+    "von_mises",
+    "zero_inflated_gamma",
+    "histogram",
 ]
 
 

@@ -143,6 +143,7 @@ def test_a_new_subject_is_learnt_without_looking_ahead(model):
     assert_allclose(blocks[::64], scores[::64], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_new_subject_with_longer_visits_than_the_thresholds_gets_wider_ones():
     def regular(mean, rng):
         dwells = 1 + rng.poisson(mean - 1, 12)
@@ -195,6 +196,7 @@ def test_subjects_can_go_to_a_cluster_and_a_model_to_a_file(model, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # a very short run
+@pytest.mark.slow
 def test_any_parameter_can_vary_and_unchecked_evidence_is_refused():
     names = ["emission_sd", "emission_coef", "transitions"]
     model = HarmonicApproxHSMM(3, period=48, dwell="geometric", random_effects=names, n_init=1)

@@ -125,6 +125,7 @@ def test_the_recessions_are_not_called_unused(data_dir):
     assert_allclose(model.log_likelihood_, -180.1844, atol=1e-3)  # and any warning is an error
 
 
+@pytest.mark.slow
 def test_heart_sounds_of_one_length_converge_with_their_dwell_laws_at_an_edge(data_dir):
     hearts = pd.read_csv(data_dir / "labelled" / "hearts.csv.gz")
     recordings, labels = hearts.pop("recording"), hearts.pop("label")
@@ -149,6 +150,7 @@ def test_unpenalised_splines_on_the_elks_hazard_run_away_and_the_cure_does_not(d
     assert not model.summary()["at_edge"].filter(regex="dwell_mean|coef").any()
 
 
+@pytest.mark.slow
 def test_a_spline_is_smoothed_where_the_likelihood_alone_has_no_maximum_nearby(data_dir):
     elk = pd.read_csv(data_dir / "elk.csv")
     families = {"observed": ["step", "angle"], "emission": ["zero_inflated_gamma", "von_mises"]}

@@ -22,6 +22,7 @@ def test_a_long_run_of_one_value_is_a_state_even_when_it_is_rare():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("where", ["spread", "second column"])
+@pytest.mark.slow
 def test_the_default_prior_finds_long_dwells_that_the_first_level_hides(where):
     rng = np.random.default_rng(0)
     states = np.repeat(np.arange(60) % 2, rng.geometric(1 / 100, 60))

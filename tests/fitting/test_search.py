@@ -24,6 +24,7 @@ def passes(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 def test_one_start_finds_states_of_very_unequal_shares_and_ten_cost_little(passes):
     y, _ = three_regimes(10_000)
     default = EMApproxHSMM(dwell="gamma", random_state=0).fit(y)

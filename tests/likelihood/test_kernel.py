@@ -207,6 +207,7 @@ def test_jax_without_a_cpu_warns_with_the_cure(monkeypatch):
 
 
 @pytest.mark.whole
+@pytest.mark.slow
 def test_the_recursion_is_clean_under_the_sanitizers(tmp_path):
     compiler = os.environ.get("CXX") or shutil.which("c++")
     flags = [

@@ -152,7 +152,8 @@ def test_scorers_reach_through_a_pipeline_and_a_selector_across_a_gap():
 
 @pytest.mark.filterwarnings(FORK)
 @pytest.mark.filterwarnings("ignore::skhsmm.exceptions.UnusedStateWarning")  # half the cows' are
-@pytest.mark.parametrize("name", [pytest.param("S16", marks=pytest.mark.slow), "reprocows"])
+@pytest.mark.parametrize("name", ["S16", "reprocows"])
+@pytest.mark.slow
 def test_grid_search_in_processes_equals_folds_by_hand(data_dir, name):
     table, groups = pd.read_csv(data_dir / f"{name}.csv"), None
     data, cv, scaler = table[["activity"]], TimeSeriesSplit(2), SqrtScaler()

@@ -90,7 +90,7 @@ def with_true_interval(recorded):
     return recorded | {"behaviour": [*numbers[:17], *ends, *numbers[19:]]}
 
 
-@each("*.skhsmm")
+@each("*.skhsmm", slow=["memory"])
 def test_models_open_whole(path, tmp_path):
     expected = json.loads(path.with_suffix(".json").read_text())
     if path == SAVED / "v3" / "angles.skhsmm":
@@ -102,7 +102,7 @@ def test_models_open_whole(path, tmp_path):
         assert_same_answers(answers(model, data_of(path.stem)), expected)
 
 
-@each("*.skhsmm", slow=["memory", "rounded_dwells"])
+@each("*.skhsmm", slow=CASES.keys() - {"EMApproxHSMM", "ApproxHSMM", "covariates_em", "clock"})
 def test_models_can_be_cloned_and_fitted_again(path):
     model, X = load(path), data_of(path.stem)
     twin = clone(model)

@@ -36,6 +36,7 @@ def model():
 @pytest.mark.filterwarnings("ignore::skhsmm.exceptions.ThresholdWarning")  # they are kept low
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:Some estimates run away:skhsmm.exceptions.SkhsmmWarning")
+@pytest.mark.slow
 def test_a_pickled_filter_carries_on_through_its_pipeline_on_another_back_end(monkeypatch):
     last = EMApproxHSMM(
         2, thresholds=12, hazard_covariates=["cos_1"], covariates=["sin_1"], n_init=1

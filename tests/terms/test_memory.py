@@ -184,6 +184,7 @@ def test_the_columns_stay_the_same_when_the_lead_in_of_a_clock_grows():
     assert_allclose(fit.log_likelihood_, fit.log_likelihood(X), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_em_does_not_make_much_of_a_few_regular_visits():
     """Their columns hardly vary, so free coefficients would be huge, and ruin later forecasts."""
     dwells = np.tile([20, 12], 8) + np.random.default_rng(0).integers(-1, 2, 16)
