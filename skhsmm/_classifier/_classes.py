@@ -9,7 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from .._data._labels import in_one_piece
-from .._data._sequences import Frame
+from .._data._sequences import Frame, is_reordered
 from .._hsmm._rows import Rows
 from .._prediction._decoding import visits_along
 from .._prediction._model import FittedModel
@@ -25,7 +25,7 @@ def read_y(y: Any, X: Any, n_rows: int) -> pd.Series:
     if y is None:
         raise ValueError("HSMMClassifier requires y to be passed, but the target y is None.")
     y = in_one_piece(y, X, "y")
-    if hasattr(y, "iloc") and hasattr(X, "iloc") and _is_reordered(y.index, X.index):
+    if hasattr(y, "iloc") and hasattr(X, "iloc") and is_reordered(y.index, X.index):
         raise ValueError("y has the index of X in another order: reindex it, or pass an array.")
     if isinstance(y, np.ma.MaskedArray):
         y = y.tolist()  # This puts None in the masked places.
@@ -38,12 +38,6 @@ def read_y(y: Any, X: Any, n_rows: int) -> pd.Series:
             "NaN where a row has none."
         )
     return pd.Series(y).reset_index(drop=True)
-
-
-def _is_reordered(index: pd.Index, other: pd.Index) -> bool:
-    """Whether two indexes hold the same entries in different orders."""
-    is_alike = index.nlevels == other.nlevels and len(index) == len(other)
-    return is_alike and not index.equals(other) and index.isin(other).all()
 
 
 def classes_among(labels: pd.Series) -> np.ndarray:

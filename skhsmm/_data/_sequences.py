@@ -216,7 +216,8 @@ def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarra
                 f"groups must hold one label for each of the {n_rows} rows of X, got shape "
                 f"{np.shape(groups)}. For sequence lengths, use np.repeat(range(len(n)), n)."
             )
-        if isinstance(groups, pd.Series) and _is_reordered(groups.index, index):
+        has_own_index = isinstance(groups, pd.Series) and groups.index.is_unique
+        if has_own_index and is_reordered(groups.index, index):
             raise ValueError(
                 "groups has the index of X in another order, so it is unclear which row each label "
                 "belongs to. Use groups.loc[X.index], or pass an array to go by position."
@@ -238,9 +239,9 @@ def _read_subjects(index: pd.Index, groups: Any, n_rows: int) -> tuple[np.ndarra
     return subjects.astype(np.int64), labels.tolist(), [key.name for key in keys]
 
 
-def _is_reordered(one: pd.Index, other: pd.Index) -> bool:
+def is_reordered(one: pd.Index, other: pd.Index) -> bool:
     """Whether two indexes hold the same labels in different orders."""
-    is_alike = len(one) == len(other) and one.nlevels == other.nlevels and one.is_unique
+    is_alike = len(one) == len(other) and one.nlevels == other.nlevels
     return is_alike and not one.equals(other) and bool(one.isin(other).all())
 
 
